@@ -1,0 +1,89 @@
+"""The error that users see, and the checks that raise it."""
+
+import contextlib
+import difflib
+import importlib.util
+import math
+import numbers
+from collections.abc import Iterable, Iterator
+
+
+class InputError(ValueError):
+    """An argument, action or file is wrong. The message names the cause."""
+
+
+def unknown(what: str, name: object, known: Iterable[str], also: str = "") -> InputError:
+    """The error for a name that is not among `known`, with the nearest match."""
+    known = list(known)
+    nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return InputError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(known)}{also}.")
+
+
+def one_of(what: str, name: object, known: Iterable[str]) -> str:
+    known = list(known)
+    if not isinstance(name, str) or name not in known:
+        raise unknown(what, name, known)
+    return name
+
+
+def finite(what: str, value: object) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        with contextlib.suppress(OverflowError):
+            if math.isfinite(value):
+                return float(value)
+    raise InputError(f"{what} must be a finite number, not {value!r}.")
+
+
+def positive(what: str, value: object) -> float:
+    number = finite(what, value)
+    if number <= 0:
+        raise InputError(f"{what} must be positive, not {value!r}.")
+    return number
+
+
+def non_negative(what: str, value: object) -> float:
+    number = finite(what, value)
+    if number < 0:
+        raise InputError(f"{what} must be zero or more, not {value!r}.")
+    return number
+
+
+def whole(what: str, value: object, least: int = 1, most: int | None = None) -> int:
+    integral = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (integral or (isinstance(value, float) and value.is_integer())):
+        raise InputError(f"{what} must be a whole number, not {value!r}.")
+    number = int(value)  # type: ignore[call-overload]
+    if number < least:
+        raise InputError(f"{what} must be at least {least}, not {number}.")
+    if most is not None and number > most:
+        raise InputError(f"{what} is {number:,}, past the limit of {most:,}.")
+    return int(number)
+
+
+def number_list(what: str, values: object) -> tuple[float, ...]:
+    if isinstance(values, str | dict) or not isinstance(values, Iterable):
+        raise InputError(f"{what} must be a list of numbers, not {values!r}.")
+    result = tuple(finite(f"Each of {what}", value) for value in values)
+    if not result:
+        raise InputError(f"{what} must not be empty.")
+    return result
+
+
+@contextlib.contextmanager
+def located(where: object) -> Iterator[None]:
+    """Put `where` in front of the message of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def require_extra(extra: str, purpose: str) -> None:
+    modules = {"train": ("stable_baselines3", "torch", "tensorboard"), "cluster": ("distributed",)}
+    for module in modules[extra]:
+        if importlib.util.find_spec(module) is None:
+            raise InputError(
+                f"{purpose} needs the '{extra}' extra, and {module} is not installed. "
+                f'In a checkout of lb-gym, run: pip install ".[{extra}]"'
+            )

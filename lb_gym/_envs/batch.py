@@ -1,0 +1,111 @@
+"""Episodes of a batch of environments: the part that single and vector environments share."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from lb_gym._envs.options import Options, integer_actions
+from lb_gym._jit import unchecked
+from lb_gym._model.system import most_tasks
+from lb_gym._simulator import stepping
+from lb_gym._simulator.simulator import Simulator
+from lb_gym._types import Array, Floats
+
+
+class Batch:
+    """Environments that start together and, as no episode ever terminates, end together.
+
+    Write `actions`, call `step`, and read `rewards` and `elapsed`; all three are reused.
+    """
+
+    def __init__(self, options: Options, envs: int) -> None:
+        self.interface = interface = options.interface
+        self.simulator = Simulator(
+            interface.system,
+            envs,
+            episode_steps=options.episode_steps,
+            expected=options.reward == "expected",
+            least_levels=interface.levels + 1,
+        )
+        self.actions = np.zeros(envs, np.int64)
+        self.rewards, self.elapsed = np.zeros(envs), np.zeros(envs)
+        self.steps = 0
+        self._start, self._size = options.start, envs * interface.state_size
+        self._queue = np.zeros(envs, np.uint32)
+        self._mode = stepping.Mode(
+            by_class=interface.action == "class",
+            levels=interface.levels,
+            most_tasks=most_tasks(interface.system),
+            regret=options.reward != "utility",
+            expected=options.reward == "expected",
+        )
+        self._started, self._block_end = False, 0
+        self._kernel: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kernel": None}
+
+    def reset(self, keys: Array) -> Array:
+        """Start an episode for each key; return the observations, end to end."""
+        self._started, self.steps, self._block_end = False, 0, 0
+        self.simulator.reset(keys, self._start)
+        self._started, self._block_end = True, self.simulator.block.steps
+        observations = np.empty(self._size, np.float32)
+        stepping.observe(self.simulator.state.pools, self._mode, observations)
+        return self._with_load(observations) if self.interface.observe_load else observations
+
+    def step(self) -> Array:
+        """Play `actions`; return the observations, end to end, in a new array."""
+        if self.steps == self._block_end:
+            self._next_block()
+        observations = np.empty(self._size, np.float32)
+        arguments = (
+            self.simulator.state,
+            self._mode,
+            self.actions,
+            observations,
+            self.rewards,
+            self.elapsed,
+            self._queue,
+        )
+        if self._kernel is None:
+            self._kernel = unchecked(stepping.step, *arguments)
+        refused = self._kernel(*arguments)
+        if refused >= 0:
+            raise self.interface.bad_action(int(self.actions[refused]))
+        self.steps += 1
+        return self._with_load(observations) if self.interface.observe_load else observations
+
+    def set_actions(self, actions: object) -> None:
+        self.actions[:] = integer_actions(actions, len(self.actions))
+
+    def occupancy(self) -> Array:
+        self._require_started()
+        return self.simulator.state.pools.occupancy.astype(np.int64)
+
+    def time(self) -> Floats:
+        self._require_started()
+        tape = self.simulator.state.tape
+        return tape.time[tape.cursor]
+
+    def _require_started(self) -> None:
+        if not self._started:
+            raise ResetNeeded("Call reset() before step(), render() or reading the state.")
+
+    def _next_block(self) -> None:
+        self._require_started()
+        self._started = False  # until the block is in: a user's utility may fail as tables grow
+        self.simulator.next_block()
+        self._started = True
+        if not self.simulator.block.steps:
+            raise ResetNeeded("The episode has played all its tasks of the trace. Call reset().")
+        self._block_end += self.simulator.block.steps
+
+    def _with_load(self, observations: Array) -> Array:
+        block, envs = self.simulator.block, len(self.actions)
+        factor = 1 if block.load is None else block.load[:, self.steps - self._block_end - 1]
+        result = np.empty((envs, self.interface.state_size + 1), np.float32)
+        result[:, :-1] = observations.reshape(envs, -1)
+        result[:, -1] = np.minimum(self.interface.system.rho * factor, self.interface.most_load)
+        return result.ravel()

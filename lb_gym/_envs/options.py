@@ -1,0 +1,131 @@
+"""The arguments of the environments, checked, and the spaces that follow from them."""
+
+import math
+import sys
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from lb_gym._checks import InputError, one_of, whole
+from lb_gym._model.ranking import Ranking
+from lb_gym._model.scenarios import Scenario, make_system
+from lb_gym._model.system import System, most_tasks, require_memoryless
+from lb_gym._types import Array
+
+STARTS = ("equilibrium", "empty")
+RENDER_MODES = ["ansi", "rgb_array", "human"]
+_SYSTEM = ("n", "rho", "service", "arrivals", "trace")
+_INTERFACE = ("action", "observation", "levels", "observe_load")
+_EPISODE = ("reward", "start", "max_episode_steps", "render_mode")
+
+
+@dataclass(frozen=True)
+class Interface:
+    """What a policy sees of a system, and how it answers."""
+
+    system: System
+    action: str = "pool"
+    observation: str = "pools"
+    levels: int = 0
+    """Levels of the histogram; zero for the default. Always zero if pools are observed."""
+    observe_load: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("action", self.action, ("pool", "class"))
+        one_of("observation", self.observation, ("pools", "histogram"))
+        if not isinstance(self.observe_load, bool):
+            raise InputError(f"observe_load must be True or False, not {self.observe_load!r}.")
+        if self.observation == "histogram":
+            levels = whole("levels", self.levels or _default_levels(self.system), most=1_000_000)
+            object.__setattr__(self, "levels", levels)
+        elif self.levels:
+            raise InputError('levels goes with observation="histogram".')
+
+    @property
+    def choices(self) -> int:
+        return self.system.n if self.action == "pool" else len(self.system.classes)
+
+    @property
+    def state_size(self) -> int:
+        """The length of an observation without the load."""
+        return self.levels * len(self.system.classes) or self.system.n
+
+    @property
+    def most_load(self) -> float:
+        system = self.system
+        return system.rho * (system.arrivals.peak if system.trace is None else 100)
+
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that give an environment this interface."""
+        return {name: getattr(self, name) for name in _INTERFACE}
+
+    def bad_action(self, action: object) -> InputError:
+        return InputError(
+            f"The action {action!r} is out of range: it must be the number of a "
+            f"{self.action}, an integer from 0 to {self.choices - 1}."
+        )
+
+    def action_space(self) -> "spaces.Discrete[np.int64]":
+        return spaces.Discrete(self.choices)
+
+    def observation_space(self) -> spaces.Box:
+        high = np.full(self.state_size, 1 if self.levels else most_tasks(self.system), np.float32)
+        if self.observe_load:
+            high = np.append(high, np.float32(self.most_load))
+        return spaces.Box(np.zeros_like(high), high)
+
+
+@dataclass(frozen=True)
+class Options:
+    interface: Interface
+    reward: str = "utility"
+    start: str = "equilibrium"
+    max_episode_steps: int | None = None
+    render_mode: str | None = None
+    episode_steps: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        system = self.interface.system
+        one_of("start", self.start, STARTS)
+        if one_of("reward", self.reward, ("utility", "regret", "expected")) == "expected":
+            require_memoryless(system, 'reward="expected"', 'Use reward="regret".')
+        if self.render_mode is not None:
+            one_of("render_mode", self.render_mode, RENDER_MODES)
+        steps = sys.maxsize if system.trace is None else len(system.trace)
+        if self.max_episode_steps is None and system.trace is None:
+            steps = math.ceil(100 * (system.n * system.rho + 1))
+        elif self.max_episode_steps not in (None, -1):
+            steps = min(steps, whole("max_episode_steps", self.max_episode_steps))
+        object.__setattr__(self, "episode_steps", steps)
+
+
+def read_options(scenario: Scenario, arguments: dict[str, Any]) -> Options:
+    for name in arguments:
+        one_of("argument", name, ("scenario", *_SYSTEM, *_INTERFACE, *_EPISODE))
+
+    def among(names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: arguments[name] for name in names if arguments.get(name) is not None}
+
+    system = make_system(scenario, **among(_SYSTEM))
+    return Options(Interface(system, **among(_INTERFACE)), **among(_EPISODE))
+
+
+def integer_actions(actions: object, count: int) -> Array:
+    given = np.asarray(actions)
+    if given.dtype.kind not in "iu" or given.size != count:
+        raise InputError(
+            f"Expected {count} integer action(s), one for each observation, "
+            f"but got {given.dtype} of shape {given.shape}."
+        )
+    return given.ravel()
+
+
+def _default_levels(system: System) -> int:
+    """Well above the fullest pool of the optimal assignment at peak load, whatever n is."""
+    shares = system._shares
+    tasks = sum(shares) * system.rho * (system.arrivals.peak if system.trace is None else 2)
+    slots = Ranking([each.utility for each in system.classes], shares).slots(tasks)
+    fullest = int(slots.level[slots.tasks_before[:-1] < tasks].max()) + 1
+    return max(8, math.ceil(fullest + 4 * math.sqrt(fullest)))

@@ -1,0 +1,131 @@
+"""Pictures of the pools, by class and sorted by occupancy, against the optimal assignment."""
+
+import time as clock
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import logger
+
+from lb_gym._model.system import System, class_of_pools, ranking
+from lb_gym._text import COLOURS, plot_text, printable
+from lb_gym._types import Array
+
+_BAR = 40
+_ROWS = 8
+
+
+class _Scene(NamedTuple):
+    heading: str
+    actual: list[Array]
+    """For each class, the occupancies from the fullest pool down."""
+    optimal: list[Array]
+    """The same for the best placement of as many tasks."""
+
+
+class Viewer:
+    def __init__(self, system: System, mode: str | None) -> None:
+        self._system, self._mode = system, mode
+        self._figure: Any = None
+        self._top = 2
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_figure": None}
+
+    def render(self, occupancy: Array, time: float, fps: int) -> str | Array | None:
+        if self._mode is None:
+            logger.warn("There is nothing to render: the environment has no render_mode.")
+            return None
+        scene = self._scene(occupancy, time)
+        if self._mode == "ansi":
+            return self._text(scene)
+        if self._figure is None:
+            self._figure = _new_figure(window=self._mode == "human")
+        if self._mode == "rgb_array":
+            self._draw(scene)
+            self._figure.canvas.draw()
+            return np.array(self._figure.canvas.buffer_rgba())[..., :3].copy()
+        if self._figure.canvas.required_interactive_framework:
+            self._draw(scene)
+            self._figure.show()
+            self._figure.canvas.draw_idle()
+            self._figure.canvas.start_event_loop(1 / fps)
+        else:  # no display, so no window
+            print(self._text(scene))
+            clock.sleep(1 / fps)
+        return None
+
+    def close(self) -> None:
+        if self._figure is not None and self._mode == "human":
+            from matplotlib import pyplot
+
+            pyplot.close(self._figure)
+        self._figure = None
+
+    def _scene(self, occupancy: Array, time: float) -> _Scene:
+        system, tasks = self._system, int(occupancy.sum())
+        table = ranking(system).utility(int(occupancy.max()) + 1)
+        utility = table[class_of_pools(system), occupancy].mean()
+        best = ranking(system).best(tasks) / system.n
+        optimal = ranking(system).placement(np.array([tasks]))[0]
+        self._top = max(self._top, int(occupancy.max()), int(optimal.max()))
+        cuts = np.cumsum(system.pools)[:-1]
+        return _Scene(
+            f"time {time:.2f}   tasks {tasks}   utility {utility:.4f}   best {best:.4f}",
+            [np.sort(part)[::-1] for part in np.split(occupancy, cuts)],
+            np.split(optimal, cuts),
+        )
+
+    def _text(self, scene: _Scene) -> str:
+        lines = [scene.heading]
+        for name, actual, optimal in zip(self._system.class_names, *scene[1:], strict=True):
+            lines.append(f"{printable(name)}: pools by number of tasks (# actual, | optimal)")
+            low, high = min(actual[-1], optimal[-1]), max(actual[0], optimal[0])
+            width = (high - low) // _ROWS + 1
+            for level in range(low, high + 1, width):
+                have, want = (np.sum((level <= x) & (x < level + width)) for x in (actual, optimal))
+                bar = list(("#" * -(-_BAR * have // len(actual))).ljust(_BAR + 1))
+                bar[-(-_BAR * want // len(actual))] = "|"
+                label = f"{level}" if width == 1 else f"{level}-{level + width - 1}"
+                lines.append(f"{label:>9} {''.join(bar)} {have} (optimal {want})")
+        return "\n".join(lines) + "\n"
+
+    def _draw(self, scene: _Scene) -> None:
+        axes, left, middles = self._figure.axes[0], 0, []
+        for artist in [*axes.patches, *axes.lines]:
+            artist.remove()
+        for index, (actual, optimal) in enumerate(zip(*scene[1:], strict=True)):
+            axes.stairs(*_steps(actual, left), fill=True, color=COLOURS[index % 6], alpha=0.75)
+            outline = axes.stairs(*_steps(optimal, left), baseline=None, color="black", lw=2)
+            for edge in range(left + 1, left + len(actual)) if self._system.n <= 64 else ():
+                axes.axvline(edge, color="white", lw=1)
+            axes.axvline(left, color="0.4", lw=1)
+            middles.append(left + len(actual) / 2)
+            left += len(actual)
+        names = zip(self._system.class_names, self._system.pools, strict=True)
+        axes.set_xticks(middles, [f"{plot_text(name)} ({pools})" for name, pools in names])
+        axes.set(xlim=(0, left), ylim=(0, 1.2 * self._top))
+        axes.set_title(scene.heading, fontsize=10, family="monospace")
+        axes.legend([outline], ["optimal assignment"], loc="upper right", frameon=False)
+
+
+def _steps(heights: Array, left: int) -> tuple[Array, Array]:
+    """Heights and edges of the runs of equal height, of which there are few whatever n is."""
+    edges = np.r_[0, np.flatnonzero(np.diff(heights)) + 1, len(heights)]
+    return heights[edges[:-1]], left + edges
+
+
+def _new_figure(window: bool) -> Any:
+    figure: Any
+    if window:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(6.4, 3.6), dpi=100)
+    else:
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        figure = FigureCanvasAgg(Figure(figsize=(6.4, 3.6), dpi=100)).figure
+    axes = figure.add_axes((0.1, 0.15, 0.87, 0.75))
+    axes.set(xlabel="class (pools), fullest pool first", ylabel="tasks in the pool")
+    axes.yaxis.get_major_locator().set_params(integer=True)
+    return figure

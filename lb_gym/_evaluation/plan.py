@@ -1,0 +1,73 @@
+"""How long and how often to simulate."""
+
+import math
+import os
+from dataclasses import dataclass
+
+from lb_gym._checks import InputError, non_negative, positive, whole
+from lb_gym._model.system import System
+from lb_gym._types import Array
+from lb_gym._workloads.draws import derive_seeds
+
+_USUAL_ARRIVALS = 100_000
+MAX_EVENTS = 1e13
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Replications that each measure `horizon` units of model time, after `warmup`."""
+
+    horizon: float
+    warmup: float
+    replications: int
+    seed: int
+
+    @property
+    def end(self) -> float:
+        return self.warmup + self.horizon
+
+    def task_keys(self) -> Array:
+        """What fixes the tasks of each replication, for every policy alike."""
+        return derive_seeds(self.seed, "tasks", self.replications)
+
+    def policy_keys(self) -> Array:
+        return derive_seeds(self.seed, "policy", self.replications)
+
+
+def make_plan(
+    system: System,
+    horizon: float | None = None,
+    warmup: float | None = None,
+    replications: int | None = None,
+    seed: int = 0,
+) -> Plan:
+    """Check the settings, and choose those that are None."""
+    trace, rate = system.trace, system.n * system.rho * system.mu
+    if horizon is not None:
+        horizon = positive("horizon", horizon)
+    if warmup is not None:
+        warmup = non_negative("warmup", warmup)
+    if trace is not None:
+        warmup = warmup or 0.0
+        if warmup >= trace.span:
+            raise InputError(f"warmup must be shorter than the trace, which lasts {trace.span:g}.")
+        horizon = min(horizon or math.inf, trace.span - warmup)
+    else:
+        if horizon is None:
+            horizon = max(_USUAL_ARRIVALS / rate, 20 / system.mu)
+            if cycle := system.arrivals.cycle:
+                horizon = cycle * math.ceil(horizon / cycle)
+        if warmup is None:
+            warmup = max(10 / system.mu, horizon / 20) if system.stationary else 10 / system.mu
+    usual = 20 if trace is None else 5
+    count = whole("replications", usual if replications is None else replications, most=100_000)
+    if (events := 2 * rate * (warmup + horizon) * count) > MAX_EVENTS:
+        raise InputError(
+            f"That would take {events:.2g} events, past the limit of {MAX_EVENTS:g}. "
+            "Shorten the horizon."
+        )
+    return Plan(horizon, warmup, count, whole("seed", seed, least=0))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

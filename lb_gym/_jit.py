@@ -1,0 +1,77 @@
+"""How the project uses numba: two decorators, a cache that notices every edit, a fast call."""
+
+import functools
+import hashlib
+import os
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Kernels never allocate, so they run without reference counting (`_nrt`), which would
+# otherwise cost more than the events themselves.
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_configuring = threading.Lock()
+
+
+def inline(function: F) -> F:
+    """Mark a helper that kernels call. It is compiled into each of them."""
+    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def kernel(function: F, variant: str = "") -> F:
+    """Compile `function` on first use, without the GIL, and cache it on disk where possible.
+
+    Closures made from one definition need a `variant` each, which gives them separate files.
+    """
+    function.__qualname__ += variant
+    folder = _cache_folder()
+    with _configuring:
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+        try:
+            return cast(F, numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)(function))
+        finally:
+            numba.config.CACHE_DIR = previous
+
+
+def unchecked(compiled: F, *example: object) -> F:
+    """The machine code of a kernel for arguments typed like `example`.
+
+    Calling it skips numba's type dispatch, which takes longer than a whole step. The caller
+    must keep passing the same types.
+    """
+    signature = tuple(numba.typeof(argument) for argument in example)
+    return cast(F, cast(Any, compiled).compile(signature))
+
+
+@functools.cache
+def _cache_folder() -> Path | None:
+    """A writable folder named after the compiled sources, or None if there is none.
+
+    numba checks only the file of the kernel itself, and would miss an edit to a helper.
+    """
+    package = Path(__file__).parent
+    digest = hashlib.sha256()
+    for path in sorted([*package.glob("*.py"), *package.glob("*/*.py")]):
+        source = path.read_bytes()
+        if b"lb_gym._jit" in source:
+            digest.update(source)
+    name = f"kernels-{digest.hexdigest()[:16]}"
+    user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
+    for root in (numba.config.CACHE_DIR, package / "__pycache__", user / "lb-gym"):
+        if not root:
+            continue
+        folder = Path(root) / name
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    return None

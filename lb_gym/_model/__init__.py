@@ -1,0 +1,1 @@
+"""Utilities, systems, the ranking of slots, and scenarios."""

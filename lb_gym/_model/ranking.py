@@ -1,0 +1,109 @@
+"""The ranking of slots, and the best placement of any number of tasks.
+
+Slot (i, j) is the j-th task of a class i pool. It sits at `[i, j - 1]` in the tables here, so
+that a pool's occupancy is the column of its next slot.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lb_gym._checks import located
+from lb_gym._model.utilities import Utility, rounding_error, tabulate
+from lb_gym._types import Array, Floats
+
+_FIRST_LEVELS = 256
+
+
+class Slots(NamedTuple):
+    """The best slots, in order of rank."""
+
+    pool_class: Array
+    level: Array
+    """j - 1."""
+    tasks_before: Array
+    """Tasks that fit in all better slots; one longer than the other fields."""
+    utility_before: Floats
+    """Utility of those tasks, summed over the pools; also one longer."""
+
+
+class Ranking:
+    """Tables of the utilities, which grow on demand."""
+
+    def __init__(self, utilities: Sequence[Utility], pools: Sequence[int]) -> None:
+        self._utilities = tuple(utilities)
+        self._pools = np.array(pools)
+        self._tables = self._tabulate(_FIRST_LEVELS)
+        self._slots = self._rank(_FIRST_LEVELS)
+        self._best = np.empty(0)
+
+    def utility(self, levels: int) -> Floats:
+        """u_i(x) at `[i, x]`, for x below `levels`."""
+        return self._grown(levels)[0][:, :levels]
+
+    def worth(self, levels: int) -> Floats:
+        """u_i(x + 1) - u_i(x) at `[i, x]`, with values that differ only by rounding made equal."""
+        return self._grown(levels)[1][:, :levels].copy()
+
+    def slots(self, tasks: float) -> Slots:
+        """The best slots, enough of them to hold more than `tasks`."""
+        slots = self._slots
+        while slots.tasks_before[-1] <= tasks:
+            self._slots = slots = self._rank(2 * (int(slots.level.max()) + 1))
+        return slots
+
+    def best(self, tasks: Floats | float) -> Floats:
+        """Utility, summed over the pools, of `tasks` in the best slots, the last one in part."""
+        slots = self.slots(float(np.max(tasks)))
+        return np.asarray(np.interp(tasks, slots.tasks_before, slots.utility_before))
+
+    def best_table(self, size: int) -> Floats:
+        """`best` of 0, 1, 2, ... tasks: at least `size` entries, shared by all simulators."""
+        table = self._best
+        if len(table) < size:
+            self._best = table = self.best(np.arange(size, dtype=float))
+        return table
+
+    def placement(self, tasks: Array) -> Array:
+        """Occupancy `[k, pool]` with `tasks[k]` tasks in the best slots."""
+        slots = self.slots(tasks.max())
+        columns = []
+        for index, pools in enumerate(self._pools):
+            opens_at = slots.tasks_before[:-1][slots.pool_class == index]
+            columns.append(np.searchsorted(opens_at, tasks[:, None] - np.arange(pools)))
+        return np.hstack(columns)
+
+    def _grown(self, levels: int) -> tuple[Floats, Floats]:
+        tables = self._tables
+        if tables[1].shape[1] < levels:
+            self._tables = tables = self._tabulate(levels)
+        return tables
+
+    def _tabulate(self, levels: int) -> tuple[Floats, Floats]:
+        values = np.empty((len(self._utilities), levels + 1))
+        for index, utility in enumerate(self._utilities):
+            with located(f"Class {index + 1}"):
+                values[index] = tabulate(utility, levels + 1)
+        return values, _restore_ties(np.diff(values), rounding_error(values))
+
+    def _rank(self, levels: int) -> Slots:
+        values, worth = self.utility(levels + 1), self.worth(levels)
+        pool_class, level = np.divmod(np.argsort(-worth, axis=None, kind="stable"), levels)
+        # Once a class has used up its row, a slot outside the table could be the next best.
+        known = int(np.argmax(level == levels - 1)) + 1
+        pool_class, level = pool_class[:known], level[:known]
+        pools = self._pools[pool_class]
+        gains = pools * np.diff(values)[pool_class, level]
+        idle = self._pools @ values[:, 0]
+        return Slots(pool_class, level, np.cumsum(np.r_[0, pools]), np.cumsum(np.r_[idle, gains]))
+
+
+def _restore_ties(marginal: Floats, error: Floats) -> Floats:
+    """Give one value to each group of marginal utilities that rounding alone sets apart."""
+    order = np.argsort(-marginal, axis=None)
+    value, slack = marginal.ravel()[order], error.ravel()[order]
+    opens_group = np.r_[True, value[:-1] - value[1:] > slack[:-1] + slack[1:]]
+    tied = np.empty(marginal.size)
+    tied[order] = value[opens_group][np.cumsum(opens_group) - 1]
+    return np.minimum.accumulate(tied.reshape(marginal.shape), axis=1)

@@ -1,0 +1,75 @@
+"""Systems as plain data: the TOML files that users write, and the copy kept with results."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from lb_gym._checks import InputError, located
+from lb_gym._files import check_version, open_text
+from lb_gym._model.system import PoolClass, System, most_tasks
+from lb_gym._model.utilities import Table, tabulate
+from lb_gym._specs import Part, check_keys, table
+from lb_gym._workloads.durations import as_durations
+
+FORMAT_VERSION = 1
+_MAX_BYTES = 20_000_000
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    with open_text(path, _MAX_BYTES) as stream:
+        text = stream.read().replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+    try:
+        return table("The file", tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"This is not valid TOML: {error}. "
+            'Numbers take a decimal point, and text takes straight quotes (").'
+        ) from None
+
+
+def read_scenario(path: Path) -> System:
+    with located(path):
+        return from_plain({"name": path.stem} | read_toml(path), path.parent)
+
+
+def from_plain(plain: object, folder: Path = Path()) -> System:
+    """The system that a scenario describes. Files that it names are relative to `folder`."""
+    given = table("The scenario", plain)
+    check_version("The scenario", given.get("format_version", 1), FORMAT_VERSION)
+    optional = ("mu", "service", "arrivals", "name", "format_version")
+    check_keys("scenario", given, ("rho", "classes"), optional)
+    if not isinstance(given["classes"], list) or not given["classes"]:
+        raise InputError("A scenario needs one [[classes]] section for each class.")
+    classes = []
+    for number, entry in enumerate(given["classes"], 1):
+        with located(f"Class {number}"):
+            fields = table("A class", entry)
+            check_keys("class", fields, ("pools", "utility"), ("name",))
+            classes.append(PoolClass(**fields))
+    return System(
+        classes,
+        given["rho"],
+        given.get("mu", 1.0),
+        service=as_durations(given.get("service", "exponential"), folder),
+        arrivals=given.get("arrivals", "constant"),
+        name=str(given.get("name", "custom")),
+    )
+
+
+def to_plain(system: System) -> dict[str, Any]:
+    """The inverse of `from_plain`, without any trace. A callable utility becomes a table."""
+    classes = []
+    for each in system.classes:
+        utility = each.utility
+        if not isinstance(utility, Part):
+            utility = Table(tuple(tabulate(utility, min(most_tasks(system), 100_000) + 2)))
+        classes.append({"name": each.name, "pools": each.pools, "utility": utility.spec()})
+    return {
+        "format_version": FORMAT_VERSION,
+        "name": system.name,
+        "rho": system.rho,
+        "mu": system.mu,
+        "service": system.service.spec(),
+        "arrivals": system.arrivals.spec(),
+        "classes": classes,
+    }

@@ -1,0 +1,132 @@
+"""The named scenarios, and `make_system`, which resizes any system or changes its workload."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+from lb_gym._checks import InputError, positive, unknown, whole
+from lb_gym._model.scenario_file import read_scenario
+from lb_gym._model.system import MAX_POOLS, PoolClass, System
+from lb_gym._model.utilities import Capped, Linear, Log, Quadratic
+from lb_gym._specs import Spec
+from lb_gym._types import PathLike
+from lb_gym._workloads.trace import Trace
+from lb_gym._workloads.trace_file import read_trace
+
+Scenario: TypeAlias = PathLike | System
+
+# name: (n, rho, classes with their relative sizes)
+_NAMED = {
+    "hedge": (4, 1.0, [PoolClass(1, Linear(0.05), "linear"), PoolClass(1, Capped(1), "capped")]),
+    "tiers": (
+        4,
+        2.0,
+        [
+            PoolClass(1, Linear(0.1), "linear"),
+            PoolClass(2, Capped(2), "capped"),
+            PoolClass(1, Log(6), "log"),
+        ],
+    ),
+    "streaming": (50, 9.75, [PoolClass(1, Log(20), "small"), PoolClass(1, Log(30), "large")]),
+    "capacities": (
+        4,
+        4.0,
+        [
+            PoolClass(2, Log(5), "small"),
+            PoolClass(1, Log(10), "medium"),
+            PoolClass(1, Log(15), "large"),
+        ],
+    ),
+    "mixed": (
+        4,
+        9.0,
+        [
+            PoolClass(2, Linear(1), "linear"),
+            PoolClass(1, Quadratic(2, 0.05), "quadratic"),
+            PoolClass(1, Capped(20, 1.5), "capped"),
+        ],
+    ),
+}
+SCENARIOS = tuple(_NAMED)
+
+
+def make_system(
+    scenario: Scenario = "hedge",
+    *,
+    n: int | None = None,
+    rho: float | None = None,
+    service: Spec | None = None,
+    arrivals: Spec | None = None,
+    trace: PathLike | Trace | None = None,
+) -> System:
+    """Build a system from a scenario's name, a TOML file or another system.
+
+    Args:
+        scenario: The system to start from.
+        n: Another number of pools. The classes keep their shares, by largest remainder.
+        rho: Another load per pool. With a trace, durations are scaled to give this load.
+        service: Another distribution of durations.
+        arrivals: Another pattern of arrivals.
+        trace: Recorded tasks to play, or the path of a file of them.
+    """
+    base, default_n = _base(scenario)
+    n = default_n if n is None else whole("n", n, most=MAX_POOLS)
+    if n == base.n and all(change is None for change in (rho, service, arrivals, trace)):
+        return base
+    sizes = base.pools if n == base.n else apportion(n, base._shares)
+    classes = [PoolClass(k, c.utility, c.name) for k, c in zip(sizes, base.classes, strict=True)]
+    trace = base.trace if trace is None else trace
+    if trace is None:
+        system = System(
+            classes,
+            base.rho if rho is None else rho,
+            base.mu,
+            service=base.service if service is None else service,
+            arrivals=base.arrivals if arrivals is None else arrivals,
+            name=base.name,
+        )
+    else:
+        if service is not None or arrivals is not None:
+            raise InputError("A trace fixes all times, so it cannot go with service or arrivals.")
+        trace = trace if isinstance(trace, Trace) else read_trace(trace)
+        if rho is not None:
+            trace = trace.scaled_to(n * positive("rho", rho))
+        if trace.mean_tasks == 0:
+            raise InputError("Every task of the trace has zero duration, so it offers no load.")
+        mu = len(trace) / (trace.mean_tasks * trace.span)
+        system = System(classes, trace.mean_tasks / n, mu, name=base.name)
+    vars(system).update(trace=trace, _shares=base._shares)
+    return system
+
+
+def apportion(n: int, shares: Sequence[int]) -> list[int]:
+    """Split n pools by largest remainder, with at least one pool for each class."""
+    if n < len(shares):
+        raise InputError(f"n must be at least the number of classes, {len(shares)}, not {n}.")
+    total, classes = sum(shares), range(len(shares))
+    sizes = [max(1, n * share // total) for share in shares]
+
+    def shortfall(i: int) -> int:
+        return n * shares[i] - sizes[i] * total
+
+    while sum(sizes) < n:
+        sizes[max(classes, key=shortfall)] += 1
+    while sum(sizes) > n:
+        sizes[min((i for i in classes if sizes[i] > 1), key=shortfall)] -= 1
+    return sizes
+
+
+def _base(scenario: Scenario) -> tuple[System, int]:
+    if isinstance(scenario, System):
+        return scenario, scenario.n
+    if not isinstance(scenario, str | os.PathLike):
+        raise InputError(f"A scenario is a name, a path or a System, not {scenario!r}.")
+    if isinstance(scenario, str) and scenario in _NAMED:
+        n, rho, classes = _NAMED[scenario]
+        return System(classes, rho, name=scenario), n
+    path = Path(scenario)
+    if not (path.suffix or len(path.parts) > 1 or path.is_file()):
+        raise unknown("scenario", str(scenario), _NAMED, also=", or the path of a TOML file")
+    system = read_scenario(path)
+    return system, system.n

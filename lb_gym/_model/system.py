@@ -1,0 +1,173 @@
+"""A system: classes of pools, and the workload that is offered to them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from lb_gym._checks import InputError, positive, whole
+from lb_gym._model.ranking import Ranking
+from lb_gym._model.utilities import Utility, as_utility
+from lb_gym._specs import Spec
+from lb_gym._types import Array
+from lb_gym._workloads.arrivals import Arrivals, Constant, as_arrivals
+from lb_gym._workloads.durations import Durations, Exponential, as_durations
+from lb_gym._workloads.trace import Trace
+
+MAX_POOLS = 10_000_000
+MAX_CLASSES = 1_000
+MAX_RHO = 100_000
+MAX_TASKS = 20_000_000
+
+
+@dataclass(frozen=True, init=False)
+class PoolClass:
+    """Pools that share a utility function.
+
+    Args:
+        pools: How many there are.
+        utility: A concave function of the number of tasks in a pool, or a description such as
+            `{"kind": "capped", "cap": 2}`.
+        name: A label for tables and pictures.
+    """
+
+    pools: int
+    utility: Utility
+    name: str
+
+    def __init__(self, pools: int, utility: Utility | Spec, name: str = "") -> None:
+        if not isinstance(name, str):
+            raise InputError(f"name must be text, not {name!r}.")
+        vars(self).update(pools=whole("pools", pools), utility=as_utility(utility), name=name)
+
+
+@dataclass(frozen=True, init=False)
+class System:
+    """Classes of pools under a workload. A system never changes; `make_system` derives others.
+
+    Args:
+        classes: The classes. Pools are numbered class by class.
+        rho: The load per pool, lambda / mu.
+        mu: One over the mean duration of a task.
+        service: The distribution of durations, such as `{"kind": "lognormal", "cv": 2}`.
+        arrivals: How the arrival rate changes over time; by default it does not.
+        name: A label for tables and pictures.
+    """
+
+    classes: tuple[PoolClass, ...]
+    rho: float
+    mu: float
+    service: Durations
+    arrivals: Arrivals
+    name: str = field(compare=False)
+    trace: Trace | None
+    """Recorded tasks, which `make_system` can put in the place of `service` and `arrivals`."""
+    _shares: tuple[int, ...] = field(compare=False, repr=False)
+    """Relative sizes of the classes, before they were rounded to this n."""
+
+    def __init__(
+        self,
+        classes: Sequence[PoolClass],
+        rho: float,
+        mu: float = 1.0,
+        *,
+        service: Spec | Durations = "exponential",
+        arrivals: Spec | Arrivals = "constant",
+        name: str = "custom",
+    ) -> None:
+        if not classes or not all(isinstance(each, PoolClass) for each in classes):
+            raise InputError("A system needs a list of one or more PoolClass objects.")
+        vars(self).update(
+            classes=tuple(classes),
+            rho=positive("rho", rho),
+            mu=positive("mu", mu),
+            service=as_durations(service),
+            arrivals=as_arrivals(arrivals),
+            name=name,
+            trace=None,
+            _shares=tuple(each.pools for each in classes),
+        )
+        whole("The number of classes", len(self.classes), most=MAX_CLASSES)
+        whole("n", self.n, most=MAX_POOLS)
+        peak = self.rho * self.arrivals.peak
+        if peak > MAX_RHO or self.n * peak > MAX_TASKS:
+            raise InputError(
+                f"The load is past the limits: rho reaches {peak:g} (at most {MAX_RHO:,}) "
+                f"and n * rho {self.n * peak:g} (at most {MAX_TASKS:,})."
+            )
+        if not (1e-100 < self.mu < 1e100 and self.rho > 1e-100):
+            raise InputError(f"rho = {self.rho:g} with mu = {self.mu:g} is too extreme to compute.")
+        self._ranking  # noqa: B018 - tabulating the utilities checks them
+
+    @cached_property
+    def n(self) -> int:
+        """The number of pools."""
+        return sum(self.pools)
+
+    @cached_property
+    def pools(self) -> tuple[int, ...]:
+        """The number of pools in each class."""
+        return tuple(each.pools for each in self.classes)
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return tuple(each.name or f"class {i + 1}" for i, each in enumerate(self.classes))
+
+    @property
+    def stationary(self) -> bool:
+        """Whether arrivals are Poisson at a constant rate, which both bounds need."""
+        return self.trace is None and isinstance(self.arrivals, Constant)
+
+    @property
+    def memoryless(self) -> bool:
+        """Whether durations are exponential too, which exact methods need."""
+        return self.stationary and isinstance(self.service, Exponential)
+
+    def __str__(self) -> str:
+        parts = [self.name, f"n = {self.n}", f"rho = {self.rho:.6g}"]
+        return ", ".join(parts + self._peculiarities())
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_ranking"}
+
+    @cached_property
+    def _ranking(self) -> Ranking:
+        return Ranking([each.utility for each in self.classes], self.pools)
+
+    def _peculiarities(self) -> list[str]:
+        if self.trace is not None:
+            return ["a recorded trace"]
+        notes = [] if self.stationary else [f"{self.arrivals.kind} arrivals"]
+        if not isinstance(self.service, Exponential):
+            notes.append(f"{self.service.kind} durations")
+        return notes
+
+
+def ranking(system: System) -> Ranking:
+    return system._ranking
+
+
+def class_of_pools(system: System) -> Array:
+    return np.repeat(np.arange(len(system.pools), dtype=np.uint16), system.pools)
+
+
+def most_tasks(system: System) -> int:
+    """A number of tasks that the system passes with a probability below 1e-30."""
+    if system.trace is not None:
+        return len(system.trace)
+    mean = system.n * system.rho * system.arrivals.peak
+    return math.ceil(mean + 12 * math.sqrt(mean) + 50)
+
+
+def require_memoryless(system: System, what: str, instead: str) -> None:
+    if not system.memoryless:
+        raise InputError(
+            f"{what} needs Poisson arrivals at a constant rate and exponential durations, "
+            f"but this system has {' and '.join(system._peculiarities())}. {instead}"
+        )

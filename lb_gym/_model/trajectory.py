@@ -1,0 +1,41 @@
+"""The state of a system over time, whether simulated or fluid."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lb_gym._checks import InputError, number_list
+from lb_gym._model.system import System, ranking
+from lb_gym._types import Array, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A system at a list of times."""
+
+    times: Floats
+    occupancy: Floats
+    """At `[t, i, j - 1]`, the fraction of class i pools with at least j tasks."""
+    tasks: Floats
+    """Tasks per pool."""
+    utility: Floats
+    """Overall utility."""
+    r: Array | None = None
+    """SLTA's index into the ranking. None for other policies."""
+
+    @classmethod
+    def of(cls, system: System, times: Floats, occupancy: Floats, r: Array | None = None) -> Self:
+        """The trajectory with that occupancy, from which tasks and utility follow."""
+        shares = np.array(system.pools) / system.n
+        table = ranking(system).utility(occupancy.shape[2] + 1)
+        utility = ((occupancy * np.diff(table)).sum(axis=2) + table[:, 0]) @ shares
+        return cls(times, occupancy, occupancy.sum(axis=2) @ shares, utility, r)
+
+
+def checked_times(times: ArrayLike) -> Floats:
+    moments = np.array(number_list("times", times))
+    if moments[0] < 0 or (np.diff(moments) < 0).any():
+        raise InputError("times must be zero or more, and in rising order.")
+    return moments

@@ -1,0 +1,124 @@
+"""Utility functions: what a pool yields per unit of time when it holds x tasks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from lb_gym._checks import InputError, finite, non_negative, number_list, positive
+from lb_gym._specs import Part, build
+from lb_gym._types import Floats
+
+Utility: TypeAlias = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Linear(Part):
+    kind = "linear"
+    slope: float
+
+    def __post_init__(self) -> None:
+        self._set(slope=finite("slope", self.slope))
+
+    def __call__(self, x: Floats) -> Floats:
+        return self.slope * x
+
+
+@dataclass(frozen=True)
+class Capped(Part):
+    kind = "capped"
+    cap: float
+    slope: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(cap=positive("cap", self.cap), slope=finite("slope", self.slope))
+
+    def __call__(self, x: Floats) -> Floats:
+        return self.slope * np.minimum(x, self.cap)
+
+
+@dataclass(frozen=True)
+class Log(Part):
+    """x log(resources / x): the tasks share the resources evenly."""
+
+    kind = "log"
+    resources: float
+
+    def __post_init__(self) -> None:
+        self._set(resources=positive("resources", self.resources))
+
+    def __call__(self, x: Floats) -> Floats:
+        return x * np.log(self.resources / np.where(x > 0, x, 1))
+
+
+@dataclass(frozen=True)
+class Quadratic(Part):
+    kind = "quadratic"
+    a: float
+    b: float
+
+    def __post_init__(self) -> None:
+        self._set(a=finite("a", self.a), b=non_negative("For a concave utility, b", self.b))
+
+    def __call__(self, x: Floats) -> Floats:
+        return self.a * x - self.b * x * x
+
+
+@dataclass(frozen=True)
+class Table(Part):
+    """The values at x = 0, 1, 2, ..., continued with the last slope."""
+
+    kind = "table"
+    values: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        self._set(values=number_list("values", self.values))
+        if len(self.values) < 2:
+            raise InputError("A table utility needs at least two values, for 0 tasks and for 1.")
+        tabulate(self, len(self.values))
+
+    def __call__(self, x: Floats) -> Floats:
+        last = len(self.values) - 1
+        beyond = np.maximum(x - last, 0) * (self.values[-1] - self.values[-2])
+        return np.asarray(np.interp(x, np.arange(last + 1), self.values) + beyond)
+
+
+def as_utility(spec: object) -> Utility:
+    if callable(spec):
+        return spec
+    utility: Any = build("utility", spec, (Linear, Capped, Log, Quadratic, Table))
+    return utility  # type: ignore[no-any-return]
+
+
+def rounding_error(values: Floats) -> Floats:
+    """How far each difference of neighbouring `values` may be off through rounding alone."""
+    return np.asarray(64 * np.spacing(1.0) * np.maximum.accumulate(np.abs(values), -1)[..., 1:])
+
+
+def tabulate(utility: Utility, levels: int) -> Floats:
+    """The utility at 0, ..., levels - 1 tasks, checked to be finite and concave."""
+    with np.errstate(all="ignore"):
+        if isinstance(utility, Part):
+            values = np.asarray(utility(np.arange(levels, dtype=float)))
+        else:
+            values = np.array([_call(utility, tasks) for tasks in range(levels)])
+    if not np.isfinite(values).all():
+        tasks = int(np.argmin(np.isfinite(values)))
+        raise InputError(f"The utility must be finite, but is {values[tasks]} at {tasks} tasks.")
+    marginal = np.diff(values)
+    rises = np.flatnonzero(np.diff(marginal) > 2 * rounding_error(values)[1:])
+    if rises.size:
+        x = rises[0]
+        raise InputError(
+            f"The utility is not concave: task {x + 1} adds {marginal[x]:.12g}, "
+            f"but task {x + 2} adds more, {marginal[x + 1]:.12g}."
+        )
+    return values
+
+
+def _call(utility: Utility, tasks: int) -> float:
+    try:
+        return float(utility(tasks))
+    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"The utility fails at {tasks} tasks: {error!r}.") from error

@@ -1,0 +1,1 @@
+"""The one simulator behind both environments and compiled evaluation."""

@@ -1,0 +1,98 @@
+"""The pools of a batch of environments, kept in order of class and occupancy.
+
+Pools of equal class and occupancy lie side by side in `order`. A task moves its pool to the
+neighbouring group with one swap, so no event scans the pools, and any range of occupancies is
+a slice to count or draw from.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lb_gym._jit import inline
+from lb_gym._model.system import System, class_of_pools
+from lb_gym._types import Array
+
+
+class Pools(NamedTuple):
+    class_of: Array
+    """uint16[n]: the class of each pool."""
+    first: Array
+    """uint32[m + 1]: the first pool of each class, and n."""
+    occupancy: Array
+    """uint32[envs, n]: the tasks in each pool."""
+    order: Array
+    """uint32[envs, n]: the pools, by class and then by occupancy."""
+    position: Array
+    """uint32[envs, n]: where each pool is in `order`."""
+    boundary: Array
+    """uint32[envs, m, levels]: where in `order` a class's pools with at least j tasks begin."""
+
+
+def allocate(system: System, envs: int, levels: int) -> Pools:
+    """Pools for `arrange` to put in order, once their occupancy is set."""
+    first = np.cumsum([0, *system.pools], dtype=np.uint32)
+    occupancy, order, position = (np.zeros((envs, system.n), np.uint32) for _ in range(3))
+    boundary = np.zeros((envs, len(system.pools), levels), np.uint32)
+    return Pools(class_of_pools(system), first, occupancy, order, position, boundary)
+
+
+def with_levels(pools: Pools, levels: int) -> Pools:
+    """The same pools with room for higher occupancies."""
+    more = levels - pools.boundary.shape[2]
+    return pools._replace(boundary=np.pad(pools.boundary, ((0, 0), (0, 0), (0, more)), "edge"))
+
+
+@inline
+def arrange(pools: Pools, env: int) -> None:
+    """Sort the pools afresh from their occupancy, by counting."""
+    for index in range(len(pools.first) - 1):
+        start, stop = pools.first[index], pools.first[index + 1]
+        boundary = pools.boundary[env, index]
+        boundary[:] = 0
+        for pool in range(start, stop):
+            boundary[pools.occupancy[env, pool]] += 1
+        boundary[0] += start
+        for level in range(1, len(boundary)):
+            boundary[level] += boundary[level - 1]
+        for pool in range(stop - 1, start - 1, -1):
+            tasks = pools.occupancy[env, pool]
+            boundary[tasks] -= 1
+            pools.order[env, boundary[tasks]] = pool
+            pools.position[env, pool] = boundary[tasks]
+
+
+@inline
+def move_up(pools: Pools, env: Any, pool: Any, tasks: Any) -> None:
+    """Keep the order as a pool goes from `tasks` to one more."""
+    index = pools.class_of[pool]
+    pools.boundary[env, index, tasks + 1] -= 1
+    _swap(pools, env, pool, pools.boundary[env, index, tasks + 1])
+
+
+@inline
+def move_down(pools: Pools, env: Any, pool: Any, tasks: Any) -> None:
+    """Keep the order as a pool goes from `tasks` to one fewer."""
+    index = pools.class_of[pool]
+    place = pools.boundary[env, index, tasks]
+    pools.boundary[env, index, tasks] = place + 1
+    _swap(pools, env, pool, place)
+
+
+@inline
+def _swap(pools: Pools, env: Any, pool: Any, place: Any) -> None:
+    other, vacated = pools.order[env, place], pools.position[env, pool]
+    pools.order[env, vacated], pools.position[env, other] = other, vacated
+    pools.order[env, place], pools.position[env, pool] = pool, place
+
+
+@inline
+def least_loaded(pools: Pools, env: Any, index: Any) -> Any:
+    """A pool of class `index` with the fewest tasks."""
+    return pools.order[env, pools.first[index]]
+
+
+@inline
+def fewer_than(pools: Pools, env: Any, index: Any, tasks: Any) -> Any:
+    """How many pools of a class hold fewer than `tasks`. They open its part of `order`."""
+    return np.int64(pools.boundary[env, index, tasks]) - np.int64(pools.first[index])

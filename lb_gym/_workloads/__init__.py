@@ -1,0 +1,1 @@
+"""When tasks arrive and leave. Nothing here knows of pools or policies."""

@@ -1,0 +1,111 @@
+"""Tasks whose end is known when they arrive: any durations, any arrivals, and traces.
+
+A source draws a chunk of tasks; sorting their ends, at O(log S) a task, gives the events.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lb_gym._jit import kernel
+from lb_gym._types import Array, Floats
+from lb_gym._workloads.tape import ARRIVAL, Block, Tape
+
+
+class Tasks(NamedTuple):
+    starts: Floats
+    """In order, with one more at the end: the start of the task that follows."""
+    ends: Floats
+    load: Floats
+    """The load at each start, as a multiple of rho."""
+
+
+class Source(Protocol):
+    """The tasks of one episode."""
+
+    running: Floats
+    """The ends of the tasks that run at time zero."""
+    has_ties: bool
+    """Whether a task can start at the very time that another ends."""
+
+    def take(self, count: int) -> Tasks:
+        """The next `count` tasks, or all that are left."""
+
+
+class ScheduledWorkload:
+    def __init__(self, source: Callable[[int, int | None], Source], mean_tasks: float) -> None:
+        self._source = source
+        # Each chunk looks at every running task, so chunks keep in proportion to those.
+        self._least = max(256, int(mean_tasks) // 4)
+
+    def reset(self, keys: Array, tasks: int | None) -> Array:
+        self._sources = [self._source(int(key), tasks) for key in keys]
+        self._running = [source.running for source in self._sources]
+        self._size, self._used, self._steps = self._least, 0, 0
+        return np.array([len(ends) for ends in self._running])
+
+    def block(self, steps: int) -> Block:
+        if self._used == self._steps:
+            self._next_chunk()
+        first, self._used = self._used, min(self._used + steps, self._steps)
+        tape = Tape(self._time, self._leaver, self._arrival_at[:, first].copy())
+        load = self._load[:, first : self._used + 1]
+        return Block(tape, len(self._time), self._used - first, self._most_tasks, load)
+
+    def _next_chunk(self) -> None:
+        chunks = [source.take(self._size) for source in self._sources]
+        self._size = max(self._least, min(2 * self._size, 8192))
+        self._used, self._steps, self._most_tasks = 0, len(chunks[0].ends), 0
+        self._load = np.stack([chunk.load for chunk in chunks])
+        self._arrival_at = np.empty((len(chunks), self._steps + 1), np.uint32)
+        room = sum(len(ends) + 2 * self._steps + 1 for ends in self._running)
+        time, leaver, at = np.empty(room), np.empty(room, np.uint32), 0
+        for env, chunk in enumerate(chunks):
+            ends = np.concatenate([self._running[env], chunk.ends])
+            leaving = np.flatnonzero(ends <= chunk.starts[-1])
+            leaving = leaving[np.argsort(ends[leaving], stable=self._sources[env].has_ties)]
+            task_at = np.arange(len(ends) + 1, dtype=np.uint32)
+            merge = _Merge(chunk.starts, ends, leaving, task_at, task_at.copy())
+            at, running, most_tasks = _merge(merge, time, leaver, at, self._arrival_at[env])
+            self._running[env] = ends[task_at[:running]]
+            self._most_tasks = max(self._most_tasks, most_tasks)
+        self._time, self._leaver = time[:at], leaver[:at]
+
+
+class _Merge(NamedTuple):
+    """Tasks are numbered: first those that run already, by place, then the new ones."""
+
+    starts: Floats
+    ends: Floats
+    leaving: Array
+    """The tasks that end within the chunk, in that order."""
+    task_at: Array
+    place_of: Array
+
+
+@kernel
+def _merge(
+    merge: _Merge, time: Floats, leaver: Array, at: int, arrival_at: Array
+) -> tuple[int, int, int]:
+    """Interleave starts and ends. At equal times, tasks that have arrived leave first."""
+    running = most_tasks = first_new = len(merge.ends) - len(merge.starts) + 1
+    left = 0
+    for step, start in enumerate(merge.starts):
+        arriving = first_new + step
+        while left < len(merge.leaving):
+            task = np.uint32(merge.leaving[left])
+            if merge.ends[task] > start or task >= arriving:
+                break
+            running -= 1
+            place, last = merge.place_of[task], merge.task_at[running]
+            merge.task_at[place], merge.place_of[last] = last, place
+            time[at], leaver[at] = merge.ends[task], place
+            at += 1
+            left += 1
+        time[at], leaver[at], arrival_at[step] = start, ARRIVAL, at
+        merge.task_at[running], merge.place_of[arriving] = arriving, running
+        at += 1
+        running += 1
+        most_tasks = max(most_tasks, running)
+    return at, running - 1, most_tasks

@@ -1,0 +1,140 @@
+"""Recorded tasks."""
+
+import copy
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lb_gym._checks import InputError, finite, positive
+from lb_gym._types import Array, Floats
+
+MAX_TRACE_TASKS = 20_000_000
+_PAGE = 1024
+
+
+class Trace:
+    """Tasks with recorded starts and ends, in any order and any one unit of time.
+
+    Attributes:
+        starts: The starts in order, counted from the first. Of equal starts, the task that
+            ends sooner comes first.
+        ends: The ends of the same tasks.
+        span: How long the trace plays: from the first start to the last recorded end.
+        mean_duration: The mean duration as recorded.
+        duration_scale: What `scaled_to` has multiplied the durations by.
+        skipped: For each reason, the lines of the file that were left out for it.
+    """
+
+    def __init__(self, starts: ArrayLike, ends: ArrayLike) -> None:
+        first, last = _checked(starts, ends)
+        order = np.lexsort((last, first))
+        first, last = first[order], last[order]
+        _snap_to_starts(first, last)
+        self.starts: Floats = first - first[0]
+        self.ends: Floats = last - first[0]
+        self.span = float(self.ends.max())
+        if self.span == 0:
+            raise InputError("The trace takes no time: every task starts and ends at once.")
+        self.mean_duration = float(np.mean(self.ends - self.starts))
+        self.duration_scale = 1.0
+        self.skipped: Mapping[str, Array] = {}
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __repr__(self) -> str:
+        return f"<Trace of {len(self):,} tasks over {self.span:g} units of time>"
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @cached_property
+    def mean_tasks(self) -> float:
+        """The time average of the number of running tasks."""
+        return float(np.sum(self.ends - self.starts)) / self.span
+
+    def scaled_to(self, mean_tasks: float) -> "Trace":
+        """The trace with durations multiplied so that `mean_tasks` run on average.
+
+        The span stays. A task that would outlast it is cut there, and the factor allows for that.
+        """
+        target = positive("The mean number of tasks", mean_tasks) * self.span
+        lasting = self.ends > self.starts
+        durations, room = (self.ends - self.starts)[lasting], self.span - self.starts[lasting]
+        if target >= room.sum():
+            raise InputError(
+                f"No scaling gives this trace {mean_tasks:g} tasks at a time: it would have "
+                f"{room.sum() / self.span:g} if they never ended. Lower rho or n."
+            )
+        # The load is concave and piecewise linear in the factor: Newton's steps end exactly.
+        cut = np.zeros(len(room), bool)
+        while True:
+            factor = (target - room[cut].sum()) / durations[~cut].sum()
+            now_cut = cut | (factor * durations > room)
+            if now_cut.sum() in (cut.sum(), len(cut)):
+                break
+            cut = now_cut
+        ends = np.minimum(self.starts + factor * (self.ends - self.starts), self.span)
+        scaled = self._with(self.starts, ends, self.span)
+        scaled.duration_scale *= float(factor)
+        return scaled
+
+    def split(self, holdout: float) -> tuple["Trace", "Trace"]:
+        """Two traces: the earlier tasks, and the last `holdout` fraction of them."""
+        if not 0 < finite("holdout", holdout) < 1:
+            raise InputError(f"holdout must lie between 0 and 1, not {holdout:g}.")
+        cut = len(self) - round(holdout * len(self))
+        if not (0 < cut < len(self) and 0 < self.starts[cut] < self.span):
+            raise InputError(f"A holdout of {holdout:g} leaves one part of the trace empty.")
+        time = float(self.starts[cut])
+        return (
+            self._with(self.starts[:cut], np.minimum(self.ends[:cut], time), time),
+            self._with(self.starts[cut:] - time, self.ends[cut:] - time, self.span - time),
+        )
+
+    def _with(self, starts: Floats, ends: Floats, span: float) -> "Trace":
+        other = copy.copy(self)
+        other.starts, other.ends, other.span = starts, ends, span
+        for cached in ("mean_tasks", "_page_ends"):
+            vars(other).pop(cached, None)
+        return other
+
+    @cached_property
+    def _page_ends(self) -> Floats:
+        return np.maximum.reduceat(self.ends, np.arange(0, len(self), _PAGE))
+
+    def _running_before(self, task: int) -> Floats:
+        """The ends of earlier tasks that still run when `task` starts."""
+        time = self.starts[task]
+        pages = np.flatnonzero(self._page_ends[: task // _PAGE + 1] > time)
+        earlier = (pages[:, None] * _PAGE + np.arange(_PAGE)).ravel()
+        ends = self.ends[earlier[earlier < task]]
+        return np.asarray(ends[ends > time])
+
+
+def _checked(starts: ArrayLike, ends: ArrayLike) -> tuple[Floats, Floats]:
+    try:
+        first, last = np.asarray(starts, float), np.asarray(ends, float)
+    except (TypeError, ValueError):
+        raise InputError("The starts and ends of a trace must be numbers.") from None
+    if first.ndim != 1 or first.shape != last.shape or not first.size:
+        raise InputError("A trace needs one or more starts, and as many ends.")
+    if first.size > MAX_TRACE_TASKS:
+        raise InputError(f"The trace is past the limit of {MAX_TRACE_TASKS:,} tasks.")
+    wrong = np.flatnonzero(~(np.isfinite(first) & np.isfinite(last) & (first <= last)))
+    if wrong.size:
+        task = wrong[0]
+        raise InputError(
+            f"Task {task} of the trace starts at {first[task]} and ends at {last[task]}. "
+            "Times must be finite, and no task may end before it starts."
+        )
+    return first, last
+
+
+def _snap_to_starts(starts: Floats, ends: Floats) -> None:
+    """Move an end that rounding has put just after a start onto it, as 0.1 + 0.2 after 0.3."""
+    latest = starts[np.searchsorted(starts, ends, side="right") - 1]
+    np.copyto(ends, latest, where=ends - latest <= 2 * np.spacing(np.abs(ends)))
