@@ -1,0 +1,71 @@
+"""Index policies: the pool with the largest entry in a table [class, tasks]."""
+
+from typing import Any
+
+import numpy as np
+
+from lb_gym._checks import InputError
+from lb_gym._jit import inline
+from lb_gym._model.system import System
+from lb_gym._simulator.pools import Pools, least_loaded
+from lb_gym._types import Array, Floats
+from lb_gym.agents._rule import Rule
+
+
+@inline
+def largest_index(table: Floats, pools: Pools, memory: Array, stream: Array) -> Any:
+    """For a table whose rows never rise. Ties go to the lower class."""
+    choice = least_loaded(pools, 0, 0)
+    best = table[0, pools.occupancy[0, choice]]
+    for index in range(1, len(table)):
+        pool = least_loaded(pools, 0, index)
+        entry = table[index, pools.occupancy[0, pool]]
+        choice, best = (pool if entry > best else choice), max(entry, best)
+    return choice
+
+
+@inline
+def _largest_of_any_table(table: Floats, pools: Pools, memory: Array, stream: Array) -> Any:
+    """Looks at one pool from each group of equal class and occupancy."""
+    choice, best, place = pools.order[0, 0], -np.inf, pools.first[0]
+    while place < len(pools.class_of):
+        pool = pools.order[0, place]
+        index, tasks = pools.class_of[pool], pools.occupancy[0, pool]
+        if table[index, tasks] > best:
+            choice, best = pool, table[index, tasks]
+        place = pools.boundary[0, index, tasks + 1]
+    return choice
+
+
+class IndexRule(Rule):
+    """Subclasses give the table as their `parameters`."""
+
+    choose = staticmethod(largest_index)
+    deterministic = True
+
+    def ignored_classes(self, levels: int) -> Array:
+        table = self.parameters(levels)
+        return np.asarray((table == table[:, :1]).all(axis=1))
+
+
+class UserTable(IndexRule):
+    """A user's table, whose last column goes on for ever."""
+
+    def __init__(self, system: System, table: object) -> None:
+        super().__init__(system)
+        problem = InputError(
+            f"An index table needs one row of numbers for each of the {len(system.classes)} "
+            "classes, all of one length and without NaN."
+        )
+        try:
+            self._table = np.array(table, float)
+        except (TypeError, ValueError):
+            raise problem from None
+        shaped = self._table.ndim == 2 and len(self._table) == len(system.classes)
+        if not shaped or not self._table.size or np.isnan(self._table).any():
+            raise problem
+        if (self._table[:, 1:] > self._table[:, :-1]).any():
+            self.choose, self.picks_class = _largest_of_any_table, False
+
+    def parameters(self, levels: int) -> Floats:
+        return self._table.take(np.arange(levels), axis=1, mode="clip")

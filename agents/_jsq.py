@@ -1,0 +1,33 @@
+"""Join the Shortest Queue, which ignores the utilities."""
+
+from typing import Any
+
+import numpy as np
+
+from lb_gym._jit import inline
+from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
+from lb_gym._types import Array
+from lb_gym._workloads.draws import below
+from lb_gym.agents._rule import Rule
+
+
+@inline
+def _jsq(parameters: int, pools: Pools, memory: Array, stream: Array) -> Any:
+    classes = len(pools.first) - 1
+    fewest = pools.occupancy[0, least_loaded(pools, 0, 0)]
+    for index in range(1, classes):
+        fewest = min(fewest, pools.occupancy[0, least_loaded(pools, 0, index)])
+    tied = 0
+    for index in range(classes):
+        tied += fewer_than(pools, 0, index, fewest + 1)
+    draw, place = below(stream, tied), 0
+    for index in range(classes):
+        place = pools.first[index] + draw if draw >= 0 else place
+        draw -= fewer_than(pools, 0, index, fewest + 1)
+    return pools.order[0, np.uint32(place)]
+
+
+class Jsq(Rule):
+    """A pool drawn uniformly from those with the fewest tasks."""
+
+    choose = staticmethod(_jsq)

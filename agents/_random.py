@@ -1,0 +1,22 @@
+"""Random dispatch."""
+
+from typing import Any
+
+from lb_gym._jit import inline
+from lb_gym._simulator.pools import Pools
+from lb_gym._types import Array
+from lb_gym._workloads.draws import below
+from lb_gym.agents._rule import Rule
+
+
+@inline
+def _random(parameters: int, pools: Pools, memory: Array, stream: Array) -> Any:
+    return below(stream, len(pools.class_of))
+
+
+class Random(Rule):
+    """A pool drawn uniformly."""
+
+    choose = staticmethod(_random)
+    picks_class = False
+    looks = False

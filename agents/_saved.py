@@ -1,0 +1,78 @@
+"""Reading the folder of a training run. Nothing is unpickled, and torch is not needed."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lb_gym._checks import InputError, located, one_of
+from lb_gym._envs.options import Interface
+from lb_gym._files import read_arrays, read_document
+from lb_gym._model.scenario_file import from_plain
+from lb_gym._model.system import System, most_tasks, ranking
+from lb_gym._types import Array
+from lb_gym.agents._network import Network
+
+FORMAT, FORMAT_VERSION = "lb-gym run", 1
+MANIFEST, WEIGHTS = "run.json", "weights.npz"
+PRETRAINED = Path(__file__).parent / "pretrained"
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    folder: Path
+    manifest: dict[str, Any]
+    interface: Interface
+    """With the system that the run was trained on, less any trace."""
+
+    def weights(self) -> dict[str, Array]:
+        return read_arrays(self.folder / WEIGHTS)
+
+    def agent(self, name: str, system: System) -> Network:
+        trained = self.interface.system
+        if not same_pools(trained, system):
+            raise InputError(
+                f"{name} was trained on another system ({trained}), whose pools or utilities "
+                f"differ from this one's ({system})."
+            )
+        if not np.isclose(trained.rho, system.rho) and system.trace is None:
+            message = f"{name} was trained at rho = {trained.rho:g}, not {system.rho:g}."
+            warnings.warn(message, stacklevel=2)
+        interface, weights = dataclasses.replace(self.interface, system=system), self.weights()
+        with located(self.folder / WEIGHTS):
+            return Network(name, interface, weights, self.manifest["activation"])
+
+
+def read_run(folder: Path) -> SavedRun:
+    if not (folder / MANIFEST).is_file():
+        raise InputError(f"{folder} is not a training run, or is damaged: it has no {MANIFEST}.")
+    manifest = read_document(folder / MANIFEST, FORMAT, FORMAT_VERSION)
+    with located(f"{folder / MANIFEST} is damaged"):
+        try:
+            one_of("activation", manifest["activation"], ("tanh", "relu"))
+            interface = Interface(from_plain(manifest["scenario"]), **manifest["interface"])
+        except (KeyError, TypeError) as error:
+            raise InputError(f"An entry is missing or wrong ({error}).") from None
+    return SavedRun(folder, manifest, interface)
+
+
+def pretrained_run(system: System) -> SavedRun:
+    runs = [read_run(folder) for folder in sorted(PRETRAINED.iterdir()) if folder.is_dir()]
+    for run in runs:
+        if same_pools(run.interface.system, system):
+            return run
+    shipped = sorted((run.interface.system.name, run.interface.system.n) for run in runs)
+    raise InputError(
+        f"No pretrained agent fits this system ({system}). There are agents for "
+        f"{', '.join(f'{name} with n = {n}' for name, n in shipped)}. Train one with lb-gym train."
+    )
+
+
+def same_pools(first: System, second: System) -> bool:
+    """Whether two systems differ in their workloads at most."""
+    levels = min(most_tasks(first), most_tasks(second), 256)
+    tables = ranking(first).utility(levels), ranking(second).utility(levels)
+    return first.pools == second.pools and np.allclose(*tables, rtol=1e-9, atol=0)

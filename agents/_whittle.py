@@ -1,0 +1,26 @@
+"""Whittle's index policy, which looks ahead where JLMU does not."""
+
+import numpy as np
+
+from lb_gym._model.system import ranking
+from lb_gym._types import Floats
+from lb_gym.agents._index import IndexRule
+
+
+class Whittle(IndexRule):
+    """Offer all arrivals to one pool that admits up to k tasks. Its index at k tasks is the
+    utility gained for each extra task carried when it admits one more.
+
+    That is the mean of u(j + 1) - u(j) over j = 0, ..., k, weighted by the Poisson(n rho)
+    distribution function at j. The weights span too many orders for anything but logarithms.
+    """
+
+    def parameters(self, levels: int) -> Floats:
+        worth = ranking(self.system).worth(levels)
+        offered = self.system.n * self.system.rho
+        log_pmf = np.r_[0, np.cumsum(np.log(offered / np.arange(1, levels)))]
+        log_weight = np.logaddexp.accumulate(log_pmf)
+        with np.errstate(divide="ignore"):
+            log_drop = np.log(worth[:, :1] - worth)
+        log_sum = np.logaddexp.accumulate(log_weight + log_drop, axis=1)
+        return np.asarray(worth[:, :1] - np.exp(log_sum - np.logaddexp.accumulate(log_weight)))
