@@ -15,12 +15,14 @@ from lb_gym.agents._rule import Rule
 @inline
 def largest_index(table: Floats, pools: Pools, memory: Array, stream: Array) -> Any:
     """For a table whose rows never rise. Ties go to the lower class."""
-    choice = least_loaded(pools, 0, 0)
-    best = table[0, pools.occupancy[0, choice]]
-    for index in range(1, len(table)):
+    index = np.uint32(len(table) - 1)
+    choice = least_loaded(pools, 0, index)
+    best = table[index, pools.occupancy[0, choice]]
+    while index:
+        index = np.uint32(index - 1)
         pool = least_loaded(pools, 0, index)
         entry = table[index, pools.occupancy[0, pool]]
-        choice, best = (pool if entry > best else choice), max(entry, best)
+        choice, best = (pool if entry >= best else choice), max(entry, best)
     return choice
 
 

@@ -7,7 +7,6 @@ from gymnasium.error import ResetNeeded
 
 from lb_gym._envs.options import Options, integer_actions
 from lb_gym._jit import unchecked
-from lb_gym._model.system import most_tasks
 from lb_gym._simulator import stepping
 from lb_gym._simulator.simulator import Simulator
 from lb_gym._types import Array, Floats
@@ -32,14 +31,9 @@ class Batch:
         self.rewards, self.elapsed = np.zeros(envs), np.zeros(envs)
         self.steps = 0
         self._start, self._size = options.start, envs * interface.state_size
-        self._queue = np.zeros(envs, np.uint32)
-        self._mode = stepping.Mode(
-            by_class=interface.action == "class",
-            levels=interface.levels,
-            most_tasks=most_tasks(interface.system),
-            regret=options.reward != "utility",
-            expected=options.reward == "expected",
-        )
+        queue = np.zeros(envs, np.uint32)
+        self._buffers = stepping.Buffers(self.actions, self.rewards, self.elapsed, queue)
+        self._mode = (interface.action == "class", interface.levels > 0, options.reward)
         self._started, self._block_end = False, 0
         self._kernel: Any = None
 
@@ -52,7 +46,7 @@ class Batch:
         self.simulator.reset(keys, self._start)
         self._started, self._block_end = True, self.simulator.block.steps
         observations = np.empty(self._size, np.float32)
-        stepping.observe(self.simulator.state.pools, self._mode, observations)
+        stepping.observe(self.simulator.state.pools, self.interface.levels > 0, observations)
         return self._with_load(observations) if self.interface.observe_load else observations
 
     def step(self) -> Array:
@@ -60,18 +54,11 @@ class Batch:
         if self.steps == self._block_end:
             self._next_block()
         observations = np.empty(self._size, np.float32)
-        arguments = (
-            self.simulator.state,
-            self._mode,
-            self.actions,
-            observations,
-            self.rewards,
-            self.elapsed,
-            self._queue,
-        )
+        state = self.simulator.state
         if self._kernel is None:
-            self._kernel = unchecked(stepping.step, *arguments)
-        refused = self._kernel(*arguments)
+            step = stepping.stepper(*self._mode)
+            self._kernel = unchecked(step, state, self._buffers, observations)
+        refused = self._kernel(state, self._buffers, observations)
         if refused >= 0:
             raise self.interface.bad_action(int(self.actions[refused]))
         self.steps += 1

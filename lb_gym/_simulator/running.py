@@ -51,32 +51,35 @@ class Run:
         self.memory = np.zeros(rule.memory_size, np.int64)
         self.time, self.regret, self.best, self.events = 0.0, 0.0, 0.0, 0
         self._rule, self._stream = rule, np.array([rule_key], np.uint64)
-        self._levels, self._steps_left = 0, self.simulator.block.steps
+        self._levels = 0
 
     def advance(self, until: float) -> None:
         """Play the events before time `until`, or to the end of a trace if that is sooner."""
         simulator, play = self.simulator, _player(self._rule.choose)
         while simulator.block.steps:
-            state = simulator.state
+            state, last = simulator.state, simulator.block.events - 1
             if self._levels < state.gain.shape[1]:
                 self._levels = state.gain.shape[1]
-                self._parameters = self._rule.parameters(self._levels)
-            own = (self._parameters, self.memory, self._stream)
-            cursor = int(state.tape.cursor[0])
-            self.time, regret, best, self._steps_left = play(
-                state, *own, self.time, until, self._steps_left
-            )
-            self.regret, self.best = self.regret + regret, self.best + best
-            self.events += int(state.tape.cursor[0]) - cursor
-            if self.time >= until:
+                self._own = (self._rule.parameters(self._levels), self.memory, self._stream)
+            first, times = int(state.tape.cursor[0]), state.tape.time
+            if within := until <= times[last]:
+                last = first + int(np.searchsorted(times[first:last], until))
+            end = float(until if within else times[last])
+            regret, best = play(state, *self._own, self.time, last, end)
+            self.time, self.regret, self.best = end, self.regret + regret, self.best + best
+            self.events += last - first
+            if within:
                 return
             simulator.next_block()
-            self._steps_left = simulator.block.steps
 
 
 @functools.cache
-def _player(choose: Choose) -> Callable[..., tuple[float, float, float, int]]:
-    """The event loop, compiled around one rule."""
+def _player(choose: Choose) -> Callable[..., tuple[float, float]]:
+    """The event loop, compiled around one rule.
+
+    From time `now` it plays the tape up to, and not with, the event `stop`; then it waits until
+    `end`. It returns the integrals of regret and of best(S).
+    """
 
     def play(
         state: State,
@@ -84,27 +87,19 @@ def _player(choose: Choose) -> Callable[..., tuple[float, float, float, int]]:
         memory: Array,
         stream: Array,
         now: float,
-        until: float,
-        steps: int,
-    ) -> tuple[float, float, float, int]:
-        tape, at = state.tape, np.uint64(state.tape.cursor[0])
-        lost = best = 0.0
-        while True:
-            time = min(tape.time[at], until)
-            lost += regret(state, 0) * (time - now)
-            best += state.best[state.tasks[0]] * (time - now)
-            now = time
-            if time >= until:
-                break
-            if tape.leaver[at] != ARRIVAL:
-                depart(state, 0, tape.leaver[at], True)
-            elif steps:
+        stop: int,
+        end: float,
+    ) -> tuple[float, float]:
+        tape, lost, best = state.tape, 0.0, 0.0
+        for at in range(np.uint64(tape.cursor[0]), np.uint64(stop)):
+            gap, now = tape.time[at] - now, tape.time[at]
+            lost += regret(state, 0) * gap
+            best += state.best[state.tasks[0]] * gap
+            if tape.leaver[at] == ARRIVAL:
                 arrive(state, 0, np.uint32(choose(parameters, state.pools, memory, stream)), True)
-                steps -= 1
             else:
-                break
-            at += np.uint64(1)
-        tape.cursor[0] = at
-        return now, lost, best, steps
+                depart(state, 0, tape.leaver[at], True)
+        tape.cursor[0], gap = stop, end - now
+        return lost + regret(state, 0) * gap, best + state.best[state.tasks[0]] * gap
 
     return kernel(play, variant=choose.__name__)

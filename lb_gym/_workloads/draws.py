@@ -14,6 +14,7 @@ from lb_gym._types import Array, Floats
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 """What a counter advances by between draws."""
+_SQRT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
 
 
 @inline
@@ -37,37 +38,24 @@ def below(stream: Array, limit: Any) -> Any:
     return np.int64(uniform(stream[0]) * limit)
 
 
-def _ziggurat() -> Floats:
-    """Right edges of 256 layers of equal area under exp(-x), from the bottom up, and a zero."""
-    edges = np.zeros(257)
-    edges[:2] = _TAIL + 1, _TAIL
-    area = (_TAIL + 1) * math.exp(-_TAIL)
-    for layer in range(1, 255):
-        edges[layer + 1] = -math.log(math.exp(-edges[layer]) + area / edges[layer])
-    return edges
-
-
-_TAIL = 7.697117470131050
-_EDGE = _ziggurat()
-_HEIGHT = np.exp(-_EDGE)
+@inline
+def halves(counter: Any) -> tuple[float, float]:
+    """Two independent numbers in (0, 1), of 32 bits each, for the price of one draw."""
+    bits = scramble(counter)
+    high, low = np.int32(bits >> np.uint64(32)), np.int32(bits)
+    return (high + 2147483648.5) * 2.0**-32, (low + 2147483648.5) * 2.0**-32  # type: ignore[return-value]
 
 
 @inline
-def exponential(counter: Any) -> tuple[float, Any]:
-    """An exponential number with mean one, by the ziggurat method, and the advanced counter."""
-    offset = 0.0
-    while True:
-        counter += STRIDE
-        layer = np.uint8(scramble(counter))
-        x = uniform(counter) * _EDGE[layer]
-        if x < _EDGE[layer + 1]:
-            return offset + x, counter
-        if layer == 0:
-            offset += _TAIL
-            continue
-        counter += STRIDE
-        if _HEIGHT[layer] + uniform(counter) * (_HEIGHT[layer + 1] - _HEIGHT[layer]) < math.exp(-x):
-            return offset + x, counter
+def logarithm(x: float) -> Any:
+    """The natural logarithm to 12 digits. Unlike the library's, it compiles to vector code."""
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)  # within a factor sqrt 2 of 1
+    s = (mantissa - 1) / (mantissa + 1)
+    z = s * s
+    series = 2 / 3 + z * (2 / 5 + z * (2 / 7 + z * (2 / 9 + z * (2 / 11 + z * (2 / 13)))))
+    return np.int32(exponent) * math.log(2) + s * (2 + z * series)
 
 
 def poisson_law(mean: float) -> tuple[Array, Floats]:

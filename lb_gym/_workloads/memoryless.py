@@ -4,12 +4,36 @@ With S tasks running, the next event comes at rate (n rho + S) mu. It is an arri
 probability n rho / (n rho + S), and otherwise the departure of a task drawn uniformly.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from lb_gym._jit import kernel
+from lb_gym._jit import inline, kernel
 from lb_gym._types import Array, Floats
-from lb_gym._workloads.draws import STRIDE, exponential, poisson_law, uniform
+from lb_gym._workloads.draws import STRIDE, halves, logarithm, poisson_law, uniform
 from lb_gym._workloads.tape import ARRIVAL, Block, Tape
+
+
+_BATCH = 48
+
+
+class _Walk(NamedTuple):
+    """Where each environment is, at the arrival that waits for dispatch."""
+
+    counter: Array
+    time: Floats
+    tasks: Array
+
+
+class _Draws(NamedTuple):
+    """The random numbers of a batch of events. None depends on S, so vector code draws them."""
+
+    wait: Floats
+    """Exponential, with the mean of a duration."""
+    pick: Floats
+    """Uniform. If pick (n rho + S) is below S, the task in that place leaves."""
+    arrives_up_to: Array
+    """The largest S for which it is not."""
 
 
 class MemorylessWorkload:
@@ -18,54 +42,63 @@ class MemorylessWorkload:
         self._totals, law = poisson_law(mean_tasks)
         self._cdf = np.cumsum(law)[:-1]
         self._time, self._leaver = np.zeros(0), np.zeros(0, np.uint32)
+        self._draws = _Draws(np.zeros(_BATCH), np.zeros(_BATCH), np.zeros(_BATCH, np.int32))
 
     def reset(self, keys: Array, tasks: int | None) -> Array:
-        self._counter = keys.copy()
-        self._now = np.zeros(len(keys))
         if tasks is None:
-            self._tasks = self._totals[np.searchsorted(self._cdf, uniform(keys), side="right")]
+            running = self._totals[np.searchsorted(self._cdf, uniform(keys), side="right")]
         else:
-            self._tasks = np.full(len(keys), tasks)
-        return self._tasks.copy()
+            running = np.full(len(keys), tasks)
+        self._walk = _Walk(keys + STRIDE, np.zeros(len(keys)), running.copy())
+        return running
 
     def block(self, steps: int) -> Block:
-        envs = len(self._tasks)
+        envs = len(self._walk.tasks)
         # Every task could leave within the block. Pages that are never written cost nothing.
-        room = envs * (2 * steps + 1) + int(self._tasks.sum())
+        room = envs * (2 * steps + 1) + int(self._walk.tasks.sum())
         if len(self._time) < room:
             room += room // 8
             self._time, self._leaver = np.zeros(room), np.zeros(room, np.uint32)
         tape = Tape(self._time, self._leaver, np.empty(envs, np.uint32))
-        events, most_tasks = _write(
-            tape, steps, self._mean_tasks, self._mu, self._counter, self._now, self._tasks
-        )
-        return Block(tape, events, steps, most_tasks, None)
+        events, most = _write(tape, steps, self._mean_tasks, self._mu, self._walk, self._draws)
+        return Block(tape, events, steps, most, None)
+
+
+@inline
+def _draw(draws: _Draws, counter: Any, mean_tasks: float, mean_duration: float) -> None:
+    for event in range(_BATCH):
+        first, pick = halves(counter + np.uint64(event) * STRIDE)
+        draws.wait[event] = -logarithm(first) * mean_duration
+        draws.pick[event] = pick
+        draws.arrives_up_to[event] = np.int32(min(mean_tasks * pick / (1 - pick), 2e9))
 
 
 @kernel
 def _write(
-    tape: Tape, steps: int, mean_tasks: float, mu: float, counters: Array, now: Floats, tasks: Array
+    tape: Tape, steps: int, mean_tasks: float, mu: float, walk: _Walk, draws: _Draws
 ) -> tuple[int, int]:
-    at, most_tasks, mean_duration = 0, 0, 1 / mu
-    for env in range(len(counters)):
-        counter, time, running, steps_left = counters[env], now[env], tasks[env] + 1, steps
+    at, most_tasks = np.uint64(0), 0
+    for env in range(len(walk.tasks)):
+        time, running, steps_left = walk.time[env], walk.tasks[env] + 1, steps
         tape.cursor[env] = at
         tape.time[at], tape.leaver[at] = time, ARRIVAL
-        at += 1
-        # The kind of event is a coin toss, so the loop computes with it and does not branch.
         while steps_left:
-            most_tasks = max(most_tasks, running)
-            rate = mean_tasks + running
-            wait, counter = exponential(counter)
-            time += wait * mean_duration / rate
-            counter += STRIDE
-            draw = uniform(counter)
-            # draw * rate >= running, arranged so that little work waits for `running`.
-            arrives = np.int64(running <= np.int64(min(mean_tasks * draw / (1 - draw), 1e18)))
-            tape.time[np.uint64(at)] = time
-            tape.leaver[np.uint64(at)] = min(np.int64(draw * rate), running - 1) | -arrives
-            at += 1
-            running += 2 * arrives - 1
-            steps_left -= int(arrives)
-        counters[env], now[env], tasks[env] = counter, time, running - 1
-    return at, most_tasks
+            _draw(draws, walk.counter[env], mean_tasks, 1 / mu)
+            before = at
+            # The kind of event is a coin toss, so the loop computes with it and does not branch.
+            for event in range(_BATCH):
+                at += np.uint64(1)
+                most_tasks = max(most_tasks, running)
+                rate = mean_tasks + running
+                time += draws.wait[event] / rate
+                arrives = int(running <= draws.arrives_up_to[event])
+                tape.time[at] = time
+                tape.leaver[at] = min(int(draws.pick[event] * rate), running - 1) | -arrives
+                running += 2 * arrives - 1
+                steps_left -= arrives
+                if not steps_left:
+                    break
+            walk.counter[env] += (at - before) * STRIDE
+        walk.time[env], walk.tasks[env] = time, running - 1
+        at += np.uint64(1)
+    return int(at), most_tasks

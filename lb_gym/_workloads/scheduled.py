@@ -51,7 +51,8 @@ class ScheduledWorkload:
         first, self._used = self._used, min(self._used + steps, self._steps)
         tape = Tape(self._time, self._leaver, self._arrival_at[:, first].copy())
         load = self._load[:, first : self._used + 1]
-        return Block(tape, len(self._time), self._used - first, self._most_tasks, load)
+        events = int(self._arrival_at[-1, self._used]) + 1
+        return Block(tape, events, self._used - first, self._most_tasks, load)
 
     def _next_chunk(self) -> None:
         chunks = [source.take(self._size) for source in self._sources]

@@ -34,7 +34,7 @@ class Tape(NamedTuple):
 class Block(NamedTuple):
     tape: Tape
     events: int
-    """How much of the tape is in use."""
+    """Where on the tape the stretch of the last environment ends."""
     steps: int
     """Arrivals to dispatch, the same in each environment. Zero at the end of a trace."""
     most_tasks: int
