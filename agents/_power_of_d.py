@@ -15,7 +15,7 @@ from lb_gym.agents._rule import Rule
 
 @inline
 def _power_of_d(worth: Floats, pools: Pools, sample: Array, stream: Array) -> Any:
-    choice, best, best_slot = 0, -np.inf, (0, 0)
+    choice, best, best_slot = 0, -np.inf, (np.int64(0), np.int64(0))
     for drawn in range(len(sample)):
         # Floyd's way to sample without replacement.
         highest = len(pools.class_of) - len(sample) + drawn

@@ -70,8 +70,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "agents":
-        return importlib.import_module("lb_gym.agents")
+    if name in ("agents", "train"):
+        return importlib.import_module(f"lb_gym.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"lb_gym.{module}"), name)

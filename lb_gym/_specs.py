@@ -3,7 +3,7 @@
 import dataclasses
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, TypeAlias, TypeVar
+from typing import Any, ClassVar, TypeAlias, TypeVar, cast
 
 from lb_gym._checks import InputError, one_of
 
@@ -68,7 +68,7 @@ def parse(what: str, spec: object) -> dict[str, Any]:
 def build(what: str, spec: object, kinds: Sequence[type[P]]) -> P:
     """The part that `spec` describes, which may be a part already."""
     if isinstance(spec, tuple(kinds)):
-        return spec
+        return cast(P, spec)
     given = parse(what, spec)
     by_kind = {part.kind: part for part in kinds}
     part = by_kind[one_of(f"{what} kind", given["kind"], by_kind)]

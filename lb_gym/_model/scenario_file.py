@@ -1,6 +1,7 @@
 """Systems as plain data: the TOML files that users write, and the copy kept with results."""
 
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,9 @@ _MAX_BYTES = 20_000_000
 def read_toml(path: Path) -> dict[str, Any]:
     with open_text(path, _MAX_BYTES) as stream:
         text = stream.read().replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+        if stream.encoding == "cp1252":
+            message = f"{path} is not UTF-8. Names in it are read as Windows-1252."
+            warnings.warn(message, stacklevel=1)
     try:
         return table("The file", tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:

@@ -94,10 +94,18 @@ def make_system(
             trace = trace.scaled_to(n * positive("rho", rho))
         if trace.mean_tasks == 0:
             raise InputError("Every task of the trace has zero duration, so it offers no load.")
-        mu = len(trace) / (trace.mean_tasks * trace.span)
-        system = System(classes, trace.mean_tasks / n, mu, name=base.name)
+        load, mu = trace.mean_tasks / n, len(trace) / (trace.mean_tasks * trace.span)
+        system = System(classes, float(f"{load:.12g}"), float(f"{mu:.12g}"), name=base.name)
     vars(system).update(trace=trace, _shares=base._shares)
     return system
+
+
+def split_system(system: System, holdout: float) -> tuple[System, System]:
+    """The system under the first part of its trace, and under the last `holdout` of it."""
+    if system.trace is None:
+        raise InputError("holdout needs a trace.")
+    first, last = system.trace.split(holdout)
+    return make_system(system, trace=first), make_system(system, trace=last)
 
 
 def apportion(n: int, shares: Sequence[int]) -> list[int]:

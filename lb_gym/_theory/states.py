@@ -61,7 +61,7 @@ class StateSpace:
             return math.inf
         ways = np.ones(1)
         for pair in tracked:
-            ways = np.convolve(ways, _partitions(*sorted(pair), self.most_tasks))
+            ways = np.convolve(ways, _partitions(min(pair), max(pair), self.most_tasks))
             ways = ways[: self.most_tasks + 1]
             if ways.sum() > 1e18:
                 return math.inf
@@ -91,7 +91,7 @@ class StateSpace:
         """For each state, the arrival of a task to the given class. At the cut it is lost."""
         column = np.full(len(states), self.first[-1])
         room = states.sum(axis=1) < self.most_tasks
-        for index in np.flatnonzero(~self.collapsed):
+        for index in np.flatnonzero(~self.collapsed).tolist():
             chosen = room & (classes == index)
             full = states[chosen, self.columns(index)] == self.pools[index]
             column[chosen] = self.first[index] + full.sum(axis=1)

@@ -159,7 +159,7 @@ class Piecewise(Arrivals):
         edges, factors = np.array(self.times), np.array(self.factors)
         widths = np.diff(edges, append=self.period or np.inf)
         laps, into = divmod(now.time, self.period) if self.period else (0.0, now.time)
-        work = _poisson(rng, rate, factors @ np.clip(into - edges, 0, widths), count)
+        work = _poisson(rng, rate, float(factors @ np.clip(into - edges, 0, widths)), count)
         if self.period is None:
             times, step = _invert(work, edges, factors)
         else:

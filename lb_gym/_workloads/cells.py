@@ -8,6 +8,7 @@ import datetime
 import functools
 import math
 import re
+import unicodedata
 
 import numpy as np
 from dateutil import parser
@@ -105,7 +106,7 @@ class Numbers(Reader):
         if clock := self._CLOCK.fullmatch(cell):
             seconds = 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
             return seconds, seconds
-        cell = cell.replace("\N{MINUS SIGN}", "-")
+        cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
         return self._number(cell, 0), self._number(cell, 1)
 
     def _number(self, cell: str, choice: int) -> float:
@@ -157,7 +158,9 @@ def _days(text: str) -> tuple[float, float]:
     try:
         year_first = re.match(r"\d{4}", text) is not None
         dates = [
-            parser.parse(text, default, dayfirst=day_first and not year_first, ignoretz=True)
+            parser.parse(
+                text, default=default, dayfirst=day_first and not year_first, ignoretz=True
+            )
             for default, day_first in (
                 (datetime.datetime(2001, 1, 1), True),
                 (datetime.datetime(2001, 1, 1), False),

@@ -43,7 +43,7 @@ def halves(counter: Any) -> tuple[float, float]:
     """Two independent numbers in (0, 1), of 32 bits each, for the price of one draw."""
     bits = scramble(counter)
     high, low = np.int32(bits >> np.uint64(32)), np.int32(bits)
-    return (high + 2147483648.5) * 2.0**-32, (low + 2147483648.5) * 2.0**-32  # type: ignore[return-value]
+    return (high + 2147483648.5) * 2.0**-32, (low + 2147483648.5) * 2.0**-32
 
 
 @inline

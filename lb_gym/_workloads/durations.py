@@ -134,7 +134,7 @@ class Empirical(Durations):
 
     def length_biased(self, rng: Generator, count: int) -> Floats:
         points = rng.random(count) * self._cumulative[-1]
-        return self._scaled[np.searchsorted(self._cumulative, points)]
+        return np.asarray(self._scaled[np.searchsorted(self._cumulative, points)])
 
 
 def as_durations(spec: object, folder: Path = Path()) -> Durations:

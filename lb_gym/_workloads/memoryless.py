@@ -13,7 +13,6 @@ from lb_gym._types import Array, Floats
 from lb_gym._workloads.draws import STRIDE, halves, logarithm, poisson_law, uniform
 from lb_gym._workloads.tape import ARRIVAL, Block, Tape
 
-
 _BATCH = 48
 
 
@@ -45,6 +44,7 @@ class MemorylessWorkload:
         self._draws = _Draws(np.zeros(_BATCH), np.zeros(_BATCH), np.zeros(_BATCH, np.int32))
 
     def reset(self, keys: Array, tasks: int | None) -> Array:
+        running: Array
         if tasks is None:
             running = self._totals[np.searchsorted(self._cdf, uniform(keys), side="right")]
         else:

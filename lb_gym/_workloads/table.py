@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lb_gym._checks import InputError, unknown
 from lb_gym._files import open_text
@@ -14,6 +14,11 @@ MAX_BYTES = 4_000_000_000
 _DELIMITERS = ",;\t|"
 _HEADER_LINES = 100
 _CHUNK_ROWS = 50_000
+_TOTALS = frozenset(
+    spell(word)
+    for word in ("total", "totals", "grand total", "sum")
+    for spell in (str.lower, str.title, str.upper)
+)
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _UNIT_WORDS = {
@@ -54,8 +59,8 @@ class Chunk(NamedTuple):
     lines: list[int]
     cells: list[list[str]]
     """For each column."""
-    too_wide: list[int]
-    """Lines with more fields than the header, whose cells cannot be trusted."""
+    left_out: list[tuple[str, int]]
+    """Rows whose cells would mislead, each as a reason and a line."""
 
 
 def find_layout(path: Path, needs: Sequence[Sequence[Wanted]]) -> Layout:
@@ -97,9 +102,12 @@ def read_chunks(path: Path, layout: Layout, most_lines: int) -> Iterator[Chunk]:
         chunk, line = Chunk([], [[] for _ in places], []), layout.header_line + 1
         try:
             for row in reader:
+                first = row[0].strip(" \x1a") if row else ""
                 if len(row) > width and "".join(row[width:]).strip():
-                    chunk.too_wide.append(line)
-                elif (row and row[0].strip(" \x1a")) or "".join(row).strip().strip("\x1a"):
+                    chunk.left_out.append(("more fields than the header", line))
+                elif first in _TOTALS:
+                    chunk.left_out.append(("a row of totals", line))
+                elif first or "".join(row).strip().strip("\x1a"):
                     row += [""] * (width - len(row))
                     chunk.lines.append(line)
                     for cells, place in zip(chunk.cells, places, strict=True):
@@ -113,7 +121,7 @@ def read_chunks(path: Path, layout: Layout, most_lines: int) -> Iterator[Chunk]:
         yield chunk
 
 
-def _reader(lines: Sequence[str] | io.TextIOWrapper, delimiter: str, strict: bool) -> "csv.Reader":
+def _reader(lines: Sequence[str] | io.TextIOWrapper, delimiter: str, strict: bool) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 

@@ -112,7 +112,8 @@ def _read(
     kinds = (Numbers(decimal, layout.delimiter), Dates(dates))
     readers: dict[int, Reader] = {}
     parts: dict[int, list[Floats]] = defaultdict(list)
-    lines, missing, too_wide = [], [], []
+    left_out: dict[str, list[int]] = defaultdict(list)
+    lines, missing = [], []
     for chunk in read_chunks(path, layout, MAX_TRACE_TASKS):
         blank = np.zeros(len(chunk.lines), bool)
         for index, cells in enumerate(chunk.cells):
@@ -124,7 +125,8 @@ def _read(
             parts[index].append(both)
         lines.append(np.array(chunk.lines, np.int64))
         missing.append(blank)
-        too_wide += chunk.too_wide
+        for reason, number in chunk.left_out:
+            left_out[reason].append(number)
     used = [readers.get(index, kinds[0]) for index in range(len(layout.columns))]
     scales = _scales(layout, [reader is kinds[1] for reader in used], unit)
     times = []
@@ -136,7 +138,7 @@ def _read(
     skipped = {
         "a time is missing": line[blank],
         "a time cannot be read": line[np.isnan(times).any(axis=0) & ~blank],
-        "more fields than the header": np.array(too_wide, np.int64),
+        **{reason: np.array(numbers) for reason, numbers in left_out.items()},
     }
     return _Rows(line, times, skipped)
 

@@ -1,0 +1,19 @@
+"""Write the synthetic example trace: python docs/scripts/example_trace.py"""
+
+import datetime
+
+import numpy as np
+
+import lb_gym
+
+HOURS, PER_HOUR, MEAN_SECONDS = 96, 16, 900
+
+rng = np.random.default_rng(0)
+hours = np.sort(rng.uniform(0, HOURS, rng.poisson(1.6 * PER_HOUR * HOURS)))
+hours = hours[1.6 * rng.random(len(hours)) < 1 - 0.6 * np.cos(2 * np.pi * hours / 24)]
+durations = MEAN_SECONDS * rng.lognormal(-0.32, 0.8, len(hours))
+lines = ["# Synthetic data: four days of made-up streams with a daily rhythm", "start,duration"]
+for hour, duration in zip(hours, durations, strict=True):
+    start = datetime.datetime(2025, 1, 6) + datetime.timedelta(seconds=round(3600 * hour))
+    lines.append(f"{start},{duration:.0f}")
+lb_gym.example_trace().write_text("\n".join(lines) + "\n")

@@ -1,0 +1,8 @@
+"""`python -m lb_gym.train` is `lb-gym train`."""
+
+import sys
+
+from lb_gym.train._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main(["train", *sys.argv[1:]]))

@@ -1,0 +1,60 @@
+"""From flags to systems and settings."""
+
+import tomllib
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lb_gym._checks import InputError, located, one_of
+from lb_gym._model.scenario_file import read_toml
+from lb_gym._model.scenarios import Scenario, make_system
+from lb_gym._model.system import System
+from lb_gym._specs import table
+from lb_gym._workloads.trace_file import describe_skipped, read_trace
+from lb_gym.agents._registry import is_name
+from lb_gym.agents._saved import read_run
+from lb_gym.train._cli.flags import OneSystem, Overrides, Workload
+from lb_gym.train._learning.defaults import SETTINGS
+from lb_gym.train._learning.folder import read_system
+
+_TRACE_FLAGS = ("start_column", "end_column", "duration_column", "dates", "decimal", "time_unit")
+
+
+def system_of(flags: Workload, default: Scenario = "hedge") -> System:
+    reading = {name: getattr(flags, name) for name in _TRACE_FLAGS if getattr(flags, name)}
+    trace = None
+    if flags.trace is not None:
+        trace = read_trace(flags.trace, **reading)
+        for note in describe_skipped(trace.skipped):
+            warnings.warn(f"{flags.trace}: skipped {note}", stacklevel=1)
+    elif reading:
+        raise InputError(f"--{next(iter(reading)).replace('_', '-')} needs --trace.")
+    n, rho = (flags.n, flags.rho) if isinstance(flags, OneSystem) else (None, None)
+    scenario = default if flags.scenario is None else flags.scenario
+    return make_system(
+        scenario, n=n, rho=rho, service=flags.service, arrivals=flags.arrivals, trace=trace
+    )
+
+
+def system_of_first_run(agents: tuple[str, ...]) -> Scenario:
+    for agent in agents:
+        if not is_name(agent) and Path(agent).is_dir():
+            return read_system(read_run(Path(agent)))
+    return "hedge"
+
+
+def settings_of(flags: Overrides) -> dict[str, Any]:
+    """Training settings from the file, and over them those from flags."""
+    settings: dict[str, Any] = {}
+    if flags.config is not None:
+        with located(flags.config):
+            for key, value in read_toml(flags.config).items():
+                settings[one_of("setting", key.replace("-", "_"), SETTINGS)] = value
+    sb3 = table("sb3", settings.pop("sb3", {}))
+    for item in flags.sb3:
+        try:
+            sb3 |= tomllib.loads(item.replace("=True", "=true").replace("=False", "=false"))
+        except tomllib.TOMLDecodeError:
+            raise InputError(f"--sb3 takes name=value, such as n_epochs=8, not {item!r}.") from None
+    given = {name: getattr(flags, name, None) for name in SETTINGS} | {"sb3": sb3 or None}
+    return settings | {name: value for name, value in given.items() if value is not None}

@@ -1,0 +1,130 @@
+"""Tables, JSON and progress bars. No text is ever read as markup."""
+
+import contextlib
+import json
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from lb_gym._evaluation.results import Evaluation
+from lb_gym._text import printable
+
+
+def print_json(content: dict[str, Any]) -> None:
+    print(json.dumps(content, indent=2, allow_nan=False))
+
+
+def say(text: str) -> None:
+    print(printable(text))
+
+
+def print_table(title: object, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(printable, row))
+    say(str(title))
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 1000
+    console.print(table)
+
+
+def number(value: float | None, form: str = ".6f", half_width: float | None = None) -> str:
+    if value is None:
+        return "-"
+    return f"{value:{form}}" + (
+        "" if half_width is None else f" \N{PLUS-MINUS SIGN}{half_width:.6f}"
+    )
+
+
+def print_evaluation(found: Evaluation) -> None:
+    def interval(half_width: float | None) -> float | None:
+        return None if found.exact else half_width
+
+    results = found.results
+    columns = {
+        "agent": [each.agent for each in results],
+        "utility": [number(each.utility, ".6f", interval(each.ci95)) for each in results],
+        "gain over jlmu": [
+            number(each.gain, "+z.6f", interval(each.gain_ci95)) for each in results
+        ],
+        "gap\nclosed": [number(each.gap_closed, "z.1%") for each in results],
+        "below finite\nbound" if found.finite_bound is not None else "regret": [
+            number(each.regret) for each in results
+        ],
+        "below fluid\nbound": [number(each.below_fluid_bound) for each in results],
+    }
+    shown = {heading: cells for heading, cells in columns.items() if set(cells) != {"-"}}
+    print_table(found.system, list(shown), list(zip(*shown.values(), strict=True)))
+    references = {
+        "optimum": found.optimal,
+        "finite bound": found.finite_bound,
+        "fluid (asymptotic) bound": found.fluid_bound,
+    }
+    if found.finite_bound is None:
+        references["bound along the path"] = found.path_bound
+    say(",  ".join(f"{name} {x:.6f}" for name, x in references.items() if x is not None))
+    if found.finite_bound is None:
+        say("Utility is the time average. The stationary bounds need constant Poisson arrivals.")
+    if trace := found.system.trace:
+        say(
+            f"{len(trace):,} tasks; mean duration {trace.mean_duration:.6g} as recorded, "
+            f"times {trace.duration_scale:.6g}."
+        )
+    if found.exact:
+        say(f"Exact values, with errors of about {max(each.ci95 or 0 for each in results):.0e}.")
+    else:
+        say(
+            f"{found.replications} replication(s) of {found.horizon:.6g} time units after a "
+            f"warm-up of {found.warmup:.6g}, with 95% intervals."
+        )
+
+
+class Bars:
+    """Progress bars on standard error. Where that is no terminal, a line for each tenth."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._lock = progress, threading.Lock()
+        self._tasks: dict[str, TaskID] = {}
+        self._tenths: dict[str, int] = {}
+
+    def advance(self, name: str, fraction: float) -> None:
+        self._progress.advance(self._task(name), fraction)
+
+    def show(self, name: str, done: int, total: int, note: str = "") -> None:
+        fraction, note = done / max(total, 1), f"{done:,} of {total:,} {note}"
+        self._progress.update(self._task(name), completed=fraction, note=note)
+        if not self._progress.console.is_terminal and self._tenths.get(name) != int(10 * fraction):
+            self._tenths[name] = int(10 * fraction)
+            self._progress.console.out(f"{name}: {note}", highlight=False)
+
+    def training(self, done: int, total: int, best: float | None) -> None:
+        self.show("training", done, total, f"steps, best utility {number(best, '.4f')}")
+
+    def _task(self, name: str) -> TaskID:
+        with self._lock:
+            if name not in self._tasks:
+                self._tasks[name] = self._progress.add_task(printable(name), total=1, note="")
+            return self._tasks[name]
+
+
+@contextlib.contextmanager
+def bars() -> Iterator[Bars]:
+    console = Console(stderr=True)
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(bar_width=20),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[note]}", markup=False),
+    )
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        yield Bars(bar)

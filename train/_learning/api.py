@@ -1,0 +1,107 @@
+"""Starting a run, resuming it, and turning it back into a Stable-Baselines3 model."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from lb_gym._checks import InputError, located, require_extra
+from lb_gym._model.scenarios import Scenario, make_system
+from lb_gym._model.system import System
+from lb_gym._types import PathLike
+from lb_gym.agents._network import feature_arrays
+from lb_gym.agents._saved import read_run
+from lb_gym.train._learning import folder as files
+from lb_gym.train._learning.defaults import resolve
+
+Progress = Callable[[int, int, float | None], None]
+"""Told the steps done, the steps in all, and the best utility so far."""
+
+
+def train(
+    system: Scenario,
+    out: PathLike,
+    *,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Train an agent, and keep the best policy in the folder `out`.
+
+    Args:
+        system: A scenario's name, a TOML file or a `System`.
+        out: A new or empty folder.
+        overwrite: Replace a run that is there.
+        progress: Called with the steps done, the steps in all, and the best utility so far.
+        settings: The flags of `lb-gym train`, such as `algo`, `steps` and `seed`; and `sb3`, a
+            dict of further arguments for the algorithm.
+
+    Returns:
+        `steps`, `seconds`, `finished`, and `best_steps` and `best_utility` of the policy kept.
+    """
+    system = make_system(system)
+    resolved = resolve(system, settings)
+    try:
+        json.dumps(resolved, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Settings are kept as JSON, so they must be plain data: {error}."
+        ) from None
+    files.require_free(Path(out), overwrite)
+    return _run(Path(out), system, resolved, None, progress)
+
+
+def resume(out: PathLike, *, progress: Progress | None = None, **settings: Any) -> dict[str, Any]:
+    """Go on with a run from its last checkpoint. Of its settings, only `steps` may change."""
+    run = read_run(Path(out))
+    system, stored = files.read_system(run), files.read_settings(run)
+    given = {name: value for name, value in settings.items() if value is not None}
+    resolved = resolve(system, stored | given)
+    for name in given:
+        if name != "steps" and resolved[name] != stored.get(name):
+            raise InputError(
+                f"The run in {out} has {name} = {stored.get(name)!r}, and cannot go on with "
+                f"{given[name]!r}. Only steps may change."
+            )
+    return _run(Path(out), system, resolved, files.read_checkpoint(run), progress)
+
+
+def load_model(run: PathLike, env: Any = None) -> Any:
+    """The best policy of a run as a Stable-Baselines3 model. Nothing is unpickled.
+
+    Args:
+        run: The folder of the run.
+        env: The environment to go on learning in. By default, one like that of the run, with
+            fresh seeds and rewards that are not normalised.
+    """
+    require_extra("train", "load_model")
+    from lb_gym.train._learning import model as models
+
+    saved = read_run(Path(run))
+    system, weights = files.read_system(saved), saved.weights()
+    with located(run):
+        settings = resolve(system, files.read_settings(saved))
+        env = models.make_envs(system, settings) if env is None else env
+        features = feature_arrays(saved.interface)
+        model = models.make_model(env, settings, features, settings["learning_rate"], None)
+        models.set_weights(model, weights)
+    return model
+
+
+def _run(
+    folder: Path,
+    system: System,
+    settings: dict[str, Any],
+    checkpoint: files.Checkpoint | None,
+    progress: Progress | None,
+) -> dict[str, Any]:
+    require_extra("train", "Training")
+    from lb_gym.train._learning.trainer import Trainer, repeatable
+
+    state = checkpoint or files.Checkpoint()
+    with repeatable():
+        trainer = Trainer(system, settings, state)
+        if checkpoint is None:
+            files.begin(folder, system, settings)
+        trainer.run(folder, progress or (lambda done, total, best: None))
+    return files.progress(settings, state)

@@ -1,0 +1,139 @@
+"""Writing the folder of a training run, and reading back what resuming needs.
+
+`checkpoint.npz` alone holds all that training goes on from, and is replaced in one move. The
+other files that change are derived from it, so a kill between two writes loses nothing.
+"""
+
+import importlib.metadata
+import platform
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lb_gym
+from lb_gym._checks import InputError
+from lb_gym._files import read_arrays, write_arrays, write_document
+from lb_gym._model.scenario_file import to_plain
+from lb_gym._model.scenarios import make_system
+from lb_gym._model.system import System
+from lb_gym._types import Array
+from lb_gym._workloads.trace import Trace
+from lb_gym.agents._saved import FORMAT, FORMAT_VERSION, MANIFEST, WEIGHTS, SavedRun
+from lb_gym.train._learning.defaults import interface_of
+from lb_gym.train._reports.tables import write_csv
+
+CHECKPOINT, CURVE, TRACE, TENSORBOARD = "checkpoint.npz", "curve.csv", "trace.npz", "tensorboard"
+CURVE_COLUMNS = ("steps", "seconds", "utility", "ci95", "gain", "gain_ci95")
+ACTIVATION = {"ppo": "tanh", "a2c": "tanh", "dqn": "relu"}
+_LIBRARIES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
+_PARTS = ("weights", "optimizer", "rewards", "best")
+
+
+@dataclass
+class Checkpoint:
+    curve: list[list[float]] = field(default_factory=list)
+    """A row of CURVE_COLUMNS for each evaluation so far."""
+    weights: dict[str, Array] = field(default_factory=dict)
+    optimizer: dict[str, Array] = field(default_factory=dict)
+    rewards: dict[str, Array] = field(default_factory=dict)
+    """The running moments by which rewards are scaled."""
+    best: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def steps(self) -> int:
+        return int(self.curve[-1][0]) if self.curve else 0
+
+    @property
+    def best_row(self) -> list[float]:
+        """The row with the highest utility, and the latest of those."""
+        return max(reversed(self.curve), key=lambda row: row[2])
+
+
+def require_free(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder.")
+    if not overwrite and any(folder.glob("[!.]*")):
+        raise InputError(
+            f"{folder} is not empty. Pass --resume to go on with a run there, --overwrite to "
+            "replace it, or choose another folder."
+        )
+
+
+def begin(folder: Path, system: System, settings: dict[str, Any]) -> None:
+    """Start a run, in place of any that the folder holds. Other files stay."""
+    stale = [folder / name for name in (MANIFEST, CHECKPOINT, WEIGHTS, CURVE, TRACE)]
+    for path in [*stale, *folder.glob(f"{TENSORBOARD}/events.out.tfevents.*")]:
+        path.unlink(missing_ok=True)
+    if (trace := system.trace) is not None:
+        arrays = {"starts": trace.starts, "ends": trace.ends, "span": np.array(trace.span)}
+        write_arrays(folder / TRACE, arrays)
+    _write_manifest(folder, system, settings, Checkpoint())
+
+
+def save(folder: Path, system: System, settings: dict[str, Any], checkpoint: Checkpoint) -> None:
+    arrays = {f"{part}/{k}": v for part in _PARTS for k, v in getattr(checkpoint, part).items()}
+    write_arrays(folder / CHECKPOINT, arrays | {"curve": np.array(checkpoint.curve)})
+    write_arrays(folder / WEIGHTS, checkpoint.best)
+    rows = [[int(steps), round(seconds, 2), *rest] for steps, seconds, *rest in checkpoint.curve]
+    write_csv(folder / CURVE, [dict(zip(CURVE_COLUMNS, row, strict=True)) for row in rows])
+    _write_manifest(folder, system, settings, checkpoint)
+
+
+def read_checkpoint(run: SavedRun) -> Checkpoint:
+    if not (run.folder / CHECKPOINT).exists() and not run.manifest.get("progress"):
+        return Checkpoint()
+    arrays = read_arrays(run.folder / CHECKPOINT)
+    parts = {
+        part: {k.split("/")[1]: v for k, v in arrays.items() if k.startswith(f"{part}/")}
+        for part in _PARTS
+    }
+    if "curve" not in arrays or not (parts["weights"] and parts["rewards"] and parts["best"]):
+        raise InputError(f"{run.folder / CHECKPOINT} is damaged: parts of it are missing.")
+    return Checkpoint(arrays["curve"].tolist(), **parts)
+
+
+def read_system(run: SavedRun) -> System:
+    """The system of a run, with its trace."""
+    if not run.manifest.get("trace"):
+        return run.interface.system
+    arrays = read_arrays(run.folder / TRACE)
+    if set(arrays) != {"starts", "ends", "span"}:
+        raise InputError(f"{run.folder / TRACE} is damaged: parts of it are missing.")
+    starts, ends = arrays["starts"], arrays["ends"]
+    trace = Trace(starts, ends)._with(starts, ends, float(arrays["span"]))
+    return make_system(run.interface.system, trace=trace)
+
+
+def read_settings(run: SavedRun) -> dict[str, Any]:
+    settings = run.manifest.get("settings")
+    if not isinstance(settings, dict):
+        raise InputError(f"{run.folder / MANIFEST} is damaged: it has no settings.")
+    return settings
+
+
+def _write_manifest(
+    folder: Path, system: System, settings: dict[str, Any], checkpoint: Checkpoint
+) -> None:
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    content = {
+        "scenario": to_plain(system),
+        "trace": system.trace is not None,
+        "interface": interface_of(system, settings).arguments(),
+        "activation": ACTIVATION[settings["algo"]],
+        "settings": settings,
+        "versions": {"lb-gym": lb_gym.__version__, "python": platform.python_version(), **versions},
+        "progress": progress(settings, checkpoint) if checkpoint.curve else None,
+    }
+    write_document(folder / MANIFEST, FORMAT, FORMAT_VERSION, content)
+
+
+def progress(settings: dict[str, Any], checkpoint: Checkpoint) -> dict[str, Any]:
+    return {
+        "steps": checkpoint.steps,
+        "finished": checkpoint.steps >= settings["steps"],
+        "seconds": checkpoint.curve[-1][1],
+        "best_steps": int(checkpoint.best_row[0]),
+        "best_utility": checkpoint.best_row[2],
+    }

@@ -1,0 +1,137 @@
+"""Stable-Baselines3 models, and their conversion to and from plain arrays."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+
+from lb_gym._checks import InputError, non_negative, one_of, whole
+from lb_gym._model.system import System
+from lb_gym._types import Array
+from lb_gym.agents._network import FEATURE_ARRAYS
+from lb_gym.sb3 import UtilityLBVecEnv
+from lb_gym.train._learning.defaults import interface_of
+
+_CLASSES = {"ppo": PPO, "dqn": DQN, "a2c": A2C}
+_OURS = ("policy", "env", "learning_rate", "gamma", "seed", "device", "policy_kwargs", "verbose")
+
+
+class Features(BaseFeaturesExtractor):
+    """The scaling of `feature_arrays`, as part of the policy, which so takes raw observations."""
+
+    source: torch.Tensor
+    slope: torch.Tensor
+    intercept: torch.Tensor
+    centre: torch.Tensor
+
+    def __init__(self, observation_space: spaces.Box, arrays: Mapping[str, Array]) -> None:
+        super().__init__(observation_space, len(arrays["source"]))
+        for name in FEATURE_ARRAYS:
+            self.register_buffer(name, torch.tensor(arrays[name]))
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        counts = torch.addcmul(
+            self.intercept, observations.index_select(1, self.source), self.slope
+        )
+        return counts.relu_().log1p_() - self.centre
+
+
+def make_envs(system: System, settings: Mapping[str, Any]) -> UtilityLBVecEnv:
+    episode = {name: settings[name] for name in ("reward", "start", "max_episode_steps")}
+    arguments = interface_of(system, settings).arguments() | episode
+    return UtilityLBVecEnv(settings["envs"], system, **arguments)
+
+
+def make_model(
+    env: Any,
+    settings: Mapping[str, Any],
+    features: Mapping[str, Array],
+    learning_rate: float | Callable[[float], float],
+    seed: int | None,
+) -> Any:
+    algorithm, arguments = _CLASSES[settings["algo"]], dict(settings["sb3"])
+    parameters = inspect.signature(algorithm).parameters
+    accepted = [name for name in parameters if name not in _OURS and not name.startswith("_")]
+    for name, value in arguments.items():
+        default = parameters[one_of(f"argument of {algorithm.__name__}", name, accepted)].default
+        if type(default) is int:
+            whole(name, value, least={"learning_starts": 0, "gradient_steps": -1}.get(name, 1))
+        elif type(default) is float:
+            non_negative(name, value)
+    try:
+        if algorithm is PPO:
+            rollout = arguments["n_steps"] * getattr(env, "num_envs", 1)
+            arguments["batch_size"] = min(arguments["batch_size"], rollout)
+        return algorithm(
+            "MlpPolicy",
+            env,
+            learning_rate=learning_rate,
+            gamma=settings["gamma"],
+            policy_kwargs={
+                "net_arch": list(settings["hidden"]),
+                "features_extractor_class": Features,
+                "features_extractor_kwargs": {"arrays": dict(features)},
+            },
+            seed=seed,
+            device="cpu",
+            **arguments,
+        )
+    except (AssertionError, TypeError, ValueError) as error:
+        raise InputError(f"{algorithm.__name__} refuses these settings: {error}") from None
+
+
+def actor(model: Any) -> torch.nn.Sequential:
+    """From observations to the outputs whose largest is the action. It shares the weights."""
+    policy = model.policy
+    if isinstance(model, DQN):
+        return torch.nn.Sequential(policy.q_net.features_extractor, *policy.q_net.q_net)
+    return torch.nn.Sequential(
+        policy.features_extractor, *policy.mlp_extractor.policy_net, policy.action_net
+    )
+
+
+def _tensors(model: Any) -> dict[str, torch.Tensor]:
+    """The tensors of a model, under names that do not depend on Stable-Baselines3."""
+    features, *layers = actor(model)
+    stacks = {"actor": layers}
+    if not isinstance(model, DQN):
+        stacks["critic"] = [*model.policy.mlp_extractor.value_net, model.policy.value_net]
+    tensors = {f"features.{name}": tensor for name, tensor in features.named_buffers()}
+    for role, stack in stacks.items():
+        for depth, layer in enumerate(each for each in stack if isinstance(each, torch.nn.Linear)):
+            tensors |= {f"{role}.{depth}.weight": layer.weight, f"{role}.{depth}.bias": layer.bias}
+    return tensors
+
+
+def get_weights(model: Any) -> dict[str, Array]:
+    return {name: tensor.detach().numpy().copy() for name, tensor in _tensors(model).items()}
+
+
+def set_weights(model: Any, weights: Mapping[str, Array]) -> None:
+    for name, tensor in _tensors(model).items():
+        if name not in weights or weights[name].shape != tensor.shape:
+            raise InputError(f"The weights are damaged: {name} is missing or has the wrong shape.")
+        tensor.data.copy_(torch.from_numpy(weights[name]))
+    if isinstance(model, DQN):
+        model.q_net_target.load_state_dict(model.q_net.state_dict())
+
+
+def get_optimizer(model: Any) -> dict[str, Array]:
+    state = model.policy.optimizer.state_dict()["state"]
+    return {
+        f"{k}.{name}": np.array(value.numpy()) for k in state for name, value in state[k].items()
+    }
+
+
+def set_optimizer(model: Any, arrays: Mapping[str, Array]) -> None:
+    state: dict[int, dict[str, torch.Tensor]] = {}
+    for key, array in arrays.items():
+        index, name = key.split(".")
+        state.setdefault(int(index), {})[name] = torch.tensor(array)
+    optimizer = model.policy.optimizer
+    optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
