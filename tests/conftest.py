@@ -1,0 +1,34 @@
+import json
+import os
+
+import pytest
+from hypothesis import settings
+
+import lb_gym.train
+from lb_gym.train._cli import main
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run lb-gym in this process: its JSON with --json, its message if it must fail, else text."""
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        found = main([str(each) for each in arguments])
+        out, run.stderr = capsys.readouterr()
+        assert found == status, run.stderr
+        return run.stderr if status == 2 else json.loads(out) if "--json" in arguments else out
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory):
+    """A short but real PPO run on hedge. Tests copy it before they change it."""
+    folder = tmp_path_factory.mktemp("run")
+    lb_gym.train.train("hedge", folder, steps=65_536, checkpoint_steps=16_384)
+    return folder
