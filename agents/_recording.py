@@ -10,7 +10,7 @@ from lb_gym._envs.options import STARTS, Interface
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import MAX_TASKS, System
-from lb_gym._model.trajectory import Trajectory, checked_times
+from lb_gym._model.trajectory import Trajectory, checked_times, trajectory_of
 from lb_gym._simulator.running import Run
 from lb_gym._types import Array
 from lb_gym.agents._policies import as_policy
@@ -55,7 +55,7 @@ def record_trajectory(
     levels = max(state.shape[1] for state in states)
     counts = np.array([np.pad(state, ((0, 0), (0, levels - state.shape[1]))) for state in states])
     occupancy = counts / np.array(system.pools)[:, None]
-    return Trajectory.of(system, moments, occupancy, np.array(ranks) if ranks else None)
+    return trajectory_of(system, moments, occupancy, np.array(ranks) if ranks else None)
 
 
 def _checked(start: str | ArrayLike, system: System) -> str | Array:

@@ -15,7 +15,7 @@ from lb_gym._evaluation.simulation import simulate_predictor, simulate_rule
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, require_memoryless
 from lb_gym._theory.bounds import finite_bound, fluid_bound
-from lb_gym._theory.solver import is_solvable, solve
+from lb_gym._theory.solver import is_solvable
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._optimal import Optimal
 from lb_gym.agents._policies import Policy, as_policy, exactly
@@ -75,15 +75,21 @@ def evaluate(
     policies = [(name, as_policy(agent, interface)) for name, agent in _labelled(agents)]
     report = progress or (lambda name, fraction: None)
 
+    solved = (p for _, p in policies if isinstance(p, Optimal) and p.system == system)
+    best = next(solved, None)
+    if best is None and optimum and is_solvable(system, cheaply=True):
+        best = Optimal(system)
+    optimal = None if best is None else best.solution.optimal
+    gap = None if optimal is None else _gap(system, optimal)
     if exact:
         figures, path_bound, events = _solved(system, policies, report), None, 0
     else:
-        figures, path_bound, events = _simulated(system, policies, plan, threads, report)
-    solved = (p for _, p in policies if isinstance(p, Optimal) and p.system == system)
-    optimal = next((policy.solution.optimal for policy in solved), None)
-    if optimal is None and optimum and is_solvable(system, cheaply=True):
-        optimal = solve(system).optimal
-    gap = None if optimal is None else _gap(system, optimal)
+        # The optimum's gain on the same tasks shares most of its noise with the agents' gains.
+        extra = [("optimal", best)] if best and gap else []
+        figures, path_bound, events = _simulated(system, [*policies, *extra], plan, threads, report)
+        if extra:
+            gain = figures.pop().gain
+            gap = gain if gain > 0 else None
     finite = finite_bound(system) if system.stationary else None
     fluid = fluid_bound(system) if system.stationary else None
     results = [
@@ -118,13 +124,16 @@ def _simulated(
 ) -> tuple[list[_Measured], float, int]:
     greedy = simulate_rule(system, Jlmu(system), plan, threads, partial(report, "jlmu"))
     ceiling = finite_bound(system) if system.stationary else greedy.best
-    figures = []
+    regrets, figures = {}, []
     for name, policy in policies:
         with located(name):
             if isinstance(policy, Jlmu):
                 regret = greedy.regret
             elif isinstance(policy, Rule):
-                regret = simulate_rule(system, policy, plan, threads, partial(report, name)).regret
+                if policy not in regrets:
+                    paths = simulate_rule(system, policy, plan, threads, partial(report, name))
+                    regrets[policy] = paths.regret
+                regret = regrets[policy]
             else:
                 regret = simulate_predictor(policy, plan, partial(report, name))
         utility, gain = ceiling - regret, greedy.regret - regret

@@ -32,16 +32,15 @@ def open_text(path: Path, most_bytes: int) -> io.TextIOWrapper:
         size = path.stat().st_size
         if size > most_bytes:
             raise InputError(f"The file has {size:,} bytes, past the limit of {most_bytes:,}.")
-        stream = path.open("rb")
+        stream = io.BufferedReader(io.FileIO(path), buffer_size=1 << 20)
     except OSError as error:
         raise InputError(f"Cannot read the file: {error.strerror}.") from None
-    with_encoding = io.BufferedReader(stream.detach(), buffer_size=1 << 20)
-    head = with_encoding.peek()
+    head = stream.peek()
     for mark, kind in _NOT_TEXT.items():
         if head.startswith(mark):
-            with_encoding.close()
+            stream.close()
             raise InputError(f"The file is {kind}. Unpack it or save it as plain text.")
-    return io.TextIOWrapper(with_encoding, _encoding(head), errors="replace")
+    return io.TextIOWrapper(stream, _encoding(head), errors="replace")
 
 
 def _encoding(head: bytes) -> str:

@@ -15,15 +15,18 @@ SAME = {
     "quoted lines": 'note,start,end\n"a\nb",0,3600\n"c,""d",1.5,1.5\n,90000,91200.25\n',
     "units": "start_ms,duration (min)\n0,60\n1500,0\n90000000,20.004166666666666\n",
     "clock durations": "start,duration\n0,1:00:00\n1.5,0:00:00\n90000,0:20:00.25\n",
-    "iso": "start,duration\n2024-03-01T00:00,3600\n2024-03-01 00:00:01.5,0\n2024-03-02 01:00,1200.25",
+    "iso": "start,duration\n2024-03-01T00:00,3600\n2024-03-01 00:00:01.5,0\n"
+    "2024-03-02 01:00,1200.25",
     "offsets": "start,duration\n2024-03-01T00:00Z,3600\n2024-02-29 19:00:01.5-05:00,0\n"
     "2024-03-02 03:00 UTC+2,1200.25\n",
-    "day first": "start,end\n12/03/2024,12/03/2024 1:00\n12/03/2024 0:00:01.5,12/03/2024 0:00:01.5\n"
+    "day first": "start,end\n12/03/2024,12/03/2024 1:00\n"
+    "12/03/2024 0:00:01.5,12/03/2024 0:00:01.5\n"
     "13/03/2024 01:00,13/03/2024 01:20:00.25\n",
     "month first": "start,duration\n3/12/24 12:00 AM,3600\n3/12/24 12:00:01.5 AM,0\n"
     "3/13/24 1:00 AM,1200.25\n",
-    "month names": "start,duration\n1 Mar 2024,3600\n1 Mar 2024 00:00:01.5,0\n2 Mar 2024 1:00,1200.25",
-}  # fmt: skip
+    "month names": "start,duration\n1 Mar 2024,3600\n1 Mar 2024 00:00:01.5,0\n"
+    "2 Mar 2024 1:00,1200.25",
+}
 
 
 @pytest.fixture
@@ -55,9 +58,11 @@ def test_files_as_people_save_them(read, monkeypatch, name, rows_at_once, encodi
 
 
 def test_unusable_rows_are_reported_with_their_lines(read):
-    trace = read(
-        'Title\nid,start,end\n"a\nb",0,5\n\nc,,3\nd,4,2\ne,x,9\nf,1,5,2,5\ng,1\nh,2,NA\nTotal,8,29'
-    )
+    text = 'Title\nid,start,end\n"a\nb",0,5\n\nc,,3\nd,4,2\ne,x,9\n'
+    text += "f,1,5,2,5\ng,1\nh,2,NA\nTotal,8,29"
+    with pytest.warns(UserWarning, match="skipped") as caught:
+        trace = read(text)
+    assert "3 rows (a time is missing): lines 6, 10, 11." in str(caught[0].message)
     assert len(trace) == 1
     assert {reason: lines.tolist() for reason, lines in trace.skipped.items()} == {
         "a time is missing": [6, 10, 11],

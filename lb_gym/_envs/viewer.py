@@ -95,7 +95,9 @@ class Viewer:
             artist.remove()
         for index, (actual, optimal) in enumerate(zip(*scene[1:], strict=True)):
             axes.stairs(*_steps(actual, left), fill=True, color=COLOURS[index % 6], alpha=0.75)
-            outline = axes.stairs(*_steps(optimal, left), baseline=None, color="black", lw=2)
+            outline = axes.stairs(
+                *_steps(optimal, left), baseline=None, color="black", lw=2, zorder=3
+            )
             for edge in range(left + 1, left + len(actual)) if self._system.n <= 64 else ():
                 axes.axvline(edge, color="white", lw=1)
             axes.axvline(left, color="0.4", lw=1)
@@ -105,7 +107,7 @@ class Viewer:
         axes.set_xticks(middles, [f"{plot_text(name)} ({pools})" for name, pools in names])
         axes.set(xlim=(0, left), ylim=(0, 1.2 * self._top))
         axes.set_title(scene.heading, fontsize=10, family="monospace")
-        axes.legend([outline], ["optimal assignment"], loc="upper right", frameon=False)
+        axes.legend([outline], ["optimal assignment"], loc="upper right", framealpha=1)
 
 
 def _steps(heights: Array, left: int) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """The state of a system over time, whether simulated or fluid."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,13 +24,15 @@ class Trajectory:
     r: Array | None = None
     """SLTA's index into the ranking. None for other policies."""
 
-    @classmethod
-    def of(cls, system: System, times: Floats, occupancy: Floats, r: Array | None = None) -> Self:
-        """The trajectory with that occupancy, from which tasks and utility follow."""
-        shares = np.array(system.pools) / system.n
-        table = ranking(system).utility(occupancy.shape[2] + 1)
-        utility = ((occupancy * np.diff(table)).sum(axis=2) + table[:, 0]) @ shares
-        return cls(times, occupancy, occupancy.sum(axis=2) @ shares, utility, r)
+
+def trajectory_of(
+    system: System, times: Floats, occupancy: Floats, r: Array | None = None
+) -> Trajectory:
+    """The trajectory with that occupancy, from which tasks and utility follow."""
+    shares = np.array(system.pools) / system.n
+    table = ranking(system).utility(occupancy.shape[2] + 1)
+    utility = ((occupancy * np.diff(table)).sum(axis=2) + table[:, 0]) @ shares
+    return Trajectory(times, occupancy, occupancy.sum(axis=2) @ shares, utility, r)
 
 
 def checked_times(times: ArrayLike) -> Floats:

@@ -22,7 +22,7 @@ from lb_gym._workloads.tape import Block, Workload
 
 MAX_ENVS = 100_000
 MAX_BATCH_SIZE = 100_000_000
-"""The limit on environments times (pools + tasks)."""
+"""The limit on environments times (pools + tasks + the levels of all classes)."""
 _RESCORE_STEPS = 1 << 16
 
 
@@ -51,11 +51,12 @@ class Simulator:
         expected: bool = False,
         least_levels: int = 0,
     ) -> None:
-        size = envs * (system.n + system.n * system.rho * system.arrivals.peak + least_levels)
+        tasks, levels = system.n * system.rho * system.arrivals.peak, max(64, least_levels)
+        size = envs * (system.n + tasks + len(system.classes) * levels)
         if size > MAX_BATCH_SIZE:
             raise InputError(
-                f"{envs:,} environments of this system hold {size:,.0f} pools and tasks, "
-                f"past the limit of {MAX_BATCH_SIZE:,}. Use fewer environments."
+                f"{envs:,} environments of this system hold {size:,.0f} pools, tasks and "
+                f"levels, past the limit of {MAX_BATCH_SIZE:,}. Use fewer environments."
             )
         self.system, self.envs = system, envs
         self._expected, self._least_levels = expected, least_levels

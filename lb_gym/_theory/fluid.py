@@ -9,7 +9,7 @@ from scipy.stats import binom
 from lb_gym._checks import InputError, whole
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import ranking, require_memoryless
-from lb_gym._model.trajectory import Trajectory, checked_times
+from lb_gym._model.trajectory import Trajectory, checked_times, trajectory_of
 from lb_gym._types import Floats
 
 
@@ -58,7 +58,7 @@ def fluid_trajectory(
                 poured = np.clip(system.rho * (1 - stay) - (np.cumsum(free) - free), 0, free)
                 filled[ranked] += poured / room
         path[index], now = filled, moment
-    return Trajectory.of(system, moments, path)
+    return trajectory_of(system, moments, path)
 
 
 def _checked_start(start: ArrayLike | None, classes: int) -> Floats:

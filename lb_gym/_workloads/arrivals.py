@@ -203,6 +203,8 @@ class Bursts(Arrivals):
         self, rng: Generator, rate: float, now: Moment, count: int
     ) -> tuple[Floats, Floats, int]:
         factors, dwell, kinds = np.array(self.factors), np.array(self.dwell), len(self.dwell)
+        if rate * (factors @ dwell) < 1e-3 * kinds:
+            raise InputError("The bursts are too short: over 1,000 phases pass for each arrival.")
         work = _poisson(rng, rate, 0.0, count)
         times, phases, edge, phase = [], [], now.time, now.phase
         while len(work):

@@ -1,5 +1,6 @@
 """Reading traces, and samples of durations, from CSV and TSV files."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
@@ -42,7 +43,7 @@ def read_trace(
     decimal: str | None = None,
     time_unit: str | None = None,
 ) -> Trace:
-    """Read the tasks of a CSV or TSV file. Rows that cannot be used are listed in `skipped`.
+    """Read the tasks of a CSV or TSV file. Unusable rows get a warning, and are in `skipped`.
 
     Args:
         path: A file with a header row, a start column, and an end or a duration column.
@@ -69,9 +70,11 @@ def read_trace(
         skipped = rows.skipped | {"ends before it starts": rows.lines[ends < starts]}
         skipped = {reason: lines for reason, lines in skipped.items() if len(lines)}
         if not usable.any():
-            raise InputError(" ".join(["The file has no usable rows.", *describe_skipped(skipped)]))
+            raise InputError(" ".join(["The file has no usable rows.", *_describe(skipped)]))
         trace = Trace(starts[usable], ends[usable])
     trace.skipped = skipped
+    for note in _describe(skipped):
+        warnings.warn(f"{path}: skipped {note}", stacklevel=2)
     return trace
 
 
@@ -80,12 +83,12 @@ def read_durations(path: Path, column: str | None, decimal: str | None) -> Float
         layout = find_layout(path, [[_duration(column, "the key 'column'")]])
         rows = _read(path, layout, None, decimal, "s")
         problems = rows.skipped | {"negative duration": rows.lines[rows.times[0] < 0]}
-        if notes := describe_skipped(problems):
+        if notes := _describe(problems):
             raise InputError(" ".join(["Every row of a sample needs a duration.", *notes]))
         return rows.times[0]
 
 
-def describe_skipped(skipped: Mapping[str, Array]) -> list[str]:
+def _describe(skipped: Mapping[str, Array]) -> list[str]:
     notes = []
     for reason, lines in skipped.items():
         if len(lines):

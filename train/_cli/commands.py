@@ -15,7 +15,15 @@ from lb_gym.agents import _suite
 from lb_gym.agents._saved import read_run
 from lb_gym.train._cli import flags as cli
 from lb_gym.train._cli.inputs import settings_of, system_of, system_of_first_run
-from lb_gym.train._cli.terminal import bars, number, print_evaluation, print_json, print_table, say
+from lb_gym.train._cli.terminal import (
+    bars,
+    estimate,
+    number,
+    print_evaluation,
+    print_json,
+    print_table,
+    say,
+)
 from lb_gym.train._learning.folder import read_settings, read_system
 
 
@@ -169,8 +177,8 @@ def sweep(flags: cli.Sweep) -> int:
                 r["n"],
                 f"{r['rho']:g}",
                 r["seed"],
-                number(r["utility"], ".6f", r["ci95"]),
-                number(r["gain"], "+z.6f", r["gain_ci95"]),
+                estimate(r["utility"], r["ci95"]),
+                estimate(r["gain"], r["gain_ci95"], "+"),
             )
             for r in found["results"]
         ]

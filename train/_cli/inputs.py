@@ -1,7 +1,6 @@
 """From flags to systems and settings."""
 
 import tomllib
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ from lb_gym._model.scenario_file import read_toml
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System
 from lb_gym._specs import table
-from lb_gym._workloads.trace_file import describe_skipped, read_trace
+from lb_gym._workloads.trace_file import read_trace
 from lb_gym.agents._registry import is_name
 from lb_gym.agents._saved import read_run
 from lb_gym.train._cli.flags import OneSystem, Overrides, Workload
@@ -25,8 +24,6 @@ def system_of(flags: Workload, default: Scenario = "hedge") -> System:
     trace = None
     if flags.trace is not None:
         trace = read_trace(flags.trace, **reading)
-        for note in describe_skipped(trace.skipped):
-            warnings.warn(f"{flags.trace}: skipped {note}", stacklevel=1)
     elif reading:
         raise InputError(f"--{next(iter(reading)).replace('_', '-')} needs --trace.")
     n, rho = (flags.n, flags.rho) if isinstance(flags, OneSystem) else (None, None)

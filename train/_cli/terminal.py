@@ -24,7 +24,7 @@ def say(text: str) -> None:
 
 
 def print_table(title: object, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for index, heading in enumerate(headings):
         table.add_column(heading, justify="right" if index else "left", overflow="fold")
     for row in rows:
@@ -36,30 +36,31 @@ def print_table(title: object, headings: Sequence[str], rows: Sequence[Sequence[
     console.print(table)
 
 
-def number(value: float | None, form: str = ".6f", half_width: float | None = None) -> str:
-    if value is None:
-        return "-"
-    return f"{value:{form}}" + (
-        "" if half_width is None else f" \N{PLUS-MINUS SIGN}{half_width:.6f}"
-    )
+def number(value: float | None, form: str = ".6f") -> str:
+    return "-" if value is None else f"{value:{form}}"
+
+
+def estimate(value: float, half_width: float | None, sign: str = "", digits: int = 6) -> str:
+    interval = "" if half_width is None else f" \N{PLUS-MINUS SIGN}{half_width:.{digits}f}"
+    return f"{value:{sign}z.{digits}f}{interval}"
 
 
 def print_evaluation(found: Evaluation) -> None:
-    def interval(half_width: float | None) -> float | None:
-        return None if found.exact else half_width
-
     results = found.results
+    # A sixth digit means nothing beside a wide interval, and would not fit in 80 columns.
+    digits = 5 if not found.exact and min(each.ci95 or 0 for each in results) > 2e-5 else 6
+
+    def cell(value: float, half_width: float | None, sign: str = "") -> str:
+        return estimate(value, None if found.exact else half_width, sign, digits)
+
+    regret = "regret" if found.finite_bound is None else "below\nfinite"
     columns = {
         "agent": [each.agent for each in results],
-        "utility": [number(each.utility, ".6f", interval(each.ci95)) for each in results],
-        "gain over jlmu": [
-            number(each.gain, "+z.6f", interval(each.gain_ci95)) for each in results
-        ],
+        "utility": [cell(each.utility, each.ci95) for each in results],
+        "gain over jlmu": [cell(each.gain, each.gain_ci95, "+") for each in results],
         "gap\nclosed": [number(each.gap_closed, "z.1%") for each in results],
-        "below finite\nbound" if found.finite_bound is not None else "regret": [
-            number(each.regret) for each in results
-        ],
-        "below fluid\nbound": [number(each.below_fluid_bound) for each in results],
+        regret: [number(each.regret, f".{digits}f") for each in results],
+        "below\nfluid": [number(each.below_fluid_bound, f".{digits}f") for each in results],
     }
     shown = {heading: cells for heading, cells in columns.items() if set(cells) != {"-"}}
     print_table(found.system, list(shown), list(zip(*shown.values(), strict=True)))

@@ -56,7 +56,7 @@ def counterexample(seed: int) -> Section:
         edge = axes.contour(loads, slopes, 100 * (conservative / greedy - 1), [0], colors="black")
         axes.set(xlabel="load per pool, rho", title=title)
     panels[0].set_ylabel("slope of the linear pool, epsilon")
-    panels[1].legend(edge.legend_elements()[0], ["the two policies tie"], loc="upper right")
+    panels[1].legend(edge.legend_elements()[0], ["conservative ties with JLMU"], loc="upper right")
     figure.colorbar(mesh, ax=panels, label="gain over JLMU (%)", extend="min")
     text = (
         "One pool has utility epsilon x, the other min(x, 1). JLMU uses the capped pool only "

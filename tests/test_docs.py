@@ -1,0 +1,54 @@
+"""Every Python example of the manual runs, and every command in it parses."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import tyro
+
+from lb_gym.train._cli.flags import COMMANDS
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    str(path.relative_to(ROOT)): path
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text("utf-8"), re.S | re.M)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("lb-gym ")]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for block in blocks(page, "toml"):
+        Path(re.match(r"# (\S+)", block)[1]).write_text(block)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(block, names)
+    assert "lb_gym" in names
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+def test_commands_parse_and_the_quick_ones_run(page, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for block in blocks(page, "toml"):
+        Path(re.match(r"# (\S+)", block)[1]).write_text(block)
+    for name, *flags in commands(page):
+        assert isinstance(tyro.cli(COMMANDS[name], args=flags), COMMANDS[name])
+        if name in ("bound", "solve", "evaluate") and not re.search(r"runs/|\.csv", str(flags)):
+            assert cli(name, *flags)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    text = PAGES[page].read_text("utf-8")
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    assert [each for each in targets if not (PAGES[page].parent / each).exists()] == []

@@ -1,0 +1,138 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference
+from scipy import stats
+
+import lb_gym
+import lb_gym.sb3
+from lb_gym._files import write_atomically
+
+ROOT = Path(__file__).parents[1]
+# From the bottom up. A module may import from its own layer and from those below.
+LAYERS = [
+    ("_types", "_checks", "_text", "_files", "_specs", "_jit"),
+    ("_workloads",),
+    ("_model",),
+    ("_simulator",),
+    ("_theory",),
+    ("_envs", "sb3"),
+    ("_evaluation",),
+    ("agents",),
+    ("train",),
+]
+
+
+def run_python(program, cwd, **environment):
+    command, env = [sys.executable, "-c", program], os.environ | environment
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_imports_point_down_only():
+    height = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    paths = [path for top in ("lb_gym", "agents", "train") for path in (ROOT / top).rglob("*.py")]
+    assert len(paths) > 50
+    for path in set(paths) - {ROOT / "lb_gym/__init__.py"}:
+        own = next(p for p in path.relative_to(ROOT).with_suffix("").parts if p != "lb_gym")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), path
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for top, *rest in ((prefix + each.name).split(".") for each in node.names):
+                    assert top not in ("agents", "train"), path
+                    if top == "lb_gym":
+                        assert height.get(rest[0] if rest else "train", 99) <= height[own], path
+
+
+def test_every_public_name_resolves():
+    for module in (lb_gym, lb_gym.agents, lb_gym.train, lb_gym.sb3):
+        assert all(getattr(module, name) is not None for name in module.__all__)
+
+
+def test_heavy_libraries_load_only_when_needed(tmp_path):
+    program = """if True:
+        import sys, lb_gym.train._cli
+        assert not {"numba", "scipy"} & set(sys.modules)
+        lb_gym.train._cli.main(["evaluate", "--agents", "pretrained", "--exact"])
+        assert not {"torch", "matplotlib"} & set(sys.modules)
+    """
+    assert "pretrained" in run_python(program, tmp_path)
+
+
+def test_the_wheel_has_one_package_that_nothing_shadows(tmp_path):
+    ignore = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "results", "runs")
+    source = shutil.copytree(ROOT, tmp_path / "source", symlinks=True, ignore=ignore)
+    run_python("from setuptools import build_meta; build_meta.build_wheel('..')", source)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    assert [p.name for p in (tmp_path / "site").iterdir() if not p.suffix] == ["lb_gym"]
+    for top in ("agents", "train"):
+        for path in (p for p in (source / top).rglob("*") if p.is_file()):
+            assert (tmp_path / "site/lb_gym" / path.relative_to(source)).exists()
+
+    (tmp_path / "project/agents").mkdir(parents=True)
+    for name in ("train.py", "agents/__init__.py"):
+        (tmp_path / "project" / name).write_text("raise SystemExit('shadowed')")
+    # Files where the caches would go make every place unwritable, even for root.
+    (tmp_path / "site/lb_gym/__pycache__").touch()
+    (tmp_path / "home").touch()
+    program = """if True:
+        import lb_gym, lb_gym._jit, lb_gym.train._cli
+        assert "site" in lb_gym.__file__ and lb_gym._jit._cache_folder() is None
+        system = lb_gym.make_system(trace=lb_gym.example_trace())
+        print(lb_gym.evaluate(system, ["pretrained"], replications=1)[0].gain)
+    """
+    places = {"PYTHONPATH": str(tmp_path / "site"), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    assert float(run_python(program, tmp_path / "project", NUMBA_CACHE_DIR="", **places)) > 0
+
+
+def test_an_edit_to_a_helper_gives_kernels_a_new_cache(tmp_path):
+    shutil.copytree(
+        ROOT / "lb_gym", tmp_path / "lb_gym", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    program = "import lb_gym._jit; print(lb_gym._jit._cache_folder())"
+    before = run_python(program, tmp_path)
+    assert run_python(program, tmp_path) == before
+    with (tmp_path / "lb_gym/_simulator/pools.py").open("a") as helper:
+        helper.write("# edited\n")
+    assert run_python(program, tmp_path) != before
+
+
+def test_a_child_can_be_forked_after_threaded_evaluation(tmp_path):
+    program = """if True:
+        import os, lb_gym
+        first = lb_gym.evaluate("hedge", "jlmu", horizon=50, threads=2)
+        if os.fork() == 0:
+            os._exit(first != lb_gym.evaluate("hedge", "jlmu", horizon=50, threads=2))
+        print(os.wait()[1])
+    """
+    assert run_python(program, tmp_path) == "0\n"
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(descriptor):
+        raise OSError("the disk is full")
+
+    write_atomically(tmp_path / "file", "old")
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match="full"):
+        write_atomically(tmp_path / "file", "new")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_the_simpy_peer_models_the_same_system(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    from simpy_model import CallbackModel, Model
+
+    for model in (Model, CallbackModel):
+        runs = [model(2, 9.75, seed).run(500)[1] for seed in range(10)]
+        assert abs(np.mean(runs) - reference.EXACT["streaming", 2]["jlmu"]) < 4.5 * stats.sem(runs)

@@ -1,0 +1,39 @@
+"""Files written in each released format still open. Those in tests/stored are never rewritten."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from lb_gym import evaluate, make_system
+from lb_gym.train import load_model, resume, sweep
+
+
+@pytest.fixture
+def v1(tmp_path):
+    return shutil.copytree(Path(__file__).parent / "stored/v1", tmp_path / "v1")
+
+
+def test_a_version_1_scenario_opens(v1):
+    system = make_system(v1 / "scenario.toml")
+    assert (system.pools, system.rho, system.mu, system.service.cv) == ((2, 1), 1.5, 2, 2)
+
+
+def test_a_version_1_sweep_and_its_run_open_whole(v1):
+    table, totals = (v1 / "sweep/results.csv").read_text(), []
+    found = sweep(
+        v1 / "scenario.toml",
+        v1 / "sweep",
+        agents=["jlmu", "ppo"],
+        horizon=20.0,
+        training={"steps": 512, "hidden": [4]},
+        progress=lambda *counts: totals.append(counts),
+    )
+    assert totals == [(2, 2)]
+    assert (v1 / "sweep/results.csv").read_text() == table
+
+    (run,), stored = v1.glob("sweep/runs/*"), found["results"][1]
+    (result,) = evaluate(v1 / "scenario.toml", [run], horizon=20).results
+    assert abs(result.gain - stored["gain"]) < 3 * stored["gain_ci95"] + 1e-9
+    assert load_model(run).action_space.n == 2
+    assert resume(run, steps=1024)["steps"] == 1024
