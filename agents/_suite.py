@@ -9,7 +9,7 @@ import numpy as np
 
 from lb_gym._checks import InputError, located, whole
 from lb_gym._envs.options import Interface
-from lb_gym._evaluation.plan import Plan, cores, make_plan
+from lb_gym._evaluation.plan import Plan, cores, make_plan, warn_of_a_lingering_start
 from lb_gym._evaluation.results import Evaluation, Result, half_width
 from lb_gym._evaluation.simulation import simulate_predictor, simulate_rule
 from lb_gym._model.scenarios import make_system
@@ -122,6 +122,7 @@ def _labelled(agents: Any) -> list[tuple[str, Any]]:
 def _simulated(
     system: System, policies: list[tuple[str, Policy]], plan: Plan, threads: int, report: Report
 ) -> tuple[list[_Measured], float, int]:
+    warn_of_a_lingering_start(system, plan)
     greedy = simulate_rule(system, Jlmu(system), plan, threads, partial(report, "jlmu"))
     ceiling = finite_bound(system) if system.stationary else greedy.best
     regrets, figures = {}, []

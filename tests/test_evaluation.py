@@ -124,3 +124,8 @@ def test_a_policy_that_answers_out_of_range_is_named():
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         evaluate(**settings)
+
+
+def test_a_start_that_heavy_tails_do_not_forget_gets_a_warning():
+    with pytest.warns(UserWarning, match="Raise warmup"):
+        evaluate(make_system(service="pareto:shape=1.1"), "jlmu", horizon=100)

@@ -2,7 +2,10 @@
 
 import math
 import os
+import warnings
 from dataclasses import dataclass
+
+import numpy as np
 
 from lb_gym._checks import InputError, non_negative, positive, whole
 from lb_gym._model.system import System
@@ -67,6 +70,19 @@ def make_plan(
             "Shorten the horizon."
         )
     return Plan(horizon, warmup, count, whole("seed", seed, least=0))
+
+
+def warn_of_a_lingering_start(system: System, plan: Plan) -> None:
+    """The first tasks sit in the best slots, which flatters every policy until they have left."""
+    if system.trace is None:
+        remaining = system.service.remaining(np.random.default_rng(0), 50_000) / system.mu
+        share = np.clip(remaining - plan.warmup, 0, plan.horizon).mean() / plan.horizon
+        if share > 2e-3:
+            warnings.warn(
+                f"The tasks that run at the start make up {share:.1%} of the measured load, so "
+                "utilities may be too high by more than their intervals. Raise warmup.",
+                stacklevel=4,
+            )
 
 
 def cores() -> int:

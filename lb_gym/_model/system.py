@@ -78,7 +78,8 @@ class System:
         arrivals: Spec | Arrivals = "constant",
         name: str = "custom",
     ) -> None:
-        if not classes or not all(isinstance(each, PoolClass) for each in classes):
+        listed = isinstance(classes, Sequence) and len(classes) > 0
+        if not listed or not all(isinstance(each, PoolClass) for each in classes):
             raise InputError("A system needs a list of one or more PoolClass objects.")
         vars(self).update(
             classes=tuple(classes),
