@@ -12,7 +12,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-ROUNDS = 9
+ROUNDS = 15
 SERVICES = {
     "deterministic": "deterministic",
     "lognormal": "lognormal:cv=2",
@@ -55,7 +55,8 @@ def trials() -> dict[str, speed.Trial]:
 
 
 def speed_table() -> Table:
-    """Each round runs every trial once, so that a slow spell hits us and our peers alike."""
+    """Each round runs every trial once. Ratios are taken within a round, so that a slow spell
+    of the machine hits us and our peers alike."""
     prepared = trials()
     rates: dict[str, list[float]] = {name: [] for name in prepared}
     for _ in range(ROUNDS + 1):
@@ -66,7 +67,7 @@ def speed_table() -> Table:
     headings = ("measured", "million/s", "peer", "million/s", "ratio", "target", "")
     table = Table(*headings, box=box.MARKDOWN)
     for name, peer, target in COMPARISONS:
-        ratio = median[name] / median[peer]
+        ratio = statistics.median(np.divide(rates[name], rates[peer])[1:])
         ours, theirs = (f"{median[each] / 1e6:.3g}" for each in (name, peer))
         verdict = "met" if ratio >= target else "MISSED"
         table.add_row(name, ours, peer, theirs, f"{ratio:.3g}", f"{target:g}", verdict)

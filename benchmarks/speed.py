@@ -48,7 +48,7 @@ def compiled(agent: str, n: int = 500, threads: int = 1, service: Any = None) ->
     """The event loop of `evaluate` on `streaming`, alone: no baseline, warm-up or bounds."""
     system = lb_gym.make_system("streaming", n=n, service=service)
     rule = build(agent, system, {})
-    plan = make_plan(system, horizon=2e6 / (n * system.rho), warmup=0, replications=2)
+    plan = make_plan(system, horizon=2e6 / (n * system.rho), warmup=0, replications=4)
     return lambda: simulate_rule(system, rule, plan, threads, lambda _: None).events
 
 

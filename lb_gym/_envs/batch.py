@@ -58,9 +58,8 @@ class Batch:
         if self._kernel is None:
             step = stepping.stepper(*self._mode)
             self._kernel = unchecked(step, state, self._buffers, observations)
-        refused = self._kernel(state, self._buffers, observations)
-        if refused >= 0:
-            raise self.interface.bad_action(int(self.actions[refused]))
+        if not self._kernel(state, self._buffers, observations):
+            self.interface.check_actions(self.actions)
         self.steps += 1
         return self._with_load(observations) if self.interface.observe_load else observations
 

@@ -67,6 +67,10 @@ class Interface:
             f"{self.action}, an integer from 0 to {self.choices - 1}."
         )
 
+    def check_actions(self, actions: Array) -> None:
+        for wrong in actions[(actions < 0) | (actions >= self.choices)][:1]:
+            raise self.bad_action(int(wrong))
+
     def action_space(self) -> "spaces.Discrete[np.int64]":
         return spaces.Discrete(self.choices)
 

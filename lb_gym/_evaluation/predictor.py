@@ -30,8 +30,7 @@ class Predictor:
         else:
             actions = [self.act(row[None], None, True)[0] for row in observations]
         chosen = integer_actions(actions, len(observations))
-        for wrong in chosen[(chosen < 0) | (chosen >= self.interface.choices)][:1]:
-            raise self.interface.bad_action(int(wrong))
+        self.interface.check_actions(chosen)
         return chosen
 
     def act(self, observations: Array, state: Any, first: bool) -> tuple[Any, Any]:

@@ -12,6 +12,9 @@ from lb_gym._simulator.pools import Pools, least_loaded
 from lb_gym._types import Array, Floats
 from lb_gym._workloads.tape import ARRIVAL, Tape
 
+_TILE = 64
+"""Environments stepped together: about as many as the fastest cache holds."""
+
 
 class Buffers(NamedTuple):
     """One entry for each environment, reused by every step."""
@@ -24,45 +27,54 @@ class Buffers(NamedTuple):
 
 
 @functools.cache
-def stepper(by_class: bool, histogram: bool, reward: str) -> Callable[[State, Buffers, Array], int]:
+def stepper(
+    by_class: bool, histogram: bool, reward: str
+) -> Callable[[State, Buffers, Array], bool]:
     """The step, compiled for one mode.
 
-    It dispatches, plays the departures up to the next arrival, and observes. It returns -1, or
-    the first environment whose action is out of range; nothing has changed then.
+    It dispatches, plays the departures up to the next arrival, and observes. If an action is out of
+    range, it changes nothing and returns False.
     """
     keep_order, integrate, raw = by_class or histogram, reward != "expected", reward == "utility"
 
-    def step(state: State, buffers: Buffers, observations: Array) -> int:
+    def step(state: State, buffers: Buffers, observations: Array) -> bool:
         pools, tape = state.pools, state.tape
         actions, rewards, elapsed, queue = buffers
         choices = len(pools.first) - 1 if by_class else len(pools.class_of)
+        largest = np.uint64(0)
         for index in range(len(actions)):
-            if np.uint64(actions[index]) >= np.uint64(choices):
-                return index
+            largest = max(largest, np.uint64(actions[index]))
+        if largest >= np.uint64(choices):
+            return False
 
-        # Departures are played in rounds, one for each environment that still has any. To
-        # finish each environment in turn would mispredict a branch at every other event.
-        waiting, per_pool = 0, 1 / len(pools.class_of)
-        for env in range(len(actions)):
-            action, at = np.uint32(actions[env]), tape.cursor[env]
-            arrive(state, env, least_loaded(pools, env, action) if by_class else action, keep_order)
-            rate = state.score[env] if raw else 0.0 - regret(state, env)
-            rewards[env] = rate * per_pool * (_gap(tape, at) if integrate else 1.0)
-            elapsed[env] = _gap(tape, at)
-            waiting = _move_on(tape, env, at, queue, waiting)
-        while waiting:
-            queued, waiting = waiting, 0
-            for index in range(queued):
-                env = queue[index]
-                at = tape.cursor[env]
-                depart(state, env, tape.leaver[at], keep_order)
-                if integrate:
-                    rate = state.score[env] if raw else 0.0 - regret(state, env)
-                    rewards[env] += rate * per_pool * _gap(tape, at)
-                elapsed[env] += _gap(tape, at)
+        per_pool = 1 / len(pools.class_of)
+        for first in range(0, len(actions), _TILE):
+            tile = range(np.uint64(first), np.uint64(min(first + _TILE, len(actions))))
+            waiting = 0
+            for env in tile:
+                action, at = np.uint32(actions[env]), tape.cursor[env]
+                pool = least_loaded(pools, env, action) if by_class else action
+                arrive(state, env, pool, keep_order)
+                rate = state.score[env] if raw else 0.0 - regret(state, env)
+                earned = rate * per_pool * (_gap(tape, at) if integrate else 1.0)
+                rewards[env], elapsed[env] = earned, tape.time[at]
                 waiting = _move_on(tape, env, at, queue, waiting)
+            # Departures are played in rounds, one for each environment that still has any. To
+            # finish each environment in turn would mispredict a branch at every other event.
+            while waiting:
+                queued, waiting = waiting, 0
+                for index in range(queued):
+                    env = queue[index]
+                    at = tape.cursor[env]
+                    depart(state, env, tape.leaver[at], keep_order)
+                    if integrate:
+                        rate = state.score[env] if raw else 0.0 - regret(state, env)
+                        rewards[env] += rate * per_pool * _gap(tape, at)
+                    waiting = _move_on(tape, env, at, queue, waiting)
+            for env in tile:
+                elapsed[env] = tape.time[tape.cursor[env]] - elapsed[env]
         _observe(pools, histogram, observations)
-        return -1
+        return True
 
     return kernel(step, variant=f"_{by_class}_{histogram}_{reward}")
 

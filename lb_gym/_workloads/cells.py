@@ -6,6 +6,7 @@ makes sense in only one; if none does, the user has to say.
 
 import datetime
 import functools
+import itertools
 import math
 import re
 import unicodedata
@@ -35,7 +36,9 @@ class Reader:
 
     def read(self, cells: list[str], lines: list[int]) -> Floats:
         """Both readings of each cell, as two columns, with NaN where one makes no sense."""
-        both = np.array([self.readings(cell) for cell in cells]).reshape(-1, 2)
+        both = np.fromiter(itertools.chain.from_iterable(map(self.readings, cells)), float).reshape(
+            -1, 2
+        )
         valid = np.isfinite(both)
         if self._given:
             return both
@@ -123,7 +126,7 @@ class Dates(Reader):
 
     conventions = ("day-first", "month-first")
     flag = "--dates"
-    _PARTS = re.compile(r"(.+?)[\sTt,]+(\d\d?:\d\d.*)")
+    _PARTS = re.compile(r"([^:]+)[\sTt,](\d\d?:\d\d.*)")
 
     def __init__(self, convention: str | None) -> None:
         super().__init__(convention)
@@ -132,11 +135,10 @@ class Dates(Reader):
 
     def readings(self, cell: str) -> tuple[float, float]:
         parts = self._PARTS.fullmatch(cell)
-        day_first, month_first = _days(parts[1] if parts else cell)
-        seconds, has_offset = _clock(parts[2]) if parts else (0.0, False)
-        if math.isnan(seconds) or (math.isnan(day_first) and math.isnan(month_first)):
-            return _NEITHER
-        if has_offset not in self._examples:
+        day, clock = parts.groups() if parts else (cell, "00:00")
+        day_first, month_first = days = _days(day)
+        seconds, has_offset = _clock(clock)
+        if has_offset not in self._examples and days is not _NEITHER and not math.isnan(seconds):
             self._examples[has_offset] = cell
             if math.isnan(self._origin):
                 self._origin = float(np.fmin(day_first, month_first))
@@ -155,6 +157,7 @@ class Dates(Reader):
 @functools.lru_cache(maxsize=1 << 16)
 def _days(text: str) -> tuple[float, float]:
     """The number of a day, read day first and month first."""
+    text = text.rstrip(", ")
     try:
         year_first = re.match(r"\d{4}", text) is not None
         dates = [
@@ -181,20 +184,26 @@ def _days(text: str) -> tuple[float, float]:
     return day_first, day_first
 
 
-@functools.lru_cache(maxsize=1 << 17)
 def _clock(text: str) -> tuple[float, bool]:
     """Seconds since midnight, less any offset, and whether there was one."""
+    time: datetime.time | None
     try:
-        time = datetime.time.fromisoformat(text)
+        time = datetime.time.fromisoformat(text if text[2] == ":" else f"0{text}")
     except ValueError:
-        try:
-            # dateutil would take UTC+2 to mean two hours behind UTC.
-            time = parser.parse(re.sub(r"(?i)(UTC|GMT)(?=[+-])", "", text), tzinfos=_zone).timetz()
-        except (ValueError, OverflowError):
+        if (time := _unusual_time(text)) is None:
             return math.nan, False
     seconds = 3600 * time.hour + 60 * time.minute + time.second + time.microsecond / 1e6
     offset = time.utcoffset()
     return (seconds, False) if offset is None else (seconds - offset.total_seconds(), True)
+
+
+@functools.lru_cache(maxsize=1 << 17)
+def _unusual_time(text: str) -> datetime.time | None:
+    try:
+        # dateutil would take UTC+2 to mean two hours behind UTC.
+        return parser.parse(re.sub(r"(?i)(UTC|GMT)(?=[+-])", "", text), tzinfos=_zone).timetz()
+    except (ValueError, OverflowError):
+        return None
 
 
 def _zone(name: str | None, offset: int | None) -> datetime.tzinfo | None:

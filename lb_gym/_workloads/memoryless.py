@@ -33,6 +33,8 @@ class _Draws(NamedTuple):
     """Uniform. If pick (n rho + S) is below S, the task in that place leaves."""
     arrives_up_to: Array
     """The largest S for which it is not."""
+    running: Array
+    """S just before the event, which the walk fills in."""
 
 
 class MemorylessWorkload:
@@ -41,7 +43,9 @@ class MemorylessWorkload:
         self._totals, law = poisson_law(mean_tasks)
         self._cdf = np.cumsum(law)[:-1]
         self._time, self._leaver = np.zeros(0), np.zeros(0, np.uint32)
-        self._draws = _Draws(np.zeros(_BATCH), np.zeros(_BATCH), np.zeros(_BATCH, np.int32))
+        self._draws = _Draws(
+            *(np.zeros(_BATCH, kind) for kind in (float, float, np.int32, np.int32))
+        )
 
     def reset(self, keys: Array, tasks: int | None) -> Array:
         running: Array
@@ -55,7 +59,7 @@ class MemorylessWorkload:
     def block(self, steps: int) -> Block:
         envs = len(self._walk.tasks)
         # Every task could leave within the block. Pages that are never written cost nothing.
-        room = envs * (2 * steps + 1) + int(self._walk.tasks.sum())
+        room = envs * (2 * steps + 1) + int(self._walk.tasks.sum()) + _BATCH
         if len(self._time) < room:
             room += room // 8
             self._time, self._leaver = np.zeros(room), np.zeros(room, np.uint32)
@@ -73,32 +77,52 @@ def _draw(draws: _Draws, counter: Any, mean_tasks: float, mean_duration: float) 
         draws.arrives_up_to[event] = np.int32(min(mean_tasks * pick / (1 - pick), 2e9))
 
 
+@inline
+def _walk(draws: _Draws, running: int, steps: int) -> tuple[int, int, int]:
+    """Follow S to the end of the batch or of the steps; return the events, S and the steps left.
+
+    The kind of an event is a coin toss, so the loop computes with it and does not branch.
+    """
+    for event in range(_BATCH):
+        draws.running[event] = running
+        arrives = int(running <= draws.arrives_up_to[event])
+        running += 2 * arrives - 1
+        steps -= arrives
+        if not steps:
+            return event + 1, running, steps
+    return _BATCH, running, steps
+
+
+@inline
+def _settle(draws: _Draws, mean_tasks: float, leaver: Array) -> None:
+    """With S known at each event, find its wait and who leaves. This is vector code again."""
+    for event in range(_BATCH):
+        running = draws.running[event]
+        rate = mean_tasks + running
+        draws.wait[event] /= rate
+        place = min(np.int32(draws.pick[event] * rate), np.int32(running - 1))
+        leaver[event] = np.int32(-1) if running <= draws.arrives_up_to[event] else place
+
+
 @kernel
 def _write(
     tape: Tape, steps: int, mean_tasks: float, mu: float, walk: _Walk, draws: _Draws
 ) -> tuple[int, int]:
-    at, most_tasks = np.uint64(0), 0
+    at, most_tasks = 0, 0
     for env in range(len(walk.tasks)):
         time, running, steps_left = walk.time[env], walk.tasks[env] + 1, steps
         tape.cursor[env] = at
         tape.time[at], tape.leaver[at] = time, ARRIVAL
+        at += 1
         while steps_left:
             _draw(draws, walk.counter[env], mean_tasks, 1 / mu)
-            before = at
-            # The kind of event is a coin toss, so the loop computes with it and does not branch.
-            for event in range(_BATCH):
-                at += np.uint64(1)
-                most_tasks = max(most_tasks, running)
-                rate = mean_tasks + running
-                time += draws.wait[event] / rate
-                arrives = int(running <= draws.arrives_up_to[event])
-                tape.time[at] = time
-                tape.leaver[at] = min(int(draws.pick[event] * rate), running - 1) | -arrives
-                running += 2 * arrives - 1
-                steps_left -= arrives
-                if not steps_left:
-                    break
-            walk.counter[env] += (at - before) * STRIDE
+            most_tasks = max(most_tasks, running + min(steps_left, _BATCH))
+            events, running, steps_left = _walk(draws, running, steps_left)
+            _settle(draws, mean_tasks, tape.leaver[at:])
+            for event in range(events):
+                time += draws.wait[event]
+                tape.time[np.uint64(at + event)] = time
+            at += events
+            walk.counter[env] += np.uint64(events) * STRIDE
         walk.time[env], walk.tasks[env] = time, running - 1
-        at += np.uint64(1)
-    return int(at), most_tasks
+    return at, most_tasks

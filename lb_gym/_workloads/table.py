@@ -2,6 +2,7 @@
 
 import csv
 import io
+import operator
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -57,10 +58,13 @@ class Layout(NamedTuple):
 
 class Chunk(NamedTuple):
     lines: list[int]
-    cells: list[list[str]]
-    """For each column."""
+    rows: list[tuple[str, ...]]
+    """The cells of the columns that were asked for."""
     left_out: list[tuple[str, int]]
     """Rows whose cells would mislead, each as a reason and a line."""
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column].strip() for row in self.rows]
 
 
 def find_layout(path: Path, needs: Sequence[Sequence[Wanted]]) -> Layout:
@@ -94,12 +98,13 @@ def find_layout(path: Path, needs: Sequence[Sequence[Wanted]]) -> Layout:
 def read_chunks(path: Path, layout: Layout, most_lines: int) -> Iterator[Chunk]:
     """The cells of the columns, some rows at a time. Blank rows are passed over."""
     _check_length(path, most_lines)
-    places, width = [column.place for column in layout.columns], layout.width
+    # The extra place makes it give a tuple even for one column.
+    pick, width = operator.itemgetter(*(each.place for each in layout.columns), 0), layout.width
     with open_text(path, MAX_BYTES) as stream:
         for _ in range(layout.header_line):
             stream.readline()
         reader = _reader(stream, layout.delimiter, strict=True)
-        chunk, line = Chunk([], [[] for _ in places], []), layout.header_line + 1
+        chunk, line = Chunk([], [], []), layout.header_line + 1
         try:
             for row in reader:
                 first = row[0].strip(" \x1a") if row else ""
@@ -108,13 +113,13 @@ def read_chunks(path: Path, layout: Layout, most_lines: int) -> Iterator[Chunk]:
                 elif first in _TOTALS:
                     chunk.left_out.append(("a row of totals", line))
                 elif first or "".join(row).strip().strip("\x1a"):
-                    row += [""] * (width - len(row))
+                    if len(row) < width:
+                        row += [""] * (width - len(row))
                     chunk.lines.append(line)
-                    for cells, place in zip(chunk.cells, places, strict=True):
-                        cells.append(row[place].strip())
+                    chunk.rows.append(pick(row))
                     if len(chunk.lines) == _CHUNK_ROWS:
                         yield chunk
-                        chunk = Chunk([], [[] for _ in places], [])
+                        chunk = Chunk([], [], [])
                 line = layout.header_line + reader.line_num + 1
         except csv.Error as error:
             raise InputError(f"Line {line} is not valid CSV ({error}); check its quotes.") from None

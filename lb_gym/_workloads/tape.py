@@ -38,7 +38,7 @@ class Block(NamedTuple):
     steps: int
     """Arrivals to dispatch, the same in each environment. Zero at the end of a trace."""
     most_tasks: int
-    """The most that run at once in any environment."""
+    """No more than this run at once in any environment."""
     load: Floats | None
     """float64[envs, steps + 1]: the load at each arrival as a multiple of rho, if it changes."""
 

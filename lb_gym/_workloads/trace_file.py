@@ -119,7 +119,8 @@ def _read(
     lines, missing = [], []
     for chunk in read_chunks(path, layout, MAX_TRACE_TASKS):
         blank = np.zeros(len(chunk.lines), bool)
-        for index, cells in enumerate(chunk.cells):
+        for index in range(len(layout.columns)):
+            cells = chunk.cells(index)
             if index not in readers and (reader := _recognise(cells, kinds)):
                 readers[index] = reader
             both = readers.get(index, kinds[0]).read(cells, chunk.lines)
