@@ -27,9 +27,10 @@ def integral(function, end):
     return integrate.trapezoid(function(grid), grid)
 
 
-@given(st.floats(1e-12, 1))
-def test_the_logarithm_has_twelve_digits(x):
-    assert logarithm(x) == pytest.approx(math.log(x), abs=1e-12)
+@given(st.floats(2.0**-33, 1))
+def test_the_logarithm_has_single_precision_and_is_never_zero(x):
+    assert float(logarithm(x)) == pytest.approx(math.log(x), rel=2e-7, abs=1e-7)
+    assert logarithm(x) < 0
 
 
 def test_gaps_between_arrivals_are_exponential_and_independent():

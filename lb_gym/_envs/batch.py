@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from lb_gym._envs.options import Options, integer_actions
+from lb_gym._envs.options import Options
 from lb_gym._jit import unchecked
 from lb_gym._simulator import stepping
 from lb_gym._simulator.simulator import Simulator
@@ -13,10 +13,7 @@ from lb_gym._types import Array, Floats
 
 
 class Batch:
-    """Environments that start together and, as no episode ever terminates, end together.
-
-    Write `actions`, call `step`, and read `rewards` and `elapsed`; all three are reused.
-    """
+    """Environments that start together and, as no episode ever terminates, end together."""
 
     def __init__(self, options: Options, envs: int) -> None:
         self.interface = interface = options.interface
@@ -27,12 +24,9 @@ class Batch:
             expected=options.reward == "expected",
             least_levels=interface.levels + 1,
         )
-        self.actions = np.zeros(envs, np.int64)
-        self.rewards, self.elapsed = np.zeros(envs), np.zeros(envs)
         self.steps = 0
         self._start, self._size = options.start, envs * interface.state_size
-        queue = np.zeros(envs, np.uint32)
-        self._buffers = stepping.Buffers(self.actions, self.rewards, self.elapsed, queue)
+        self._queue = np.zeros(envs, np.uint32)
         self._mode = (interface.action == "class", interface.levels > 0, options.reward)
         self._started, self._block_end = False, 0
         self._kernel: Any = None
@@ -49,22 +43,21 @@ class Batch:
         stepping.observe(self.simulator.state.pools, self.interface.levels > 0, observations)
         return self._with_load(observations) if self.interface.observe_load else observations
 
-    def step(self) -> Array:
-        """Play `actions`; return the observations, end to end, in a new array."""
+    def step(self, actions: Array, rewards: Floats, elapsed: Floats) -> Array:
+        """Play the actions, fill `rewards` and `elapsed`, and return new observations, end to end.
+
+        All three must be contiguous, with an entry for each environment; actions are int64.
+        """
         if self.steps == self._block_end:
             self._next_block()
         observations = np.empty(self._size, np.float32)
-        state = self.simulator.state
+        arguments = (self.simulator.state, actions, observations, rewards, elapsed, self._queue)
         if self._kernel is None:
-            step = stepping.stepper(*self._mode)
-            self._kernel = unchecked(step, state, self._buffers, observations)
-        if not self._kernel(state, self._buffers, observations):
-            self.interface.check_actions(self.actions)
+            self._kernel = unchecked(stepping.stepper(*self._mode), *arguments)
+        if not self._kernel(*arguments):
+            self.interface.check_actions(actions)
         self.steps += 1
         return self._with_load(observations) if self.interface.observe_load else observations
-
-    def set_actions(self, actions: object) -> None:
-        self.actions[:] = integer_actions(actions, len(self.actions))
 
     def occupancy(self) -> Array:
         self._require_started()
@@ -89,7 +82,7 @@ class Batch:
         self._block_end += self.simulator.block.steps
 
     def _with_load(self, observations: Array) -> Array:
-        block, envs = self.simulator.block, len(self.actions)
+        block, envs = self.simulator.block, self.simulator.envs
         factor = 1 if block.load is None else block.load[:, self.steps - self._block_end - 1]
         result = np.empty((envs, self.interface.state_size + 1), np.float32)
         result[:, :-1] = observations.reshape(envs, -1)

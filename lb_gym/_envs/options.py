@@ -123,7 +123,7 @@ def integer_actions(actions: object, count: int) -> Array:
             f"Expected {count} integer action(s), one for each observation, "
             f"but got {given.dtype} of shape {given.shape}."
         )
-    return given.ravel()
+    return given.ravel().astype(np.int64, copy=False)
 
 
 def _default_levels(system: System) -> int:

@@ -5,6 +5,7 @@ import operator
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from lb_gym._envs.batch import Batch
 from lb_gym._envs.options import RENDER_MODES, read_options
@@ -62,6 +63,7 @@ class UtilityLBEnv(gym.Env[Array, Any]):
         options = read_options(scenario, arguments)
         self._interface = options.interface
         self._batch = Batch(options, 1)
+        self._action, self._reward, self._dt = np.zeros(1, np.int64), np.zeros(1), np.zeros(1)
         self._viewer = Viewer(options.interface.system, options.render_mode)
         self._episode_steps = options.episode_steps
         self.action_space = options.interface.action_space()
@@ -98,14 +100,14 @@ class UtilityLBEnv(gym.Env[Array, Any]):
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         batch = self._batch
         try:
-            batch.actions[0] = operator.index(action)
+            self._action[0] = operator.index(action)
         except (TypeError, OverflowError):
             raise self._interface.bad_action(action) from None
-        observation = batch.step()
+        observation = batch.step(self._action, self._reward, self._dt)
         if self.render_mode == "human":
             self.render()
         truncated = batch.steps >= self._episode_steps
-        return observation, batch.rewards.item(), False, truncated, {"dt": batch.elapsed.item()}
+        return observation, self._reward.item(), False, truncated, {"dt": self._dt.item()}
 
     def render(self) -> Any:
         return self._viewer.render(self.occupancy, self.time, self.metadata["render_fps"])

@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from lb_gym._checks import InputError, whole
 from lb_gym._envs.batch import Batch
-from lb_gym._envs.options import RENDER_MODES, read_options
+from lb_gym._envs.options import RENDER_MODES, integer_actions, read_options
 from lb_gym._envs.viewer import Viewer
 from lb_gym._model.scenarios import Scenario
 from lb_gym._model.system import System
@@ -42,7 +42,7 @@ class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
         self._episode_steps = options.episode_steps
         self._generators: list[np.random.Generator] = []
         self._keys: list[Array] = []
-        self._everyone = np.ones(self.num_envs, bool)
+        self._everyone, self._nobody = np.ones(self.num_envs, bool), np.zeros(self.num_envs, bool)
         self.single_action_space = options.interface.action_space()
         self.single_observation_space = options.interface.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -92,14 +92,13 @@ class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
         if batch.steps >= self._episode_steps:
             observations, info = self.reset()
             return observations, np.zeros(envs), np.zeros(envs, bool), np.zeros(envs, bool), info
-        batch.set_actions(actions)
-        observations = batch.step().reshape(envs, -1)
+        rewards, elapsed = np.empty(envs), np.empty(envs)
+        observations = batch.step(integer_actions(actions, envs), rewards, elapsed)
         if self.render_mode == "human":
             self.render()
-        ended = batch.steps >= self._episode_steps
-        truncated = self._everyone.copy() if ended else np.zeros(envs, bool)
-        info = {"dt": batch.elapsed.copy(), "_dt": self._everyone.copy()}
-        return observations, batch.rewards.copy(), np.zeros(envs, bool), truncated, info
+        truncated = self._everyone if batch.steps >= self._episode_steps else self._nobody
+        info = {"dt": elapsed, "_dt": self._everyone.copy()}
+        return observations.reshape(envs, -1), rewards, self._nobody.copy(), truncated.copy(), info
 
     def render(self) -> Any:
         """A frame for each environment; in `human` mode, a window on the first."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lb_gym._envs.batch import Batch
-from lb_gym._envs.options import Options
+from lb_gym._envs.options import Options, integer_actions
 from lb_gym._evaluation.plan import Plan
 from lb_gym._evaluation.predictor import Predictor
 from lb_gym._model.system import System
@@ -82,12 +82,11 @@ def _play(predictor: Predictor, plan: Plan, keys: Array, advance: Advance) -> Fl
     # With the clock held still outside the measured time, rewards accrue only within it.
     batch.simulator.window = (plan.warmup, plan.end)
     observations, state = batch.reset(keys), None
-    regret, done = np.zeros(len(keys)), 0.0
+    (regret, rewards, elapsed), done = np.zeros((3, len(keys))), 0.0
     while done < 1 and batch.steps < options.episode_steps:
         actions, state = predictor.act(observations.reshape(len(keys), -1), state, not batch.steps)
-        batch.set_actions(actions)
-        observations = batch.step()
-        regret -= batch.rewards
+        observations = batch.step(integer_actions(actions, len(keys)), rewards, elapsed)
+        regret -= rewards
         if batch.steps % 64 == 0:
             time = batch.time().min()
             before, done = done, 1 if time >= plan.end else (time - plan.warmup) / plan.horizon

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,20 +16,8 @@ _TILE = 64
 """Environments stepped together: about as many as the fastest cache holds."""
 
 
-class Buffers(NamedTuple):
-    """One entry for each environment, reused by every step."""
-
-    actions: Array
-    rewards: Floats
-    elapsed: Floats
-    queue: Array
-    """Scratch space."""
-
-
 @functools.cache
-def stepper(
-    by_class: bool, histogram: bool, reward: str
-) -> Callable[[State, Buffers, Array], bool]:
+def stepper(by_class: bool, histogram: bool, reward: str) -> Callable[..., bool]:
     """The step, compiled for one mode.
 
     It dispatches, plays the departures up to the next arrival, and observes. If an action is out of
@@ -37,9 +25,15 @@ def stepper(
     """
     keep_order, integrate, raw = by_class or histogram, reward != "expected", reward == "utility"
 
-    def step(state: State, buffers: Buffers, observations: Array) -> bool:
+    def step(
+        state: State,
+        actions: Array,
+        observations: Array,
+        rewards: Floats,
+        elapsed: Floats,
+        queue: Array,
+    ) -> bool:
         pools, tape = state.pools, state.tape
-        actions, rewards, elapsed, queue = buffers
         choices = len(pools.first) - 1 if by_class else len(pools.class_of)
         largest = np.uint64(0)
         for index in range(len(actions)):

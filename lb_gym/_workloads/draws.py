@@ -14,7 +14,7 @@ from lb_gym._types import Array, Floats
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 """What a counter advances by between draws."""
-_SQRT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
+_SQRT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
 
 @inline
@@ -48,14 +48,18 @@ def halves(counter: Any) -> tuple[float, float]:
 
 @inline
 def logarithm(x: float) -> Any:
-    """The natural logarithm to 12 digits. Unlike the library's, it compiles to vector code."""
-    bits = np.float64(x).view(np.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)  # within a factor sqrt 2 of 1
-    s = (mantissa - 1) / (mantissa + 1)
+    """The natural logarithm of x in (0, 1), in single precision and never zero.
+
+    Unlike the library's, it compiles to vector code, eight numbers at a time.
+    """
+    single = np.float32
+    bits = single(min(single(x), single(1 - 2.0**-24))).view(np.int32)
+    exponent = np.int32(np.int32(bits - _SQRT_HALF_BITS) >> 23)
+    mantissa = np.int32(bits - np.int32(exponent << 23)).view(np.float32)  # near 1
+    s = (mantissa - single(1)) / (mantissa + single(1))
     z = s * s
-    series = 2 / 3 + z * (2 / 5 + z * (2 / 7 + z * (2 / 9 + z * (2 / 11 + z * (2 / 13)))))
-    return np.int32(exponent) * math.log(2) + s * (2 + z * series)
+    series = single(2) + z * (single(2 / 3) + z * (single(2 / 5) + z * single(2 / 7)))
+    return single(exponent) * single(math.log(2)) + s * series
 
 
 def poisson_law(mean: float) -> tuple[Array, Floats]:

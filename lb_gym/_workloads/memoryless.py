@@ -94,14 +94,20 @@ def _walk(draws: _Draws, running: int, steps: int) -> tuple[int, int, int]:
 
 
 @inline
-def _settle(draws: _Draws, mean_tasks: float, leaver: Array) -> None:
-    """With S known at each event, find its wait and who leaves. This is vector code again."""
+def _settle(draws: _Draws, mean_tasks: float, leaver: Array) -> Any:
+    """With S known at each event, find its wait and who leaves. This is vector code again.
+
+    Returns the largest S. Entries past the end of the walk are stale, and do no harm.
+    """
+    most = np.int32(0)
     for event in range(_BATCH):
         running = draws.running[event]
         rate = mean_tasks + running
         draws.wait[event] /= rate
         place = min(np.int32(draws.pick[event] * rate), np.int32(running - 1))
         leaver[event] = np.int32(-1) if running <= draws.arrives_up_to[event] else place
+        most = max(most, running)
+    return most
 
 
 @kernel
@@ -116,9 +122,8 @@ def _write(
         at += 1
         while steps_left:
             _draw(draws, walk.counter[env], mean_tasks, 1 / mu)
-            most_tasks = max(most_tasks, running + min(steps_left, _BATCH))
             events, running, steps_left = _walk(draws, running, steps_left)
-            _settle(draws, mean_tasks, tape.leaver[at:])
+            most_tasks = max(most_tasks, _settle(draws, mean_tasks, tape.leaver[at:]))
             for event in range(events):
                 time += draws.wait[event]
                 tape.time[np.uint64(at + event)] = time
