@@ -2,6 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import reference
+import threadpoolctl
 from scipy import stats
 
 import lb_gym
@@ -129,3 +130,17 @@ def test_bad_settings_are_refused(settings, message):
 def test_a_start_that_heavy_tails_do_not_forget_gets_a_warning():
     with pytest.warns(UserWarning, match="Raise warmup"):
         evaluate(make_system(service="pareto:shape=1.1"), "jlmu", horizon=100)
+
+
+def test_python_policies_run_with_one_blas_thread():
+    threads = set()
+
+    class Watcher(Greedy):
+        def predict(self, observation):
+            if not threads:
+                pools = threadpoolctl.threadpool_info()
+                threads.update(pool["num_threads"] for pool in pools if pool["user_api"] == "blas")
+            return super().predict(observation)
+
+    evaluate("hedge", [Watcher()], horizon=1, replications=1)
+    assert threads <= {1}

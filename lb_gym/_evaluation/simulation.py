@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from lb_gym._envs.batch import Batch
 from lb_gym._envs.options import Options, integer_actions
@@ -69,10 +70,12 @@ def simulate_predictor(predictor: Predictor, plan: Plan, advance: Advance) -> Fl
     together = max(1, int(_TASKS_IN_A_BATCH / (system.n * (1 + system.rho))))
     if not predictor.batched:
         together = 1  # the policy may keep a memory of its own
-    regret = [
-        _play(predictor, plan, keys[first : first + together], advance)
-        for first in range(0, len(keys), together)
-    ]
+    # On matrices this small, BLAS threads gain nothing, and spin for the cores of other workers.
+    with threadpool_limits(1, "blas"):
+        regret = [
+            _play(predictor, plan, keys[first : first + together], advance)
+            for first in range(0, len(keys), together)
+        ]
     return np.concatenate(regret) / plan.horizon
 
 
