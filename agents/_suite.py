@@ -15,6 +15,7 @@ from lb_gym._evaluation.simulation import simulate_predictor, simulate_rule
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, require_memoryless
 from lb_gym._theory.bounds import finite_bound, fluid_bound
+from lb_gym._theory.exact import ExactValue
 from lb_gym._theory.solver import is_solvable
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._optimal import Optimal
@@ -80,18 +81,19 @@ def evaluate(
     if best is None and optimum and is_solvable(system, cheaply=True):
         best = Optimal(system)
     optimal = None if best is None else best.solution.optimal
-    gap = None if optimal is None else _gap(system, optimal)
+    finite = finite_bound(system) if system.stationary else None
+    fluid = fluid_bound(system) if system.stationary else None
     if exact:
-        figures, path_bound, events = _solved(system, policies, report), None, 0
+        figures, greedy = _solved(system, policies, report)
+        gap, path_bound, events = _gap(optimal, greedy), None, 0
     else:
+        gap = None if optimal is None else _gap(optimal, _exact_greedy(system))
         # The optimum's gain on the same tasks shares most of its noise with the agents' gains.
         extra = [("optimal", best)] if best and gap else []
         figures, path_bound, events = _simulated(system, [*policies, *extra], plan, threads, report)
         if extra:
             gain = figures.pop().gain
             gap = gain if gain > 0 else None
-    finite = finite_bound(system) if system.stationary else None
-    fluid = fluid_bound(system) if system.stationary else None
     results = [
         Result(
             agent=name,
@@ -150,23 +152,31 @@ def _simulated(
     return figures, float(greedy.best.mean()), greedy.events
 
 
-def _solved(system: System, policies: list[tuple[str, Policy]], report: Report) -> list[_Measured]:
-    jobs = [(name, exactly(name, policy, system)) for name, policy in policies]
-    greedy, figures = exactly("jlmu", Jlmu(system), system)(), []
-    for (name, job), (_, policy) in zip(jobs, policies, strict=True):
+def _solved(
+    system: System, policies: list[tuple[str, Policy]], report: Report
+) -> tuple[list[_Measured], ExactValue]:
+    """The figures, and the value of JLMU that the gains are measured from."""
+    jobs = [exactly(name, policy, system) for name, policy in policies]
+    greedy, ceiling, figures = _exact_greedy(system), finite_bound(system), []
+    for (name, policy), job in zip(policies, jobs, strict=True):
         report(name, 0.0)
         with located(name):
             utility, error = greedy if isinstance(policy, Jlmu) else job()
-        regret = max(finite_bound(system) - utility, 0.0)
+        regret = max(ceiling - utility, 0.0)
         figures.append(
             _Measured(utility, error, regret, utility - greedy.utility, error + greedy.error)
         )
         report(name, 1.0)
-    return figures
+    return figures, greedy
 
 
-def _gap(system: System, optimal: float) -> float | None:
-    """How far JLMU is below the optimum, unless that is lost in the numerical error."""
-    greedy = exactly("jlmu", Jlmu(system), system)()
+def _exact_greedy(system: System) -> ExactValue:
+    return exactly("jlmu", Jlmu(system), system)()
+
+
+def _gap(optimal: float | None, greedy: ExactValue) -> float | None:
+    """How far JLMU is below the optimum, unless that is unknown or lost in numerical error."""
+    if optimal is None:
+        return None
     gap = optimal - greedy.utility
     return gap if gap > 100 * greedy.error + 1e-7 * abs(optimal) else None

@@ -99,10 +99,15 @@ class Options:
             one_of("render_mode", self.render_mode, RENDER_MODES)
         steps = sys.maxsize if system.trace is None else len(system.trace)
         if self.max_episode_steps is None and system.trace is None:
-            steps = math.ceil(100 * (system.n * system.rho + 1))
+            steps = usual_episode_steps(system)
         elif self.max_episode_steps not in (None, -1):
             steps = min(steps, whole("max_episode_steps", self.max_episode_steps))
         object.__setattr__(self, "episode_steps", steps)
+
+
+def usual_episode_steps(system: System) -> int:
+    """The arrivals of about 100 mean durations."""
+    return math.ceil(100 * (system.n * system.rho + 1))
 
 
 def read_options(scenario: Scenario, arguments: dict[str, Any]) -> Options:

@@ -1,12 +1,11 @@
 """Checking the settings of a run, and choosing those that were left open."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from lb_gym._checks import InputError, finite, number_list, one_of, positive, whole
-from lb_gym._envs.options import Interface, Options
+from lb_gym._envs.options import Interface, Options, usual_episode_steps
 from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import System
 from lb_gym._specs import table
@@ -61,7 +60,7 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
         setting("levels", 0),
         setting("observe_load", not system.stationary),
     )
-    window = math.ceil(100 * (tasks + 1))
+    window = usual_episode_steps(system)
     if system.trace is not None:
         window = max(1, min(window, len(system.trace) // 4))
     options = Options(

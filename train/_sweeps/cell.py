@@ -5,6 +5,7 @@ import hashlib
 import re
 import tempfile
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,7 @@ class Cell:
     run: dict[str, bytes]
     """The files of the agent's training run, if it is one."""
 
-    @property
+    @cached_property
     def name(self) -> str:
         """A file name that no other cell of the sweep has."""
         agent = self.agent

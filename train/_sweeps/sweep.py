@@ -78,9 +78,15 @@ def sweep(
         require_extra("train", "A sweep with learners")
     store.claim(folder, base, simulation, training)
 
-    skipped = [c for c in cells if c.agent == "optimal" and not is_solvable(c.system())]
-    rows = {cell.name: store.read_row(folder, cell) for cell in cells if cell not in skipped}
-    todo = [cell for cell in cells if rows.get(cell.name, "skipped") is None]
+    rows: dict[str, dict[str, Any] | None] = {}
+    skipped, todo = [], []
+    for cell in cells:
+        if cell.agent == "optimal" and not is_solvable(cell.system()):
+            skipped.append(cell)
+            continue
+        rows[cell.name] = store.read_row(folder, cell)
+        if rows[cell.name] is None:
+            todo.append(cell)
     todo.sort(key=lambda cell: cell.agent not in ALGORITHMS)  # long cells first: no core idles
     errors, report = {}, progress or (lambda done, total: None)
     report(len(rows) - len(todo), len(rows))
