@@ -1,6 +1,5 @@
 """Dispatching policies: the paper's, some baselines, the optimum, and trained networks."""
 
-from lb_gym.agents._agent import Agent
-from lb_gym.agents._registry import NAMES, make
+import lazy_loader
 
-__all__ = ["NAMES", "Agent", "make"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

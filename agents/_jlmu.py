@@ -2,7 +2,7 @@
 
 from lb_gym._model.system import ranking
 from lb_gym._types import Floats
-from lb_gym.agents._index import IndexRule
+from lb_gym.agents._plumbing.index import IndexRule
 
 
 class Jlmu(IndexRule):

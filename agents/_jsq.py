@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from lb_gym._jit import inline
+from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
 from lb_gym._types import Array
-from lb_gym._workloads.draws import below
-from lb_gym.agents._rule import Rule
+from lb_gym.agents._plumbing.rule import Rule
 
 
 @inline
@@ -20,7 +20,8 @@ def _jsq(parameters: int, pools: Pools, memory: Array, stream: Array) -> Any:
     tied = 0
     for index in range(classes):
         tied += fewer_than(pools, 0, index, fewest + 1)
-    draw, place = below(stream, tied), 0
+    draw = below(stream, tied)
+    place = 0
     for index in range(classes):
         place = pools.first[index] + draw if draw >= 0 else place
         draw -= fewer_than(pools, 0, index, fewest + 1)

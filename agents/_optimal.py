@@ -7,10 +7,10 @@ import numpy as np
 from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.pools import Pools, least_loaded
-from lb_gym._theory.solver import Decisions, solve
+from lb_gym._theory.solver import Decisions, decisions_of, solve
 from lb_gym._types import Array, Floats
-from lb_gym.agents._index import largest_index
-from lb_gym.agents._rule import Rule
+from lb_gym.agents._plumbing.index import largest_index
+from lb_gym.agents._plumbing.rule import Rule
 
 
 class _Parameters(NamedTuple):
@@ -20,7 +20,8 @@ class _Parameters(NamedTuple):
 
 @inline
 def _optimal(parameters: _Parameters, pools: Pools, memory: Array, stream: Array) -> Any:
-    decisions, key = parameters.decisions, np.uint64(0)
+    decisions = parameters.decisions
+    key = np.uint64(0)
     for index in range(len(pools.first) - 1):
         first, stop = decisions.first[index], decisions.first[index + 1]
         for level in range(min(stop - first, pools.boundary.shape[2] - 1)):
@@ -28,7 +29,8 @@ def _optimal(parameters: _Parameters, pools: Pools, memory: Array, stream: Array
             if not filled:
                 break
             key += filled * decisions.weights[first + level]
-    at, size = 0, len(decisions.keys)
+    at = 0
+    size = len(decisions.keys)
     while size > 1:
         half = size // 2
         at += half * (decisions.keys[at + half] <= key)
@@ -49,7 +51,7 @@ class Optimal(Rule):
         self.solution = solve(system)
 
     def parameters(self, levels: int) -> _Parameters:
-        return _Parameters(self.solution._decisions, ranking(self.system).worth(levels))
+        return _Parameters(decisions_of(self.solution), ranking(self.system).worth(levels))
 
     def ignored_classes(self, levels: int) -> Array:
-        return np.asarray(np.diff(self.solution._decisions.first) == 0)
+        return np.asarray(np.diff(decisions_of(self.solution).first) == 0)

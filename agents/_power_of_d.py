@@ -7,15 +7,17 @@ import numpy as np
 from lb_gym._checks import whole
 from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
+from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
 from lb_gym._types import Array, Floats
-from lb_gym._workloads.draws import below
-from lb_gym.agents._rule import Rule
+from lb_gym.agents._plumbing.rule import Rule
 
 
 @inline
 def _power_of_d(worth: Floats, pools: Pools, sample: Array, stream: Array) -> Any:
-    choice, best, best_slot = 0, -np.inf, (np.int64(0), np.int64(0))
+    choice = 0
+    best = -np.inf
+    best_slot = (np.int64(0), np.int64(0))
     for drawn in range(len(sample)):
         # Floyd's way to sample without replacement.
         highest = len(pools.class_of) - len(sample) + drawn
@@ -25,7 +27,9 @@ def _power_of_d(worth: Floats, pools: Pools, sample: Array, stream: Array) -> An
         sample[drawn] = pool
         slot = (np.int64(pools.class_of[pool]), np.int64(pools.occupancy[0, pool]))
         if worth[slot] > best or (worth[slot] == best and slot < best_slot):
-            choice, best, best_slot = pool, worth[slot], slot
+            choice = pool
+            best = worth[slot]
+            best_slot = slot
     return choice
 
 

@@ -3,10 +3,10 @@
 from typing import Any
 
 from lb_gym._jit import inline
+from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
 from lb_gym._types import Array
-from lb_gym._workloads.draws import below
-from lb_gym.agents._rule import Rule
+from lb_gym.agents._plumbing.rule import Rule
 
 
 @inline

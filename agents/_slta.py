@@ -12,10 +12,10 @@ import numpy as np
 from lb_gym._checks import positive
 from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
+from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
 from lb_gym._types import Array, Floats
-from lb_gym._workloads.draws import below
-from lb_gym.agents._rule import Rule
+from lb_gym.agents._plumbing.rule import Rule
 
 # The memory: r (zero before the first task), i_r, i_(r-1) (-1 if r is 1), and each l_i.
 R, _CURRENT, _PREVIOUS, _THRESHOLDS = range(4)
@@ -31,7 +31,8 @@ class _Parameters(NamedTuple):
 def _slta(parameters: _Parameters, pools: Pools, memory: Array, stream: Array) -> Any:
     if memory[R] == 0:
         _begin(parameters.worth, pools, memory)
-    current, previous = memory[_CURRENT], memory[_PREVIOUS]
+    current = memory[_CURRENT]
+    previous = memory[_PREVIOUS]
     green = preferred = 0
     for index in range(len(parameters.worth)):
         tokens = fewer_than(pools, 0, index, _threshold(memory, index))
@@ -40,7 +41,8 @@ def _slta(parameters: _Parameters, pools: Pools, memory: Array, stream: Array) -
     yellow = fewer_than(pools, 0, np.uint32(current), _threshold(memory, current) + 1)
 
     if preferred:
-        draw, place = below(stream, preferred), 0
+        draw = below(stream, preferred)
+        place = 0
         for index in range(len(parameters.worth)):
             tokens = fewer_than(pools, 0, index, _threshold(memory, index)) * (index != previous)
             place = pools.first[index] + draw if draw >= 0 else place
@@ -69,15 +71,20 @@ def _threshold(memory: Array, index: Any) -> Any:
 @inline
 def _locate(worth: Floats, memory: Array) -> None:
     """Work out r, i_r and i_(r-1) from the thresholds."""
-    memory[R], memory[_CURRENT], memory[_PREVIOUS] = 1, 0, -1
-    best_outside, worst_inside = -np.inf, np.inf
+    memory[R] = 1
+    memory[_CURRENT] = 0
+    memory[_PREVIOUS] = -1
+    best_outside = -np.inf
+    worst_inside = np.inf
     for index in range(len(worth)):
         threshold = memory[_THRESHOLDS + index]
         memory[R] += threshold
         if worth[index, threshold] > best_outside:
-            memory[_CURRENT], best_outside = index, worth[index, threshold]
+            memory[_CURRENT] = index
+            best_outside = worth[index, threshold]
         if threshold and worth[index, threshold - 1] <= worst_inside:
-            memory[_PREVIOUS], worst_inside = index, worth[index, threshold - 1]
+            memory[_PREVIOUS] = index
+            worst_inside = worth[index, threshold - 1]
 
 
 @inline

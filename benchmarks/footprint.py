@@ -37,7 +37,8 @@ class Usage(NamedTuple):
 
 def python(program: str, *arguments: str, status: int = 0, **environment: str) -> Usage:
     start = time.perf_counter()
-    command, env = [sys.executable, "-c", program, *arguments], os.environ | environment
+    command = [sys.executable, "-c", program, *arguments]
+    env = os.environ | environment
     with subprocess.Popen(
         command, env=env, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
     ) as process:
@@ -101,7 +102,8 @@ def measure() -> Iterator[tuple[str, float, float, str]]:
         short, long = (lb_gym(f"{run} --horizon {horizon}").megabytes for horizon in (1e3, 1e5))
         yield "memory for 100 times the horizon", long / short, 1.05, "times"
 
-        path, usages = Path(folder, "trace.csv"), []
+        path = Path(folder, "trace.csv")
+        usages = []
         for rows, dated in ((1_000_000, False), (5_000_000, False), (5_000_000, True)):
             write_trace(path, rows, dated)
             usages.append(lb_gym(f"evaluate --trace {path}"))

@@ -17,12 +17,10 @@ LEVELS = 64
 
 class Model:
     def __init__(self, n: int, rho: float, seed: int) -> None:
-        self.env, self.random, self.n, self.rate = (
-            simpy.Environment(),
-            random.Random(seed),
-            n,
-            n * rho,
-        )
+        self.env = simpy.Environment()
+        self.random = random.Random(seed)
+        self.n = n
+        self.rate = n * rho
         utility = [[x * math.log(r / x) if x else 0.0 for x in range(LEVELS)] for r in RESOURCES]
         self.marginal = [[u[x + 1] - u[x] for x in range(LEVELS - 1)] for u in utility]
         self.occupancy = [0] * n
@@ -51,7 +49,8 @@ class Model:
         self.account()
         lowest = self.lowest
         kind = int(self.marginal[1][lowest[1]] > self.marginal[0][lowest[0]])
-        tasks, groups = lowest[kind], self.groups[kind]
+        tasks = lowest[kind]
+        groups = self.groups[kind]
         pool = groups[tasks].pop()
         groups[tasks + 1].add(pool)
         if not groups[tasks]:
@@ -69,7 +68,8 @@ class Model:
 
     def depart(self, pool: int) -> None:
         self.account()
-        kind, tasks = pool % 2, self.occupancy[pool] - 1
+        kind = pool % 2
+        tasks = self.occupancy[pool] - 1
         self.groups[kind][tasks + 1].remove(pool)
         self.groups[kind][tasks].add(pool)
         if tasks < self.lowest[kind]:

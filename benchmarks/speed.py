@@ -10,7 +10,7 @@ from simpy_model import CallbackModel, Model
 import lb_gym
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.simulation import simulate_rule
-from lb_gym.agents._registry import build
+from lb_gym.agents._plumbing.registry import build
 
 Trial = Callable[[], int]
 

@@ -1,6 +1,5 @@
-"""Reading text as people save it, and writing files atomically."""
+"""The files that the project writes: atomically, and with a format version."""
 
-import codecs
 import io
 import json
 import os
@@ -15,45 +14,6 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._types import Array
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NOT_TEXT = {b"PK\x03\x04": "a zip archive or a workbook", b"\x1f\x8b": "gzip", b"PAR1": "Parquet"}
-
-
-def open_text(path: Path, most_bytes: int) -> io.TextIOWrapper:
-    """Open a user's file in the encoding that its first megabyte shows."""
-    try:
-        size = path.stat().st_size
-        if size > most_bytes:
-            raise InputError(f"The file has {size:,} bytes, past the limit of {most_bytes:,}.")
-        stream = io.BufferedReader(io.FileIO(path), buffer_size=1 << 20)
-    except OSError as error:
-        raise InputError(f"Cannot read the file: {error.strerror}.") from None
-    head = stream.peek()
-    for mark, kind in _NOT_TEXT.items():
-        if head.startswith(mark):
-            stream.close()
-            raise InputError(f"The file is {kind}. Unpack it or save it as plain text.")
-    return io.TextIOWrapper(stream, _encoding(head), errors="replace")
-
-
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -89,10 +49,10 @@ def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
     return document
 
 
-def check_version(what: object, found: object, newest: int) -> None:
-    if found not in range(1, newest + 1):
+def check_version(what: object, version: object, newest: int) -> None:
+    if version not in range(1, newest + 1):
         raise InputError(
-            f"{what} has format version {found!r}, and this lb-gym reads up to {newest}. "
+            f"{what} has format version {version!r}, and this lb-gym reads up to {newest}. "
             "If a later release wrote it, upgrade lb-gym."
         )
 

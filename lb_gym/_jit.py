@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import os
+import re
 import tempfile
 import threading
 from collections.abc import Callable
@@ -33,7 +34,8 @@ def kernel(function: F, variant: str = "") -> F:
     function.__qualname__ += variant
     folder = _cache_folder()
     with _configuring:
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+        previous = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder or "")
         try:
             return cast(F, numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)(function))
         finally:
@@ -57,11 +59,7 @@ def _cache_folder() -> Path | None:
     numba checks only the file of the kernel itself, and would miss an edit to a helper.
     """
     package = Path(__file__).parent
-    digest = hashlib.sha256()
-    for path in sorted([*package.glob("*.py"), *package.glob("*/*.py")]):
-        source = path.read_bytes()
-        if b"lb_gym._jit" in source:
-            digest.update(source)
+    digest = hashlib.sha256(b"".join(_compiled_sources(package)))
     name = f"kernels-{digest.hexdigest()[:16]}"
     user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
     for root in (numba.config.CACHE_DIR, package / "__pycache__", user / "lb-gym"):
@@ -75,3 +73,17 @@ def _cache_folder() -> Path | None:
             continue
         return folder
     return None
+
+
+def _compiled_sources(package: Path) -> list[bytes]:
+    """The modules that define kernels, and all that they import: constants are compiled in too."""
+    sources = {
+        ".".join(path.relative_to(package).with_suffix("").parts): path.read_bytes()
+        for pattern in ("*.py", "_*/*.py", "agents/*.py", "agents/_*/*.py")
+        for path in package.glob(pattern)
+    }
+    reached = [name for name, source in sources.items() if b"lb_gym._jit" in source]
+    for name in reached:
+        imported = re.findall(r"(?m)^from lb_gym\.([\w.]+) import", sources[name].decode())
+        reached += set(imported).intersection(sources).difference(reached)
+    return [sources[name] for name in sorted(reached)]

@@ -6,7 +6,9 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 
 def printable(text: object) -> str:
     """The text with control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(text))
+    return "".join(
+        character if character.isprintable() else repr(character)[1:-1] for character in str(text)
+    )
 
 
 def plot_text(text: object) -> str:

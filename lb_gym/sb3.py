@@ -9,8 +9,8 @@ import numpy as np
 from lb_gym._checks import require_extra
 from lb_gym._envs.vector import UtilityLBVectorEnv
 from lb_gym._model.scenarios import Scenario
+from lb_gym._seeds import derive_seeds
 from lb_gym._types import Array
-from lb_gym._workloads.draws import derive_seeds
 
 require_extra("train", "lb_gym.sb3")
 
@@ -27,7 +27,6 @@ class UtilityLBVecEnv(VecEnv):
 
     def __init__(self, num_envs: int = 1, scenario: Scenario = "hedge", **arguments: Any) -> None:
         self._envs = UtilityLBVectorEnv(num_envs, scenario, **arguments)
-        self._interface = self._envs._interface
         self._next_seeds: list[int] | None = None
         super().__init__(
             num_envs, self._envs.single_observation_space, self._envs.single_action_space
@@ -41,7 +40,8 @@ class UtilityLBVecEnv(VecEnv):
         return seeds
 
     def reset(self) -> Array:
-        seeds, self._next_seeds = self._next_seeds, None
+        seeds = self._next_seeds
+        self._next_seeds = None
         return self._envs.reset(seed=seeds)[0]
 
     def step_async(self, actions: Array) -> None:
@@ -52,8 +52,8 @@ class UtilityLBVecEnv(VecEnv):
         ended = bool(truncated[0])
         infos = [{"dt": dt, "TimeLimit.truncated": ended} for dt in info["dt"].tolist()]
         if ended:
-            for each, observation in zip(infos, observations, strict=True):
-                each["terminal_observation"] = observation
+            for copy_info, observation in zip(infos, observations, strict=True):
+                copy_info["terminal_observation"] = observation
             observations = self.reset()
         return observations, rewards.astype(np.float32), truncated, infos
 
@@ -65,8 +65,8 @@ class UtilityLBVecEnv(VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         value = getattr(self._envs, attr_name)
-        own = attr_name in ("occupancy", "time")
-        return [value[index] if own else value for index in self._get_indices(indices)]
+        per_copy = attr_name in ("occupancy", "time")
+        return [value[index] if per_copy else value for index in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         """Set an attribute, which all copies share."""

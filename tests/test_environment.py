@@ -15,7 +15,7 @@ from strategies import systems
 
 import lb_gym
 from lb_gym import InputError
-from lb_gym._workloads.tape import ARRIVAL
+from lb_gym._simulator.tape import ARRIVAL
 
 ID = "UtilityLB-v0"
 MODES = list(

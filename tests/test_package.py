@@ -1,9 +1,11 @@
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
 import zipfile
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -16,16 +18,17 @@ import lb_gym.sb3
 from lb_gym._files import write_atomically
 
 ROOT = Path(__file__).parents[1]
+SOURCES = [path for top in ("lb_gym", "agents", "train") for path in (ROOT / top).rglob("*.py")]
 # From the bottom up. A module may import from its own layer and from those below.
 LAYERS = [
-    ("_types", "_checks", "_text", "_files", "_specs", "_jit"),
-    ("_workloads",),
+    ("_types", "_checks", "_text", "_files", "_specs", "_seeds"),
+    ("_readers",),
     ("_model",),
-    ("_simulator",),
+    ("_jit", "_simulator"),
     ("_theory",),
     ("_envs", "sb3"),
-    ("_evaluation",),
     ("agents",),
+    ("_evaluation",),
     ("train",),
 ]
 
@@ -39,9 +42,8 @@ def run_python(program, cwd, **environment):
 
 def test_imports_point_down_only():
     height = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    paths = [path for top in ("lb_gym", "agents", "train") for path in (ROOT / top).rglob("*.py")]
-    assert len(paths) > 50
-    for path in set(paths) - {ROOT / "lb_gym/__init__.py"}:
+    assert len(SOURCES) > 50
+    for path in set(SOURCES) - {ROOT / "lb_gym/__init__.py"}:
         own = next(p for p in path.relative_to(ROOT).with_suffix("").parts if p != "lb_gym")
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
@@ -51,6 +53,29 @@ def test_imports_point_down_only():
                     assert top not in ("agents", "train"), path
                     if top == "lb_gym":
                         assert height.get(rest[0] if rest else "train", 99) <= height[own], path
+
+
+def test_no_module_reads_the_underscore_attributes_of_another_folder():
+    defined, read = defaultdict(set), defaultdict(set)
+    for path in SOURCES:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef):
+                defined[path.parent].add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined[path.parent].add(node.id)
+            elif isinstance(node, ast.Attribute):
+                on_self = getattr(node.value, "id", "") == "self"
+                (defined if on_self else read)[path.parent].add(node.attr)
+            elif isinstance(node, ast.ImportFrom):
+                assert not any(re.match("_[a-zA-Z]", name.name) for name in node.names), path
+    of_python = {"_replace", "_asdict", "_fields", "_exit"}
+    for folder, names in read.items():
+        assert not {n for n in names - defined[folder] - of_python if re.match("_[a-z]", n)}, folder
+
+
+def test_the_agents_folder_has_one_file_for_each_policy():
+    files = {path.stem for path in (ROOT / "agents").glob("*.py")} - {"__init__"}
+    assert files == {"_" + name.replace("-", "_") for name in lb_gym.agents.NAMES}
 
 
 def test_every_public_name_resolves():
@@ -95,14 +120,15 @@ def test_the_wheel_has_one_package_that_nothing_shadows(tmp_path):
     assert float(run_python(program, tmp_path / "project", NUMBA_CACHE_DIR="", **places)) > 0
 
 
-def test_an_edit_to_a_helper_gives_kernels_a_new_cache(tmp_path):
+@pytest.mark.parametrize("edited", ["_simulator/pools.py", "_simulator/tape.py", "agents/_jsq.py"])
+def test_an_edit_to_a_helper_gives_kernels_a_new_cache(tmp_path, edited):
     shutil.copytree(
         ROOT / "lb_gym", tmp_path / "lb_gym", ignore=shutil.ignore_patterns("__pycache__")
     )
     program = "import lb_gym._jit; print(lb_gym._jit._cache_folder())"
     before = run_python(program, tmp_path)
     assert run_python(program, tmp_path) == before
-    with (tmp_path / "lb_gym/_simulator/pools.py").open("a") as helper:
+    with (tmp_path / "lb_gym" / edited).open("a") as helper:
         helper.write("# edited\n")
     assert run_python(program, tmp_path) != before
 

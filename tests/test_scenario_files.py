@@ -3,7 +3,7 @@ from hypothesis import given
 from strategies import systems
 
 from lb_gym import InputError, PoolClass, System, finite_bound, make_system
-from lb_gym._model.scenario_file import from_plain, to_plain
+from lb_gym._model.plain import from_plain, to_plain
 
 TEXT = """rho = 1.5
 service = { kind = "lognormal", cv = 2.0 }

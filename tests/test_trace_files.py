@@ -1,7 +1,7 @@
 import pytest
 
 from lb_gym import InputError, read_trace
-from lb_gym._workloads import table, trace_file
+from lb_gym._readers import table, trace_file
 
 # Each text holds the same three tasks.
 STARTS, ENDS = [0, 1.5, 90000], [3600, 1.5, 91200.25]

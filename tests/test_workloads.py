@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import lb_gym
 from lb_gym import InputError, evaluate, make_system, record_trajectory
-from lb_gym._workloads.draws import logarithm
+from lb_gym._simulator.draws import logarithm
 
 SURVIVAL = {
     "exponential": stats.expon.sf,

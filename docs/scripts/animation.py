@@ -8,7 +8,8 @@ from PIL import Image
 import lb_gym
 
 env = gym.make("UtilityLB-v0", scenario="tiers", n=24, start="empty", render_mode="rgb_array")
-agent, (observation, _) = lb_gym.agents.make("jlmu", env), env.reset(seed=0)
+agent = lb_gym.agents.make("jlmu", env)
+(observation, _) = env.reset(seed=0)
 frames = []
 for step in range(300):
     observation = env.step(agent.predict(observation)[0])[0]

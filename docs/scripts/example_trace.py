@@ -6,7 +6,9 @@ import numpy as np
 
 import lb_gym
 
-HOURS, PER_HOUR, MEAN_SECONDS = 96, 16, 900
+HOURS = 96
+PER_HOUR = 16
+MEAN_SECONDS = 900
 
 rng = np.random.default_rng(0)
 hours = np.sort(rng.uniform(0, HOURS, rng.poisson(1.6 * PER_HOUR * HOURS)))

@@ -18,10 +18,13 @@ from lb_gym.train import sweep
 from lb_gym.train._reports.figures import new_figure, png
 from lb_gym.train._reports.sweep import draw
 
-OUT, IMAGES = Path("results/study"), Path(__file__).parents[1] / "images"
+OUT = Path("results/study")
+IMAGES = Path(__file__).parents[1] / "images"
 SIZES = {"hedge": (2, 4, 8, 16, 32, 64, 128), "tiers": (4, 8, 16, 32, 64, 128)}
-AGENTS, SEEDS = ("jlmu", "slta", "whittle", "ppo", "optimal"), (0, 1, 2)
-REWARDS, REWARD_SIZES = ("expected", "regret", "utility"), (4, 8)
+AGENTS = ("jlmu", "slta", "whittle", "ppo", "optimal")
+SEEDS = (0, 1, 2)
+REWARDS = ("expected", "regret", "utility")
+REWARD_SIZES = (4, 8)
 
 
 def run_folder(sweep_name: str, n: int, seed: int) -> Path:
@@ -43,10 +46,8 @@ def cost_of_greed() -> None:
         )
         for n in sizes:
             own = {a: [r for r in rows if (r["n"], r["agent"]) == (n, a)] for a in AGENTS}
-            system, greedy = (
-                lb_gym.make_system(name, n=n),
-                np.mean([r["utility"] for r in own["jlmu"]]),
-            )
+            system = lb_gym.make_system(name, n=n)
+            greedy = np.mean([r["utility"] for r in own["jlmu"]])
             cells = [f"{np.mean([r['utility'] for r in own[a]]):.4f}" for a in AGENTS[:3]]
             cells.append(", ".join(f"{r['utility']:.4f}" for r in own["ppo"]))
             cells.append(f"{np.median([r['gain'] for r in own['ppo']]) / greedy:+z.3%}")
@@ -72,7 +73,8 @@ def departures() -> None:
                 max_episode_steps=-1,
             )
             policy, greedy = (lb_gym.agents.make(each, envs) for each in (agent, "jlmu"))
-            observations, seen = envs.reset(seed=0)[0], []
+            observations = envs.reset(seed=0)[0]
+            seen = []
             for _ in range(2000):
                 actions = policy.predict(observations)[0]
                 pools = np.split(envs.occupancy, np.cumsum(envs.system.pools)[:-1], axis=1)
@@ -110,7 +112,8 @@ def rewards() -> None:
     figure, (panels,) = new_figure(1, 2, size=(5.2, 3.3))
     print("\n| reward | gap closed at n = 4 | at n = 8 |")
     for reward, colour, line in zip(REWARDS, COLOURS, ("-", "--", ":"), strict=False):
-        name, cells = "tiers" if reward == "expected" else f"tiers-{reward}", []
+        name = "tiers" if reward == "expected" else f"tiers-{reward}"
+        cells = []
         if reward != "expected":
             sweep(
                 "tiers",

@@ -25,10 +25,12 @@ class Batch:
             least_levels=interface.levels + 1,
         )
         self.steps = 0
-        self._start, self._size = options.start, envs * interface.state_size
+        self._start = options.start
+        self._size = envs * interface.state_size
         self._queue = np.zeros(envs, np.uint32)
         self._mode = (interface.action == "class", interface.levels > 0, options.reward)
-        self._started, self._block_end = False, 0
+        self._started = False
+        self._block_end = 0
         self._kernel: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -36,9 +38,12 @@ class Batch:
 
     def reset(self, keys: Array) -> Array:
         """Start an episode for each key; return the observations, end to end."""
-        self._started, self.steps, self._block_end = False, 0, 0
+        self._started = False
+        self.steps = 0
+        self._block_end = 0
         self.simulator.reset(keys, self._start)
-        self._started, self._block_end = True, self.simulator.block.steps
+        self._started = True
+        self._block_end = self.simulator.block.steps
         observations = np.empty(self._size, np.float32)
         stepping.observe(self.simulator.state.pools, self.interface.levels > 0, observations)
         return self._with_load(observations) if self.interface.observe_load else observations
@@ -82,7 +87,8 @@ class Batch:
         self._block_end += self.simulator.block.steps
 
     def _with_load(self, observations: Array) -> Array:
-        block, envs = self.simulator.block, self.simulator.envs
+        block = self.simulator.block
+        envs = self.simulator.envs
         factor = 1 if block.load is None else block.load[:, self.steps - self._block_end - 1]
         result = np.empty((envs, self.interface.state_size + 1), np.float32)
         result[:, :-1] = observations.reshape(envs, -1)

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from lb_gym._checks import InputError, one_of, whole
 from lb_gym._model.ranking import Ranking
 from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._model.system import System, most_tasks, require_memoryless
+from lb_gym._model.system import System, class_shares, most_tasks, require_memoryless
 from lb_gym._types import Array
 
 STARTS = ("equilibrium", "empty")
@@ -121,6 +121,19 @@ def read_options(scenario: Scenario, arguments: dict[str, Any]) -> Options:
     return Options(Interface(system, **among(_INTERFACE)), **among(_EPISODE))
 
 
+def interface_of(env: Any) -> Interface | None:
+    """The interface of the environment inside any wrappers and vector environments."""
+    inner = getattr(env, "unwrapped", env)
+    if isinstance(interface := getattr(inner, "_interface", None), Interface):
+        return interface
+    if hasattr(inner, "get_attr"):
+        try:
+            return inner.get_attr("_interface")[0]  # type: ignore[no-any-return]
+        except AttributeError:
+            pass
+    return None
+
+
 def integer_actions(actions: object, count: int) -> Array:
     given = np.asarray(actions)
     if given.dtype.kind not in "iu" or given.size != count:
@@ -133,8 +146,8 @@ def integer_actions(actions: object, count: int) -> Array:
 
 def _default_levels(system: System) -> int:
     """Well above the fullest pool of the optimal assignment at peak load, whatever n is."""
-    shares = system._shares
+    shares = class_shares(system)
     tasks = sum(shares) * system.rho * (system.arrivals.peak if system.trace is None else 2)
-    slots = Ranking([each.utility for each in system.classes], shares).slots(tasks)
+    slots = Ranking([pool_class.utility for pool_class in system.classes], shares).slots(tasks)
     fullest = int(slots.level[slots.tasks_before[:-1] < tasks].max()) + 1
     return max(8, math.ceil(fullest + 4 * math.sqrt(fullest)))

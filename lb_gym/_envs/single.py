@@ -63,7 +63,9 @@ class UtilityLBEnv(gym.Env[Array, Any]):
         options = read_options(scenario, arguments)
         self._interface = options.interface
         self._batch = Batch(options, 1)
-        self._action, self._reward, self._dt = np.zeros(1, np.int64), np.zeros(1), np.zeros(1)
+        self._action = np.zeros(1, np.int64)
+        self._reward = np.zeros(1)
+        self._dt = np.zeros(1)
         self._viewer = Viewer(options.interface.system, options.render_mode)
         self._episode_steps = options.episode_steps
         self.action_space = options.interface.action_space()

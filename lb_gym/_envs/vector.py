@@ -42,7 +42,8 @@ class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
         self._episode_steps = options.episode_steps
         self._generators: list[np.random.Generator] = []
         self._keys: list[Array] = []
-        self._everyone, self._nobody = np.ones(self.num_envs, bool), np.zeros(self.num_envs, bool)
+        self._everyone = np.ones(self.num_envs, bool)
+        self._nobody = np.zeros(self.num_envs, bool)
         self.single_action_space = options.interface.action_space()
         self.single_observation_space = options.interface.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -80,7 +81,7 @@ class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
         if seed is not None or not self._generators:
             self._seed(seed)
         if not self._keys:
-            drawn = [each.bit_generator.random_raw(_KEYS_AHEAD) for each in self._generators]
+            drawn = [rng.bit_generator.random_raw(_KEYS_AHEAD) for rng in self._generators]
             self._keys = list(np.stack(drawn, axis=1))
         observations = self._batch.reset(self._keys.pop(0)).reshape(self.num_envs, -1)
         if self.render_mode == "human":
@@ -88,11 +89,13 @@ class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
         return observations, {"dt": np.zeros(self.num_envs), "_dt": self._everyone.copy()}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        batch, envs = self._batch, self.num_envs
+        batch = self._batch
+        envs = self.num_envs
         if batch.steps >= self._episode_steps:
             observations, info = self.reset()
             return observations, np.zeros(envs), np.zeros(envs, bool), np.zeros(envs, bool), info
-        rewards, elapsed = np.empty(envs), np.empty(envs)
+        rewards = np.empty(envs)
+        elapsed = np.empty(envs)
         observations = batch.step(integer_actions(actions, envs), rewards, elapsed)
         if self.render_mode == "human":
             self.render()
@@ -103,7 +106,9 @@ class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
     def render(self) -> Any:
         """A frame for each environment; in `human` mode, a window on the first."""
         shown = range(1 if self.render_mode == "human" else self.num_envs)
-        occupancy, time, fps = self.occupancy, self.time, self.metadata["render_fps"]
+        occupancy = self.occupancy
+        time = self.time
+        fps = self.metadata["render_fps"]
         frames = tuple(self._viewer.render(occupancy[env], time[env], fps) for env in shown)
         return None if frames[0] is None else frames
 
@@ -121,4 +126,5 @@ class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
             seeds = seed
         else:
             raise InputError(f"Expected one seed, or {self.num_envs}, but got {len(seed)}.")
-        self._generators, self._keys = [seeding.np_random(each)[0] for each in seeds], []
+        self._generators = [seeding.np_random(seed)[0] for seed in seeds]
+        self._keys = []

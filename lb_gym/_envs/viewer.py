@@ -24,7 +24,8 @@ class _Scene(NamedTuple):
 
 class Viewer:
     def __init__(self, system: System, mode: str | None) -> None:
-        self._system, self._mode = system, mode
+        self._system = system
+        self._mode = mode
         self._figure: Any = None
         self._top = 2
 
@@ -62,7 +63,8 @@ class Viewer:
         self._figure = None
 
     def _scene(self, occupancy: Array, time: float) -> _Scene:
-        system, tasks = self._system, int(occupancy.sum())
+        system = self._system
+        tasks = int(occupancy.sum())
         table = ranking(system).utility(int(occupancy.max()) + 1)
         utility = table[class_of_pools(system), occupancy].mean()
         best = ranking(system).best(tasks) / system.n
@@ -90,7 +92,9 @@ class Viewer:
         return "\n".join(lines) + "\n"
 
     def _draw(self, scene: _Scene) -> None:
-        axes, left, middles = self._figure.axes[0], 0, []
+        axes = self._figure.axes[0]
+        left = 0
+        middles = []
         for artist in [*axes.patches, *axes.lines]:
             artist.remove()
         for index, (actual, optimal) in enumerate(zip(*scene[1:], strict=True)):

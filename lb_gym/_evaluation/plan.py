@@ -9,8 +9,8 @@ import numpy as np
 
 from lb_gym._checks import InputError, non_negative, positive, whole
 from lb_gym._model.system import System
+from lb_gym._seeds import derive_seeds
 from lb_gym._types import Array
-from lb_gym._workloads.draws import derive_seeds
 
 _USUAL_ARRIVALS = 100_000
 MAX_EVENTS = 1e13
@@ -45,7 +45,8 @@ def make_plan(
     seed: int = 0,
 ) -> Plan:
     """Check the settings, and choose those that are None."""
-    trace, rate = system.trace, system.n * system.rho * system.mu
+    trace = system.trace
+    rate = system.n * system.rho * system.mu
     if horizon is not None:
         horizon = positive("horizon", horizon)
     if warmup is not None:

@@ -46,6 +46,8 @@ class Predictor:
     @cached_property
     def _accepted(self) -> list[str]:
         parameters = inspect.signature(self.policy.predict).parameters
-        takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+        takes_all = any(
+            parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()
+        )
         optional = ("state", "episode_start", "deterministic")
         return [name for name in optional if takes_all or name in parameters]

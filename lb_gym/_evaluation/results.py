@@ -63,7 +63,9 @@ class Evaluation:
 
     def to_dict(self) -> dict[str, Any]:
         """The evaluation as plain data, as `lb-gym evaluate --json` prints it."""
-        fields = vars(self) | {"results": [dataclasses.asdict(each) for each in self.results]}
+        fields: dict[str, Any] = vars(self) | {
+            "results": [dataclasses.asdict(result) for result in self.results]
+        }
         return summary(fields.pop("system")) | fields
 
 

@@ -41,13 +41,17 @@ def simulate_rule(system: System, rule: Rule, plan: Plan, threads: int, advance:
     stopping = threading.Event()
 
     def replicate(key: int, policy_key: int) -> tuple[float, float, int]:
-        run, warm = Run(system, rule, key, policy_key, "equilibrium"), False
+        run = Run(system, rule, key, policy_key, "equilibrium")
+        warm = False
         for stop in stops:
             if stopping.is_set():
                 break
             if not warm and stop > plan.warmup:
                 run.advance(plan.warmup)
-                run.regret, run.best, run.events, warm = 0.0, 0.0, 0, True
+                run.regret = 0.0
+                run.best = 0.0
+                run.events = 0
+                warm = True
             run.advance(float(stop))
             advance(1 / (pieces * plan.replications))
         return run.regret, run.best, run.events
@@ -66,7 +70,8 @@ def simulate_rule(system: System, rule: Rule, plan: Plan, threads: int, advance:
 
 def simulate_predictor(predictor: Predictor, plan: Plan, advance: Advance) -> Floats:
     """The mean regret of each replication."""
-    system, keys = predictor.interface.system, plan.task_keys()
+    system = predictor.interface.system
+    keys = plan.task_keys()
     together = max(1, int(_TASKS_IN_A_BATCH / (system.n * (1 + system.rho))))
     if not predictor.batched:
         together = 1  # the policy may keep a memory of its own
@@ -84,14 +89,17 @@ def _play(predictor: Predictor, plan: Plan, keys: Array, advance: Advance) -> Fl
     batch = Batch(options, len(keys))
     # With the clock held still outside the measured time, rewards accrue only within it.
     batch.simulator.window = (plan.warmup, plan.end)
-    observations, state = batch.reset(keys), None
-    (regret, rewards, elapsed), done = np.zeros((3, len(keys))), 0.0
+    observations = batch.reset(keys)
+    state = None
+    (regret, rewards, elapsed) = np.zeros((3, len(keys)))
+    done = 0.0
     while done < 1 and batch.steps < options.episode_steps:
         actions, state = predictor.act(observations.reshape(len(keys), -1), state, not batch.steps)
         observations = batch.step(integer_actions(actions, len(keys)), rewards, elapsed)
         regret -= rewards
         if batch.steps % 64 == 0:
             time = batch.time().min()
-            before, done = done, 1 if time >= plan.end else (time - plan.warmup) / plan.horizon
+            before = done
+            done = 1 if time >= plan.end else (time - plan.warmup) / plan.horizon
             advance((done - before) * len(keys) / plan.replications)
     return regret

@@ -1,1 +1,1 @@
-"""Utilities, systems, the ranking of slots, and scenarios."""
+"""What a system is: utilities, classes of pools, the ranking of slots, and workloads."""

@@ -88,11 +88,13 @@ class Ranking:
         return values, _restore_ties(np.diff(values), rounding_error(values))
 
     def _rank(self, levels: int) -> Slots:
-        values, worth = self.utility(levels + 1), self.worth(levels)
+        values = self.utility(levels + 1)
+        worth = self.worth(levels)
         pool_class, level = np.divmod(np.argsort(-worth, axis=None, kind="stable"), levels)
         # Once a class has used up its row, a slot outside the table could be the next best.
         known = int(np.argmax(level == levels - 1)) + 1
-        pool_class, level = pool_class[:known], level[:known]
+        pool_class = pool_class[:known]
+        level = level[:known]
         pools = self._pools[pool_class]
         gains = pools * np.diff(values)[pool_class, level]
         idle = self._pools @ values[:, 0]
@@ -102,7 +104,8 @@ class Ranking:
 def _restore_ties(marginal: Floats, error: Floats) -> Floats:
     """Give one value to each group of marginal utilities that rounding alone sets apart."""
     order = np.argsort(-marginal, axis=None)
-    value, slack = marginal.ravel()[order], error.ravel()[order]
+    value = marginal.ravel()[order]
+    slack = error.ravel()[order]
     opens_group = np.r_[True, value[:-1] - value[1:] > slack[:-1] + slack[1:]]
     tied = np.empty(marginal.size)
     tied[order] = value[opens_group][np.cumsum(opens_group) - 1]

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import TypeAlias
 
 from lb_gym._checks import InputError, positive, unknown, whole
-from lb_gym._model.scenario_file import read_scenario
+from lb_gym._model.plain import read_scenario
 from lb_gym._model.system import MAX_POOLS, PoolClass, System
+from lb_gym._model.trace import Trace
+from lb_gym._model.trace_loading import read_trace
 from lb_gym._model.utilities import Capped, Linear, Log, Quadratic
 from lb_gym._specs import Spec
 from lb_gym._types import PathLike
-from lb_gym._workloads.trace import Trace
-from lb_gym._workloads.trace_file import read_trace
 
 Scenario: TypeAlias = PathLike | System
 
@@ -94,7 +94,8 @@ def make_system(
             trace = trace.scaled_to(n * positive("rho", rho))
         if trace.mean_tasks == 0:
             raise InputError("Every task of the trace has zero duration, so it offers no load.")
-        load, mu = trace.mean_tasks / n, len(trace) / (trace.mean_tasks * trace.span)
+        load = trace.mean_tasks / n
+        mu = len(trace) / (trace.mean_tasks * trace.span)
         system = System(classes, float(f"{load:.12g}"), float(f"{mu:.12g}"), name=base.name)
     vars(system).update(trace=trace, _shares=base._shares)
     return system
@@ -112,7 +113,8 @@ def apportion(n: int, shares: Sequence[int]) -> list[int]:
     """Split n pools by largest remainder, with at least one pool for each class."""
     if n < len(shares):
         raise InputError(f"n must be at least the number of classes, {len(shares)}, not {n}.")
-    total, classes = sum(shares), range(len(shares))
+    total = sum(shares)
+    classes = range(len(shares))
     sizes = [max(1, n * share // total) for share in shares]
 
     def shortfall(i: int) -> int:

@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 
 from lb_gym._checks import InputError, positive, whole
+from lb_gym._model.arrivals import Arrivals, Constant, as_arrivals
+from lb_gym._model.durations import Durations, Exponential, as_durations
 from lb_gym._model.ranking import Ranking
+from lb_gym._model.trace import Trace
 from lb_gym._model.utilities import Utility, as_utility
 from lb_gym._specs import Spec
 from lb_gym._types import Array
-from lb_gym._workloads.arrivals import Arrivals, Constant, as_arrivals
-from lb_gym._workloads.durations import Durations, Exponential, as_durations
-from lb_gym._workloads.trace import Trace
 
 MAX_POOLS = 10_000_000
 MAX_CLASSES = 1_000
@@ -79,7 +79,7 @@ class System:
         name: str = "custom",
     ) -> None:
         listed = isinstance(classes, Sequence) and len(classes) > 0
-        if not listed or not all(isinstance(each, PoolClass) for each in classes):
+        if not listed or not all(isinstance(pool_class, PoolClass) for pool_class in classes):
             raise InputError("A system needs a list of one or more PoolClass objects.")
         vars(self).update(
             classes=tuple(classes),
@@ -89,7 +89,7 @@ class System:
             arrivals=as_arrivals(arrivals),
             name=name,
             trace=None,
-            _shares=tuple(each.pools for each in classes),
+            _shares=tuple(pool_class.pools for pool_class in classes),
         )
         whole("The number of classes", len(self.classes), most=MAX_CLASSES)
         whole("n", self.n, most=MAX_POOLS)
@@ -111,11 +111,13 @@ class System:
     @cached_property
     def pools(self) -> tuple[int, ...]:
         """The number of pools in each class."""
-        return tuple(each.pools for each in self.classes)
+        return tuple(pool_class.pools for pool_class in self.classes)
 
     @property
     def class_names(self) -> tuple[str, ...]:
-        return tuple(each.name or f"class {i + 1}" for i, each in enumerate(self.classes))
+        return tuple(
+            pool_class.name or f"class {i + 1}" for i, pool_class in enumerate(self.classes)
+        )
 
     @property
     def stationary(self) -> bool:
@@ -139,7 +141,7 @@ class System:
 
     @cached_property
     def _ranking(self) -> Ranking:
-        return Ranking([each.utility for each in self.classes], self.pools)
+        return Ranking([pool_class.utility for pool_class in self.classes], self.pools)
 
     def _peculiarities(self) -> list[str]:
         if self.trace is not None:
@@ -152,6 +154,10 @@ class System:
 
 def ranking(system: System) -> Ranking:
     return system._ranking
+
+
+def class_shares(system: System) -> tuple[int, ...]:
+    return system._shares
 
 
 def class_of_pools(system: System) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 
 from lb_gym._jit import inline, kernel
 from lb_gym._simulator.pools import Pools, arrange, move_down, move_up
+from lb_gym._simulator.tape import Tape
 from lb_gym._types import Array, Floats
-from lb_gym._workloads.tape import Tape
 
 
 class State(NamedTuple):
@@ -33,7 +33,8 @@ class State(NamedTuple):
 
 @inline
 def arrive(state: State, env: Any, pool: Any, keep_order: bool) -> None:
-    pools, running = state.pools, state.tasks[env]
+    pools = state.pools
+    running = state.tasks[env]
     state.host[env, running] = pool
     state.tasks[env] = running + 1
     tasks = pools.occupancy[env, pool]
@@ -45,7 +46,8 @@ def arrive(state: State, env: Any, pool: Any, keep_order: bool) -> None:
 
 @inline
 def depart(state: State, env: Any, place: Any, keep_order: bool) -> None:
-    pools, running = state.pools, np.uint32(state.tasks[env] - 1)
+    pools = state.pools
+    running = np.uint32(state.tasks[env] - 1)
     pool = state.host[env, place]
     state.host[env, place] = state.host[env, running]
     state.tasks[env] = running
@@ -59,7 +61,7 @@ def depart(state: State, env: Any, place: Any, keep_order: bool) -> None:
 @inline
 def regret(state: State, env: Any) -> float:
     """How far the score is below the best. Only rounding could make that negative."""
-    return max(state.best[state.tasks[env]] - state.score[env], 0.0)  # type: ignore[no-any-return]
+    return max(state.best[state.tasks[env]] - state.score[env], 0.0)
 
 
 @kernel

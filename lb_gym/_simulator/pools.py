@@ -81,9 +81,12 @@ def move_down(pools: Pools, env: Any, pool: Any, tasks: Any) -> None:
 
 @inline
 def _swap(pools: Pools, env: Any, pool: Any, place: Any) -> None:
-    other, vacated = pools.order[env, place], pools.position[env, pool]
-    pools.order[env, vacated], pools.position[env, other] = other, vacated
-    pools.order[env, place], pools.position[env, pool] = pool, place
+    other = pools.order[env, place]
+    vacated = pools.position[env, pool]
+    pools.order[env, vacated] = other
+    pools.position[env, other] = vacated
+    pools.order[env, place] = pool
+    pools.position[env, pool] = place
 
 
 @inline

@@ -11,8 +11,8 @@ from lb_gym._model.system import System
 from lb_gym._simulator.events import State, arrive, depart, regret
 from lb_gym._simulator.pools import Pools
 from lb_gym._simulator.simulator import Simulator
+from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._types import Array
-from lb_gym._workloads.tape import ARRIVAL
 
 Choose = Callable[[Any, Pools, Array, Array], Any]
 """`choose(parameters, pools, memory, stream)` returns the pool for a task in environment 0.
@@ -49,24 +49,33 @@ class Run:
         self.simulator = Simulator(system)
         self.simulator.reset(np.array([key], np.uint64), start)
         self.memory = np.zeros(rule.memory_size, np.int64)
-        self.time, self.regret, self.best, self.events = 0.0, 0.0, 0.0, 0
-        self._rule, self._stream = rule, np.array([rule_key], np.uint64)
+        self.time = 0.0
+        self.regret = 0.0
+        self.best = 0.0
+        self.events = 0
+        self._rule = rule
+        self._stream = np.array([rule_key], np.uint64)
         self._levels = 0
 
     def advance(self, until: float) -> None:
         """Play the events before time `until`, or to the end of a trace if that is sooner."""
-        simulator, play = self.simulator, _player(self._rule.choose)
+        simulator = self.simulator
+        play = _player(self._rule.choose)
         while simulator.block.steps:
-            state, last = simulator.state, simulator.block.events - 1
+            state = simulator.state
+            last = simulator.block.events - 1
             if self._levels < state.gain.shape[1]:
                 self._levels = state.gain.shape[1]
-                self._own = (self._rule.parameters(self._levels), self.memory, self._stream)
-            first, times = int(state.tape.cursor[0]), state.tape.time
+                self._rule_state = (self._rule.parameters(self._levels), self.memory, self._stream)
+            first = int(state.tape.cursor[0])
+            times = state.tape.time
             if within := until <= times[last]:
                 last = first + int(np.searchsorted(times[first:last], until))
             end = float(until if within else times[last])
-            regret, best = play(state, *self._own, self.time, last, end)
-            self.time, self.regret, self.best = end, self.regret + regret, self.best + best
+            regret, best = play(state, *self._rule_state, self.time, last, end)
+            self.time = end
+            self.regret = self.regret + regret
+            self.best = self.best + best
             self.events += last - first
             if within:
                 return
@@ -90,16 +99,20 @@ def _player(choose: Choose) -> Callable[..., tuple[float, float]]:
         stop: int,
         end: float,
     ) -> tuple[float, float]:
-        tape, lost, best = state.tape, 0.0, 0.0
+        tape = state.tape
+        lost = 0.0
+        best = 0.0
         for at in range(np.uint64(tape.cursor[0]), np.uint64(stop)):
-            gap, now = tape.time[at] - now, tape.time[at]
+            gap = tape.time[at] - now
+            now = tape.time[at]
             lost += regret(state, 0) * gap
             best += state.best[state.tasks[0]] * gap
             if tape.leaver[at] == ARRIVAL:
                 arrive(state, 0, np.uint32(choose(parameters, state.pools, memory, stream)), True)
             else:
                 depart(state, 0, tape.leaver[at], True)
-        tape.cursor[0], gap = stop, end - now
+        tape.cursor[0] = stop
+        gap = end - now
         return lost + regret(state, 0) * gap, best + state.best[state.tasks[0]] * gap
 
     return kernel(play, variant=choose.__name__)

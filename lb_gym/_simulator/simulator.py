@@ -13,12 +13,12 @@ from lb_gym._checks import InputError
 from lb_gym._jit import kernel
 from lb_gym._model.system import System, most_tasks, ranking
 from lb_gym._simulator.events import State, settle
+from lb_gym._simulator.memoryless import MemorylessWorkload
 from lb_gym._simulator.pools import allocate, with_levels
+from lb_gym._simulator.scheduled import ScheduledWorkload
+from lb_gym._simulator.sources import RandomTasks, TraceWindow
+from lb_gym._simulator.tape import Block, Workload
 from lb_gym._types import Array, Floats
-from lb_gym._workloads.memoryless import MemorylessWorkload
-from lb_gym._workloads.scheduled import ScheduledWorkload
-from lb_gym._workloads.sources import RandomTasks, TraceWindow
-from lb_gym._workloads.tape import Block, Workload
 
 MAX_ENVS = 100_000
 MAX_BATCH_SIZE = 100_000_000
@@ -51,20 +51,25 @@ class Simulator:
         expected: bool = False,
         least_levels: int = 0,
     ) -> None:
-        tasks, levels = system.n * system.rho * system.arrivals.peak, max(64, least_levels)
+        tasks = system.n * system.rho * system.arrivals.peak
+        levels = max(64, least_levels)
         size = envs * (system.n + tasks + len(system.classes) * levels)
         if size > MAX_BATCH_SIZE:
             raise InputError(
                 f"{envs:,} environments of this system hold {size:,.0f} pools, tasks and "
                 f"levels, past the limit of {MAX_BATCH_SIZE:,}. Use fewer environments."
             )
-        self.system, self.envs = system, envs
-        self._expected, self._least_levels = expected, least_levels
+        self.system = system
+        self.envs = envs
+        self._expected = expected
+        self._least_levels = least_levels
         self._workload = _workload(system, episode_steps)
         # Long enough to hide Python and one pass over the pools; short enough for the cache.
         usual = min(16384, 2**16 // envs, 2**17 // len(system.classes))
         self._block_steps = min(episode_steps, max(48, usual, system.n // 16))
-        self._scores, self._gain, self._best = np.empty((0, 0)), np.empty((0, 0)), np.empty(0)
+        self._scores = np.empty((0, 0))
+        self._gain = np.empty((0, 0))
+        self._best = np.empty(0)
 
     def reset(self, keys: Array, start: str | Array) -> None:
         """Begin new episodes: "equilibrium", "empty", or with the given tasks in each pool."""
@@ -72,14 +77,16 @@ class Simulator:
             tasks = self._workload.reset(keys, 0 if start == "empty" else None)
             occupancy = ranking(self.system).placement(tasks)
         else:
-            tasks, occupancy = self._workload.reset(keys, int(start.sum())), start
+            tasks = self._workload.reset(keys, int(start.sum()))
+            occupancy = start
         self._load_block()
         levels = self._grow_tables(int(occupancy.max()))
         pools = allocate(self.system, self.envs, levels)
         pools.occupancy[:] = occupancy
         host = np.zeros((self.envs, _with_margin(self.block.most_tasks)), np.uint32)
         settle(pools, host)
-        tasks, score = tasks.astype(np.uint32), np.empty(self.envs)
+        tasks = tasks.astype(np.uint32)
+        score = np.empty(self.envs)
         self.state = State(pools, self.block.tape, tasks, host, score, self._gain, self._best)
         self._rescore()
 
@@ -112,7 +119,8 @@ class Simulator:
 
     def _grow_tables(self, highest: int) -> int:
         """Make the tables fit the block, with `highest` tasks in a pool now; return the levels."""
-        system, block = self.system, self.block
+        system = self.system
+        block = self.block
         levels = max(min(block.most_tasks, highest + block.steps) + 3, self._least_levels)
         if levels > self._gain.shape[1]:
             self._scores = self._score(ranking(system).utility(levels + levels // 4 + 9))

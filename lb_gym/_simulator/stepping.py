@@ -9,8 +9,8 @@ import numpy as np
 from lb_gym._jit import inline, kernel
 from lb_gym._simulator.events import State, arrive, depart, regret
 from lb_gym._simulator.pools import Pools, least_loaded
+from lb_gym._simulator.tape import ARRIVAL, Tape
 from lb_gym._types import Array, Floats
-from lb_gym._workloads.tape import ARRIVAL, Tape
 
 _TILE = 64
 """Environments stepped together: about as many as the fastest cache holds."""
@@ -23,7 +23,9 @@ def stepper(by_class: bool, histogram: bool, reward: str) -> Callable[..., bool]
     It dispatches, plays the departures up to the next arrival, and observes. If an action is out of
     range, it changes nothing and returns False.
     """
-    keep_order, integrate, raw = by_class or histogram, reward != "expected", reward == "utility"
+    keep_order = by_class or histogram
+    integrate = reward != "expected"
+    raw = reward == "utility"
 
     def step(
         state: State,
@@ -33,7 +35,8 @@ def stepper(by_class: bool, histogram: bool, reward: str) -> Callable[..., bool]
         elapsed: Floats,
         queue: Array,
     ) -> bool:
-        pools, tape = state.pools, state.tape
+        pools = state.pools
+        tape = state.tape
         choices = len(pools.first) - 1 if by_class else len(pools.class_of)
         largest = np.uint64(0)
         for index in range(len(actions)):
@@ -46,17 +49,20 @@ def stepper(by_class: bool, histogram: bool, reward: str) -> Callable[..., bool]
             tile = range(np.uint64(first), np.uint64(min(first + _TILE, len(actions))))
             waiting = 0
             for env in tile:
-                action, at = np.uint32(actions[env]), tape.cursor[env]
+                action = np.uint32(actions[env])
+                at = tape.cursor[env]
                 pool = least_loaded(pools, env, action) if by_class else action
                 arrive(state, env, pool, keep_order)
                 rate = state.score[env] if raw else 0.0 - regret(state, env)
                 earned = rate * per_pool * (_gap(tape, at) if integrate else 1.0)
-                rewards[env], elapsed[env] = earned, tape.time[at]
+                rewards[env] = earned
+                elapsed[env] = tape.time[at]
                 waiting = _move_on(tape, env, at, queue, waiting)
             # Departures are played in rounds, one for each environment that still has any. To
             # finish each environment in turn would mispredict a branch at every other event.
             while waiting:
-                queued, waiting = waiting, 0
+                queued = waiting
+                waiting = 0
                 for index in range(queued):
                     env = queue[index]
                     at = tape.cursor[env]
@@ -100,7 +106,8 @@ def _observe(pools: Pools, histogram: bool, observations: Array) -> None:
             observations[at] = np.int32(occupancy[at])
         return
     envs, classes, _ = pools.boundary.shape
-    at, levels = 0, len(observations) // (envs * classes)
+    at = 0
+    levels = len(observations) // (envs * classes)
     for env in range(envs):
         for index in range(classes):
             stop = pools.first[index + 1]

@@ -3,10 +3,10 @@
 import numpy as np
 
 from lb_gym._checks import InputError
+from lb_gym._model.poisson import poisson_law
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System, ranking
 from lb_gym._types import Floats
-from lb_gym._workloads.draws import poisson_law
 
 
 def fluid_bound(system: Scenario) -> float:

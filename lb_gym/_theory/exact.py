@@ -48,10 +48,14 @@ def exact_utility(
     if space.size() > _MAX_POSSIBLE_STATES:
         raise too_large
     catalogue = Catalogue(space, _typical_state(space))
-    law, utility = np.ones(1), np.empty(0)
-    source, target, rate = np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0)
+    law = np.ones(1)
+    utility = np.empty(0)
+    source = np.empty(0, np.uint32)
+    target = np.empty(0, np.uint32)
+    rate = np.empty(0)
     # Moves to unlisted states stay where they are, until those states are listed.
-    open_moves, open_at = space.departures(space.empty()), np.empty(0, np.int64)
+    open_moves = space.departures(space.empty())
+    open_at = np.empty(0, np.int64)
     duration = int(space.total_rate) + 1
     while True:
         if len(utility) < len(catalogue):
@@ -61,14 +65,18 @@ def exact_utility(
             classes = choose(_histograms(space, states, levels))
             moves = join([space.arrivals(states, classes), space.departures(states)], len(utility))
             open_at = np.r_[open_at, len(source) + np.arange(len(moves.source))]
-            open_moves, sources = join([open_moves, moves]), moves.source.astype(np.uint32)
-            source, target = np.r_[source, sources], np.r_[target, sources]
+            open_moves = join([open_moves, moves])
+            sources = moves.source.astype(np.uint32)
+            source = np.r_[source, sources]
+            target = np.r_[target, sources]
             rate = np.r_[rate, moves.rate / space.total_rate]
             earned = space.tracked_utility(states) + space.collapsed_utility()[classes]
-            utility, law = np.r_[utility, earned], np.pad(law, (0, len(catalogue) - len(law)))
-            found = catalogue.find(open_moves)
-            target[open_at[found >= 0]] = found[found >= 0]
-            open_moves, open_at = select(open_moves, found < 0), open_at[found < 0]
+            utility = np.r_[utility, earned]
+            law = np.pad(law, (0, len(catalogue) - len(law)))
+            listed_as = catalogue.find(open_moves)
+            target[open_at[listed_as >= 0]] = listed_as[listed_as >= 0]
+            open_moves = select(open_moves, listed_as < 0)
+            open_at = open_at[listed_as < 0]
             sweeps = duration // 8 + 2
         else:
             sweeps = duration
@@ -85,7 +93,8 @@ def exact_utility(
 
 def _typical_state(space: StateSpace) -> Array:
     """Where the system may be expected to be. Starting there saves listing the way to it."""
-    system, state = space.system, space.empty()
+    system = space.system
+    state = space.empty()
     occupancy = ranking(system).placement(np.array([int(system.n * system.rho)]))[0]
     for index, part in enumerate(np.split(occupancy, np.cumsum(space.pools)[:-1])):
         state[0, space.columns(index)] = [np.sum(part > j) for j in range(space.levels[index])]

@@ -32,7 +32,8 @@ def fluid_trajectory(
     """
     system = make_system(system)
     require_memoryless(system, "The fluid model", "Use record_trajectory instead.")
-    moments, first = checked_times(times), _checked_start(start, len(system.classes))
+    moments = checked_times(times)
+    first = _checked_start(start, len(system.classes))
     shares = np.array(system.pools) / system.n
     most_tasks = system.n * max(system.rho, float(shares @ first.sum(axis=1)))
     slots = ranking(system).slots(most_tasks)
@@ -40,10 +41,12 @@ def fluid_trajectory(
     levels = max(first.shape[1], int(reached.max()) + 1)
     whole("The number of occupancy levels in the fluid model", levels, most=1000)
     within = slots.level < levels
-    ranked, room = (slots.pool_class[within], slots.level[within]), shares[slots.pool_class[within]]
+    ranked = (slots.pool_class[within], slots.level[within])
+    room = shares[slots.pool_class[within]]
 
     filled = np.pad(first, ((0, 0), (0, levels - first.shape[1])))
-    path, now = np.empty((len(moments), *filled.shape)), 0.0
+    path = np.empty((len(moments), *filled.shape))
+    now = 0.0
     tasks = np.arange(1, levels + 1)
     for index, moment in enumerate(moments):
         duration = min((moment - now) * system.mu, 50.0)  # by then the past is forgotten
@@ -57,7 +60,8 @@ def fluid_trajectory(
                 free = room * (1 - filled[ranked])
                 poured = np.clip(system.rho * (1 - stay) - (np.cumsum(free) - free), 0, free)
                 filled[ranked] += poured / room
-        path[index], now = filled, moment
+        path[index] = filled
+        now = moment
     return trajectory_of(system, moments, path)
 
 

@@ -62,7 +62,8 @@ def solve(system: Scenario) -> Solution:
             "optimum, and simulated policies (lb-gym evaluate), which lie below it."
         )
     catalogue, chain = _explore(space)
-    value, improved = np.zeros(len(catalogue)), np.zeros(len(catalogue))
+    value = np.zeros(len(catalogue))
+    improved = np.zeros(len(catalogue))
     classes = np.zeros(len(catalogue), np.int16)
     scale = float(np.abs(chain.utility).max() + np.abs(chain.bonus).max())
     for iterations in range(1, 1000 * int(space.total_rate + 1)):  # noqa: B007
@@ -79,6 +80,10 @@ def solve(system: Scenario) -> Solution:
         truncation_error=space.tail * system.rho * space.steepest,
         _decisions=Decisions(catalogue.sorted_keys, classes[order], space.weights(), space.first),
     )
+
+
+def decisions_of(solution: Solution) -> Decisions:
+    return solution._decisions
 
 
 def is_solvable(system: System, cheaply: bool = False) -> bool:
@@ -109,8 +114,14 @@ class _Chain(NamedTuple):
 
 def _explore(space: StateSpace) -> tuple[Catalogue, _Chain]:
     """List the states that some policy reaches from the empty one."""
-    catalogue, done, classes = Catalogue(space, space.empty()), 0, len(space.pools)
-    utility, after_arrival, counts, after_departure, rates = [], [], [], [], []
+    catalogue = Catalogue(space, space.empty())
+    done = 0
+    classes = len(space.pools)
+    utility = []
+    after_arrival = []
+    counts = []
+    after_departure = []
+    rates = []
     while done < len(catalogue):
         states = catalogue.states[done:]
         arrivals = [space.arrivals(states, np.full(len(states), i)) for i in range(classes)]
@@ -141,16 +152,22 @@ def _explore(space: StateSpace) -> tuple[Catalogue, _Chain]:
 @kernel
 def _sweep(chain: _Chain, value: Floats, improved: Floats, classes: Array) -> tuple[float, float]:
     """One step of value iteration. The optimum lies between the two rates returned."""
-    low, high, step = np.inf, -np.inf, 1 / chain.total_rate
+    low = np.inf
+    high = -np.inf
+    step = 1 / chain.total_rate
     for state in range(len(value)):
-        here, best, choice = value[state], -np.inf, 0
+        here = value[state]
+        best = -np.inf
+        choice = 0
         for index in range(len(chain.bonus)):
             change = value[chain.after_arrival[state, index]] - here
             worth = chain.arrival_rate * change + chain.bonus[index]
-            choice, best = (index if worth > best else choice), max(worth, best)
+            choice = index if worth > best else choice
+            best = max(worth, best)
         rate = chain.utility[state] + best
         for move in range(chain.first_departure[state], chain.first_departure[state + 1]):
             rate += chain.departure_rate[move] * (value[chain.after_departure[move]] - here)
-        improved[state], classes[state] = here + rate * step - value[0], choice
+        improved[state] = here + rate * step - value[0]
+        classes[state] = choice
         low, high = min(low, rate), max(high, rate)
     return low, high

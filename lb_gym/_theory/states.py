@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lb_gym._model.poisson import poisson_law
 from lb_gym._model.system import System, ranking
+from lb_gym._seeds import derive_seeds
 from lb_gym._types import Array, Floats
-from lb_gym._workloads.draws import derive_seeds, poisson_law
 
 TAIL = 1e-9
 """The chain is cut where the number of tasks is passed with no more than this probability."""
@@ -36,11 +37,13 @@ class StateSpace:
     """States are rows of counts, with the levels of each tracked class side by side."""
 
     def __init__(self, system: System, may_collapse: Array | bool = True) -> None:
-        self.system, self.pools = system, np.array(system.pools)
+        self.system = system
+        self.pools = np.array(system.pools)
         totals, law = poisson_law(system.n * system.rho)
         beyond = np.cumsum(law[::-1])[::-1]
         cut = int(np.argmax(beyond <= TAIL))
-        self.most_tasks, self.tail = int(totals[cut]), float(beyond[cut])
+        self.most_tasks = int(totals[cut])
+        self.tail = float(beyond[cut])
         self.depth = -(-self.most_tasks // self.pools)
         self.utility = ranking(system).utility(int(self.depth.max()) + 2)
         worth = ranking(system).worth(int(self.depth.max()) + 1)
@@ -113,8 +116,10 @@ class Catalogue:
 
     def __init__(self, space: StateSpace, first: Array) -> None:
         self._weights = space.weights()
-        self.states, self.keys = first, first.astype(np.uint64) @ self._weights
-        self.sorted_keys, self.numbers = self.keys.copy(), np.zeros(1, np.int32)
+        self.states = first
+        self.keys = first.astype(np.uint64) @ self._weights
+        self.sorted_keys = self.keys.copy()
+        self.numbers = np.zeros(1, np.int32)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -133,7 +138,8 @@ class Catalogue:
         at = np.searchsorted(self.sorted_keys, keys)
         self.sorted_keys = np.insert(self.sorted_keys, at, keys)
         self.numbers = np.insert(self.numbers, at, len(self) + np.arange(len(keys)))
-        self.states, self.keys = np.r_[self.states, states], np.r_[self.keys, keys]
+        self.states = np.r_[self.states, states]
+        self.keys = np.r_[self.keys, keys]
 
     def _targets(self, moves: Moves) -> Array:
         step = self._weights[moves.column] * moves.change.astype(np.uint64)

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import lb_gym.train
 from lb_gym._checks import InputError
+from lb_gym._evaluation import suite
 from lb_gym._evaluation.results import summary
-from lb_gym._model.scenario_file import to_plain
+from lb_gym._model.plain import to_plain
 from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import System
 from lb_gym._theory import bounds, solver
-from lb_gym.agents import _suite
-from lb_gym.agents._saved import read_run
+from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._cli import flags as cli
 from lb_gym.train._cli.inputs import settings_of, system_of, system_of_first_run
 from lb_gym.train._cli.terminal import (
@@ -42,7 +42,7 @@ def demo(flags: cli.Demo) -> None:
         lb_gym.train.train(
             system, folder / "run", progress=bar.training, steps=flags.steps, seed=flags.seed
         )
-        found = _suite.evaluate(system, agents, seed=flags.seed, progress=bar.advance)
+        found = suite.evaluate(system, agents, seed=flags.seed, progress=bar.advance)
     report = write_demo_report(folder, folder / "run", found)
     paths = {"report": report, "plot": folder / "comparison.png", "run": folder / "run"}
     if flags.json:
@@ -55,7 +55,8 @@ def demo(flags: cli.Demo) -> None:
 
 def bound(flags: cli.Bound) -> None:
     system = system_of(flags)
-    fluid, finite = bounds.fluid_bound(system), bounds.finite_bound(system)
+    fluid = bounds.fluid_bound(system)
+    finite = bounds.finite_bound(system)
     tasks = bounds.optimal_assignment(system).sum(axis=1).tolist()
     classes = list(zip(system.class_names, system.pools, tasks, strict=True))
     if flags.json:
@@ -77,7 +78,7 @@ def evaluate(flags: cli.Evaluate) -> None:
     names = ("horizon", "warmup", "replications", "seed", "exact", "threads")
     with bars() as bar:
         settings = {name: getattr(flags, name) for name in names}
-        found = _suite.evaluate(system, agents, progress=bar.advance, **settings)
+        found = suite.evaluate(system, agents, progress=bar.advance, **settings)
     if flags.json:
         print_json(found.to_dict())
     else:
@@ -122,7 +123,7 @@ def train(flags: cli.Train) -> None:
         held_out = None
         if holdout is not None:
             rest = split_system(system, holdout)[1]
-            held_out = _suite.evaluate(rest, [flags.out, "jlmu"], replications=1)
+            held_out = suite.evaluate(rest, [flags.out, "jlmu"], replications=1)
     if flags.json:
         extra = {"run": str(flags.out), "holdout": held_out and held_out.to_dict()}
         return print_json(summary(system) | done | extra)
@@ -155,7 +156,8 @@ def sweep(flags: cli.Sweep) -> int:
         "workers",
         "scheduler",
     )
-    system, settings = system_of(flags), {name: getattr(flags, name) for name in names}
+    system = system_of(flags)
+    settings = {name: getattr(flags, name) for name in names}
     with bars() as bar:
         found = lb_gym.train.sweep(
             system,

@@ -6,7 +6,13 @@ from typing import Annotated
 
 import tyro
 
+from lb_gym.agents._plumbing.names import NAMES
 from lb_gym.train._learning.settings import Auto, Settings
+
+_AGENTS = (
+    f"{', '.join(NAMES)}, or folders of training runs. "
+    "Without --scenario, the first such run gives the system."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,9 +91,7 @@ class Bound(OneSystem):
 class Evaluate(Simulation, OneSystem):
     """Measure agents on the same tasks, with 95% intervals."""
 
-    agents: Auto[tuple[str, ...]] = None
-    """jlmu, slta, whittle, optimal, jsq, random, round-robin, power-of-d, pretrained, or folders
-    of training runs. Without --scenario, the first such run gives the system."""
+    agents: Annotated[Auto[tuple[str, ...]], tyro.conf.arg(help=_AGENTS)] = None
     exact: bool = False
     """Solve each agent's Markov chain instead of simulating it."""
     holdout: Auto[float] = None
@@ -152,5 +156,6 @@ class Reproduce(Output):
 
 
 COMMANDS: dict[str, type[Output]] = {
-    each.__name__.lower(): each for each in (Demo, Bound, Evaluate, Solve, Train, Sweep, Reproduce)
+    command.__name__.lower(): command
+    for command in (Demo, Bound, Evaluate, Solve, Train, Sweep, Reproduce)
 }

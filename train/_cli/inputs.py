@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from lb_gym._checks import InputError, located, one_of
-from lb_gym._model.scenario_file import read_toml
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System
+from lb_gym._model.trace_loading import read_trace
+from lb_gym._readers.toml_file import read_toml
 from lb_gym._specs import table
-from lb_gym._workloads.trace_file import read_trace
-from lb_gym.agents._registry import is_name
-from lb_gym.agents._saved import read_run
+from lb_gym.agents._plumbing.registry import is_name
+from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._cli.flags import OneSystem, Overrides, Workload
 from lb_gym.train._learning.defaults import SETTINGS
 from lb_gym.train._learning.folder import read_system

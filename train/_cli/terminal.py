@@ -48,19 +48,19 @@ def estimate(value: float, half_width: float | None, sign: str = "", digits: int
 def print_evaluation(found: Evaluation) -> None:
     results = found.results
     # A sixth digit means nothing beside a wide interval, and would not fit in 80 columns.
-    digits = 5 if not found.exact and min(each.ci95 or 0 for each in results) > 2e-5 else 6
+    digits = 5 if not found.exact and min(result.ci95 or 0 for result in results) > 2e-5 else 6
 
     def cell(value: float, half_width: float | None, sign: str = "") -> str:
         return estimate(value, None if found.exact else half_width, sign, digits)
 
     regret = "regret" if found.finite_bound is None else "below\nfinite"
     columns = {
-        "agent": [each.agent for each in results],
-        "utility": [cell(each.utility, each.ci95) for each in results],
-        "gain over jlmu": [cell(each.gain, each.gain_ci95, "+") for each in results],
-        "gap\nclosed": [number(each.gap_closed, "z.1%") for each in results],
-        regret: [number(each.regret, f".{digits}f") for each in results],
-        "below\nfluid": [number(each.below_fluid_bound, f".{digits}f") for each in results],
+        "agent": [result.agent for result in results],
+        "utility": [cell(result.utility, result.ci95) for result in results],
+        "gain over jlmu": [cell(result.gain, result.gain_ci95, "+") for result in results],
+        "gap\nclosed": [number(result.gap_closed, "z.1%") for result in results],
+        regret: [number(result.regret, f".{digits}f") for result in results],
+        "below\nfluid": [number(result.below_fluid_bound, f".{digits}f") for result in results],
     }
     shown = {heading: cells for heading, cells in columns.items() if set(cells) != {"-"}}
     print_table(found.system, list(shown), list(zip(*shown.values(), strict=True)))
@@ -80,7 +80,8 @@ def print_evaluation(found: Evaluation) -> None:
             f"times {trace.duration_scale:.6g}."
         )
     if found.exact:
-        say(f"Exact values, with errors of about {max(each.ci95 or 0 for each in results):.0e}.")
+        error = max(result.ci95 or 0 for result in results)
+        say(f"Exact values, with errors of about {error:.0e}.")
     else:
         say(
             f"{found.replications} replication(s) of {found.horizon:.6g} time units after a "
@@ -92,7 +93,8 @@ class Bars:
     """Progress bars on standard error. Where that is no terminal, a line for each tenth."""
 
     def __init__(self, progress: Progress) -> None:
-        self._progress, self._lock = progress, threading.Lock()
+        self._progress = progress
+        self._lock = threading.Lock()
         self._tasks: dict[str, TaskID] = {}
         self._tenths: dict[str, int] = {}
 
@@ -100,7 +102,8 @@ class Bars:
         self._progress.advance(self._task(name), fraction)
 
     def show(self, name: str, done: int, total: int, note: str = "") -> None:
-        fraction, note = done / max(total, 1), f"{done:,} of {total:,} {note}"
+        fraction = done / max(total, 1)
+        note = f"{done:,} of {total:,} {note}"
         self._progress.update(self._task(name), completed=fraction, note=note)
         if not self._progress.console.is_terminal and self._tenths.get(name) != int(10 * fraction):
             self._tenths[name] = int(10 * fraction)

@@ -9,8 +9,8 @@ from lb_gym._checks import InputError, located, require_extra
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System
 from lb_gym._types import PathLike
-from lb_gym.agents._network import feature_arrays
-from lb_gym.agents._saved import read_run
+from lb_gym.agents._plumbing.network import feature_arrays
+from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning.defaults import resolve
 
@@ -54,7 +54,8 @@ def train(
 def resume(out: PathLike, *, progress: Progress | None = None, **settings: Any) -> dict[str, Any]:
     """Go on with a run from its last checkpoint. Of its settings, only `steps` may change."""
     run = read_run(Path(out))
-    system, stored = files.read_system(run), files.read_settings(run)
+    system = files.read_system(run)
+    stored = files.read_settings(run)
     given = {name: value for name, value in settings.items() if value is not None}
     resolved = resolve(system, stored | given)
     for name in given:
@@ -78,7 +79,8 @@ def load_model(run: PathLike, env: Any = None) -> Any:
     from lb_gym.train._learning import model as models
 
     saved = read_run(Path(run))
-    system, weights = files.read_system(saved), saved.weights()
+    system = files.read_system(saved)
+    weights = saved.weights()
     with located(run):
         settings = resolve(system, files.read_settings(saved))
         env = models.make_envs(system, settings) if env is None else env

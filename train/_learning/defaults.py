@@ -52,7 +52,8 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
         return value.strip().lower() if isinstance(value, str) else value
 
     algo = one_of("algorithm", setting("algo", "ppo"), ALGORITHMS)
-    usual, tasks = _USUAL[algo], system.n * system.rho
+    usual = _USUAL[algo]
+    tasks = system.n * system.rho
     interface = Interface(
         system,
         setting("action", "class"),

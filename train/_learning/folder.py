@@ -15,16 +15,19 @@ import numpy as np
 import lb_gym
 from lb_gym._checks import InputError
 from lb_gym._files import read_arrays, write_arrays, write_document
-from lb_gym._model.scenario_file import to_plain
+from lb_gym._model.plain import to_plain
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System
+from lb_gym._model.trace import restored
 from lb_gym._types import Array
-from lb_gym._workloads.trace import Trace
-from lb_gym.agents._saved import FORMAT, FORMAT_VERSION, MANIFEST, WEIGHTS, SavedRun
+from lb_gym.agents._plumbing.saved import FORMAT, FORMAT_VERSION, MANIFEST, WEIGHTS, SavedRun
 from lb_gym.train._learning.defaults import interface_of
 from lb_gym.train._reports.tables import write_csv
 
-CHECKPOINT, CURVE, TRACE, TENSORBOARD = "checkpoint.npz", "curve.csv", "trace.npz", "tensorboard"
+CHECKPOINT = "checkpoint.npz"
+CURVE = "curve.csv"
+TRACE = "trace.npz"
+TENSORBOARD = "tensorboard"
 CURVE_COLUMNS = ("steps", "seconds", "utility", "ci95", "gain", "gain_ci95")
 ACTIVATION = {"ppo": "tanh", "a2c": "tanh", "dqn": "relu"}
 _LIBRARIES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
@@ -101,8 +104,7 @@ def read_system(run: SavedRun) -> System:
     arrays = read_arrays(run.folder / TRACE)
     if set(arrays) != {"starts", "ends", "span"}:
         raise InputError(f"{run.folder / TRACE} is damaged: parts of it are missing.")
-    starts, ends = arrays["starts"], arrays["ends"]
-    trace = Trace(starts, ends)._with(starts, ends, float(arrays["span"]))
+    trace = restored(arrays["starts"], arrays["ends"], float(arrays["span"]))
     return make_system(run.interface.system, trace=trace)
 
 

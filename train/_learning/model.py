@@ -13,7 +13,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from lb_gym._checks import InputError, non_negative, one_of, whole
 from lb_gym._model.system import System
 from lb_gym._types import Array
-from lb_gym.agents._network import FEATURE_ARRAYS
+from lb_gym.agents._plumbing.network import FEATURE_ARRAYS
 from lb_gym.sb3 import UtilityLBVecEnv
 from lb_gym.train._learning.defaults import interface_of
 
@@ -54,7 +54,8 @@ def make_model(
     learning_rate: float | Callable[[float], float],
     seed: int | None,
 ) -> Any:
-    algorithm, arguments = _CLASSES[settings["algo"]], dict(settings["sb3"])
+    algorithm = _CLASSES[settings["algo"]]
+    arguments = dict(settings["sb3"])
     parameters = inspect.signature(algorithm).parameters
     accepted = [name for name in parameters if name not in _OURS and not name.startswith("_")]
     for name, value in arguments.items():
@@ -103,7 +104,9 @@ def _tensors(model: Any) -> dict[str, torch.Tensor]:
         stacks["critic"] = [*model.policy.mlp_extractor.value_net, model.policy.value_net]
     tensors = {f"features.{name}": tensor for name, tensor in features.named_buffers()}
     for role, stack in stacks.items():
-        for depth, layer in enumerate(each for each in stack if isinstance(each, torch.nn.Linear)):
+        for depth, layer in enumerate(
+            module for module in stack if isinstance(module, torch.nn.Linear)
+        ):
             tensors |= {f"{role}.{depth}.weight": layer.weight, f"{role}.{depth}.bias": layer.bias}
     return tensors
 

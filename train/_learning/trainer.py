@@ -19,8 +19,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 from lb_gym._checks import InputError
 from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import System
-from lb_gym._workloads.draws import derive_seeds
-from lb_gym.agents._network import feature_arrays
+from lb_gym._seeds import derive_seeds
+from lb_gym.agents._plumbing.network import feature_arrays
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning import model as models
 from lb_gym.train._learning.defaults import interface_of
@@ -49,7 +49,9 @@ class Trainer:
     def __init__(
         self, system: System, settings: dict[str, Any], checkpoint: files.Checkpoint
     ) -> None:
-        self._system, self._settings, self._checkpoint = system, settings, checkpoint
+        self._system = system
+        self._settings = settings
+        self._checkpoint = checkpoint
         if settings["holdout"] is not None:
             system = split_system(system, settings["holdout"])[0]
         self._interface = interface_of(system, settings)
@@ -83,7 +85,9 @@ class Trainer:
             models.set_weights(self._model, models.get_weights(self._model))
 
     def run(self, folder: Path, progress: Callable[[int, int, float | None], None]) -> None:
-        model, checkpoint, total = self._model, self._checkpoint, self._settings["steps"]
+        model = self._model
+        checkpoint = self._checkpoint
+        total = self._settings["steps"]
         model.set_logger(Logger(None, [TensorBoardOutputFormat(str(folder / files.TENSORBOARD))]))
         began = time.perf_counter() - (checkpoint.curve[-1][1] if checkpoint.curve else 0)
 
@@ -109,7 +113,8 @@ class Trainer:
         progress(total, total, checkpoint.best_row[2])
 
     def _record(self, began: float) -> None:
-        model, checkpoint = self._model, self._checkpoint
+        model = self._model
+        checkpoint = self._checkpoint
         checkpoint.weights = models.get_weights(model)
         if not all(np.isfinite(array).all() for array in checkpoint.weights.values()):
             raise InputError("Training diverged. Lower learning_rate.")

@@ -8,11 +8,11 @@ from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.predictor import Predictor
 from lb_gym._evaluation.results import half_width
 from lb_gym._evaluation.simulation import simulate_predictor, simulate_rule
+from lb_gym._seeds import derive_seeds
 from lb_gym._theory.bounds import finite_bound
 from lb_gym._types import Array
-from lb_gym._workloads.draws import derive_seeds
 from lb_gym.agents._jlmu import Jlmu
-from lb_gym.agents._network import Network
+from lb_gym.agents._plumbing.network import Network
 from lb_gym.train._learning.folder import ACTIVATION
 
 
@@ -23,13 +23,15 @@ class Validation:
     """
 
     def __init__(self, interface: Interface, settings: Mapping[str, Any]) -> None:
-        system, steps = interface.system, settings["validation_steps"]
+        system = interface.system
+        steps = settings["validation_steps"]
         tasks = system.n * system.rho
         replications = 1 if system.trace else int(min(128, max(2, steps / (20 * (tasks + 1)))))
         horizon = min(steps / replications, 30_000) / (tasks * system.mu)
         seed = int(derive_seeds(settings["seed"], "validation")[0])
         self._plan = make_plan(system, horizon, None, replications, seed)
-        self._interface, self._activation = interface, ACTIVATION[settings["algo"]]
+        self._interface = interface
+        self._activation = ACTIVATION[settings["algo"]]
         self._greedy = simulate_rule(system, Jlmu(system), self._plan, 1, lambda _: None)
         self._ceiling = finite_bound(system) if system.stationary else self._greedy.best
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lb_gym._evaluation.results import Evaluation
 from lb_gym._text import plot_text
-from lb_gym.agents._saved import read_run
+from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._learning.folder import read_checkpoint
 from lb_gym.train._reports.figures import BOUND_STYLES, agent_style, new_figure
 from lb_gym.train._reports.page import Section, write_report

@@ -4,19 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from lb_gym._evaluation.recording import record_trajectory
+from lb_gym._evaluation.suite import evaluate
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, ranking
 from lb_gym._text import COLOURS
 from lb_gym._theory.fluid import fluid_trajectory
 from lb_gym._types import Array, Floats
-from lb_gym.agents._recording import record_trajectory
-from lb_gym.agents._suite import evaluate
 from lb_gym.train._reports.figures import BOUND_STYLES, agent_style, new_figure, pools_axis
 from lb_gym.train._reports.page import Section
 
 
 def fluid(seed: int) -> Section:
-    times, slots = np.linspace(0, 6, 241), ((1, 4), (1, 8), (2, 9), (2, 12))
+    times = np.linspace(0, 6, 241)
+    slots = ((1, 4), (1, 8), (2, 9), (2, 12))
     limit = fluid_trajectory("streaming", times)
     figure, (panels,) = new_figure(1, 3, size=(3.6, 3.6), sharey=True)
     rows: list[dict[str, Any]] = []
@@ -58,7 +59,9 @@ def learning(seed: int) -> Section:
     left.axhline(best, color="black", ls="--", lw=1, label="optimal r")
     left.set_title("Constant load")
 
-    amplitude, period, times = 0.5, 24.0, np.linspace(0, 60, 1201)
+    amplitude = 0.5
+    period = 24.0
+    times = np.linspace(0, 60, 1201)
     wave = {"kind": "sinusoidal", "amplitude": amplitude, "period": period}
     draw(right, system := make_system("streaming", n=1000, arrivals=wave), times, COLOURS[0])
     turn = 2 * np.pi / period
@@ -83,7 +86,8 @@ def learning(seed: int) -> Section:
 
 
 def convergence(seed: int) -> Section:
-    sizes, agents = (2, 4, 10, 32, 100, 316, 1000, 3162, 10_000), ("jlmu", "slta")
+    sizes = (2, 4, 10, 32, 100, 316, 1000, 3162, 10_000)
+    agents = ("jlmu", "slta")
     figure, (panels,) = new_figure(1, 3, size=(3.6, 3.6), sharey=True)
     rows = []
     for axes, (name, rho) in zip(

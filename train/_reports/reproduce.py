@@ -35,7 +35,8 @@ def reproduce(
         progress: Called with a part's name, and 0 as it begins and 1 as it ends.
     """
     names = list(PARTS) if one_of("part", what, ("all", *PARTS)) == "all" else [what]
-    seed, report = whole("seed", seed, least=0), progress or (lambda name, fraction: None)
+    seed = whole("seed", seed, least=0)
+    report = progress or (lambda name, fraction: None)
     Path(out).mkdir(parents=True, exist_ok=True)
     sections = []
     for name in names:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 
+from lb_gym._evaluation.policies import exactly
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import PoolClass, System
 from lb_gym._model.utilities import Capped, Linear
@@ -12,14 +13,14 @@ from lb_gym._text import COLOURS
 from lb_gym._theory.bounds import optimal_assignment
 from lb_gym._theory.solver import solve
 from lb_gym.agents._jlmu import Jlmu
-from lb_gym.agents._policies import exactly
 from lb_gym.train._reports.figures import new_figure
 from lb_gym.train._reports.page import Section
 
 
 def assignments(seed: int) -> Section:
     figure, (panels,) = new_figure(1, 2)
-    loads, rows = np.arange(1, 193) / 16, []
+    loads = np.arange(1, 193) / 16
+    rows = []
     for axes, name in zip(panels, ("capacities", "mixed"), strict=True):
         tasks = np.array([optimal_assignment(make_system(name, rho=r)).sum(axis=1) for r in loads])
         for index, label in enumerate(make_system(name).class_names):
@@ -41,7 +42,8 @@ def assignments(seed: int) -> Section:
 
 
 def counterexample(seed: int) -> Section:
-    slopes, loads = np.linspace(0.01, 0.61, 25), np.linspace(0.1, 3, 30)
+    slopes = np.linspace(0.01, 0.61, 25)
+    loads = np.linspace(0.1, 3, 30)
     rows = [_two_pools(epsilon, rho) for epsilon in slopes.tolist() for rho in loads.tolist()]
     greedy, conservative, optimal = (
         np.array([row[key] for row in rows]).reshape(len(slopes), -1)

@@ -39,11 +39,14 @@ def draw(utility_axes: Any, gain_axes: Any, rows: Rows, across: str = "n") -> No
     """Utility with the bounds, and the gain over JLMU in percent."""
     agents = list(dict.fromkeys(row["agent"] for row in rows))
     for agent in agents:
-        own = [row for row in rows if row["agent"] == agent]
-        x, utility, gain = np.array([(row[across], row["utility"], row["gain"]) for row in own]).T
+        agent_rows = [row for row in rows if row["agent"] == agent]
+        x, utility, gain = np.array(
+            [(row[across], row["utility"], row["gain"]) for row in agent_rows]
+        ).T
         greedy = np.abs(utility - gain)
         percent = np.divide(100 * gain, greedy, out=np.zeros(len(x)), where=greedy > 0)
-        style, places = agent_style(agent, agents), np.unique(x)
+        style = agent_style(agent, agents)
+        places = np.unique(x)
         for axes, y in ((utility_axes, utility), (gain_axes, percent)):
             axes.plot(places, [np.median(y[x == at]) for at in places], color=style["color"], lw=1)
             axes.plot(x, y, ls="", fillstyle="none", **style | {"ms": 7})

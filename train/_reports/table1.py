@@ -15,7 +15,8 @@ from lb_gym.train._reports.figures import BOUND_STYLES, agent_style, new_figure
 from lb_gym.train._reports.page import Section
 
 SIZES = range(50, 501, 50)
-LENGTH, RUNS = 180, 60
+LENGTH = 180
+RUNS = 60
 # Goldsztajn, Borst and van Leeuwaarden, Table 1: one figure for each of SIZES.
 PAPER = {
     (9.75, "jlmu"): "9.1652 9.1699 9.1706 9.1723 9.1720 9.1727 9.1734 9.1728 9.1732 9.1721",
@@ -39,7 +40,8 @@ def table1(seed: int) -> Section:
                 [row[key] for row in rows]
                 for key in ("paper", "ours", "sd_of_a_run", "finite_bound")
             )
-            x, style = np.array(SIZES) + shift, agent_style(agent)
+            x = np.array(SIZES) + shift
+            style = agent_style(agent)
             style["label"] = f"{agent}: ours, and 2 sd of a run"
             axes.errorbar(x, ours, 2 * np.array(spread), lw=1, **style | {"marker": None})
             axes.plot(x, paper, ls="", **style | {"label": f"{agent}: the paper"})
@@ -70,7 +72,8 @@ def _cell(n: int, rho: float, agent: str, paper: float, seed: int) -> dict[str, 
     rule = Jlmu(system) if agent == "jlmu" else Slta(system)
     plan = make_plan(system, LENGTH, 5, RUNS, seed)
     paths = simulate_rule(system, rule, plan, cores(), lambda _: None)
-    plain, bound = paths.best - paths.regret, finite_bound(system)
+    plain = paths.best - paths.regret
+    bound = finite_bound(system)
     spread = float(plain.std(ddof=1))
     return {
         "n": n,

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from lb_gym._checks import InputError
-from lb_gym._model.scenario_file import from_plain
+from lb_gym._evaluation.suite import evaluate
+from lb_gym._model.plain import from_plain
 from lb_gym._model.scenarios import make_system, split_system
 from lb_gym._model.system import System
-from lb_gym._workloads.trace import Trace
-from lb_gym.agents._suite import evaluate
+from lb_gym._model.trace import Trace
 from lb_gym.train._learning.api import train
 from lb_gym.train._learning.settings import ALGORITHMS
 
@@ -71,23 +71,24 @@ def failure(error: BaseException) -> Outcome:
 
 
 def _run(cell: Cell, folder: Path) -> Outcome:
-    system, files = cell.system(), {}
+    system = cell.system()
+    files: dict[str, bytes] = {}
     for name, content in cell.run.items():
         (folder / name).write_bytes(content)
     if cell.agent in ALGORITHMS:
-        train(system, folder, **cell.training | {"algo": cell.agent, "seed": cell.seed})
+        train(system, folder, algo=cell.agent, seed=cell.seed, **cell.training)
         paths = (path for path in folder.rglob("*") if path.is_file())
         files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
     if holdout := cell.training.get("holdout"):
         system = split_system(system, holdout)[1]
     agents = {cell.agent: folder if files or cell.run else cell.agent}
     try:
-        found = evaluate(
+        evaluation = evaluate(
             system, agents, seed=cell.seed, optimum=False, threads=1, **cell.simulation
         )
     except InputError as error:
         raise InputError(str(error).replace(str(folder), cell.agent)) from None
-    result = dataclasses.asdict(found[0])
+    result = dataclasses.asdict(evaluation[0])
     kept = {name: result[name] for name in ("utility", "ci95", "regret", "gain", "gain_ci95")}
-    bounds = {"finite_bound": found.finite_bound, "fluid_bound": found.fluid_bound}
+    bounds = {"finite_bound": evaluation.finite_bound, "fluid_bound": evaluation.fluid_bound}
     return Outcome(cell.about() | kept | bounds, files)

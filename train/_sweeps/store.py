@@ -7,11 +7,13 @@ from typing import Any
 
 from lb_gym._checks import InputError
 from lb_gym._files import read_document, write_atomically, write_document
-from lb_gym._model.scenario_file import to_plain
+from lb_gym._model.plain import to_plain
 from lb_gym._model.system import System
 from lb_gym.train._sweeps.cell import Cell, Outcome
 
-_SWEEP, _CELL, _VERSION = "lb-gym sweep", "lb-gym sweep cell", 1
+_SWEEP = "lb-gym sweep"
+_CELL = "lb-gym sweep cell"
+_VERSION = 1
 _COLUMNS = "n rho agent seed utility ci95 regret gain gain_ci95 finite_bound fluid_bound".split()  # noqa: SIM905
 
 

@@ -8,13 +8,13 @@ from typing import Any
 
 from lb_gym._checks import InputError, require_extra, whole
 from lb_gym._evaluation.plan import cores, make_plan
-from lb_gym._model.scenario_file import to_plain
+from lb_gym._model.plain import to_plain
 from lb_gym._model.scenarios import Scenario, make_system, split_system
 from lb_gym._model.system import System
 from lb_gym._theory.solver import is_solvable
 from lb_gym._types import PathLike
-from lb_gym.agents._registry import check_name, is_name
-from lb_gym.agents._saved import MANIFEST, WEIGHTS, read_run
+from lb_gym.agents._plumbing.registry import check_name, is_name
+from lb_gym.agents._plumbing.saved import MANIFEST, WEIGHTS, read_run
 from lb_gym.train._learning.defaults import resolve
 from lb_gym.train._learning.settings import ALGORITHMS
 from lb_gym.train._reports.sweep import write_sweep_report
@@ -63,7 +63,8 @@ def sweep(
         `results`, a row for each finished cell; `failed` and `skipped`, the other cells, each
         with a `reason`; and the path of the `report`.
     """
-    base, folder = make_system(system), Path(out)
+    base = make_system(system)
+    folder = Path(out)
     simulation = {"horizon": horizon, "warmup": warmup, "replications": replications}
     training = {name: value for name, value in (training or {}).items() if value is not None}
     if clash := {"algo", "seed"} & set(training):
@@ -79,7 +80,8 @@ def sweep(
     store.claim(folder, base, simulation, training)
 
     rows: dict[str, dict[str, Any] | None] = {}
-    skipped, todo = [], []
+    skipped = []
+    todo = []
     for cell in cells:
         if cell.agent == "optimal" and not is_solvable(cell.system()):
             skipped.append(cell)
@@ -88,7 +90,8 @@ def sweep(
         if rows[cell.name] is None:
             todo.append(cell)
     todo.sort(key=lambda cell: cell.agent not in ALGORITHMS)  # long cells first: no core idles
-    errors, report = {}, progress or (lambda done, total: None)
+    errors = {}
+    report = progress or (lambda done, total: None)
     report(len(rows) - len(todo), len(rows))
     if scheduler is not None and todo:
         finished = run_on_cluster(todo, scheduler)
@@ -123,10 +126,14 @@ def _cells(
     training: dict[str, Any],
 ) -> list[Cell]:
     """The grid, with every mistake that can be found before any work is done."""
-    axes: list[list[Any]] = [list(dict.fromkeys(each)) for each in (sizes, loads, agents, seeds)]
-    sizes, loads, agents, seeds = axes[0] or [None], axes[1] or [None], axes[2], axes[3]
+    axes: list[list[Any]] = [list(dict.fromkeys(axis)) for axis in (sizes, loads, agents, seeds)]
+    sizes = axes[0] or [None]
+    loads = axes[1] or [None]
+    agents = axes[2]
+    seeds = axes[3]
     whole("The number of cells", len(sizes) * len(loads) * len(agents) * len(seeds), most=MAX_CELLS)
-    runs, cells = {agent: _run_files(agent) for agent in agents}, []
+    runs = {agent: _run_files(agent) for agent in agents}
+    cells = []
     for n, rho in itertools.product(sizes, loads):
         system = make_system(base, n=n, rho=rho)
         make_plan(system, **simulation)

@@ -23,7 +23,8 @@ def run_locally(cells: Sequence[Cell], workers: int) -> Finished:
     if workers == 1:
         yield from ((cell, run_cell(cell)) for cell in cells)
         return
-    context, waiting = multiprocessing.get_context("spawn"), list(reversed(cells))
+    context = multiprocessing.get_context("spawn")
+    waiting = list(reversed(cells))
     processes = []
     idle: list[Any] = []
     busy: dict[Any, Cell] = {}

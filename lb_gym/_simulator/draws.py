@@ -1,4 +1,4 @@
-"""Random numbers for kernels, and the Poisson law.
+"""Random numbers for kernels.
 
 The generator is SplitMix64. Its whole state is one counter, which each environment keeps in its
 own arrays; numba's global generator is never used.
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lb_gym._jit import inline
-from lb_gym._types import Array, Floats
+from lb_gym._types import Array
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 """What a counter advances by between draws."""
@@ -42,7 +42,8 @@ def below(stream: Array, limit: Any) -> Any:
 def halves(counter: Any) -> tuple[float, float]:
     """Two independent numbers in (0, 1), of 32 bits each, for the price of one draw."""
     bits = scramble(counter)
-    high, low = np.int32(bits >> np.uint64(32)), np.int32(bits)
+    high = np.int32(bits >> np.uint64(32))
+    low = np.int32(bits)
     return (high + 2147483648.5) * 2.0**-32, (low + 2147483648.5) * 2.0**-32
 
 
@@ -60,18 +61,3 @@ def logarithm(x: float) -> Any:
     z = s * s
     series = single(2) + z * (single(2 / 3) + z * (single(2 / 5) + z * single(2 / 7)))
     return single(exponent) * single(math.log(2)) + s * series
-
-
-def poisson_law(mean: float) -> tuple[Array, Floats]:
-    """The values of a Poisson variable that have any weight in floating point, and their law."""
-    reach = 12 * math.sqrt(mean) + 50
-    values = np.arange(max(0, int(mean - reach)), int(mean + reach) + 1)
-    logs = np.r_[0, np.cumsum(np.log(mean / values[1:]))]
-    weights = np.exp(logs - logs.max())
-    return values, weights / weights.sum()
-
-
-def derive_seeds(seed: int, purpose: str, count: int = 1) -> Array:
-    """Seeds that are unrelated to those of another seed or purpose. More only adds to the end."""
-    sequence = np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode()))
-    return sequence.generate_state(count, np.uint64)

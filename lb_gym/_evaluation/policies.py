@@ -11,11 +11,12 @@ from lb_gym._evaluation.predictor import Predictor
 from lb_gym._model.system import System
 from lb_gym._theory.exact import ExactValue, exact_utility
 from lb_gym._theory.states import StateSpace
-from lb_gym.agents._network import Network
-from lb_gym.agents._registry import build, label
-from lb_gym.agents._rule import Rule
-from lb_gym.agents._rule_agent import RuleAgent
-from lb_gym.agents._saved import same_pools
+from lb_gym.agents._plumbing.agent import interface_of_agent
+from lb_gym.agents._plumbing.network import Network
+from lb_gym.agents._plumbing.registry import build, label
+from lb_gym.agents._plumbing.rule import Rule
+from lb_gym.agents._plumbing.rule_agent import RuleAgent
+from lb_gym.agents._plumbing.saved import same_pools
 
 Policy: TypeAlias = Rule | Predictor
 
@@ -28,16 +29,17 @@ def as_policy(agent: Any, interface: Interface) -> Policy:
         if isinstance(agent, Rule):
             return agent
     if isinstance(agent, RuleAgent | Network):
-        if not same_pools(agent._interface.system, system):
+        made_for = interface_of_agent(agent)
+        if not same_pools(made_for.system, system):
             raise InputError(
                 f"The agent {agent.name!r} was made for another system "
-                f"({agent._interface.system}), not this one ({system})."
+                f"({made_for.system}), not this one ({system})."
             )
         if isinstance(agent, RuleAgent):
             return agent.rule
-        return Predictor(agent, dataclasses.replace(agent._interface, system=system), True)
+        return Predictor(agent, dataclasses.replace(made_for, system=system), True)
     _check_spaces(agent, interface)
-    packages = {each.__module__.partition(".")[0] for each in type(agent).__mro__}
+    packages = {base.__module__.partition(".")[0] for base in type(agent).__mro__}
     return Predictor(agent, interface, getattr(agent, "batched", "stable_baselines3" in packages))
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lb_gym._checks import InputError, unknown
-from lb_gym._files import open_text
+from lb_gym._readers.text import open_text
 
 MAX_BYTES = 4_000_000_000
 _DELIMITERS = ",;\t|"
@@ -99,12 +99,14 @@ def read_chunks(path: Path, layout: Layout, most_lines: int) -> Iterator[Chunk]:
     """The cells of the columns, some rows at a time. Blank rows are passed over."""
     _check_length(path, most_lines)
     # The extra place makes it give a tuple even for one column.
-    pick, width = operator.itemgetter(*(each.place for each in layout.columns), 0), layout.width
+    pick = operator.itemgetter(*(each.place for each in layout.columns), 0)
+    width = layout.width
     with open_text(path, MAX_BYTES) as stream:
         for _ in range(layout.header_line):
             stream.readline()
         reader = _reader(stream, layout.delimiter, strict=True)
-        chunk, line = Chunk([], [], []), layout.header_line + 1
+        chunk = Chunk([], [], [])
+        line = layout.header_line + 1
         try:
             for row in reader:
                 first = row[0].strip(" \x1a") if row else ""

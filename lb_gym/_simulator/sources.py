@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lb_gym._workloads.arrivals import Arrivals, Moment
-from lb_gym._workloads.durations import Durations
-from lb_gym._workloads.scheduled import Tasks
-from lb_gym._workloads.trace import Trace
+from lb_gym._model.arrivals import Arrivals, Moment
+from lb_gym._model.durations import Durations
+from lb_gym._model.trace import Trace, running_before
+from lb_gym._simulator.scheduled import Tasks
 
 
 class RandomTasks:
@@ -20,8 +20,10 @@ class RandomTasks:
         key: int,
         tasks: int | None,
     ) -> None:
-        self._arrivals, self._durations = arrivals, durations
-        self._rate, self._mu = mean_tasks * mu, mu
+        self._arrivals = arrivals
+        self._durations = durations
+        self._rate = mean_tasks * mu
+        self._mu = mu
         self._rng = np.random.default_rng(key)
         self._now = arrivals.begin(self._rng)
         if tasks is None:
@@ -53,10 +55,11 @@ class TraceWindow:
         self._origin = trace.starts[self._next]
         self.running = np.empty(0)
         if tasks is None:
-            self.running = trace._running_before(self._next) - self._origin
+            self.running = running_before(trace, self._next) - self._origin
 
     def take(self, count: int) -> Tasks:
-        trace, first = self._trace, self._next
+        trace = self._trace
+        first = self._next
         self._next = min(first + count, self._stop)
         index = np.arange(first, self._next + 1)
         starts = trace.starts.take(index, mode="clip")

@@ -1,34 +1,17 @@
 """Systems as plain data: the TOML files that users write, and the copy kept with results."""
 
-import tomllib
-import warnings
 from pathlib import Path
 from typing import Any
 
 from lb_gym._checks import InputError, located
-from lb_gym._files import check_version, open_text
+from lb_gym._files import check_version
+from lb_gym._model.durations import as_durations
 from lb_gym._model.system import PoolClass, System, most_tasks
 from lb_gym._model.utilities import Table, tabulate
+from lb_gym._readers.toml_file import read_toml
 from lb_gym._specs import Part, check_keys, table
-from lb_gym._workloads.durations import as_durations
 
 FORMAT_VERSION = 1
-_MAX_BYTES = 20_000_000
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    with open_text(path, _MAX_BYTES) as stream:
-        text = stream.read().replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
-        if stream.encoding == "cp1252":
-            message = f"{path} is not UTF-8. Names in it are read as Windows-1252."
-            warnings.warn(message, stacklevel=1)
-    try:
-        return table("The file", tomllib.loads(text))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"This is not valid TOML: {error}. "
-            'Numbers take a decimal point, and text takes straight quotes (").'
-        ) from None
 
 
 def read_scenario(path: Path) -> System:
@@ -63,11 +46,13 @@ def from_plain(plain: object, folder: Path = Path()) -> System:
 def to_plain(system: System) -> dict[str, Any]:
     """The inverse of `from_plain`, without any trace. A callable utility becomes a table."""
     classes = []
-    for each in system.classes:
-        utility = each.utility
+    for pool_class in system.classes:
+        utility = pool_class.utility
         if not isinstance(utility, Part):
             utility = Table(tuple(tabulate(utility, min(most_tasks(system), 100_000) + 2)))
-        classes.append({"name": each.name, "pools": each.pools, "utility": utility.spec()})
+        classes.append(
+            {"name": pool_class.name, "pools": pool_class.pools, "utility": utility.spec()}
+        )
     return {
         "format_version": FORMAT_VERSION,
         "name": system.name,

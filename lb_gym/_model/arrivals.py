@@ -111,13 +111,16 @@ class Sinusoidal(Arrivals):
     def sample(
         self, rng: Generator, rate: float, now: Moment, count: int
     ) -> tuple[Floats, Floats, int]:
-        times, factors, reached = np.empty(0), np.empty(0), now.time
+        times = np.empty(0)
+        factors = np.empty(0)
+        reached = now.time
         while len(times) < count:
             offers = math.ceil((count - len(times)) * self.peak) + 64
             offered = _poisson(rng, rate * self.peak, reached, offers)
             factor = 1 + self.amplitude * np.sin(2 * np.pi / self.period * offered + self.phase)
             kept = rng.random(offers) * self.peak < factor
-            times, factors = np.r_[times, offered[kept]], np.r_[factors, factor[kept]]
+            times = np.r_[times, offered[kept]]
+            factors = np.r_[factors, factor[kept]]
             reached = offered[-1]
         return times[:count], factors[:count], 0
 
@@ -156,7 +159,8 @@ class Piecewise(Arrivals):
     def sample(
         self, rng: Generator, rate: float, now: Moment, count: int
     ) -> tuple[Floats, Floats, int]:
-        edges, factors = np.array(self.times), np.array(self.factors)
+        edges = np.array(self.times)
+        factors = np.array(self.factors)
         widths = np.diff(edges, append=self.period or np.inf)
         laps, into = divmod(now.time, self.period) if self.period else (0.0, now.time)
         work = _poisson(rng, rate, float(factors @ np.clip(into - edges, 0, widths)), count)
@@ -202,20 +206,27 @@ class Bursts(Arrivals):
     def sample(
         self, rng: Generator, rate: float, now: Moment, count: int
     ) -> tuple[Floats, Floats, int]:
-        factors, dwell, kinds = np.array(self.factors), np.array(self.dwell), len(self.dwell)
+        factors = np.array(self.factors)
+        dwell = np.array(self.dwell)
+        kinds = len(self.dwell)
         if rate * (factors @ dwell) < 1e-3 * kinds:
             raise InputError("The bursts are too short: over 1,000 phases pass for each arrival.")
         work = _poisson(rng, rate, 0.0, count)
-        times, phases, edge, phase = [], [], now.time, now.phase
+        times = []
+        phases = []
+        edge = now.time
+        phase = now.phase
         while len(work):
             path = np.cumsum(np.r_[phase, rng.integers(1, kinds, 1024)]) % kinds
             edges = edge + np.r_[0, np.cumsum(rng.exponential(dwell[path[:-1]]))]
             offered = np.cumsum(np.diff(edges) * factors[path[:-1]])[-1]
             inside = np.searchsorted(work, offered)
-            found, step = _invert(work[:inside], edges, factors[path[:-1]])
-            times.append(found)
+            arrival_times, step = _invert(work[:inside], edges, factors[path[:-1]])
+            times.append(arrival_times)
             phases.append(path[step])
-            work, edge, phase = work[inside:] - offered, edges[-1], path[-1]
+            work = work[inside:] - offered
+            edge = edges[-1]
+            phase = path[-1]
         visited = np.concatenate(phases)
         return np.concatenate(times), factors[visited], int(visited[-1])
 

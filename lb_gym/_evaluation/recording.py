@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from lb_gym._checks import InputError, one_of, whole
 from lb_gym._envs.options import STARTS, Interface
 from lb_gym._evaluation.plan import make_plan
+from lb_gym._evaluation.policies import as_policy
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import MAX_TASKS, System
 from lb_gym._model.trajectory import Trajectory, checked_times, trajectory_of
 from lb_gym._simulator.running import Run
 from lb_gym._types import Array
-from lb_gym.agents._policies import as_policy
-from lb_gym.agents._rule import Rule
+from lb_gym.agents._plumbing.rule import Rule
 from lb_gym.agents._slta import R, Slta
 
 
@@ -35,7 +35,8 @@ def record_trajectory(
         start: "empty", "equilibrium", or the number of tasks in each pool.
         seed: Fixes the tasks, as in the first replication of `evaluate`.
     """
-    system, moments = make_system(system), checked_times(times)
+    system = make_system(system)
+    moments = checked_times(times)
     rule = as_policy(agent, Interface(system))
     if not isinstance(rule, Rule):
         raise InputError(
@@ -44,7 +45,8 @@ def record_trajectory(
         )
     plan = make_plan(system, horizon=moments[-1] or None, warmup=0, replications=1, seed=seed)
     run = Run(system, rule, plan.task_keys()[0], plan.policy_keys()[0], _checked(start, system))
-    states, ranks = [], []
+    states = []
+    ranks = []
     for moment in moments:
         run.advance(moment)
         pools = run.simulator.state.pools

@@ -1,6 +1,5 @@
 """Reading traces, and samples of durations, from CSV and TSV files."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lb_gym._checks import InputError, located, one_of
-from lb_gym._types import Array, Floats, PathLike
-from lb_gym._workloads.cells import MISSING, Dates, Numbers, Reader
-from lb_gym._workloads.table import SECONDS, Layout, Wanted, find_layout, read_chunks
-from lb_gym._workloads.trace import MAX_TRACE_TASKS, Trace
+from lb_gym._readers.cells import MISSING, Dates, Numbers, Reader
+from lb_gym._readers.table import SECONDS, Layout, Wanted, find_layout, read_chunks
+from lb_gym._types import Array, Floats
+
+MAX_TRACE_TASKS = 20_000_000
 
 
 def _usual(stems: str, others: str) -> list[str]:
@@ -28,54 +28,39 @@ _END = _usual("end ended finish finished stop stopped departure completion compl
 _DURATION = _usual("duration exec execution service run holding processing elapsed", "length")
 
 
-def example_trace() -> Path:
-    """The path of a small synthetic trace that ships with the package."""
-    return Path(__file__).parents[1] / "examples" / "synthetic-trace.csv"
+class Recording(NamedTuple):
+    starts: Floats
+    ends: Floats
+    skipped: dict[str, Array]
+    """For each reason, the lines that were left out for it."""
 
 
-def read_trace(
-    path: PathLike,
-    *,
-    start_column: str | None = None,
-    end_column: str | None = None,
-    duration_column: str | None = None,
-    dates: str | None = None,
-    decimal: str | None = None,
-    time_unit: str | None = None,
-) -> Trace:
-    """Read the tasks of a CSV or TSV file. Unusable rows get a warning, and are in `skipped`.
-
-    Args:
-        path: A file with a header row, a start column, and an end or a duration column.
-        start_column: The name of that column, if it is not a usual one.
-        end_column: Likewise.
-        duration_column: Likewise.
-        dates: "day-first" or "month-first", for a file that does not show which.
-        decimal: "point" or "comma", for a file that does not show which.
-        time_unit: The unit of numbers in columns whose name has none: ns, us, ms, s, min, h, d.
-    """
+def read_tasks(
+    path: Path,
+    start_column: str | None,
+    end_column: str | None,
+    duration_column: str | None,
+    dates: str | None,
+    decimal: str | None,
+    time_unit: str | None,
+) -> Recording:
     if end_column is not None and duration_column is not None:
         raise InputError("Give an end column or a duration column, not both.")
     start = Wanted("start", _START if start_column is None else [start_column], "--start-column")
     end = Wanted("end", _END if end_column is None else [end_column], "--end-column")
     duration = _duration(duration_column, "--duration-column")
     second = [end] if end_column else [duration] if duration_column else [end, duration]
-    with located(path):
-        layout = find_layout(Path(path), [[start], second])
-        rows = _read(Path(path), layout, dates, decimal, time_unit)
-        starts, ends = rows.times
-        if layout.columns[1].role == "duration":
-            ends = starts + ends
-        usable = ends >= starts
-        skipped = rows.skipped | {"ends before it starts": rows.lines[ends < starts]}
-        skipped = {reason: lines for reason, lines in skipped.items() if len(lines)}
-        if not usable.any():
-            raise InputError(" ".join(["The file has no usable rows.", *_describe(skipped)]))
-        trace = Trace(starts[usable], ends[usable])
-    trace.skipped = skipped
-    for note in _describe(skipped):
-        warnings.warn(f"{path}: skipped {note}", stacklevel=2)
-    return trace
+    layout = find_layout(path, [[start], second])
+    rows = _read(path, layout, dates, decimal, time_unit)
+    starts, ends = rows.times
+    if layout.columns[1].role == "duration":
+        ends = starts + ends
+    usable = ends >= starts
+    skipped = rows.skipped | {"ends before it starts": rows.lines[ends < starts]}
+    skipped = {reason: lines for reason, lines in skipped.items() if len(lines)}
+    if not usable.any():
+        raise InputError(" ".join(["The file has no usable rows.", *describe_skipped(skipped)]))
+    return Recording(starts[usable], ends[usable], skipped)
 
 
 def read_durations(path: Path, column: str | None, decimal: str | None) -> Floats:
@@ -83,12 +68,12 @@ def read_durations(path: Path, column: str | None, decimal: str | None) -> Float
         layout = find_layout(path, [[_duration(column, "the key 'column'")]])
         rows = _read(path, layout, None, decimal, "s")
         problems = rows.skipped | {"negative duration": rows.lines[rows.times[0] < 0]}
-        if notes := _describe(problems):
+        if notes := describe_skipped(problems):
             raise InputError(" ".join(["Every row of a sample needs a duration.", *notes]))
         return rows.times[0]
 
 
-def _describe(skipped: Mapping[str, Array]) -> list[str]:
+def describe_skipped(skipped: Mapping[str, Array]) -> list[str]:
     notes = []
     for reason, lines in skipped.items():
         if len(lines):
@@ -116,7 +101,8 @@ def _read(
     readers: dict[int, Reader] = {}
     parts: dict[int, list[Floats]] = defaultdict(list)
     left_out: dict[str, list[int]] = defaultdict(list)
-    lines, missing = [], []
+    lines = []
+    missing = []
     for chunk in read_chunks(path, layout, MAX_TRACE_TASKS):
         blank = np.zeros(len(chunk.lines), bool)
         for index in range(len(layout.columns)):
@@ -138,7 +124,8 @@ def _read(
         choice = reader.choice()
         column = np.concatenate([both[:, choice] for both in parts.pop(index)]) * scales[index]
         times.append(np.where(np.isfinite(column), column, np.nan))
-    line, blank = np.concatenate(lines), np.concatenate(missing)
+    line = np.concatenate(lines)
+    blank = np.concatenate(missing)
     skipped = {
         "a time is missing": line[blank],
         "a time cannot be read": line[np.isnan(times).any(axis=0) & ~blank],

@@ -1,5 +1,6 @@
 """Agents by name, by folder, or from an index table."""
 
+import importlib
 import inspect
 import os
 import re
@@ -7,34 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from lb_gym._checks import InputError, one_of, unknown, whole
-from lb_gym._envs.options import Interface
+from lb_gym._envs.options import interface_of
 from lb_gym._model.system import System
-from lb_gym.agents._agent import Agent
-from lb_gym.agents._index import UserTable
-from lb_gym.agents._jlmu import Jlmu
-from lb_gym.agents._jsq import Jsq
-from lb_gym.agents._network import Network
-from lb_gym.agents._optimal import Optimal
-from lb_gym.agents._power_of_d import PowerOfD
-from lb_gym.agents._random import Random
-from lb_gym.agents._round_robin import RoundRobin
-from lb_gym.agents._rule import Rule
-from lb_gym.agents._rule_agent import RuleAgent
-from lb_gym.agents._saved import pretrained_run, read_run
-from lb_gym.agents._slta import Slta
-from lb_gym.agents._whittle import Whittle
+from lb_gym.agents._plumbing.agent import Agent
+from lb_gym.agents._plumbing.index import UserTable
+from lb_gym.agents._plumbing.names import NAMES, RULES
+from lb_gym.agents._plumbing.network import Network
+from lb_gym.agents._plumbing.rule import Rule
+from lb_gym.agents._plumbing.rule_agent import RuleAgent
+from lb_gym.agents._plumbing.saved import read_run
+from lb_gym.agents._pretrained import pretrained_run
 
-_RULES: dict[str, type[Rule]] = {
-    "jlmu": Jlmu,
-    "slta": Slta,
-    "whittle": Whittle,
-    "optimal": Optimal,
-    "jsq": Jsq,
-    "random": Random,
-    "round-robin": RoundRobin,
-    "power-of-d": PowerOfD,
-}
-NAMES = (*_RULES, "pretrained")
 _POWER_OF = re.compile(r"power-of-(\d+)")
 
 
@@ -63,20 +47,27 @@ def make(agent: Any, env: Any, *, seed: int | None = None, **options: Any) -> Ag
 def build(agent: Any, system: System, options: dict[str, Any]) -> Rule | Network:
     name = agent if isinstance(agent, str) else ""
     if power := _POWER_OF.fullmatch(name):
-        name, options = "power-of-d", {"d": int(power[1])} | options
-    accepted = list(inspect.signature(_RULES[name]).parameters)[1:] if name in _RULES else []
+        name = "power-of-d"
+        options = {"d": int(power[1])} | options
+    accepted = list(inspect.signature(_rule_class(name)).parameters)[1:] if name in RULES else []
     for option in options:
         if not accepted:
             raise InputError(f"The agent {label(agent)!r} takes no options, but got {option!r}.")
         one_of(f"option of {name}", option, accepted)
-    if name in _RULES:
-        return _RULES[name](system, **options)
+    if name in RULES:
+        return _rule_class(name)(system, **options)
     if name == "pretrained":
         return pretrained_run(system).agent(name, system)
     if isinstance(agent, str | os.PathLike):
         check_name(agent)
         return read_run(Path(agent)).agent(label(agent), system)
     return UserTable(system, agent)
+
+
+def _rule_class(name: str) -> type[Rule]:
+    module = importlib.import_module(f"lb_gym.agents._{name.replace('-', '_')}")
+    rule: type[Rule] = getattr(module, name.title().replace("-", ""))
+    return rule
 
 
 def is_name(agent: object) -> bool:
@@ -95,16 +86,3 @@ def label(agent: Any) -> str:
     if hasattr(agent, "predict"):
         return str(getattr(agent, "name", type(agent).__name__))
     return "table"
-
-
-def interface_of(env: Any) -> Interface | None:
-    """The interface of the environment inside any wrappers and vector environments."""
-    inner = getattr(env, "unwrapped", env)
-    if isinstance(interface := getattr(inner, "_interface", None), Interface):
-        return interface
-    if hasattr(inner, "get_attr"):
-        try:
-            return inner.get_attr("_interface")[0]  # type: ignore[no-any-return]
-        except AttributeError:
-            pass
-    return None

@@ -9,7 +9,7 @@ from lb_gym._jit import inline
 from lb_gym._model.system import System
 from lb_gym._simulator.pools import Pools, least_loaded
 from lb_gym._types import Array, Floats
-from lb_gym.agents._rule import Rule
+from lb_gym.agents._plumbing.rule import Rule
 
 
 @inline
@@ -22,19 +22,24 @@ def largest_index(table: Floats, pools: Pools, memory: Array, stream: Array) -> 
         index = np.uint32(index - 1)
         pool = least_loaded(pools, 0, index)
         entry = table[index, pools.occupancy[0, pool]]
-        choice, best = (pool if entry >= best else choice), max(entry, best)
+        choice = pool if entry >= best else choice
+        best = max(entry, best)
     return choice
 
 
 @inline
 def _largest_of_any_table(table: Floats, pools: Pools, memory: Array, stream: Array) -> Any:
     """Looks at one pool from each group of equal class and occupancy."""
-    choice, best, place = pools.order[0, 0], -np.inf, pools.first[0]
+    choice = pools.order[0, 0]
+    best = -np.inf
+    place = pools.first[0]
     while place < len(pools.class_of):
         pool = pools.order[0, place]
-        index, tasks = pools.class_of[pool], pools.occupancy[0, pool]
+        index = pools.class_of[pool]
+        tasks = pools.occupancy[0, pool]
         if table[index, tasks] > best:
-            choice, best = pool, table[index, tasks]
+            choice = pool
+            best = table[index, tasks]
         place = pools.boundary[0, index, tasks + 1]
     return choice
 
@@ -67,7 +72,8 @@ class UserTable(IndexRule):
         if not shaped or not self._table.size or np.isnan(self._table).any():
             raise problem
         if (self._table[:, 1:] > self._table[:, :-1]).any():
-            self.choose, self.picks_class = _largest_of_any_table, False
+            self.choose = _largest_of_any_table
+            self.picks_class = False
 
     def parameters(self, levels: int) -> Floats:
         return self._table.take(np.arange(levels), axis=1, mode="clip")

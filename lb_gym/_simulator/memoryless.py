@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._jit import inline, kernel
+from lb_gym._model.poisson import poisson_law
+from lb_gym._simulator.draws import STRIDE, halves, logarithm, uniform
+from lb_gym._simulator.tape import ARRIVAL, Block, Tape
 from lb_gym._types import Array, Floats
-from lb_gym._workloads.draws import STRIDE, halves, logarithm, poisson_law, uniform
-from lb_gym._workloads.tape import ARRIVAL, Block, Tape
 
 _BATCH = 48
 
@@ -39,10 +40,12 @@ class _Draws(NamedTuple):
 
 class MemorylessWorkload:
     def __init__(self, mean_tasks: float, mu: float) -> None:
-        self._mean_tasks, self._mu = mean_tasks, mu
+        self._mean_tasks = mean_tasks
+        self._mu = mu
         self._totals, law = poisson_law(mean_tasks)
         self._cdf = np.cumsum(law)[:-1]
-        self._time, self._leaver = np.zeros(0), np.zeros(0, np.uint32)
+        self._time = np.zeros(0)
+        self._leaver = np.zeros(0, np.uint32)
         self._draws = _Draws(
             *(np.zeros(_BATCH, kind) for kind in (float, float, np.int32, np.int32))
         )
@@ -62,7 +65,8 @@ class MemorylessWorkload:
         room = envs * (2 * steps + 1) + int(self._walk.tasks.sum()) + _BATCH
         if len(self._time) < room:
             room += room // 8
-            self._time, self._leaver = np.zeros(room), np.zeros(room, np.uint32)
+            self._time = np.zeros(room)
+            self._leaver = np.zeros(room, np.uint32)
         tape = Tape(self._time, self._leaver, np.empty(envs, np.uint32))
         events, most = _write(tape, steps, self._mean_tasks, self._mu, self._walk, self._draws)
         return Block(tape, events, steps, most, None)
@@ -114,11 +118,15 @@ def _settle(draws: _Draws, mean_tasks: float, leaver: Array) -> Any:
 def _write(
     tape: Tape, steps: int, mean_tasks: float, mu: float, walk: _Walk, draws: _Draws
 ) -> tuple[int, int]:
-    at, most_tasks = 0, 0
+    at = 0
+    most_tasks = 0
     for env in range(len(walk.tasks)):
-        time, running, steps_left = walk.time[env], walk.tasks[env] + 1, steps
+        time = walk.time[env]
+        running = walk.tasks[env] + 1
+        steps_left = steps
         tape.cursor[env] = at
-        tape.time[at], tape.leaver[at] = time, ARRIVAL
+        tape.time[at] = time
+        tape.leaver[at] = ARRIVAL
         at += 1
         while steps_left:
             _draw(draws, walk.counter[env], mean_tasks, 1 / mu)
@@ -129,5 +137,6 @@ def _write(
                 tape.time[np.uint64(at + event)] = time
             at += events
             walk.counter[env] += np.uint64(events) * STRIDE
-        walk.time[env], walk.tasks[env] = time, running - 1
+        walk.time[env] = time
+        walk.tasks[env] = running - 1
     return at, most_tasks

@@ -8,7 +8,7 @@ import numpy as np
 from lb_gym._checks import InputError
 from lb_gym._envs.options import Interface
 from lb_gym._types import Array
-from lb_gym.agents._agent import Agent
+from lb_gym.agents._plumbing.agent import Agent
 
 FEATURE_ARRAYS = ("source", "slope", "intercept", "centre")
 
@@ -20,23 +20,22 @@ def feature_arrays(interface: Interface) -> dict[str, Array]:
     those that do not. On a log scale, no free pool and one free pool then stay as far apart at
     n = 128 as at n = 4, and that is the difference on which good policies turn.
     """
-    system, size = interface.system, interface.state_size
-    source, slope, intercept = np.arange(size), np.ones(size), np.zeros(size)
+    system = interface.system
+    size = interface.state_size
+    source = np.arange(size)
+    slope = np.ones(size)
+    intercept = np.zeros(size)
     centre = np.full(size, np.log1p(system.rho))
     if interface.levels:
         pools = np.repeat(system.pools, interface.levels)
-        source, slope, intercept = (
-            np.r_[source, source],
-            np.r_[pools, -pools],
-            np.r_[0 * pools, pools],
-        )
+        source = np.r_[source, source]
+        slope = np.r_[pools, -pools]
+        intercept = np.r_[0 * pools, pools]
         centre = np.r_[0 * pools, np.log1p(pools)]
     if interface.observe_load:
-        source, slope, intercept = (
-            np.r_[source, size],
-            np.r_[slope, 4 / system.rho],
-            np.r_[intercept, 0],
-        )
+        source = np.r_[source, size]
+        slope = np.r_[slope, 4 / system.rho]
+        intercept = np.r_[intercept, 0]
         centre = np.r_[centre, np.log1p(4)]
     numbers = (array.astype(np.float32) for array in (slope, intercept, centre))
     return dict(zip(FEATURE_ARRAYS, (source.astype(np.int64), *numbers), strict=True))

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lb_gym._checks import InputError, finite, positive
+from lb_gym._readers.trace_file import MAX_TRACE_TASKS
 from lb_gym._types import Array, Floats
 
-MAX_TRACE_TASKS = 20_000_000
 _PAGE = 1024
 
 
@@ -63,7 +63,8 @@ class Trace:
         """
         target = positive("The mean number of tasks", mean_tasks) * self.span
         lasting = self.ends > self.starts
-        durations, room = (self.ends - self.starts)[lasting], self.span - self.starts[lasting]
+        durations = (self.ends - self.starts)[lasting]
+        room = self.span - self.starts[lasting]
         if target >= room.sum():
             raise InputError(
                 f"No scaling gives this trace {mean_tasks:g} tasks at a time: it would have "
@@ -97,7 +98,9 @@ class Trace:
 
     def _with(self, starts: Floats, ends: Floats, span: float) -> "Trace":
         other = copy.copy(self)
-        other.starts, other.ends, other.span = starts, ends, span
+        other.starts = starts
+        other.ends = ends
+        other.span = span
         for cached in ("mean_tasks", "_page_ends"):
             vars(other).pop(cached, None)
         return other
@@ -106,13 +109,19 @@ class Trace:
     def _page_ends(self) -> Floats:
         return np.maximum.reduceat(self.ends, np.arange(0, len(self), _PAGE))
 
-    def _running_before(self, task: int) -> Floats:
-        """The ends of earlier tasks that still run when `task` starts."""
-        time = self.starts[task]
-        pages = np.flatnonzero(self._page_ends[: task // _PAGE + 1] > time)
-        earlier = (pages[:, None] * _PAGE + np.arange(_PAGE)).ravel()
-        ends = self.ends[earlier[earlier < task]]
-        return np.asarray(ends[ends > time])
+
+def running_before(trace: Trace, task: int) -> Floats:
+    """The ends of earlier tasks that still run when `task` starts."""
+    time = trace.starts[task]
+    pages = np.flatnonzero(trace._page_ends[: task // _PAGE + 1] > time)
+    earlier = (pages[:, None] * _PAGE + np.arange(_PAGE)).ravel()
+    ends = trace.ends[earlier[earlier < task]]
+    return np.asarray(ends[ends > time])
+
+
+def restored(starts: Floats, ends: Floats, span: float) -> Trace:
+    """The trace that had these very attributes."""
+    return Trace(starts, ends)._with(starts, ends, span)
 
 
 def _checked(starts: ArrayLike, ends: ArrayLike) -> tuple[Floats, Floats]:

@@ -10,12 +10,12 @@ from lb_gym._checks import InputError
 from lb_gym._envs.options import Interface
 from lb_gym._jit import inline, kernel
 from lb_gym._model.system import most_tasks
+from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.pools import Pools, allocate, arrange
 from lb_gym._simulator.running import Choose
 from lb_gym._types import Array
-from lb_gym._workloads.draws import derive_seeds
-from lb_gym.agents._agent import Agent
-from lb_gym.agents._rule import Rule
+from lb_gym.agents._plumbing.agent import Agent
+from lb_gym.agents._plumbing.rule import Rule
 
 
 class RuleAgent(Agent):
@@ -42,7 +42,8 @@ class RuleAgent(Agent):
     def _act(
         self, observations: Array, state: tuple[Array, ...] | None, episode_start: Any
     ) -> tuple[Array, tuple[Array, ...] | None]:
-        rule, interface = self.rule, self._interface
+        rule = self.rule
+        interface = self._interface
         shape = (len(observations), rule.memory_size)
         if state is not None:
             self._memory = np.array(state[0], np.int64)
@@ -64,8 +65,8 @@ class RuleAgent(Agent):
             self._parameters = rule.parameters(self._levels)
 
         actions = np.empty(len(observations), np.int64)
-        own = (self._parameters, self._memory, self._stream)
-        _decider(rule.choose)(*own, self._pools, seen, interface.levels, actions)
+        rule_state = (self._parameters, self._memory, self._stream)
+        _decider(rule.choose)(*rule_state, self._pools, seen, interface.levels, actions)
         if interface.action == "class":
             actions[:] = self._pools.class_of[actions]
         return actions, (self._memory.copy(),) if rule.memory_size else None
@@ -95,7 +96,8 @@ def _rebuild(pools: Pools, observation: Array, levels: int) -> None:
     for pool in range(len(pools.class_of)):
         pools.occupancy[0, pool] = 0 if levels else np.uint32(observation[pool])
     for index in range(len(pools.first) - 1):
-        first, size = np.int64(pools.first[index]), pools.first[index + 1] - pools.first[index]
+        first = np.int64(pools.first[index])
+        size = pools.first[index + 1] - pools.first[index]
         for level in range(levels):
             for pool in range(first, first + int(observation[index * levels + level] * size + 0.5)):
                 pools.occupancy[0, pool] = level + 1

@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from lb_gym._jit import kernel
+from lb_gym._simulator.tape import ARRIVAL, Block, Tape
 from lb_gym._types import Array, Floats
-from lb_gym._workloads.tape import ARRIVAL, Block, Tape
 
 
 class Tasks(NamedTuple):
@@ -42,13 +42,16 @@ class ScheduledWorkload:
     def reset(self, keys: Array, tasks: int | None) -> Array:
         self._sources = [self._source(int(key), tasks) for key in keys]
         self._running = [source.running for source in self._sources]
-        self._size, self._used, self._steps = self._least, 0, 0
+        self._size = self._least
+        self._used = 0
+        self._steps = 0
         return np.array([len(ends) for ends in self._running])
 
     def block(self, steps: int) -> Block:
         if self._used == self._steps:
             self._next_chunk()
-        first, self._used = self._used, min(self._used + steps, self._steps)
+        first = self._used
+        self._used = min(self._used + steps, self._steps)
         tape = Tape(self._time, self._leaver, self._arrival_at[:, first].copy())
         load = self._load[:, first : self._used + 1]
         events = int(self._arrival_at[-1, self._used]) + 1
@@ -57,11 +60,15 @@ class ScheduledWorkload:
     def _next_chunk(self) -> None:
         chunks = [source.take(self._size) for source in self._sources]
         self._size = max(self._least, min(2 * self._size, 8192))
-        self._used, self._steps, self._most_tasks = 0, len(chunks[0].ends), 0
+        self._used = 0
+        self._steps = len(chunks[0].ends)
+        self._most_tasks = 0
         self._load = np.stack([chunk.load for chunk in chunks])
         self._arrival_at = np.empty((len(chunks), self._steps + 1), np.uint32)
         room = sum(len(ends) + 2 * self._steps + 1 for ends in self._running)
-        time, leaver, at = np.empty(room), np.empty(room, np.uint32), 0
+        time = np.empty(room)
+        leaver = np.empty(room, np.uint32)
+        at = 0
         for env, chunk in enumerate(chunks):
             ends = np.concatenate([self._running[env], chunk.ends])
             leaving = np.flatnonzero(ends <= chunk.starts[-1])
@@ -71,7 +78,8 @@ class ScheduledWorkload:
             at, running, most_tasks = _merge(merge, time, leaver, at, self._arrival_at[env])
             self._running[env] = ends[task_at[:running]]
             self._most_tasks = max(self._most_tasks, most_tasks)
-        self._time, self._leaver = time[:at], leaver[:at]
+        self._time = time[:at]
+        self._leaver = leaver[:at]
 
 
 class _Merge(NamedTuple):
@@ -99,13 +107,19 @@ def _merge(
             if merge.ends[task] > start or task >= arriving:
                 break
             running -= 1
-            place, last = merge.place_of[task], merge.task_at[running]
-            merge.task_at[place], merge.place_of[last] = last, place
-            time[at], leaver[at] = merge.ends[task], place
+            place = merge.place_of[task]
+            last = merge.task_at[running]
+            merge.task_at[place] = last
+            merge.place_of[last] = place
+            time[at] = merge.ends[task]
+            leaver[at] = place
             at += 1
             left += 1
-        time[at], leaver[at], arrival_at[step] = start, ARRIVAL, at
-        merge.task_at[running], merge.place_of[arriving] = arriving, running
+        time[at] = start
+        leaver[at] = ARRIVAL
+        arrival_at[step] = at
+        merge.task_at[running] = arriving
+        merge.place_of[arriving] = running
         at += 1
         running += 1
         most_tasks = max(most_tasks, running)

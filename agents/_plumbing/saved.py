@@ -11,14 +11,15 @@ import numpy as np
 from lb_gym._checks import InputError, located, one_of
 from lb_gym._envs.options import Interface
 from lb_gym._files import read_arrays, read_document
-from lb_gym._model.scenario_file import from_plain
+from lb_gym._model.plain import from_plain
 from lb_gym._model.system import System, most_tasks, ranking
 from lb_gym._types import Array
-from lb_gym.agents._network import Network
+from lb_gym.agents._plumbing.network import Network
 
-FORMAT, FORMAT_VERSION = "lb-gym run", 1
-MANIFEST, WEIGHTS = "run.json", "weights.npz"
-PRETRAINED = Path(__file__).parent / "pretrained"
+FORMAT = "lb-gym run"
+FORMAT_VERSION = 1
+MANIFEST = "run.json"
+WEIGHTS = "weights.npz"
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class SavedRun:
         if not np.isclose(trained.rho, system.rho) and system.trace is None:
             message = f"{name} was trained at rho = {trained.rho:g}, not {system.rho:g}."
             warnings.warn(message, stacklevel=2)
-        interface, weights = dataclasses.replace(self.interface, system=system), self.weights()
+        interface = dataclasses.replace(self.interface, system=system)
+        weights = self.weights()
         with located(self.folder / WEIGHTS):
             return Network(name, interface, weights, self.manifest["activation"])
 
@@ -57,18 +59,6 @@ def read_run(folder: Path) -> SavedRun:
         except (KeyError, TypeError) as error:
             raise InputError(f"An entry is missing or wrong ({error}).") from None
     return SavedRun(folder, manifest, interface)
-
-
-def pretrained_run(system: System) -> SavedRun:
-    runs = [read_run(folder) for folder in sorted(PRETRAINED.iterdir()) if folder.is_dir()]
-    for run in runs:
-        if same_pools(run.interface.system, system):
-            return run
-    shipped = sorted((run.interface.system.name, run.interface.system.n) for run in runs)
-    raise InputError(
-        f"No pretrained agent fits this system ({system}). There are agents for "
-        f"{', '.join(f'{name} with n = {n}' for name, n in shipped)}. Train one with lb-gym train."
-    )
 
 
 def same_pools(first: System, second: System) -> bool:

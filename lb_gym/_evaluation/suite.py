@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._checks import InputError, located, whole
-from lb_gym._envs.options import Interface
+from lb_gym._envs.options import Interface, interface_of
 from lb_gym._evaluation.plan import Plan, cores, make_plan, warn_of_a_lingering_start
+from lb_gym._evaluation.policies import Policy, as_policy, exactly
 from lb_gym._evaluation.results import Evaluation, Result, half_width
 from lb_gym._evaluation.simulation import simulate_predictor, simulate_rule
 from lb_gym._model.scenarios import make_system
@@ -19,9 +20,8 @@ from lb_gym._theory.exact import ExactValue
 from lb_gym._theory.solver import is_solvable
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._optimal import Optimal
-from lb_gym.agents._policies import Policy, as_policy, exactly
-from lb_gym.agents._registry import interface_of, label
-from lb_gym.agents._rule import Rule
+from lb_gym.agents._plumbing.registry import label
+from lb_gym.agents._plumbing.rule import Rule
 
 Report = Callable[[str, float], None]
 
@@ -85,7 +85,9 @@ def evaluate(
     fluid = fluid_bound(system) if system.stationary else None
     if exact:
         figures, greedy = _solved(system, policies, report)
-        gap, path_bound, events = _gap(optimal, greedy), None, 0
+        gap = _gap(optimal, greedy)
+        path_bound = None
+        events = 0
     else:
         gap = None if optimal is None else _gap(optimal, _exact_greedy(system))
         # The optimum's gain on the same tasks shares most of its noise with the agents' gains.
@@ -98,12 +100,12 @@ def evaluate(
         Result(
             agent=name,
             events=events,
-            below_finite_bound=None if finite is None else finite - each.utility,
-            below_fluid_bound=None if fluid is None else fluid - each.utility,
-            gap_closed=None if gap is None else each.gain / gap,
-            **each._asdict(),
+            below_finite_bound=None if finite is None else finite - measured.utility,
+            below_fluid_bound=None if fluid is None else fluid - measured.utility,
+            gap_closed=None if gap is None else measured.gain / gap,
+            **measured._asdict(),
         )
-        for (name, _), each in zip(policies, figures, strict=True)
+        for (name, _), measured in zip(policies, figures, strict=True)
     ]
     settings = dict.fromkeys(vars(plan)) if exact else vars(plan)
     return Evaluation(system, results, fluid, finite, path_bound, optimal, exact, **settings)
@@ -127,7 +129,8 @@ def _simulated(
     warn_of_a_lingering_start(system, plan)
     greedy = simulate_rule(system, Jlmu(system), plan, threads, partial(report, "jlmu"))
     ceiling = finite_bound(system) if system.stationary else greedy.best
-    regrets, figures = {}, []
+    regrets = {}
+    figures = []
     for name, policy in policies:
         with located(name):
             if isinstance(policy, Jlmu):
@@ -139,7 +142,8 @@ def _simulated(
                 regret = regrets[policy]
             else:
                 regret = simulate_predictor(policy, plan, partial(report, name))
-        utility, gain = ceiling - regret, greedy.regret - regret
+        utility = ceiling - regret
+        gain = greedy.regret - regret
         figures.append(
             _Measured(
                 utility=float(utility.mean()),
@@ -157,7 +161,9 @@ def _solved(
 ) -> tuple[list[_Measured], ExactValue]:
     """The figures, and the value of JLMU that the gains are measured from."""
     jobs = [exactly(name, policy, system) for name, policy in policies]
-    greedy, ceiling, figures = _exact_greedy(system), finite_bound(system), []
+    greedy = _exact_greedy(system)
+    ceiling = finite_bound(system)
+    figures = []
     for (name, policy), job in zip(policies, jobs, strict=True):
         report(name, 0.0)
         with located(name):

@@ -50,7 +50,8 @@ class Reader:
                         f"The file mixes two conventions: {self._proof}, but {proof}. "
                         f"Correct it, or choose one with {self.flag} and skip the other rows."
                     )
-                self._choice, self._proof = choice, self._proof or proof
+                self._choice = choice
+                self._proof = self._proof or proof
         for at in np.flatnonzero(valid.all(axis=1) & (both[:, 0] != both[:, 1]))[:1]:
             self._doubt = self._doubt or f"{cells[at]!r} on line {lines[at]}"
         return both
@@ -174,7 +175,8 @@ def _days(text: str) -> tuple[float, float]:
         return _NEITHER
     if dates[1] != dates[2] or dates[1].time() != datetime.time():  # not just a whole date
         return _NEITHER
-    day_first, month_first = float(dates[0].toordinal()), float(dates[1].toordinal())
+    day_first = float(dates[0].toordinal())
+    month_first = float(dates[1].toordinal())
     # dateutil falls back on the other order in silence; here that is the evidence we want.
     if fields := re.fullmatch(r"(\d\d?)\W+(\d\d?)\W+\d+", text):
         return (

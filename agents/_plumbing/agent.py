@@ -50,3 +50,7 @@ class Agent:
         self, observations: Array, state: tuple[Array, ...] | None, episode_start: Any
     ) -> tuple[Array, tuple[Array, ...] | None]:
         raise NotImplementedError
+
+
+def interface_of_agent(agent: Agent) -> Interface:
+    return agent._interface

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.random import Generator
 
 from lb_gym._checks import InputError, finite, number_list
+from lb_gym._readers.trace_file import read_durations
 from lb_gym._specs import Part, build, check_keys, parse
 from lb_gym._types import Floats
-from lb_gym._workloads.trace_file import read_durations
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""What the policies share: base classes, look-up by name, and stored networks."""

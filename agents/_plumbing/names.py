@@ -1,0 +1,15 @@
+"""The names of the agents. The command line's help reads them, so nothing heavy is imported."""
+
+RULES = (
+    "jlmu",
+    "slta",
+    "whittle",
+    "optimal",
+    "jsq",
+    "random",
+    "round-robin",
+    "power-of-d",
+)
+"""The rule `round-robin` is the class `RoundRobin` in `agents/_round_robin.py`, and so on."""
+
+NAMES = (*RULES, "pretrained")

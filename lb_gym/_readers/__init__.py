@@ -1,0 +1,1 @@
+"""From users' files to plain values and arrays."""

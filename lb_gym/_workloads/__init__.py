@@ -1,1 +1,0 @@
-"""When tasks arrive and leave. Nothing here knows of pools or policies."""
