@@ -1,0 +1,126 @@
+"""Describe the interface of the lb-gym that is imported.
+
+At each release, save that beside the others: python tests/released.py > tests/released/NAME.json
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import inspect
+import io
+import json
+import re
+import tempfile
+
+import gymnasium as gym
+import numpy as np
+
+import lb_gym
+import lb_gym.sb3
+from lb_gym.train._cli import main
+from lb_gym.train._cli.flags import COMMANDS
+
+ARGUMENTS = [
+    {},
+    {"scenario": "tiers", "n": 8, "rho": 1.5, "reward": "regret", "start": "empty"},
+    {"scenario": "mixed", "action": "class", "observation": "histogram", "reward": "expected"},
+    {"observation": "histogram", "levels": 3, "observe_load": True, "max_episode_steps": 70},
+    {"scenario": "streaming", "action": "class", "render_mode": "ansi"},
+    {"service": "lognormal:cv=2"},
+    {"arrivals": "sinusoidal:amplitude=0.5,period=9", "service": "deterministic"},
+    {"arrivals": "bursts:factors=[0.5,3],dwell=[4,1]"},
+    {"arrivals": "piecewise:times=[0,2],factors=[2,0.5],period=5"},
+    {"trace": "example", "max_episode_steps": 400},
+]
+JSON_COMMANDS = [
+    "bound",
+    "solve",
+    "evaluate --horizon 5",
+    "evaluate --trace {trace}",
+    "train --steps 256 --out {out}/train",
+    "demo --steps 256 --out {out}/demo",
+    "sweep --agents jlmu optimal --n 2 5000 --horizon 1 --workers 1 --out {out}/sweep",
+    "reproduce assignments --out {out}/paper",
+]
+
+
+def public_names():
+    """Each name with its parameters, or None if it cannot be called."""
+    names = {}
+    for module in (lb_gym, lb_gym.agents, lb_gym.train, lb_gym.sb3):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            names[path] = _parameters(value)
+            if inspect.isclass(value):
+                members = [*vars(value), *vars(value).get("__annotations__", ())]
+                for member in (member for member in members if not member.startswith("_")):
+                    names[f"{path}.{member}"] = _parameters(getattr(value, member, None))
+    return names
+
+
+def _parameters(value):
+    if not (inspect.isfunction(value) or (inspect.isclass(value) and "__init__" in vars(value))):
+        return None
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(value).parameters.values()
+        if not p.name.startswith("_")
+    ]
+
+
+def _run(arguments):
+    out = io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.suppress(SystemExit):
+        main(arguments)
+    return out.getvalue()
+
+
+def flags():
+    """The flags of each command with their defaults, and the other spellings in its help."""
+    found = {}
+    for command, settings in COMMANDS.items():
+        spellings = set(re.findall(r"--[a-z][\w-]*", _run([command, "--help"])))
+        found[command] = [f"{f.name}={f.default}" for f in dataclasses.fields(settings)]
+        found[command] = sorted(spellings | {re.sub("<.*", "", text) for text in found[command]})
+    return found
+
+
+def json_keys():
+    def paths(value, prefix):
+        if isinstance(value, list):
+            return {path for item in value for path in paths(item, prefix)}
+        items = value.items() if isinstance(value, dict) else ()
+        return {prefix}.union(*(paths(item, f"{prefix}.{key}") for key, item in items))
+
+    with tempfile.TemporaryDirectory() as out:
+        places = {"out": out, "trace": lb_gym.example_trace()}
+        keys = {}
+        for command in JSON_COMMANDS:
+            printed = _run([*(word.format(**places) for word in command.split()), "--json"])
+            keys[command] = sorted(paths(json.loads(printed), "") - {""})
+    return keys
+
+
+def trajectories():
+    """For each set of arguments, a digest of the observations, and sums of rewards and times."""
+    found = []
+    for arguments in ARGUMENTS:
+        trace = {"trace": lb_gym.example_trace()} if "trace" in arguments else {}
+        env = gym.make("UtilityLB-v0", **arguments | trace)
+        digest, totals = hashlib.sha256(env.reset(seed=7)[0].tobytes()), np.zeros(2)
+        for step in range(3000):
+            observation, reward, _, truncated, info = env.step(step**2 // 7 % env.action_space.n)
+            digest.update((env.reset()[0] if truncated else observation).tobytes())
+            totals += reward, info["dt"]
+        found.append([digest.hexdigest()[:16], *totals])
+    return found
+
+
+def choices():
+    return {"agents": list(lb_gym.agents.NAMES), "scenarios": list(lb_gym.SCENARIOS)}
+
+
+if __name__ == "__main__":
+    parts = (public_names, flags, json_keys, choices, trajectories)
+    text = json.dumps({part.__name__: part() for part in parts}, indent=1)
+    print(re.sub(r"\n {3,}|\n  (?=])", " ", text))
