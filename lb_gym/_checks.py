@@ -5,11 +5,24 @@ import difflib
 import importlib.util
 import math
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 
 class InputError(ValueError):
     """An argument, action or file is wrong. The message names the cause."""
+
+
+class UnexpectedKeywordError(InputError, TypeError):
+    """Libraries probe for optional arguments, and look for Python's own error."""
+
+
+def check_keywords(function: str, given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise UnexpectedKeywordError(
+                f"{function} got an unexpected keyword argument {name!r}. "
+                f"{unknown('argument', name, known)}"
+            )
 
 
 def unknown(what: str, name: object, known: Iterable[str], also: str = "") -> InputError:

@@ -1,12 +1,17 @@
 """The files that the project writes: atomically, and with a format version."""
 
+import contextlib
 import io
 import json
+import lzma
 import os
+import sys
+import tokenize
 import uuid
+import warnings
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +19,22 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._types import Array
+
+DAMAGED_ARCHIVE = (
+    OSError,
+    ValueError,
+    EOFError,
+    TypeError,
+    LookupError,
+    RuntimeError,
+    SyntaxError,
+    MemoryError,
+    lzma.LZMAError,
+    tokenize.TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+"""What NumPy and zipfile raise, depending on which bit is wrong."""
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -28,6 +49,40 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other commands out of a folder. The system drops the lock when its holder dies.
+
+    A folder that is made for this, and stays empty, is removed again.
+    """
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder.")
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as held:
+        if sys.platform != "win32":
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            held.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"Another command is writing to {folder}. Wait, or choose another."
+                ) from None
+            except OSError:
+                warnings.warn(
+                    f"{folder} cannot be locked. Run one command at a time in it.", stacklevel=3
+                )
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                for path in made:
+                    path.rmdir()
 
 
 def write_document(path: Path, kind: str, version: int, content: Mapping[str, Any]) -> None:
@@ -67,8 +122,10 @@ def read_arrays(path: Path) -> dict[str, Array]:
     """Read an .npz file, without unpickling anything."""
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+            if archive.zip.testzip():  # NumPy alone may stop reading before the checksum
+                raise zipfile.BadZipFile
             return {name: archive[name] for name in archive.files}
     except FileNotFoundError:
         raise InputError(f"{path} is missing.") from None
-    except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
+    except DAMAGED_ARCHIVE:
         raise InputError(f"{path} is damaged: it is not an archive of plain arrays.") from None

@@ -1,8 +1,10 @@
 """How the project uses numba: two decorators, a cache that notices every edit, a fast call."""
 
+import contextlib
 import functools
 import hashlib
 import os
+import pickle
 import re
 import tempfile
 import threading
@@ -11,6 +13,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,20 +30,23 @@ def inline(function: F) -> F:
     return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
-def kernel(function: F, variant: str = "") -> F:
+def kernel(function: F, variant: str = "", cached: bool = True) -> F:
     """Compile `function` on first use, without the GIL, and cache it on disk where possible.
 
     Closures made from one definition need a `variant` each, which gives them separate files.
     """
+    if numba.config.DISABLE_JIT:
+        return np.errstate(all="ignore")(function)  # the generator relies on overflow
     function.__qualname__ += variant
-    folder = _cache_folder()
-    with _configuring:
-        previous = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(folder or "")
-        try:
-            return cast(F, numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)(function))
-        finally:
-            numba.config.CACHE_DIR = previous
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    if cached and (folder := _cache_folder()):
+        with _configuring:
+            previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            try:
+                compiled._cache = _Cache(function)
+            finally:
+                numba.config.CACHE_DIR = previous
+    return cast(F, compiled)
 
 
 def unchecked(compiled: F, *example: object) -> F:
@@ -48,8 +55,30 @@ def unchecked(compiled: F, *example: object) -> F:
     Calling it skips numba's type dispatch, which takes longer than a whole step. The caller
     must keep passing the same types.
     """
+    if numba.config.DISABLE_JIT:
+        return compiled
     signature = tuple(numba.typeof(argument) for argument in example)
     return cast(F, cast(Any, compiled).compile(signature))
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """A damaged file or a full disk costs one compilation, not a traceback."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        # numba would add a pickle of the closure, which the variant stands for.
+        return signature, codegen.magic_tuple()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(signature, result)
 
 
 @functools.cache

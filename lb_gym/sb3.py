@@ -5,8 +5,9 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.error import ResetNeeded
 
-from lb_gym._checks import require_extra
+from lb_gym._checks import InputError, require_extra
 from lb_gym._envs.vector import UtilityLBVectorEnv
 from lb_gym._model.scenarios import Scenario
 from lb_gym._seeds import derive_seeds
@@ -28,6 +29,8 @@ class UtilityLBVecEnv(VecEnv):
     def __init__(self, num_envs: int = 1, scenario: Scenario = "hedge", **arguments: Any) -> None:
         self._envs = UtilityLBVectorEnv(num_envs, scenario, **arguments)
         self._next_seeds: list[int] | None = None
+        self._returns = np.zeros(num_envs)
+        self._mid_step = True
         super().__init__(
             num_envs, self._envs.single_observation_space, self._envs.single_action_space
         )
@@ -40,21 +43,37 @@ class UtilityLBVecEnv(VecEnv):
         return seeds
 
     def reset(self) -> Array:
-        seeds = self._next_seeds
+        options = self._options[0]
+        if any(other != options for other in self._options):
+            raise InputError("These environments reset together, so they take the same options.")
+        observations = self._restart(self._next_seeds, options)
         self._next_seeds = None
-        return self._envs.reset(seed=seeds)[0]
+        self._reset_options()
+        return observations
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
-        observations, rewards, _, truncated, info = self._envs.step(self._actions)
+        if self._mid_step:
+            raise ResetNeeded("Call reset() before step(), and after a step that was interrupted.")
+        self._mid_step = True
+        try:
+            observations, rewards, _, truncated, info = self._envs.step(self._actions)
+        except InputError:  # a bad action, which has changed nothing
+            self._mid_step = False
+            raise
+        self._returns += rewards
         ended = bool(truncated[0])
-        infos = [{"dt": dt, "TimeLimit.truncated": ended} for dt in info["dt"].tolist()]
+        infos = [{"dt": dt, "TimeLimit.truncated": ended} for dt in info.pop("dt").tolist()]
+        _spread(info, infos)
         if ended:
-            for copy_info, observation in zip(infos, observations, strict=True):
-                copy_info["terminal_observation"] = observation
-            observations = self.reset()
+            for env, observation in enumerate(observations):
+                episode = {"r": float(self._returns[env]), "l": self._envs.max_episode_steps}
+                episode |= {name: infos[env][name] for name in ("utility", "regret")}
+                infos[env] |= {"terminal_observation": observation, "episode": episode}
+            observations = self._restart(None, None)
+        self._mid_step = False
         return observations, rewards.astype(np.float32), truncated, infos
 
     def close(self) -> None:
@@ -64,22 +83,57 @@ class UtilityLBVecEnv(VecEnv):
         return self._envs.render() or [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        value = getattr(self._envs, attr_name)
-        per_copy = attr_name in ("occupancy", "time")
-        return [value[index] if per_copy else value for index in self._get_indices(indices)]
+        values = self._envs.get_attr(attr_name)
+        return [values[index] for index in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Set an attribute, which all copies share."""
-        setattr(self._envs, attr_name, value)
+        """Keep a value of your own for these copies. The environment's cannot change."""
+        try:
+            values = list(self._envs.get_attr(attr_name))
+        except AttributeError:
+            values = [None] * self.num_envs
+        for index in self._get_indices(indices):
+            values[index] = value
+        self._envs.set_attr(attr_name, values)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """Call a method of the vector environment once, and give its result for each index."""
-        result = getattr(self._envs, method_name)(*args, **kwargs)
-        return [result for _ in self._get_indices(indices)]
+        """The result for each of these copies. `reset` takes all of them, or none."""
+        chosen = [range(self.num_envs)[index] for index in self._get_indices(indices)]
+        results: Sequence[Any]
+        if method_name == "reset":
+            if len(set(chosen)) < self.num_envs:
+                raise InputError("These environments reset together. Use DummyVecEnv for indices.")
+            seed = kwargs.get("seed")
+            seeds = None if seed is None else [seed] * self.num_envs
+            observations = self._restart(seeds, kwargs.get("options"))
+            results = list(zip(observations, self.reset_infos, strict=True))
+        elif method_name == "close":
+            self.close()
+            results = [None] * self.num_envs
+        else:
+            results = self._envs.call(method_name, *args, **kwargs)
+        return [results[index] for index in chosen]
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+    def _restart(self, seeds: list[int] | None, options: dict[str, Any] | None) -> Array:
+        self._mid_step = True
+        observations, info = self._envs.reset(seed=seeds, options=options)
+        self._returns[:] = 0
+        self.reset_infos = [{} for _ in range(self.num_envs)]
+        _spread(info, self.reset_infos)
+        self._mid_step = False
+        return observations
+
+
+def _spread(info: dict[str, Array], infos: list[dict[str, Any]]) -> None:
+    """From Gymnasium's dict of arrays into a dict for each copy."""
+    for name, values in info.items():
+        if not name.startswith("_"):
+            for copy_info, value in zip(infos, values.tolist(), strict=True):
+                copy_info[name] = value

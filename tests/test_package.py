@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[1]
 SOURCES = [path for top in ("lb_gym", "agents", "train") for path in (ROOT / top).rglob("*.py")]
 # From the bottom up. A module may import from its own layer and from those below.
 LAYERS = [
-    ("_types", "_checks", "_text", "_files", "_specs", "_seeds"),
+    ("_types", "_checks", "_text", "_files", "_specs", "_seeds", "_tables", "_progress"),
     ("_readers",),
     ("_model",),
     ("_jit", "_simulator"),
@@ -68,9 +68,11 @@ def test_no_module_reads_the_underscore_attributes_of_another_folder():
                 (defined if on_self else read)[path.parent].add(node.attr)
             elif isinstance(node, ast.ImportFrom):
                 assert not any(re.match("_[a-zA-Z]", name.name) for name in node.names), path
-    of_python = {"_replace", "_asdict", "_fields", "_exit"}
+    of_libraries = {"_replace", "_asdict", "_fields", "_exit", "_cache", "_make"}
     for folder, names in read.items():
-        assert not {n for n in names - defined[folder] - of_python if re.match("_[a-z]", n)}, folder
+        assert not {n for n in names - defined[folder] - of_libraries if re.match("_[a-z]", n)}, (
+            folder
+        )
 
 
 def test_the_agents_folder_has_one_file_for_each_policy():

@@ -1,5 +1,10 @@
-"""Episodes of a batch of environments: the part that single and vector environments share."""
+"""Episodes of a batch of environments: the part that single and vector environments share.
 
+Ctrl-C can land between any two lines, and the kernels trust what they are given. So a batch is
+marked as broken before anything changes, and as whole again only when all is in step.
+"""
+
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,90 +12,150 @@ from gymnasium.error import ResetNeeded
 
 from lb_gym._envs.options import Options
 from lb_gym._jit import unchecked
-from lb_gym._simulator import stepping
 from lb_gym._simulator.simulator import Simulator
+from lb_gym._simulator.stepping import Mode, Setup, first_observer, stepper
 from lb_gym._types import Array, Floats
+
+_BROKEN = -1
 
 
 class Batch:
-    """Environments that start together and, as no episode ever terminates, end together."""
+    """Environments that start together and, as no episode ever terminates, end together.
 
-    def __init__(self, options: Options, envs: int) -> None:
+    Args:
+        options: Those of each environment.
+        envs: How many there are.
+        window: For an evaluation, the interval of time within which the totals count.
+    """
+
+    def __init__(
+        self, options: Options, envs: int, window: tuple[float, float] | None = None
+    ) -> None:
         self.interface = interface = options.interface
         self.simulator = Simulator(
             interface.system,
             envs,
             episode_steps=options.episode_steps,
             expected=options.reward == "expected",
+            measured=window is not None,
             least_levels=interface.levels + 1,
         )
         self.steps = 0
+        self.stale = interface.system.reports is not None
         self._start = options.start
-        self._size = envs * interface.state_size
-        self._queue = np.zeros(envs, np.uint32)
-        self._mode = (interface.action == "class", interface.levels > 0, options.reward)
-        self._started = False
-        self._block_end = 0
+        self._size = envs * interface.size
+        self._mode = Mode(
+            by_class=interface.action == "class",
+            histogram=interface.levels > 0,
+            reward=options.reward,
+            stale=self.stale,
+            measured=window is not None,
+        )
+        queue = np.zeros(envs, np.uint32)
+        self._setup = Setup(queue, interface.levels, interface.size, *(window or (0.0, 0.0)))
+        self._block_end = _BROKEN
+        self._new_future: np.random.Generator | None = None
         self._kernel: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kernel": None}
 
-    def reset(self, keys: Array) -> Array:
-        """Start an episode for each key; return the observations, end to end."""
-        self._started = False
+    def abandon(self) -> None:
+        """Leave the episode, before anything else that a reset changes."""
+        self._block_end = _BROKEN
         self.steps = 0
-        self._block_end = 0
-        self.simulator.reset(keys, self._start)
-        self._started = True
-        self._block_end = self.simulator.block.steps
+        self._new_future = None
+
+    def reset(self, keys: Array, start: str | None = None) -> Array:
+        """Start an episode for each key; return the observations, end to end."""
+        self.abandon()
+        self.simulator.reset(keys, start or self._start)
         observations = np.empty(self._size, np.float32)
-        stepping.observe(self.simulator.state.pools, self.interface.levels > 0, observations)
-        return self._with_load(observations) if self.interface.observe_load else observations
+        first_observer(self.stale)(self.simulator.state, self._setup, observations)
+        self._block_start = 0
+        if self.interface.observe_load:
+            self._write_load(observations)
+        self._block_end = self.simulator.block.steps
+        return observations
 
     def step(self, actions: Array, rewards: Floats, elapsed: Floats) -> Array:
         """Play the actions, fill `rewards` and `elapsed`, and return new observations, end to end.
 
         All three must be contiguous, with an entry for each environment; actions are int64.
         """
-        if self.steps == self._block_end:
+        if self.steps >= self._block_end:
             self._next_block()
         observations = np.empty(self._size, np.float32)
-        arguments = (self.simulator.state, actions, observations, rewards, elapsed, self._queue)
+        arguments = (self.simulator.state, self._setup, actions, observations, rewards, elapsed)
         if self._kernel is None:
-            self._kernel = unchecked(stepping.stepper(*self._mode), *arguments)
-        if not self._kernel(*arguments):
+            self._kernel = unchecked(stepper(self._mode), *arguments)
+        block_end = self._block_end
+        self._block_end = _BROKEN
+        played = self._kernel(*arguments)
+        self.steps += played
+        self._block_end = block_end
+        if not played:
             self.interface.check_actions(actions)
-        self.steps += 1
-        return self._with_load(observations) if self.interface.observe_load else observations
+        if self.interface.observe_load:
+            self._write_load(observations)
+        return observations
+
+    def redraw(self, generator: np.random.Generator) -> None:
+        """Have the next step draw a new future, unless a reset comes first."""
+        if self._block_end == _BROKEN:
+            return
+        if self.interface.system.trace is not None:
+            warnings.warn("A trace keeps its recorded future, whatever np_random is.", stacklevel=3)
+        else:
+            self._block_end = _BROKEN
+            self._new_future = generator
+            self._block_end = self.steps
 
     def occupancy(self) -> Array:
-        self._require_started()
+        self.require_whole()
         return self.simulator.state.pools.occupancy.astype(np.int64)
 
     def time(self) -> Floats:
-        self._require_started()
+        self.require_whole()
         tape = self.simulator.state.tape
         return tape.time[tape.cursor]
 
-    def _require_started(self) -> None:
-        if not self._started:
-            raise ResetNeeded("Call reset() before step(), render() or reading the state.")
+    def dispatcher(self) -> Array:
+        """Who has the waiting task, under reports."""
+        return np.array(self.simulator.state.views.dispatcher)
+
+    def averages(self) -> dict[str, Floats]:
+        """Of the episode so far, over time. If that took none, the values of this moment."""
+        state = self.simulator.state
+        time = self.time()
+        best = state.best[state.tasks]
+        now = np.array([best, np.maximum(best - state.score, 0)])
+        best, regret = np.divide(state.totals.T, time, out=now, where=time > 0)
+        n = self.interface.system.n
+        return {"utility": (best - regret) / n, "regret": regret / n}
+
+    def require_whole(self) -> None:
+        if self._block_end == _BROKEN:
+            raise ResetNeeded(
+                "Call reset() before step(), render() or reading the state, "
+                "and after a step that was interrupted."
+            )
 
     def _next_block(self) -> None:
-        self._require_started()
-        self._started = False  # until the block is in: a user's utility may fail as tables grow
+        self.require_whole()
+        self._block_end = _BROKEN
+        if self._new_future is not None:
+            self.simulator.redraw(self._new_future.bit_generator.random_raw(self.simulator.envs))
+            self._new_future = None
         self.simulator.next_block()
-        self._started = True
+        self._block_start = self.steps
+        self._block_end = self.steps + self.simulator.block.steps
         if not self.simulator.block.steps:
             raise ResetNeeded("The episode has played all its tasks of the trace. Call reset().")
-        self._block_end += self.simulator.block.steps
 
-    def _with_load(self, observations: Array) -> Array:
-        block = self.simulator.block
-        envs = self.simulator.envs
-        factor = 1 if block.load is None else block.load[:, self.steps - self._block_end - 1]
-        result = np.empty((envs, self.interface.state_size + 1), np.float32)
-        result[:, :-1] = observations.reshape(envs, -1)
-        result[:, -1] = np.minimum(self.interface.system.rho * factor, self.interface.most_load)
-        return result.ravel()
+    def _write_load(self, observations: Array) -> None:
+        interface = self.interface
+        load = self.simulator.block.load
+        factor = 1 if load is None else load[:, self.steps - self._block_start]
+        column = observations[interface.state_size :: interface.size]
+        column[:] = np.minimum(interface.system.rho * factor, interface.most_load)

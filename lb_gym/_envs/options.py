@@ -1,24 +1,28 @@
 """The arguments of the environments, checked, and the spaces that follow from them."""
 
 import math
+import numbers
 import sys
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from lb_gym._checks import InputError, one_of, whole
+from lb_gym._checks import InputError, check_keywords, one_of, unknown, whole
 from lb_gym._model.ranking import Ranking
 from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._model.system import System, class_shares, most_tasks, require_memoryless
+from lb_gym._model.system import System, class_shares, most_tasks_in_view, require_memoryless
 from lb_gym._types import Array
 
 STARTS = ("equilibrium", "empty")
 RENDER_MODES = ["ansi", "rgb_array", "human"]
-_SYSTEM = ("n", "rho", "service", "arrivals", "trace")
+SYSTEM_ARGUMENTS = ("n", "rho", "service", "arrivals", "trace", "reports")
 _INTERFACE = ("action", "observation", "levels", "observe_load")
 _EPISODE = ("reward", "start", "max_episode_steps", "render_mode")
+ARGUMENTS = ("scenario", *SYSTEM_ARGUMENTS, *_INTERFACE, *_EPISODE)
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,13 @@ class Interface:
 
     @property
     def state_size(self) -> int:
-        """The length of an observation without the load."""
+        """The length of an observation without the load and the report's age."""
         return self.levels * len(self.system.classes) or self.system.n
+
+    @property
+    def size(self) -> int:
+        """The length of an observation: the state, then any load, then any report's age."""
+        return self.state_size + self.observe_load + (self.system.reports is not None)
 
     @property
     def most_load(self) -> float:
@@ -62,8 +71,9 @@ class Interface:
         return {name: getattr(self, name) for name in _INTERFACE}
 
     def bad_action(self, action: object) -> InputError:
+        fault = "out of range" if isinstance(action, numbers.Integral) else "not a single integer"
         return InputError(
-            f"The action {action!r} is out of range: it must be the number of a "
+            f"The action {action!r} is {fault}: it must be the number of a "
             f"{self.action}, an integer from 0 to {self.choices - 1}."
         )
 
@@ -75,9 +85,13 @@ class Interface:
         return spaces.Discrete(self.choices)
 
     def observation_space(self) -> spaces.Box:
-        high = np.full(self.state_size, 1 if self.levels else most_tasks(self.system), np.float32)
+        high = np.full(
+            self.state_size, 1 if self.levels else most_tasks_in_view(self.system), np.float32
+        )
         if self.observe_load:
             high = np.append(high, np.float32(self.most_load))
+        if self.system.reports is not None:
+            high = np.append(high, np.float32(self.system.reports.interval))
         return spaces.Box(np.zeros_like(high), high)
 
 
@@ -105,33 +119,30 @@ class Options:
         object.__setattr__(self, "episode_steps", steps)
 
 
+def start_of(options: Mapping[str, Any] | None, also: tuple[str, ...] = ()) -> str | None:
+    """The start that the `options` of a reset ask for, if any."""
+    for name in set(options or ()) - {"start", *also}:
+        warnings.warn(f"{unknown('option of reset', name, ['start'])} It is ignored.", stacklevel=3)
+    start = (options or {}).get("start")
+    return None if start is None else one_of("start", start, STARTS)
+
+
 def usual_episode_steps(system: System) -> int:
     """The arrivals of about 100 mean durations."""
     return math.ceil(100 * (system.n * system.rho + 1))
 
 
 def read_options(scenario: Scenario, arguments: dict[str, Any]) -> Options:
-    for name in arguments:
-        one_of("argument", name, ("scenario", *_SYSTEM, *_INTERFACE, *_EPISODE))
+    if isinstance(scenario, Mapping) and "classes" not in scenario:  # as RLlib passes arguments
+        arguments = {**scenario, **arguments}
+        scenario = arguments.pop("scenario", "hedge")
+    check_keywords("The environment", arguments, ARGUMENTS)
 
     def among(names: tuple[str, ...]) -> dict[str, Any]:
         return {name: arguments[name] for name in names if arguments.get(name) is not None}
 
-    system = make_system(scenario, **among(_SYSTEM))
+    system = make_system(scenario, **among(SYSTEM_ARGUMENTS))
     return Options(Interface(system, **among(_INTERFACE)), **among(_EPISODE))
-
-
-def interface_of(env: Any) -> Interface | None:
-    """The interface of the environment inside any wrappers and vector environments."""
-    inner = getattr(env, "unwrapped", env)
-    if isinstance(interface := getattr(inner, "_interface", None), Interface):
-        return interface
-    if hasattr(inner, "get_attr"):
-        try:
-            return inner.get_attr("_interface")[0]  # type: ignore[no-any-return]
-        except AttributeError:
-            pass
-    return None
 
 
 def integer_actions(actions: object, count: int) -> Array:

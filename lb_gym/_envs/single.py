@@ -1,21 +1,22 @@
 """UtilityLB-v0."""
 
+import dataclasses
 import inspect
 import operator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
-from lb_gym._envs.batch import Batch
-from lb_gym._envs.options import RENDER_MODES, read_options
-from lb_gym._envs.viewer import Viewer
+from lb_gym._envs.core import Core
+from lb_gym._envs.options import RENDER_MODES, integer_actions, read_options, start_of
+from lb_gym._envs.spec import calls_our_class, limit_given_to_make, plain_arguments
 from lb_gym._model.scenarios import Scenario
-from lb_gym._model.system import System
 from lb_gym._types import Array
 
 
-class UtilityLBEnv(gym.Env[Array, Any]):
+class UtilityLBEnv(Core, gym.Env[Array, Any]):
     """Dispatch tasks to pools so as to maximize the time average of their mean utility.
 
     ## Description
@@ -35,7 +36,8 @@ class UtilityLBEnv(gym.Env[Array, Any]):
     | `"pools"` | n | the tasks in each pool |
     | `"histogram"` | m * `levels` | by class, the fraction of pools with at least 1, 2, ... tasks |
 
-    With `observe_load=True`, one more entry holds the current load per pool.
+    With `observe_load=True`, one more entry holds the current load per pool. With `reports`, the
+    entries show the view of the dispatcher `info["dispatcher"]`, and a last one the report's age.
 
     ## Rewards
     | `reward` | value |
@@ -46,39 +48,53 @@ class UtilityLBEnv(gym.Env[Array, Any]):
 
     ## Starting State
     `start="equilibrium"` puts a stationary number of tasks in the best slots; `"empty"` none.
+    `reset(options={"start": ...})` sets it for one episode.
 
     ## Episode End
     An episode is truncated after `max_episode_steps`, by default 100 (n rho + 1) or the whole of
-    a trace. It never terminates.
+    a trace. It never terminates. The last `info` holds the time averages `utility` and `regret`.
 
     ## Arguments
     Those above, with the first value of each as its default; `render_mode`; and `scenario`,
-    `n`, `rho`, `service`, `arrivals` and `trace`, as for `make_system`.
+    `n`, `rho`, `service`, `arrivals`, `trace` and `reports`, as for `make_system`.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012
 
+    _spec: EnvSpec | None = None
+
     def __init__(self, scenario: Scenario = "hedge", **arguments: Any) -> None:
-        arguments.setdefault("max_episode_steps", _limit_given_to_make(type(self)))
-        options = read_options(scenario, arguments)
-        self._interface = options.interface
-        self._batch = Batch(options, 1)
+        self._configure(read_options(scenario, arguments), 1)
         self._action = np.zeros(1, np.int64)
         self._reward = np.zeros(1)
         self._dt = np.zeros(1)
-        self._viewer = Viewer(options.interface.system, options.render_mode)
-        self._episode_steps = options.episode_steps
-        self.action_space = options.interface.action_space()
-        self.observation_space = options.interface.observation_space()
-        self.render_mode = options.render_mode
+        self.action_space = self._interface.action_space()
+        self.observation_space = self._interface.observation_space()
 
     @property
-    def system(self) -> System:
-        return self._interface.system
+    def spec(self) -> EnvSpec | None:
+        return self._spec
 
-    @property
-    def max_episode_steps(self) -> int:
-        return self._episode_steps
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        frame = inspect.currentframe()
+        given, registered = limit_given_to_make(frame and frame.f_back)
+        ours = spec is not None and calls_our_class(spec)
+        limit = registered if given is None else given
+        own = self._options.max_episode_steps
+        if own is not None and not (ours and given is not None):
+            limit = min((steps for steps in (limit, own) if steps not in (None, -1)), default=-1)
+        if limit != own:
+            self._configure(dataclasses.replace(self._options, max_episode_steps=limit), 1)
+        if spec is not None:
+            unlimited = self._options.max_episode_steps == -1
+            arguments = plain_arguments(spec.kwargs, self.system) if ours else spec.kwargs
+            if ours:
+                arguments.pop("max_episode_steps", None)
+                arguments |= {"max_episode_steps": -1} if unlimited else {}
+            steps = None if unlimited else self._episode_steps
+            spec = dataclasses.replace(spec, kwargs=arguments, max_episode_steps=steps)
+        self._spec = spec
 
     @property
     def occupancy(self) -> Array:
@@ -93,23 +109,32 @@ class UtilityLBEnv(gym.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        start = start_of(options)
+        batch = self._batch
+        batch.abandon()
         super().reset(seed=seed)
-        observation = self._batch.reset(self.np_random.bit_generator.random_raw(1))
+        observation = batch.reset(self.np_random.bit_generator.random_raw(1), start)
         if self.render_mode == "human":
             self.render()
-        return observation, {"dt": 0.0}
+        dispatcher = {"dispatcher": batch.dispatcher().item()} if batch.stale else {}
+        return observation, {"dt": 0.0} | dispatcher
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         batch = self._batch
         try:
             self._action[0] = operator.index(action)
         except (TypeError, OverflowError):
-            raise self._interface.bad_action(action) from None
+            self._action[0] = self._sole_entry(action)
         observation = batch.step(self._action, self._reward, self._dt)
         if self.render_mode == "human":
             self.render()
+        info = {"dt": self._dt.item()}
+        if batch.stale:
+            info["dispatcher"] = batch.dispatcher().item()
         truncated = batch.steps >= self._episode_steps
-        return observation, self._reward.item(), False, truncated, {"dt": self._dt.item()}
+        if truncated:
+            info |= {name: value.item() for name, value in batch.averages().items()}
+        return observation, self._reward.item(), False, truncated, info
 
     def render(self) -> Any:
         return self._viewer.render(self.occupancy, self.time, self.metadata["render_fps"])
@@ -117,17 +142,7 @@ class UtilityLBEnv(gym.Env[Array, Any]):
     def close(self) -> None:
         self._viewer.close()
 
-
-def _limit_given_to_make(creator: type) -> int | None:
-    """The `max_episode_steps` of the `gym.make` call that is creating an environment, if any.
-
-    `gym.make` keeps that argument for its TimeLimit wrapper and offers no way to ask for it.
-    Unaware of it, the environment would truncate at its own default when asked for more.
-    """
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not gym.make.__code__:
-        frame = frame.f_back
-    if frame is None or frame.f_locals.get("env_creator") is not creator:
-        return None
-    limit: int | None = frame.f_locals.get("max_episode_steps")
-    return frame.f_locals["env_spec"].max_episode_steps if limit is None else limit
+    def _sole_entry(self, action: Any) -> int:
+        if isinstance(action, np.ndarray) and action.size == 1 and action.dtype.kind in "iu":
+            return int(integer_actions(action, 1)[0])
+        raise self._interface.bad_action(action) from None

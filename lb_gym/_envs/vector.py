@@ -1,26 +1,26 @@
 """The native vector form of UtilityLB-v0."""
 
+import dataclasses
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.utils import seeding
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from lb_gym._checks import InputError, whole
-from lb_gym._envs.batch import Batch
-from lb_gym._envs.options import RENDER_MODES, integer_actions, read_options
-from lb_gym._envs.viewer import Viewer
+from lb_gym._envs.core import Core
+from lb_gym._envs.keys import Keys
+from lb_gym._envs.options import ARGUMENTS, RENDER_MODES, integer_actions, read_options, start_of
+from lb_gym._envs.spec import calls_our_class, plain_arguments
 from lb_gym._model.scenarios import Scenario
-from lb_gym._model.system import System
 from lb_gym._simulator.simulator import MAX_ENVS
 from lb_gym._types import Array
 
-_KEYS_AHEAD = 64
 
-
-class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
+class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
     """Many copies of `UtilityLBEnv`, with the same arguments, stepped by one compiled call.
 
     After `reset(seed=s)`, copy i follows a single environment with seed s + i. All copies are
@@ -33,30 +33,32 @@ class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
 
+    autoreset_mode = AutoresetMode.NEXT_STEP
+    _spec: EnvSpec | None = None
+
     def __init__(self, num_envs: int = 1, scenario: Scenario = "hedge", **arguments: Any) -> None:
         self.num_envs = whole("num_envs", num_envs, most=MAX_ENVS)
-        options = read_options(scenario, arguments)
-        self._interface = options.interface
-        self._batch = Batch(options, self.num_envs)
-        self._viewer = Viewer(options.interface.system, options.render_mode)
-        self._episode_steps = options.episode_steps
-        self._generators: list[np.random.Generator] = []
-        self._keys: list[Array] = []
+        self._configure(read_options(scenario, arguments), self.num_envs)
+        self._keys = Keys(self.num_envs)
+        self._users_attributes: dict[str, list[Any]] = {}
         self._everyone = np.ones(self.num_envs, bool)
         self._nobody = np.zeros(self.num_envs, bool)
-        self.single_action_space = options.interface.action_space()
-        self.single_observation_space = options.interface.observation_space()
+        self.single_action_space = self._interface.action_space()
+        self.single_observation_space = self._interface.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.render_mode = options.render_mode
 
     @property
-    def system(self) -> System:
-        return self._interface.system
+    def spec(self) -> EnvSpec | None:
+        return self._spec
 
-    @property
-    def max_episode_steps(self) -> int:
-        return self._episode_steps
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None and calls_our_class(spec):
+            steps = None if self._options.max_episode_steps == -1 else self._episode_steps
+            arguments = plain_arguments(spec.kwargs, self.system)
+            spec = dataclasses.replace(spec, kwargs=arguments, max_episode_steps=steps)
+        self._spec = spec
 
     @property
     def occupancy(self) -> Array:
@@ -78,15 +80,19 @@ class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
             raise InputError(
                 'These environments reset together. For reset_mask, use vectorization_mode="sync".'
             )
-        if seed is not None or not self._generators:
-            self._seed(seed)
-        if not self._keys:
-            drawn = [rng.bit_generator.random_raw(_KEYS_AHEAD) for rng in self._generators]
-            self._keys = list(np.stack(drawn, axis=1))
-        observations = self._batch.reset(self._keys.pop(0)).reshape(self.num_envs, -1)
+        start = start_of(options, also=("reset_mask",))
+        if not (seed is None or isinstance(seed, int | np.integer) or len(seed) == self.num_envs):
+            raise InputError(f"Expected one seed, or {self.num_envs}, but got {len(seed)}.")
+        self._batch.abandon()
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
+            seed = range(seed, seed + self.num_envs)
+        if seed is not None or not self._keys.seeded:
+            self._keys = self._keys.reseeded(seed, self.np_random)
+        observations = self._batch.reset(self._keys.take(), start).reshape(self.num_envs, -1)
         if self.render_mode == "human":
             self.render()
-        return observations, {"dt": np.zeros(self.num_envs), "_dt": self._everyone.copy()}
+        return observations, self._info(np.zeros(self.num_envs))
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         batch = self._batch
@@ -99,9 +105,40 @@ class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
         observations = batch.step(integer_actions(actions, envs), rewards, elapsed)
         if self.render_mode == "human":
             self.render()
-        truncated = self._everyone if batch.steps >= self._episode_steps else self._nobody
-        info = {"dt": elapsed, "_dt": self._everyone.copy()}
+        info = self._info(elapsed)
+        truncated = self._nobody
+        if batch.steps >= self._episode_steps:
+            truncated = self._everyone
+            for name, averages in batch.averages().items():
+                info |= {name: averages, f"_{name}": self._everyone.copy()}
         return observations.reshape(envs, -1), rewards, self._nobody.copy(), truncated.copy(), info
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """The attribute as each copy would have it, if it were an environment by itself."""
+        if name in self._users_attributes:
+            return tuple(self._users_attributes[name])
+        if name in ("occupancy", "time"):
+            return tuple(getattr(self, name))
+        batched = name in ("action_space", "observation_space")
+        value = getattr(self, f"single_{name}" if batched else name)
+        if inspect.ismethod(value):
+            raise InputError(f"{name} acts on all copies at once. Call it on the vector form.")
+        return (value,) * self.num_envs
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Keep a value of your own for each copy. The environment's cannot change."""
+        if name in ARGUMENTS or name in dir(self):
+            raise InputError(f"{name} is fixed when the environment is made. Make another one.")
+        values = list(values) if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise InputError(f"Expected one value, or {self.num_envs}, but got {len(values)}.")
+        self._users_attributes[name] = values
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """For each copy, the attribute, or the result of `render` or `get_wrapper_attr`."""
+        if name == "render":
+            return self.render() or (None,) * self.num_envs
+        return self.get_attr(*args, **kwargs) if name == "get_wrapper_attr" else self.get_attr(name)
 
     def render(self) -> Any:
         """A frame for each environment; in `human` mode, a window on the first."""
@@ -115,16 +152,12 @@ class UtilityLBVectorEnv(VectorEnv[Array, Array, Array]):
     def close_extras(self, **kwargs: Any) -> None:
         self._viewer.close()
 
-    def _seed(self, seed: int | Sequence[int | None] | None) -> None:
-        seeds: Sequence[int | None]
-        if seed is None:
-            seeds = self.np_random.integers(2**63, size=self.num_envs).tolist()
-        elif isinstance(seed, int | np.integer):
-            super().reset(seed=int(seed))
-            seeds = range(seed, seed + self.num_envs)
-        elif len(seed) == self.num_envs:
-            seeds = seed
-        else:
-            raise InputError(f"Expected one seed, or {self.num_envs}, but got {len(seed)}.")
-        self._generators = [seeding.np_random(seed)[0] for seed in seeds]
-        self._keys = []
+    def _info(self, elapsed: Array) -> dict[str, Any]:
+        info = {"dt": elapsed, "_dt": self._everyone.copy()}
+        if self._batch.stale:
+            info |= {"dispatcher": self._batch.dispatcher(), "_dispatcher": self._everyone.copy()}
+        return info
+
+    def _adopt(self, generator: np.random.Generator) -> None:
+        self._keys = Keys(self.num_envs)
+        super()._adopt(generator)

@@ -33,14 +33,19 @@ class Arrivals(Part):
         """The time that the pattern takes to show all it has."""
         raise NotImplementedError
 
+    @property
+    def mean(self) -> float:
+        """The factor's long-run average."""
+        return 1.0
+
     def begin(self, rng: Generator) -> Moment:
         """The state at time zero."""
         raise NotImplementedError
 
     def sample(
         self, rng: Generator, rate: float, now: Moment, count: int
-    ) -> tuple[Floats, Floats, int]:
-        """The next `count` arrival times, the factor at each, and the phase at the last."""
+    ) -> tuple[Floats, Floats, Array | None]:
+        """The next `count` arrival times, the factor at each, and the phase if there is one."""
         raise NotImplementedError
 
 
@@ -75,8 +80,8 @@ class Constant(Arrivals):
 
     def sample(
         self, rng: Generator, rate: float, now: Moment, count: int
-    ) -> tuple[Floats, Floats, int]:
-        return _poisson(rng, rate, now.time, count), np.ones(count), 0
+    ) -> tuple[Floats, Floats, Array | None]:
+        return _poisson(rng, rate, now.time, count), np.ones(count), None
 
 
 @dataclass(frozen=True)
@@ -110,7 +115,7 @@ class Sinusoidal(Arrivals):
 
     def sample(
         self, rng: Generator, rate: float, now: Moment, count: int
-    ) -> tuple[Floats, Floats, int]:
+    ) -> tuple[Floats, Floats, Array | None]:
         times = np.empty(0)
         factors = np.empty(0)
         reached = now.time
@@ -122,7 +127,7 @@ class Sinusoidal(Arrivals):
             times = np.r_[times, offered[kept]]
             factors = np.r_[factors, factor[kept]]
             reached = offered[-1]
-        return times[:count], factors[:count], 0
+        return times[:count], factors[:count], None
 
 
 @dataclass(frozen=True)
@@ -153,12 +158,18 @@ class Piecewise(Arrivals):
     def cycle(self) -> float:
         return self.period or self.times[-1]
 
+    @property
+    def mean(self) -> float:
+        if self.period is None:
+            return self.factors[-1]
+        return float(np.average(self.factors, weights=np.diff(self.times, append=self.period)))
+
     def begin(self, rng: Generator) -> Moment:
         return Moment(0.0, self.factors[0])
 
     def sample(
         self, rng: Generator, rate: float, now: Moment, count: int
-    ) -> tuple[Floats, Floats, int]:
+    ) -> tuple[Floats, Floats, Array | None]:
         edges = np.array(self.times)
         factors = np.array(self.factors)
         widths = np.diff(edges, append=self.period or np.inf)
@@ -170,7 +181,7 @@ class Piecewise(Arrivals):
             more_laps, work = np.divmod(work, np.cumsum(widths * factors)[-1])
             times, step = _invert(work, edges, factors)
             times += (laps + more_laps) * self.period
-        return times, factors[step], 0
+        return times, factors[step], None
 
 
 @dataclass(frozen=True)
@@ -199,13 +210,17 @@ class Bursts(Arrivals):
     def cycle(self) -> float:
         return sum(self.dwell)
 
+    @property
+    def mean(self) -> float:
+        return float(np.average(self.factors, weights=self.dwell))
+
     def begin(self, rng: Generator) -> Moment:
         phase = int(rng.choice(len(self.dwell), p=np.array(self.dwell) / self.cycle))
         return Moment(0.0, self.factors[phase], phase)
 
     def sample(
         self, rng: Generator, rate: float, now: Moment, count: int
-    ) -> tuple[Floats, Floats, int]:
+    ) -> tuple[Floats, Floats, Array | None]:
         factors = np.array(self.factors)
         dwell = np.array(self.dwell)
         kinds = len(self.dwell)
@@ -228,7 +243,7 @@ class Bursts(Arrivals):
             edge = edges[-1]
             phase = path[-1]
         visited = np.concatenate(phases)
-        return np.concatenate(times), factors[visited], int(visited[-1])
+        return np.concatenate(times), factors[visited], visited
 
 
 def as_arrivals(spec: object) -> Arrivals:

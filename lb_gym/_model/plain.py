@@ -23,7 +23,7 @@ def from_plain(plain: object, folder: Path = Path()) -> System:
     """The system that a scenario describes. Files that it names are relative to `folder`."""
     given = table("The scenario", plain)
     check_version("The scenario", given.get("format_version", 1), FORMAT_VERSION)
-    optional = ("mu", "service", "arrivals", "name", "format_version")
+    optional = ("mu", "service", "arrivals", "reports", "name", "format_version")
     check_keys("scenario", given, ("rho", "classes"), optional)
     if not isinstance(given["classes"], list) or not given["classes"]:
         raise InputError("A scenario needs one [[classes]] section for each class.")
@@ -31,7 +31,7 @@ def from_plain(plain: object, folder: Path = Path()) -> System:
     for number, entry in enumerate(given["classes"], 1):
         with located(f"Class {number}"):
             fields = table("A class", entry)
-            check_keys("class", fields, ("pools", "utility"), ("name",))
+            check_keys("class", fields, ("pools", "utility"), ("name", "weight"))
             classes.append(PoolClass(**fields))
     return System(
         classes,
@@ -39,6 +39,7 @@ def from_plain(plain: object, folder: Path = Path()) -> System:
         given.get("mu", 1.0),
         service=as_durations(given.get("service", "exponential"), folder),
         arrivals=given.get("arrivals", "constant"),
+        reports=given.get("reports"),
         name=str(given.get("name", "custom")),
     )
 
@@ -53,6 +54,9 @@ def to_plain(system: System) -> dict[str, Any]:
         classes.append(
             {"name": pool_class.name, "pools": pool_class.pools, "utility": utility.spec()}
         )
+        if pool_class.weight is not None:
+            classes[-1]["weight"] = pool_class.weight
+    reports = {} if system.reports is None else {"reports": system.reports.spec()}
     return {
         "format_version": FORMAT_VERSION,
         "name": system.name,
@@ -60,5 +64,6 @@ def to_plain(system: System) -> dict[str, Any]:
         "mu": system.mu,
         "service": system.service.spec(),
         "arrivals": system.arrivals.spec(),
+        **reports,
         "classes": classes,
     }

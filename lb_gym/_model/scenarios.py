@@ -1,12 +1,14 @@
 """The named scenarios, and `make_system`, which resizes any system or changes its workload."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from lb_gym._checks import InputError, positive, unknown, whole
-from lb_gym._model.plain import read_scenario
+from lb_gym._model.plain import from_plain, read_scenario, to_plain
+from lb_gym._model.stored_trace import as_text, from_text
 from lb_gym._model.system import MAX_POOLS, PoolClass, System
 from lb_gym._model.trace import Trace
 from lb_gym._model.trace_loading import read_trace
@@ -14,7 +16,7 @@ from lb_gym._model.utilities import Capped, Linear, Log, Quadratic
 from lb_gym._specs import Spec
 from lb_gym._types import PathLike
 
-Scenario: TypeAlias = PathLike | System
+Scenario: TypeAlias = PathLike | System | Mapping[str, Any]
 
 # name: (n, rho, classes with their relative sizes)
 _NAMED = {
@@ -59,8 +61,9 @@ def make_system(
     service: Spec | None = None,
     arrivals: Spec | None = None,
     trace: PathLike | Trace | None = None,
+    reports: Spec | None = None,
 ) -> System:
-    """Build a system from a scenario's name, a TOML file or another system.
+    """Build a system from a scenario's name, a TOML file, its contents, or another system.
 
     Args:
         scenario: The system to start from.
@@ -69,13 +72,15 @@ def make_system(
         service: Another distribution of durations.
         arrivals: Another pattern of arrivals.
         trace: Recorded tasks to play, or the path of a file of them.
+        reports: What dispatchers know, such as `"periodic:interval=0.1,dispatchers=4"`.
     """
     base, default_n = _base(scenario)
     n = default_n if n is None else whole("n", n, most=MAX_POOLS)
-    if n == base.n and all(change is None for change in (rho, service, arrivals, trace)):
+    if n == base.n and all(change is None for change in (rho, service, arrivals, trace, reports)):
         return base
     sizes = base.pools if n == base.n else apportion(n, base._shares)
-    classes = [PoolClass(k, c.utility, c.name) for k, c in zip(sizes, base.classes, strict=True)]
+    classes = [replace(c, pools=k) for k, c in zip(sizes, base.classes, strict=True)]
+    stale = base.reports if reports is None else reports
     trace = base.trace if trace is None else trace
     if trace is None:
         system = System(
@@ -84,6 +89,7 @@ def make_system(
             base.mu,
             service=base.service if service is None else service,
             arrivals=base.arrivals if arrivals is None else arrivals,
+            reports=stale,
             name=base.name,
         )
     else:
@@ -96,7 +102,9 @@ def make_system(
             raise InputError("Every task of the trace has zero duration, so it offers no load.")
         load = trace.mean_tasks / n
         mu = len(trace) / (trace.mean_tasks * trace.span)
-        system = System(classes, float(f"{load:.12g}"), float(f"{mu:.12g}"), name=base.name)
+        system = System(
+            classes, float(f"{load:.12g}"), float(f"{mu:.12g}"), reports=stale, name=base.name
+        )
     vars(system).update(trace=trace, _shares=base._shares)
     return system
 
@@ -127,9 +135,21 @@ def apportion(n: int, shares: Sequence[int]) -> list[int]:
     return sizes
 
 
+def as_data(system: System) -> dict[str, Any]:
+    """The whole system, with any trace, as JSON data that `make_system` takes."""
+    return to_plain(system) | ({} if system.trace is None else {"trace": as_text(system.trace)})
+
+
+def _from_data(data: Mapping[str, Any]) -> System:
+    system = from_plain({key: value for key, value in data.items() if key != "trace"})
+    return make_system(system, trace=from_text(data["trace"])) if "trace" in data else system
+
+
 def _base(scenario: Scenario) -> tuple[System, int]:
     if isinstance(scenario, System):
         return scenario, scenario.n
+    if isinstance(scenario, Mapping):
+        return _base(_from_data(scenario))
     if not isinstance(scenario, str | os.PathLike):
         raise InputError(f"A scenario is a name, a path or a System, not {scenario!r}.")
     if isinstance(scenario, str) and scenario in _NAMED:

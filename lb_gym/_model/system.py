@@ -12,6 +12,7 @@ from lb_gym._checks import InputError, positive, whole
 from lb_gym._model.arrivals import Arrivals, Constant, as_arrivals
 from lb_gym._model.durations import Durations, Exponential, as_durations
 from lb_gym._model.ranking import Ranking
+from lb_gym._model.reports import Periodic, as_reports
 from lb_gym._model.trace import Trace
 from lb_gym._model.utilities import Utility, as_utility
 from lb_gym._specs import Spec
@@ -21,6 +22,11 @@ MAX_POOLS = 10_000_000
 MAX_CLASSES = 1_000
 MAX_RHO = 100_000
 MAX_TASKS = 20_000_000
+MAX_VIEWED_POOLS = 50_000_000
+_SHORTEST_INTERVAL = 1e-6
+"""In mean durations."""
+_MOST_COPIES = 1_000
+"""The limit on the pools that are copied into views, for each task."""
 
 
 @dataclass(frozen=True, init=False)
@@ -32,16 +38,26 @@ class PoolClass:
         utility: A concave function of the number of tasks in a pool, or a description such as
             `{"kind": "capped", "cap": 2}`.
         name: A label for tables and pictures.
+        weight: What a load balancer's rule takes a pool to be good for. By default, the tasks
+            per pool in the optimal assignment.
     """
 
     pools: int
     utility: Utility
     name: str
+    weight: float | None
 
-    def __init__(self, pools: int, utility: Utility | Spec, name: str = "") -> None:
+    def __init__(
+        self, pools: int, utility: Utility | Spec, name: str = "", weight: float | None = None
+    ) -> None:
         if not isinstance(name, str):
             raise InputError(f"name must be text, not {name!r}.")
-        vars(self).update(pools=whole("pools", pools), utility=as_utility(utility), name=name)
+        vars(self).update(
+            pools=whole("pools", pools),
+            utility=as_utility(utility),
+            name=name,
+            weight=None if weight is None else positive("weight", weight),
+        )
 
 
 @dataclass(frozen=True, init=False)
@@ -54,6 +70,8 @@ class System:
         mu: One over the mean duration of a task.
         service: The distribution of durations, such as `{"kind": "lognormal", "cv": 2}`.
         arrivals: How the arrival rate changes over time; by default it does not.
+        reports: What dispatchers know, such as `"periodic:interval=0.1,dispatchers=4"`. By
+            default one dispatcher sees the pools as they are.
         name: A label for tables and pictures.
     """
 
@@ -62,6 +80,7 @@ class System:
     mu: float
     service: Durations
     arrivals: Arrivals
+    reports: Periodic | None
     name: str = field(compare=False)
     trace: Trace | None
     """Recorded tasks, which `make_system` can put in the place of `service` and `arrivals`."""
@@ -76,6 +95,7 @@ class System:
         *,
         service: Spec | Durations = "exponential",
         arrivals: Spec | Arrivals = "constant",
+        reports: Spec | Periodic | None = None,
         name: str = "custom",
     ) -> None:
         listed = isinstance(classes, Sequence) and len(classes) > 0
@@ -87,6 +107,7 @@ class System:
             mu=positive("mu", mu),
             service=as_durations(service),
             arrivals=as_arrivals(arrivals),
+            reports=as_reports(reports),
             name=name,
             trace=None,
             _shares=tuple(pool_class.pools for pool_class in classes),
@@ -101,6 +122,7 @@ class System:
             )
         if not (1e-100 < self.mu < 1e100 and self.rho > 1e-100):
             raise InputError(f"rho = {self.rho:g} with mu = {self.mu:g} is too extreme to compute.")
+        self._check_reports()
         self._ranking  # noqa: B018 - tabulating the utilities checks them
 
     @cached_property
@@ -131,7 +153,8 @@ class System:
 
     def __str__(self) -> str:
         parts = [self.name, f"n = {self.n}", f"rho = {self.rho:.6g}"]
-        return ", ".join(parts + self._peculiarities())
+        reports = [] if self.reports is None else [str(self.reports)]
+        return ", ".join(parts + self._peculiarities() + reports)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -142,6 +165,25 @@ class System:
     @cached_property
     def _ranking(self) -> Ranking:
         return Ranking([pool_class.utility for pool_class in self.classes], self.pools)
+
+    def _check_reports(self) -> None:
+        if self.reports is None:
+            return
+        interval = self.reports.interval
+        views = self.reports.dispatchers + 1
+        if views * self.n > MAX_VIEWED_POOLS:
+            raise InputError(
+                f"There are too many dispatchers: their views hold {views * self.n:,} pools, "
+                f"past the limit of {MAX_VIEWED_POOLS:,}."
+            )
+        shortest = _SHORTEST_INTERVAL / self.mu
+        if self.n > _MOST_COPIES:
+            shortest = max(shortest, views / (_MOST_COPIES * self.rho * self.mu))
+        if interval < shortest:
+            raise InputError(
+                f"The interval {interval:g} is too short: this system needs {shortest:.3g} or "
+                "more. For fresh state, leave out reports."
+            )
 
     def _peculiarities(self) -> list[str]:
         if self.trace is not None:
@@ -168,8 +210,30 @@ def most_tasks(system: System) -> int:
     """A number of tasks that the system passes with a probability below 1e-30."""
     if system.trace is not None:
         return len(system.trace)
-    mean = system.n * system.rho * system.arrivals.peak
+    return _beyond(peak_tasks(system))
+
+
+def most_tasks_in_view(system: System) -> int:
+    """Likewise for a dispatcher's view, from which no task leaves until the next report."""
+    if system.reports is None or system.trace is not None:
+        return most_tasks(system)
+    return _beyond(min(peak_tasks(system) * (1 + system.mu * system.reports.interval), 2e9))
+
+
+def peak_tasks(system: System) -> float:
+    """The mean number of tasks at the highest arrival rate."""
+    return system.n * system.rho * system.arrivals.peak
+
+
+def _beyond(mean: float) -> int:
     return math.ceil(mean + 12 * math.sqrt(mean) + 50)
+
+
+def require_fresh_state(system: System, what: str, instead: str) -> None:
+    if system.reports is not None:
+        raise InputError(
+            f"{what} needs fresh state, but this system has {system.reports}. {instead}"
+        )
 
 
 def require_memoryless(system: System, what: str, instead: str) -> None:

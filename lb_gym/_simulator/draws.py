@@ -32,10 +32,16 @@ def uniform(counter: Any) -> Any:
 
 
 @inline
-def below(stream: Array, limit: Any) -> Any:
-    """A whole number in [0, limit), from a one-element array that holds a counter."""
+def fraction(stream: Array) -> Any:
+    """A number in [0, 1), from an array whose first element is a counter."""
     stream[0] += STRIDE
-    return np.int64(uniform(stream[0]) * limit)
+    return uniform(stream[0])
+
+
+@inline
+def below(stream: Array, limit: Any) -> Any:
+    """A whole number in [0, limit)."""
+    return np.int64(fraction(stream) * limit)
 
 
 @inline

@@ -10,12 +10,16 @@ from lb_gym._simulator.tape import Tape
 from lb_gym._types import Array, Floats
 
 
-class State(NamedTuple):
-    """Plain arrays, so that copies and pickles keep everything.
+class Outlook(NamedTuple):
+    """Like `score`, `gain` and `best`, for the mean integral of utility up to the next arrival."""
 
-    Each pool has a score that depends on its class and occupancy: its utility, or for the
-    `expected` reward the mean integral of its utility up to the next arrival.
-    """
+    score: Floats
+    gain: Floats
+    best: Floats
+
+
+class State(NamedTuple):
+    """Plain arrays, so that copies and pickles keep everything."""
 
     pools: Pools
     tape: Tape
@@ -24,28 +28,41 @@ class State(NamedTuple):
     host: Array
     """uint32[envs, capacity]: the pool of each running task, in the tape's list order."""
     score: Floats
-    """float64[envs]: the sum of the scores of the pools."""
+    """float64[envs]: the utility, summed over the pools."""
     gain: Floats
-    """float64[m, levels]: what one more task adds to the score of a pool."""
+    """float64[m, levels]: what one more task adds to the utility of a pool."""
     best: Floats
     """float64[capacity]: the score with that many tasks in the best slots."""
+    totals: Floats
+    """float64[envs, 2]: the integrals so far of `best` and of the regret."""
+    outlook: Any
+    """An `Outlook`, for the `expected` reward alone; otherwise None."""
+    views: Any
+    """`Views`, under reports alone."""
+    ledger: Any
+    """float64[envs, m, levels], in evaluations alone: for each slot, the sum of the times at which
+    a task left it, less those at which one came. That is how long its tasks have stayed."""
 
 
 @inline
-def arrive(state: State, env: Any, pool: Any, keep_order: bool) -> None:
+def arrive(state: State, env: Any, pool: Any, keep_order: bool) -> tuple[Any, Any]:
+    """Add a task, and return the slot that it fills."""
     pools = state.pools
     running = state.tasks[env]
     state.host[env, running] = pool
     state.tasks[env] = running + 1
     tasks = pools.occupancy[env, pool]
     pools.occupancy[env, pool] = tasks + 1
-    state.score[env] += state.gain[pools.class_of[pool], tasks]
+    slot = (pools.class_of[pool], tasks)
+    state.score[env] += state.gain[slot]
     if keep_order:
         move_up(pools, env, pool, tasks)
+    return slot
 
 
 @inline
-def depart(state: State, env: Any, place: Any, keep_order: bool) -> None:
+def depart(state: State, env: Any, place: Any, keep_order: bool) -> tuple[Any, Any]:
+    """Remove a task, and return the slot that it frees."""
     pools = state.pools
     running = np.uint32(state.tasks[env] - 1)
     pool = state.host[env, place]
@@ -53,9 +70,11 @@ def depart(state: State, env: Any, place: Any, keep_order: bool) -> None:
     state.tasks[env] = running
     tasks = pools.occupancy[env, pool]
     pools.occupancy[env, pool] = tasks - 1
-    state.score[env] -= state.gain[pools.class_of[pool], np.uint32(tasks - 1)]
+    slot = (pools.class_of[pool], np.uint32(tasks - 1))
+    state.score[env] -= state.gain[slot]
     if keep_order:
         move_down(pools, env, pool, tasks)
+    return slot
 
 
 @inline

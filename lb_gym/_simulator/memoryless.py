@@ -59,11 +59,14 @@ class MemorylessWorkload:
         self._walk = _Walk(keys + STRIDE, np.zeros(len(keys)), running.copy())
         return running
 
+    def redraw(self, keys: Array, tape: Tape, tasks: Array) -> None:
+        self._walk = _Walk(keys + STRIDE, tape.time[tape.cursor], tasks.astype(np.int64))
+
     def block(self, steps: int) -> Block:
         envs = len(self._walk.tasks)
         # Every task could leave within the block. Pages that are never written cost nothing.
         room = envs * (2 * steps + 1) + int(self._walk.tasks.sum()) + _BATCH
-        if len(self._time) < room:
+        if min(len(self._time), len(self._leaver)) < room:
             room += room // 8
             self._time = np.zeros(room)
             self._leaver = np.zeros(room, np.uint32)
@@ -109,7 +112,7 @@ def _settle(draws: _Draws, mean_tasks: float, leaver: Array) -> Any:
         rate = mean_tasks + running
         draws.wait[event] /= rate
         place = min(np.int32(draws.pick[event] * rate), np.int32(running - 1))
-        leaver[event] = np.int32(-1) if running <= draws.arrives_up_to[event] else place
+        leaver[event] = ARRIVAL if running <= draws.arrives_up_to[event] else np.uint32(place)
         most = max(most, running)
     return most
 

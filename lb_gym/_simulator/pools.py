@@ -11,6 +11,7 @@ import numpy as np
 
 from lb_gym._jit import inline
 from lb_gym._model.system import System, class_of_pools
+from lb_gym._simulator.draws import below
 from lb_gym._types import Array
 
 
@@ -93,6 +94,34 @@ def _swap(pools: Pools, env: Any, pool: Any, place: Any) -> None:
 def least_loaded(pools: Pools, env: Any, index: Any) -> Any:
     """A pool of class `index` with the fewest tasks."""
     return pools.order[env, pools.first[index]]
+
+
+@inline
+def any_like(pools: Pools, env: Any, pool: Any, stream: Array) -> Any:
+    """A pool drawn uniformly from those with the class and the occupancy of `pool`."""
+    index = pools.class_of[pool]
+    tasks = pools.occupancy[env, pool]
+    first = pools.boundary[env, index, tasks]
+    alike = pools.boundary[env, index, tasks + 1] - first
+    return pools.order[env, np.uint32(first + below(stream, alike))]
+
+
+@inline
+def only(pools: Pools, env: Any) -> Pools:
+    """The pools of one environment as environment 0, which is where rules look."""
+    return Pools(
+        pools.class_of,
+        pools.first,
+        pools.occupancy[env:],
+        pools.order[env:],
+        pools.position[env:],
+        pools.boundary[env:],
+    )
+
+
+def at_least(pools: Pools) -> Array:
+    """At `[env, i, j - 1]`, the class i pools with at least j tasks."""
+    return pools.first[1:, None] - pools.boundary[:, :, 1:]
 
 
 @inline

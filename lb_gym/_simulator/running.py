@@ -1,118 +1,162 @@
 """A run under a compiled rule, without Python between the events."""
 
 import functools
+import time as clock
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lb_gym._jit import kernel
 from lb_gym._model.system import System
 from lb_gym._simulator.events import State, arrive, depart, regret
-from lb_gym._simulator.pools import Pools
+from lb_gym._simulator.pools import only
+from lb_gym._simulator.rule import Code, Rule, Task, dispatcher_of
 from lb_gym._simulator.simulator import Simulator
 from lb_gym._simulator.tape import ARRIVAL
-from lb_gym._types import Array
+from lb_gym._simulator.views import before_departure, current_row, receive, report_age, send
+from lb_gym._types import Array, Floats
 
-Choose = Callable[[Any, Pools, Array, Array], Any]
-"""`choose(parameters, pools, memory, stream)` returns the pool for a task in environment 0.
-
-`memory` is the rule's own int64 array, all zeros at first; `stream` is for `draws.below`.
-"""
+_SECONDS_IN_A_CALL = 0.05
+_CONSTANT_LOAD = np.ones(1)
 
 
-class Rule(Protocol):
-    """A dispatching rule that kernels can call."""
+class Totals(NamedTuple):
+    """What has built up along a path."""
 
-    @property
-    def choose(self) -> Choose: ...
+    best: float
+    """The integral of best(S(t)), summed over the pools."""
+    regret: float
+    events: int
+    arrivals: int
+    messages: int
+    """Those that the rule counts itself."""
+    slot_time: Floats
+    """See `Simulator.slot_time`."""
 
-    @property
-    def memory_size(self) -> int: ...
-
-    def parameters(self, levels: int) -> Any:
-        """What `choose` reads, valid for occupancies below `levels`."""
+    def since(self, before: "Totals") -> "Totals":
+        slot_time = self.slot_time.copy()
+        slot_time[:, : before.slot_time.shape[1]] -= before.slot_time
+        counts = (now - then for now, then in zip(self[:-1], before[:-1], strict=True))
+        return Totals._make([*counts, slot_time])
 
 
 class Run:
-    """One path of a system under a rule.
-
-    Attributes:
-        regret: The integral so far of the regret, summed over the pools.
-        best: The same integral of best(S(t)).
-        events: Arrivals and departures so far.
-    """
+    """One path of a system under a rule, which has a row of `memory` for each dispatcher."""
 
     def __init__(
         self, system: System, rule: Rule, key: int, rule_key: int, start: str | Array
     ) -> None:
-        self.simulator = Simulator(system)
+        self.simulator = Simulator(system, measured=True, least_levels=rule.least_levels)
         self.simulator.reset(np.array([key], np.uint64), start)
-        self.memory = np.zeros(rule.memory_size, np.int64)
+        dispatchers = 1 if system.reports is None else system.reports.dispatchers
+        self.memory = np.zeros((dispatchers, rule.memory_size), np.int64)
         self.time = 0.0
-        self.regret = 0.0
-        self.best = 0.0
-        self.events = 0
         self._rule = rule
+        self._play = _player(rule.code(system), system.reports is not None)
         self._stream = np.array([rule_key], np.uint64)
         self._levels = 0
+        self._events = self._arrivals = self._step_in_block = 0
+        self._events_in_a_call = 2048
 
-    def advance(self, until: float) -> None:
-        """Play the events before time `until`, or to the end of a trace if that is sooner."""
+    def advance(self, until: float, tick: Callable[[float], None] = lambda time: None) -> None:
+        """Play the events before time `until`, or to the end of a trace if that is sooner.
+
+        `tick` is told the time reached, several times a second however slow the rule is.
+        """
         simulator = self.simulator
-        play = _player(self._rule.choose)
         while simulator.block.steps:
-            state = simulator.state
+            times = simulator.state.tape.time
+            first = int(simulator.state.tape.cursor[0])
             last = simulator.block.events - 1
-            if self._levels < state.gain.shape[1]:
-                self._levels = state.gain.shape[1]
-                self._rule_state = (self._rule.parameters(self._levels), self.memory, self._stream)
-            first = int(state.tape.cursor[0])
-            times = state.tape.time
-            if within := until <= times[last]:
-                last = first + int(np.searchsorted(times[first:last], until))
-            end = float(until if within else times[last])
-            regret, best = play(state, *self._rule_state, self.time, last, end)
-            self.time = end
-            self.regret = self.regret + regret
-            self.best = self.best + best
-            self.events += last - first
-            if within:
+            stop = min(last, first + self._events_in_a_call)
+            if until <= times[stop]:
+                self._call(first, first + int(np.searchsorted(times[first:stop], until)), until)
                 return
-            simulator.next_block()
+            self._call(first, stop, times[stop])
+            tick(self.time)
+            if stop == last:
+                simulator.next_block()
+                self._step_in_block = 0
+
+    def totals(self) -> Totals:
+        best, regret = self.simulator.state.totals[0].tolist()
+        messages = self._rule.messages_counted(self.memory)
+        slot_time = self.simulator.slot_time(self.time)[0]
+        return Totals(best, regret, self._events, self._arrivals, messages, slot_time)
+
+    def _call(self, first: int, stop: int, end: float) -> None:
+        state = self.simulator.state
+        if self._levels < state.gain.shape[1]:
+            self._levels = state.gain.shape[1]
+            self._parameters = self._rule.parameters(self._levels)
+        block_load = self.simulator.block.load
+        load = _CONSTANT_LOAD if block_load is None else block_load[0, self._step_in_block :]
+        began = clock.perf_counter()
+        arrivals = self._play(
+            state, self._parameters, self.memory, self._stream, load, self.time, stop, float(end)
+        )
+        quick = clock.perf_counter() - began < _SECONDS_IN_A_CALL
+        size = self._events_in_a_call
+        self._events_in_a_call = min(8 * size, 2**20) if quick else max(size // 8, 16)
+        self._rule.verify(self._parameters)
+        self.time = float(end)
+        self._events += stop - first
+        self._arrivals += arrivals
+        self._step_in_block += arrivals
 
 
 @functools.cache
-def _player(choose: Choose) -> Callable[..., tuple[float, float]]:
+def _player(code: Code, stale: bool) -> Callable[..., int]:
     """The event loop, compiled around one rule.
 
     From time `now` it plays the tape up to, and not with, the event `stop`; then it waits until
-    `end`. It returns the integrals of regret and of best(S).
+    `end`. It returns the number of arrivals.
     """
+    dispatch = dispatcher_of(code)
+    notice = code.notice
 
     def play(
         state: State,
         parameters: Any,
         memory: Array,
         stream: Array,
+        load: Floats,
         now: float,
         stop: int,
         end: float,
-    ) -> tuple[float, float]:
+    ) -> int:
         tape = state.tape
-        lost = 0.0
-        best = 0.0
+        best, lost = state.totals[0, 0], state.totals[0, 1]
+        arrivals = 0
         for at in range(np.uint64(tape.cursor[0]), np.uint64(stop)):
             gap = tape.time[at] - now
             now = tape.time[at]
             lost += regret(state, 0) * gap
             best += state.best[state.tasks[0]] * gap
             if tape.leaver[at] == ARRIVAL:
-                arrive(state, 0, np.uint32(choose(parameters, state.pools, memory, stream)), True)
+                factor = load[min(arrivals, len(load) - 1)]
+                arrivals += 1
+                if stale:
+                    views = state.views
+                    receive(views, state.pools, 0, now)
+                    seen = only(views.pools, current_row(views, 0))
+                    task = Task(factor, report_age(views, 0, now))
+                    pool = dispatch(parameters, seen, task, memory[views.dispatcher[0]], stream)
+                    send(views, 0, pool)
+                else:
+                    pool = dispatch(parameters, state.pools, Task(factor, 0.0), memory[0], stream)
+                index, level = arrive(state, 0, pool, True)
+                state.ledger[0, index, level] -= now
             else:
-                depart(state, 0, tape.leaver[at], True)
+                if stale:
+                    before_departure(state.views, state.pools, 0, now)
+                index, level = depart(state, 0, tape.leaver[at], True)
+                state.ledger[0, index, level] += now
+                notice(memory[0], index, level)
         tape.cursor[0] = stop
-        gap = end - now
-        return lost + regret(state, 0) * gap, best + state.best[state.tasks[0]] * gap
+        state.totals[0, 0] = best + state.best[state.tasks[0]] * (end - now)
+        state.totals[0, 1] = lost + regret(state, 0) * (end - now)
+        return arrivals
 
-    return kernel(play, variant=choose.__name__)
+    return kernel(play, variant=f"{code.name}_{stale}", cached=code.cached)

@@ -32,6 +32,12 @@ class Source(Protocol):
     def take(self, count: int) -> Tasks:
         """The next `count` tasks, or all that are left."""
 
+    def redraw(self, key: int, step: int, born: Floats) -> None:
+        """Go back to a task of the last `take`, with another future and so other `running`.
+
+        `born` holds the starts of the tasks that run then, or NaN for those of time zero.
+        """
+
 
 class ScheduledWorkload:
     def __init__(self, source: Callable[[int, int | None], Source], mean_tasks: float) -> None:
@@ -42,10 +48,26 @@ class ScheduledWorkload:
     def reset(self, keys: Array, tasks: int | None) -> Array:
         self._sources = [self._source(int(key), tasks) for key in keys]
         self._running = [source.running for source in self._sources]
+        self._born = [np.full(len(ends), np.nan) for ends in self._running]
         self._size = self._least
-        self._used = 0
-        self._steps = 0
+        self._used = self._steps = 0
         return np.array([len(ends) for ends in self._running])
+
+    def redraw(self, keys: Array, tape: Tape, tasks: Array) -> None:
+        for env, (source, key) in enumerate(zip(self._sources, keys.tolist(), strict=True)):
+            born = self._born_before[env].tolist()
+            played = slice(self._arrival_at[env, 0], tape.cursor[env])
+            for time, place in zip(tape.time[played], tape.leaver[played].tolist(), strict=True):
+                if place == ARRIVAL:
+                    born.append(time)
+                else:
+                    born[place] = born[-1]
+                    born.pop()
+            self._born[env] = np.array(born)
+            source.redraw(key, int(np.sum(tape.leaver[played] == ARRIVAL)), self._born[env])
+            self._running[env] = source.running
+        self._size = self._least
+        self._used = self._steps = 0
 
     def block(self, steps: int) -> Block:
         if self._used == self._steps:
@@ -69,6 +91,7 @@ class ScheduledWorkload:
         time = np.empty(room)
         leaver = np.empty(room, np.uint32)
         at = 0
+        self._born_before = self._born.copy()
         for env, chunk in enumerate(chunks):
             ends = np.concatenate([self._running[env], chunk.ends])
             leaving = np.flatnonzero(ends <= chunk.starts[-1])
@@ -77,6 +100,7 @@ class ScheduledWorkload:
             merge = _Merge(chunk.starts, ends, leaving, task_at, task_at.copy())
             at, running, most_tasks = _merge(merge, time, leaver, at, self._arrival_at[env])
             self._running[env] = ends[task_at[:running]]
+            self._born[env] = np.concatenate([self._born[env], chunk.starts])[task_at[:running]]
             self._most_tasks = max(self._most_tasks, most_tasks)
         self._time = time[:at]
         self._leaver = leaver[:at]

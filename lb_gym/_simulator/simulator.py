@@ -11,18 +11,19 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._jit import kernel
-from lb_gym._model.system import System, most_tasks, ranking
-from lb_gym._simulator.events import State, settle
+from lb_gym._model.system import System, most_tasks, peak_tasks, ranking
+from lb_gym._simulator.events import Outlook, State, settle
 from lb_gym._simulator.memoryless import MemorylessWorkload
-from lb_gym._simulator.pools import allocate, with_levels
+from lb_gym._simulator.pools import allocate, at_least, with_levels
 from lb_gym._simulator.scheduled import ScheduledWorkload
 from lb_gym._simulator.sources import RandomTasks, TraceWindow
 from lb_gym._simulator.tape import Block, Workload
+from lb_gym._simulator.views import first_views, streams_of
 from lb_gym._types import Array, Floats
 
 MAX_ENVS = 100_000
 MAX_BATCH_SIZE = 100_000_000
-"""The limit on environments times (pools + tasks + the levels of all classes)."""
+"""The limit on environments times (pools + tasks + the levels of all classes), with any views."""
 _RESCORE_STEPS = 1 << 16
 
 
@@ -33,14 +34,13 @@ class Simulator:
         system: What to simulate.
         envs: How many copies.
         episode_steps: The usual length of an episode; on a trace, the length of a window.
-        expected: Whether scores are expected integrals instead of utilities.
+        expected: Whether to keep the outlook.
+        measured: Whether to keep the ledger.
         least_levels: The fewest occupancy levels that the tables must cover.
     """
 
     state: State
     block: Block
-    window: tuple[float, float] | None = None
-    """If set, the clock stands still outside this interval."""
 
     def __init__(
         self,
@@ -49,95 +49,163 @@ class Simulator:
         *,
         episode_steps: int = sys.maxsize,
         expected: bool = False,
+        measured: bool = False,
         least_levels: int = 0,
     ) -> None:
-        tasks = system.n * system.rho * system.arrivals.peak
-        levels = max(64, least_levels)
-        size = envs * (system.n + tasks + len(system.classes) * levels)
+        size = envs * footprint(system, least_levels)
         if size > MAX_BATCH_SIZE:
             raise InputError(
-                f"{envs:,} environments of this system hold {size:,.0f} pools, tasks and "
-                f"levels, past the limit of {MAX_BATCH_SIZE:,}. Use fewer environments."
+                f"{envs:,} environment(s) of this system hold {size:,.0f} pools, tasks and "
+                f"levels, past the limit of {MAX_BATCH_SIZE:,}. Use fewer environments, "
+                "levels or dispatchers."
             )
         self.system = system
         self.envs = envs
         self._expected = expected
+        self._measured = measured
         self._least_levels = least_levels
         self._workload = _workload(system, episode_steps)
         # Long enough to hide Python and one pass over the pools; short enough for the cache.
-        usual = min(16384, 2**16 // envs, 2**17 // len(system.classes))
-        self._block_steps = min(episode_steps, max(48, usual, system.n // 16))
-        self._scores = np.empty((0, 0))
-        self._gain = np.empty((0, 0))
-        self._best = np.empty(0)
+        rows = len(system.classes) * _copies(system)
+        usual = min(16384, 2**16 // envs, 2**17 // rows)
+        self._block_steps = min(episode_steps, max(48, usual, system.n // 16 // rows))
+        self._utility = _Tables(system, expected=False)
+        self._outlook = _Tables(system, expected=True)
 
     def reset(self, keys: Array, start: str | Array) -> None:
         """Begin new episodes: "equilibrium", "empty", or with the given tasks in each pool."""
+        system = self.system
         if isinstance(start, str):
             tasks = self._workload.reset(keys, 0 if start == "empty" else None)
-            occupancy = ranking(self.system).placement(tasks)
+            occupancy = ranking(system).placement(tasks)
         else:
             tasks = self._workload.reset(keys, int(start.sum()))
             occupancy = start
-        self._load_block()
+        self.block = self._workload.block(self._block_steps)
         levels = self._grow_tables(int(occupancy.max()))
-        pools = allocate(self.system, self.envs, levels)
+        pools = allocate(system, self.envs, levels)
         pools.occupancy[:] = occupancy
         host = np.zeros((self.envs, _with_margin(self.block.most_tasks)), np.uint32)
         settle(pools, host)
-        tasks = tasks.astype(np.uint32)
-        score = np.empty(self.envs)
-        self.state = State(pools, self.block.tape, tasks, host, score, self._gain, self._best)
+        self.state = State(
+            pools,
+            self.block.tape,
+            tasks.astype(np.uint32),
+            host,
+            *self._utility.with_score(np.empty(self.envs)),
+            totals=np.zeros((self.envs, 2)),
+            outlook=self._outlook.with_score(np.empty(self.envs)) if self._expected else None,
+            views=system.reports and first_views(system, system.reports, keys, levels),
+            ledger=np.zeros(pools.boundary.shape) if self._measured else None,
+        )
         self._rescore()
 
     def next_block(self) -> None:
         """Load more tape, once all of the current block has been played."""
         self._steps_scored += self.block.steps
-        self._load_block()
-        pools, _, tasks, host, score, _, _ = self.state
-        levels = self._grow_tables(int(pools.occupancy.max()))
-        if levels > pools.boundary.shape[2]:
-            pools = with_levels(pools, levels)
-        if self.block.most_tasks > host.shape[1]:
-            more = _with_margin(self.block.most_tasks) - host.shape[1]
-            host = np.pad(host, ((0, 0), (0, more)))
-        self.state = State(pools, self.block.tape, tasks, host, score, self._gain, self._best)
+        self.block = self._workload.block(self._block_steps)
+        state = self.state
+        highest = state.pools.occupancy.max()
+        if state.views is not None:
+            highest = max(highest, state.views.pools.occupancy.max())
+        levels = self._grow_tables(int(highest))
+        if levels > state.pools.boundary.shape[2]:
+            state = _with_levels(state, levels)
+        if self.block.most_tasks > state.host.shape[1]:
+            more = _with_margin(self.block.most_tasks) - state.host.shape[1]
+            state = state._replace(host=np.pad(state.host, ((0, 0), (0, more))))
+        self.state = state._replace(
+            tape=self.block.tape,
+            gain=self._utility.gain,
+            best=self._utility.best,
+            outlook=state.outlook and self._outlook.with_score(state.outlook.score),
+        )
         if self._steps_scored >= max(_RESCORE_STEPS, 4 * self.system.n):
             self._rescore()
 
-    def _load_block(self) -> None:
-        self.block = self._workload.block(self._block_steps)
-        if self.window is not None:
-            time = self.block.tape.time[: self.block.events]
-            np.clip(time, *self.window, out=time)
+    def redraw(self, keys: Array) -> None:
+        """Give the waiting arrivals another future, from the next block on."""
+        self._workload.redraw(keys, self.state.tape, self.state.tasks)
+        if self.state.views is not None:
+            self.state.views.streams[:] = streams_of(keys)
+
+    def slot_time(self, now: float) -> Floats:
+        """At `[env, i, j - 1]`, the integral of the class i pools with at least j tasks.
+
+        It runs up to `now`, and only its differences mean anything.
+        """
+        return np.asarray(self.state.ledger[:, :, :-1] + now * at_least(self.state.pools))
 
     def _rescore(self) -> None:
         """Sum the scores afresh, so that rounding errors cannot pile up."""
-        pools = self.state.pools
-        self.state.score[:] = self._scores[pools.class_of, pools.occupancy].sum(axis=1)
+        state = self.state
+        slots = (state.pools.class_of, state.pools.occupancy)
+        state.score[:] = self._utility.values[slots].sum(axis=1)
+        if self._expected:
+            state.outlook.score[:] = self._outlook.values[slots].sum(axis=1)
         self._steps_scored = 0
 
     def _grow_tables(self, highest: int) -> int:
         """Make the tables fit the block, with `highest` tasks in a pool now; return the levels."""
-        system = self.system
-        block = self.block
-        levels = max(min(block.most_tasks, highest + block.steps) + 3, self._least_levels)
-        if levels > self._gain.shape[1]:
-            self._scores = self._score(ranking(system).utility(levels + levels // 4 + 9))
-            self._gain = np.diff(self._scores)
-        if block.most_tasks >= len(self._best):
-            size = min(
-                _with_margin(block.most_tasks), max(most_tasks(system), block.most_tasks) + 1
-            )
-            self._best = self._score(ranking(system).best_table(size)[None])[0]
-        return int(self._gain.shape[1])
+        reach = highest + self.block.steps
+        if self.system.reports is None:
+            reach = min(reach, self.block.most_tasks)
+        levels = max(reach + 3, self._least_levels)
+        if self._expected:
+            self._outlook.grow(levels, self.block.most_tasks)
+        self._utility.grow(levels, self.block.most_tasks)
+        return min(self._utility.gain.shape[1], self._outlook.gain.shape[1] or sys.maxsize)
+
+
+class _Tables:
+    """The utility of a pool and of the best placement; or their mean integrals up to an arrival."""
+
+    def __init__(self, system: System, expected: bool) -> None:
+        self._system = system
+        self._expected = expected
+        self.values = np.empty((0, 0))
+        self.gain = np.empty((0, 0))
+        self.best = np.empty(0)
+
+    def grow(self, levels: int, tasks: int) -> None:
+        system = self._system
+        if levels > self.gain.shape[1]:
+            self.values = self._score(ranking(system).utility(levels + levels // 4 + 9))
+            self.gain = np.diff(self.values)
+        if tasks >= len(self.best):
+            size = min(_with_margin(tasks), max(most_tasks(system), tasks) + 1)
+            self.best = self._score(ranking(system).best_table(size)[None])[0]
+
+    def with_score(self, score: Floats) -> Outlook:
+        return Outlook(score, self.gain, self.best)
 
     def _score(self, utility: Floats) -> Floats:
         if not self._expected:
             return utility
         scores = np.array(utility, order="C")
-        _integrate_to_next_arrival(scores, self.system.n * self.system.rho, self.system.mu)
+        _integrate_to_next_arrival(scores, self._system.n * self._system.rho, self._system.mu)
         return scores
+
+
+def footprint(system: System, levels: int = 0) -> float:
+    """About how many numbers one copy of the system takes."""
+    pools = system.n + len(system.classes) * max(64, levels)
+    return peak_tasks(system) + _copies(system) * pools
+
+
+def _copies(system: System) -> int:
+    """Of the pools: the true ones, and with reports the latest of those and each view."""
+    return 1 if system.reports is None else system.reports.dispatchers + 2
+
+
+def _with_levels(state: State, levels: int) -> State:
+    more = levels - state.pools.boundary.shape[2]
+    views = state.views
+    return state._replace(
+        pools=with_levels(state.pools, levels),
+        views=views and views._replace(pools=with_levels(views.pools, levels)),
+        ledger=None if state.ledger is None else np.pad(state.ledger, ((0, 0), (0, 0), (0, more))),
+    )
 
 
 def _with_margin(tasks: int) -> int:

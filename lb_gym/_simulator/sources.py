@@ -1,11 +1,15 @@
 """Where the tasks of a scheduled workload come from: distributions, or a trace."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from lb_gym._model.arrivals import Arrivals, Moment
 from lb_gym._model.durations import Durations
 from lb_gym._model.trace import Trace, running_before
 from lb_gym._simulator.scheduled import Tasks
+from lb_gym._types import Floats
 
 
 class RandomTasks:
@@ -31,13 +35,40 @@ class RandomTasks:
         self.running = durations.remaining(self._rng, tasks) / mu
 
     def take(self, count: int) -> Tasks:
-        times, factors, phase = self._arrivals.sample(self._rng, self._rate, self._now, count)
-        starts = np.concatenate([[self._now.time], times])
-        load = np.concatenate([[self._now.factor], factors])
-        self._now = Moment(times[-1], factors[-1], phase)
-        return Tasks(
-            starts, starts[:-1] + self._durations.sample(self._rng, count) / self._mu, load
-        )
+        now = self._now
+        times, factors, phases = self._arrivals.sample(self._rng, self._rate, now, count)
+        starts = np.concatenate([[now.time], times])
+        load = np.concatenate([[now.factor], factors])
+        self._taken = (now, starts, load, phases)
+        self._now = self._moment(count)
+        ends = starts[:-1] + self._durations.sample(self._rng, count) / self._mu
+        return Tasks(starts, ends, load)
+
+    def redraw(self, key: int, step: int, born: Floats) -> None:
+        self._rng = np.random.default_rng(key)
+        self._now = self._moment(step)
+        first = np.isnan(born)
+        self.running = np.where(first, 0.0, born)
+        for group, draw in ((first, self._durations.remaining), (~first, self._durations.sample)):
+            ages = (self._now.time - self.running[group]) * self._mu
+            self.running[group] += _longer_than(ages, partial(draw, self._rng)) / self._mu
+
+    def _moment(self, step: int) -> Moment:
+        first, starts, load, phases = self._taken
+        phase = first.phase if phases is None or not step else int(phases[step - 1])
+        return Moment(starts[step], load[step], phase)
+
+
+def _longer_than(ages: Floats, draw: Callable[[int], Floats]) -> Floats:
+    """A duration for each task, given that it has lasted this long. By rejection."""
+    durations = draw(len(ages))
+    for task in np.flatnonzero(durations < ages):
+        durations[task] = ages[task]  # only if ten million draws fall short
+        for count in (16, 256, 4096, *[2**16] * 160):
+            if len(longer := (offers := draw(count))[offers >= ages[task]]):
+                durations[task] = longer[0]
+                break
+    return durations
 
 
 class TraceWindow:
@@ -70,3 +101,6 @@ class TraceWindow:
         # One average gap more keeps the estimate finite when many tasks start together.
         load = (gaps + 1) * mean_gap / (starts - trace.starts.take(index - gaps) + mean_gap)
         return Tasks(starts - self._origin, trace.ends[first : self._next] - self._origin, load)
+
+    def redraw(self, key: int, step: int, born: Floats) -> None:
+        raise NotImplementedError("a trace has only the future that was recorded")

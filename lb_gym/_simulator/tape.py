@@ -54,3 +54,6 @@ class Workload(Protocol):
 
     def block(self, steps: int) -> Block:
         """The events of up to `steps` further steps."""
+
+    def redraw(self, keys: Array, tape: Tape, tasks: Array) -> None:
+        """Go on from the arrivals at the tape's cursors, with a future drawn from new keys."""

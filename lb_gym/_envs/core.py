@@ -1,0 +1,97 @@
+"""What the single and the vector environment have in common, and how other folders look inside."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from gymnasium.utils import seeding
+
+from lb_gym._envs.batch import Batch
+from lb_gym._envs.options import Interface, Options
+from lb_gym._envs.viewer import Viewer
+from lb_gym._model.system import System
+
+
+class Core:
+    _np_random: np.random.Generator | None
+    _np_random_seed: int | None
+
+    def _configure(self, options: Options, envs: int) -> None:
+        self._options = options
+        self._interface = options.interface
+        self._batch = Batch(options, envs)
+        self._episode_steps = options.episode_steps
+        self._viewer = Viewer(options.interface.system, options.render_mode)
+        self.render_mode = options.render_mode
+
+    @property
+    def system(self) -> System:
+        return self._interface.system
+
+    @property
+    def max_episode_steps(self) -> int:
+        return self._episode_steps
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Assigning one in mid-episode draws a new future from the present state."""
+        if self._np_random is None:
+            self._np_random, self._np_random_seed = seeding.np_random()
+        return self._np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._np_random = generator
+        self._np_random_seed = -1
+        self._adopt(generator)
+
+    def _adopt(self, generator: np.random.Generator) -> None:
+        self._batch.redraw(generator)
+
+
+def interface_of(env: Any) -> Interface | None:
+    """The interface of the environment inside any wrappers and vector environments."""
+    options = options_of(env)
+    return None if options is None else options.interface
+
+
+def options_of(env: Any) -> Options | None:
+    inner = getattr(env, "unwrapped", env)
+    if isinstance(inner, Core):
+        return inner._options
+    if hasattr(inner, "get_attr"):
+        with contextlib.suppress(AttributeError):
+            every: list[Options] = inner.get_attr("_options")
+            return every[0]
+    return None
+
+
+def copy_options(env: Any) -> list[Options]:
+    """Those of each copy in a vector environment of any library."""
+    return list(env.get_attr("_options"))
+
+
+def run_on(env: Core, batch: Batch, steps: int) -> None:
+    """Make an environment step another batch, with episodes of that length, and draw nothing."""
+    env._batch = batch
+    env._episode_steps = steps
+    env._options = dataclasses.replace(env._options, render_mode=None)
+    env.render_mode = None
+
+
+def batch_of(env: Core) -> Batch:
+    return env._batch
+
+
+@contextlib.contextmanager
+def replaced_batches(envs: Iterable[Core], replacement: Any) -> Iterator[None]:
+    batches = [(env, env._batch) for env in envs]
+    try:
+        for env, _ in batches:
+            env._batch = replacement
+        yield
+    finally:
+        for env, batch in batches:
+            env._batch = batch

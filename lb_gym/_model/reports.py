@@ -1,0 +1,31 @@
+"""What dispatchers know of the pools, when they do not see them as they are."""
+
+from dataclasses import dataclass
+
+from lb_gym._checks import positive, whole
+from lb_gym._specs import Part, build
+
+MAX_DISPATCHERS = 1_000
+
+
+@dataclass(frozen=True)
+class Periodic(Part):
+    """Every pool reports its tasks to each dispatcher at times 0, `interval`, 2 `interval`, ..."""
+
+    kind = "periodic"
+    interval: float
+    dispatchers: int = 1
+
+    def __post_init__(self) -> None:
+        self._set(
+            interval=positive("interval", self.interval),
+            dispatchers=whole("dispatchers", self.dispatchers, most=MAX_DISPATCHERS),
+        )
+
+    def __str__(self) -> str:
+        plural = "s" * (self.dispatchers > 1)
+        return f"reports every {self.interval:g} to {self.dispatchers} dispatcher{plural}"
+
+
+def as_reports(spec: object) -> Periodic | None:
+    return None if spec is None else build("reports", spec, (Periodic,))

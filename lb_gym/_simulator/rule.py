@@ -1,0 +1,112 @@
+"""What a policy must offer to be compiled, both into the event loop and into `predict`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lb_gym._jit import inline
+from lb_gym._model.system import System
+from lb_gym._simulator.pools import Pools, any_like
+from lb_gym._types import Array
+
+
+class Task(NamedTuple):
+    """What the dispatcher knows beside the pools, when a task arrives."""
+
+    load: float
+    """The current load, as a multiple of rho."""
+    report_age: float
+
+
+Choose = Callable[[Any, Pools, Task, Array, Array], Any]
+"""`choose(parameters, pools, task, memory, stream)` returns a pool of environment 0.
+
+`memory` is the dispatcher's own int64 array, all zeros at first; `stream` is for `draws.below`.
+"""
+
+
+@inline
+def _ignore(memory: Array, index: Any, level: Any) -> None:
+    pass
+
+
+class Code(NamedTuple):
+    """All that is compiled in."""
+
+    choose: Choose
+    notice: Callable[[Array, Any, Any], None]
+    random_ties: bool
+    cached: bool
+
+    @property
+    def name(self) -> str:
+        return (
+            f"{self.choose.__module__.rpartition('.')[2]}{self.choose.__name__}_{self.random_ties}"
+        )
+
+
+class Rule:
+    choose: Choose
+    notice = staticmethod(_ignore)
+    """Told the memory, and the class and tasks of a pool after a departure, to count messages."""
+    picks_class = True
+    """It always takes a least loaded pool of some class, so it can give class actions."""
+    looks = True
+    """It reads the occupancies."""
+    deterministic = False
+    """Its choice follows from the state alone, so it can be evaluated exactly."""
+    anonymous = True
+    """It does not care which of the pools of one class and occupancy gets the task."""
+    random_ties = False
+    """One of those is drawn even with fresh state, as it always is under reports."""
+    cached = True
+    """Its code is all ours, so the kernel may be kept on disk."""
+    bits: int | None = None
+    """What the dispatcher stores for each pool with fresh state, if not the occupancy."""
+    memory_size = 0
+    least_levels = 0
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    def code(self, system: System) -> Code:
+        stale = system.reports is not None
+        random_ties = self.anonymous and (self.random_ties or stale)
+        return Code(self.choose, _ignore if stale else self.notice, random_ties, self.cached)
+
+    def parameters(self, levels: int) -> Any:
+        """What `choose` reads, valid for occupancies below `levels`. Threads do not share it."""
+        return 0
+
+    def verify(self, parameters: Any) -> None:
+        """Raise any error that `choose` has noted."""
+
+    def levels_needed(self, memory: Array) -> int:
+        """The levels that `choose` looks at with this memory, beyond those that pools are on."""
+        return 0
+
+    def ignored_classes(self, levels: int) -> Array | bool:
+        """The classes whose occupancy, below `levels`, never changes the choice."""
+        return False
+
+    def messages_counted(self, memory: Array) -> int:
+        return 0
+
+    def messages(self, arrivals: float, departures: float, counted: float) -> float:
+        """What pools and dispatcher send with fresh state. Usually each departure is told."""
+        return departures if self.looks else 0
+
+
+@functools.cache
+def dispatcher_of(code: Code) -> Choose:
+    choose = code.choose
+    random_ties = code.random_ties
+
+    @inline
+    def dispatch(parameters: Any, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+        pool = np.uint32(choose(parameters, pools, task, memory, stream))
+        return any_like(pools, 0, pool, stream) if random_ties else pool
+
+    return dispatch

@@ -1,0 +1,100 @@
+"""Tables and rounding, the same in a terminal, a notebook and a report."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rich.cells import cell_len
+
+from lb_gym._text import printable
+
+MISSING = "-"
+_MOST_DECIMALS = 6
+
+
+@dataclass(frozen=True)
+class Table:
+    headings: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    title: str = ""
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        columns = [
+            _aligned(heading, cells, left=index == 0)
+            for index, (heading, *cells) in enumerate(
+                zip(self.headings, *self._cells(), strict=True)
+            )
+        ]
+        head, *body = ("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+        rule = "-" * max(map(cell_len, [head, *body]))
+        title = [printable(self.title), ""] if self.title else []
+        notes = ["", *map(printable, self.notes)] if self.notes else []
+        return "\n".join([*title, head, rule, *body, *notes])
+
+    def html(self) -> str:
+        lines = ["".join(tag("th", heading) for heading in self.headings)]
+        lines += ["".join(tag("td", cell) for cell in row) for row in self._cells()]
+        caption = tag("caption", self.title) if self.title else ""
+        rows = "\n".join(f"<tr>{line}</tr>" for line in lines)
+        notes = "".join(tag("p", note) for note in self.notes)
+        # The classes keep a notebook from reading dollar signs in names as mathematics.
+        plain = 'class="tex2jax_ignore mathjax_ignore"'
+        return f"<div {plain}><table>{caption}{rows}</table>{notes}</div>"
+
+    def _cells(self) -> list[list[str]]:
+        return [[_cell(value) for value in row] for row in self.rows]
+
+
+def tag(name: str, text: str) -> str:
+    return f"<{name}>{html.escape(printable(text))}</{name}>"
+
+
+def number(value: float | None, form: str = "z.6f") -> str:
+    return MISSING if value is None else f"{value:{form}}"
+
+
+def estimate(
+    value: float, half_width: float | None, sign: str = "", most: int = _MOST_DECIMALS
+) -> str:
+    """The value with its interval, both rounded to the interval's first digit or two."""
+    if half_width is None or half_width < 10.0 ** -(most + 4):
+        return f"{value:{sign}z.{most}f}"
+    decimals = min(max(-math.floor(math.log10(half_width / 2)), 0), most)
+    shown = math.ceil(half_width * 10**decimals - 1e-9) / 10**decimals
+    return f"{value:{sign}z.{decimals}f} \N{PLUS-MINUS SIGN}{shown:.{decimals}f}"
+
+
+def percent_of(part: float | None, whole: float) -> float | None:
+    """None if the whole is zero, or no more than its rounding error."""
+    return None if part is None or abs(whole) < 1e-12 else 100 * part / abs(whole)
+
+
+def gain_in_percent(utility: float, gain: float, half_width: float | None) -> str:
+    """A gain over JLMU, as a share of JLMU's utility."""
+    percent = percent_of(gain, utility - gain)
+    if percent is None:
+        return MISSING
+    return estimate(percent, percent_of(half_width, utility - gain), "+", most=3) + "%"
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{round(value, 12):z.6g}"
+    return MISSING if value is None else printable(value)
+
+
+def _aligned(heading: str, cells: list[str], left: bool) -> list[str]:
+    """Numbers line up on their decimal points, and text on its left edge."""
+    numeric = not left and all(cell[:1] in "+-<0123456789" for cell in cells)
+    if numeric:
+        before = [
+            cell_len(cell.partition(".")[0].partition(" \N{PLUS-MINUS SIGN}")[0]) for cell in cells
+        ]
+        cells = [
+            " " * (max(before) - size) + cell for cell, size in zip(cells, before, strict=True)
+        ]
+    column = [printable(heading), *cells]
+    width = max(map(cell_len, column))
+    return [cell + " " * (width - cell_len(cell)) for cell in column]
