@@ -21,5 +21,6 @@ from ._theory.bounds import optimal_assignment as optimal_assignment
 from ._theory.fluid import fluid_trajectory as fluid_trajectory
 from ._theory.solver import Solution as Solution
 from ._theory.solver import solve as solve
+from ._theory.solver import tight_bound as tight_bound
 
 __version__: str

@@ -1,5 +1,7 @@
 """The upper bounds on stationary utility, and the assignment that reaches the fluid bound."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lb_gym._checks import InputError
@@ -39,6 +41,28 @@ def optimal_assignment(system: Scenario) -> Floats:
     assignment = np.zeros((len(system.classes), slots.level[used].max() + 1))
     assignment[slots.pool_class[used], slots.level[used]] = filled[used]
     return assignment
+
+
+class MarginalSlot(NamedTuple):
+    """The best slot that the optimal assignment does not fill in every pool: the paper's sigma*."""
+
+    pool_class: int
+    task: int
+    worth: float
+    rank: int
+    """The paper's r*."""
+    thresholds: list[int]
+    """SLTA's at that rank: for each class, its slots that rank higher."""
+
+
+def marginal_slot(system: System) -> MarginalSlot:
+    tasks = system.n * system.rho * (1 + 1e-12)
+    slots = ranking(system).slots(tasks)
+    above = int(np.searchsorted(slots.tasks_before, tasks, side="right")) - 1
+    index, level = int(slots.pool_class[above]), int(slots.level[above])
+    thresholds = np.bincount(slots.pool_class[:above], minlength=len(system.classes)).tolist()
+    worth = float(ranking(system).worth(level + 1)[index, level])
+    return MarginalSlot(index, level + 1, worth, above + 1, thresholds)
 
 
 def _stationary(scenario: Scenario) -> System:

@@ -17,19 +17,40 @@ from lb_gym._types import Array, Floats
 
 MAX_STATES = 2_000_000
 _MAX_POSSIBLE_STATES = 1e10
+_MAX_WORK = 3e10
+"""The limit on transitions times sweeps, of which a core does some 5e8 a second."""
 _LOST_EVENTS = 3e-8
 """How many events in a mean duration may be left out for leading to unlisted states."""
+_MAX_DURATIONS = 1000
+"""A chain that has not settled after so many mean durations mixes too slowly."""
+_PROBE_DURATIONS = 100
 _INSTEAD = "Evaluate it by simulation instead."
+
+Choose = Callable[[Array], Array]
+
+
+class TooLargeError(InputError):
+    """An exact method cannot finish."""
 
 
 class ExactValue(NamedTuple):
     utility: float
     error: float
     """An estimate, for truncation and convergence together."""
+    loads: Floats
+    """For each class, the mean tasks in a pool."""
+    filled: list[Floats | None]
+    """For each class in the state, the mean fraction of its pools with at least 1, 2, ... tasks."""
 
 
 def exact_utility(
-    system: System, choose: Callable[[Array], Array], levels: int, ignores: Array | bool = False
+    system: System,
+    choose: Choose,
+    levels: int,
+    ignores: Array | bool = False,
+    advance: Callable[[float], None] = lambda fraction: None,
+    *,
+    trusted: bool = False,
 ) -> ExactValue:
     """Evaluate a policy.
 
@@ -38,64 +59,165 @@ def exact_utility(
         choose: The class for each of a batch of histogram observations.
         levels: The levels of those histograms.
         ignores: For each class, whether `choose` never looks at its occupancy.
+        advance: Told each further fraction of the most work that is allowed.
+        trusted: The policy is optimal or a falling index, so that no state can trap it.
     """
     require_memoryless(system, "Exact evaluation", _INSTEAD)
     space = StateSpace(system, may_collapse=ignores)
-    too_large = InputError(
+    too_large = TooLargeError(
         f"This system ({system}) is too large for exact evaluation, which is limited to "
-        f"{MAX_STATES:,} likely states out of {_MAX_POSSIBLE_STATES:g}. {_INSTEAD}"
+        f"{MAX_STATES:,} likely states and about a minute. {_INSTEAD}"
     )
-    if space.size() > _MAX_POSSIBLE_STATES:
+    if space.size() > _MAX_POSSIBLE_STATES and not (trusted and space.total_rate < 500):
         raise too_large
-    catalogue = Catalogue(space, _typical_state(space))
-    law = np.ones(1)
-    utility = np.empty(0)
-    source = np.empty(0, np.uint32)
-    target = np.empty(0, np.uint32)
-    rate = np.empty(0)
-    # Moves to unlisted states stay where they are, until those states are listed.
-    open_moves = space.departures(space.empty())
-    open_at = np.empty(0, np.int64)
+    chain = _Chain(space, lambda states: choose(_histograms(space, states, levels)))
     duration = int(space.total_rate) + 1
-    while True:
-        if len(utility) < len(catalogue):
-            if len(catalogue) > MAX_STATES or catalogue.states.size > 200 * MAX_STATES:
-                raise too_large
-            states = catalogue.states[len(utility) :]
-            classes = choose(_histograms(space, states, levels))
-            moves = join([space.arrivals(states, classes), space.departures(states)], len(utility))
-            open_at = np.r_[open_at, len(source) + np.arange(len(moves.source))]
-            open_moves = join([open_moves, moves])
-            sources = moves.source.astype(np.uint32)
-            source = np.r_[source, sources]
-            target = np.r_[target, sources]
-            rate = np.r_[rate, moves.rate / space.total_rate]
-            earned = space.tracked_utility(states) + space.collapsed_utility()[classes]
-            utility = np.r_[utility, earned]
-            law = np.pad(law, (0, len(catalogue) - len(law)))
-            listed_as = catalogue.find(open_moves)
-            target[open_at[listed_as >= 0]] = listed_as[listed_as >= 0]
-            open_moves = select(open_moves, listed_as < 0)
-            open_at = open_at[listed_as < 0]
-            sweeps = duration // 8 + 2
-        else:
-            sweeps = duration
-        before = law.copy()
-        _evolve(law, np.empty_like(law), source, target, rate, sweeps)
-        flow = law[open_moves.source] * open_moves.rate
-        moved = float(np.abs(law - before).sum())
+    work, moved, durations = 0.0, 1.0, 0
+    while durations < _MAX_DURATIONS:
+        if chain.too_large or work > _MAX_WORK:
+            raise too_large
+        grown = chain.link_new_states()
+        sweeps = duration // 8 + 2 if grown else duration
+        before = chain.law.copy()
+        chain.evolve(chain.law, sweeps)
+        work += (sweeps + 10 * grown) * chain.moves
+        advance((sweeps + 10 * grown) * chain.moves / _MAX_WORK)
+        earlier, moved = moved, float(np.abs(chain.law - before).sum())
+        lost = chain.list_likely_states()
+        if lost > _LOST_EVENTS or grown:
+            moved = 1.0
+            continue
+        durations += 1
+        # What is still to come, if each duration moves less by the same factor as the last did.
+        unsettled = moved / max(1 - moved / earlier, 1e-3) if moved else 0.0
+        if unsettled < 2e-9 and durations > 1:
+            if not (trusted or chain.forgets_its_start()):
+                break
+            advance(max(1 - work / _MAX_WORK, 0))
+            return chain.value(lost, unsettled)
+    raise InputError(
+        "Its Markov chain mixes too slowly for an exact value: where it settles depends on where "
+        "it starts, for a long time. A simulation would depend on its start too."
+    )
+
+
+class _Chain:
+    """Moves to unlisted states stay where they are, until those states are listed."""
+
+    def __init__(self, space: StateSpace, choose: Choose) -> None:
+        self._space = space
+        self._choose = choose
+        self._catalogue = Catalogue(space, _typical_state(space))
+        self.law = np.ones(1)
+        self._classes = np.empty(0, np.int64)
+        self._source = self._target = np.empty(0, np.uint32)
+        self._chance = np.empty(0)
+        self._open_moves = space.departures(space.empty())
+        self._open_at = np.empty(0, np.int64)
+
+    @property
+    def moves(self) -> int:
+        return len(self._source)
+
+    @property
+    def too_large(self) -> bool:
+        return len(self._catalogue) > MAX_STATES or self._catalogue.states.size > 200 * MAX_STATES
+
+    def link_new_states(self) -> bool:
+        space, linked = self._space, len(self._classes)
+        states = self._catalogue.states[linked:]
+        if not len(states):
+            return False
+        classes = self._choose(states)
+        moves = join([space.arrivals(states, classes), space.departures(states)], linked)
+        open_at = np.r_[self._open_at, self.moves + np.arange(len(moves.source))]
+        open_moves = join([self._open_moves, moves])
+        self._classes = np.r_[self._classes, classes]
+        self._source = np.r_[self._source, moves.source.astype(np.uint32)]
+        self._target = np.r_[self._target, moves.source.astype(np.uint32)]
+        self._chance = np.r_[self._chance, moves.rate / space.total_rate]
+        self.law = np.pad(self.law, (0, len(self._classes) - len(self.law)))
+        listed_as = self._catalogue.find(open_moves)
+        self._target[open_at[listed_as >= 0]] = listed_as[listed_as >= 0]
+        self._open_moves = select(open_moves, listed_as < 0)
+        self._open_at = open_at[listed_as < 0]
+        return True
+
+    def evolve(self, law: Floats, sweeps: int) -> None:
+        spare = np.empty_like(law)
+        at_once = max(1, int(1e8 / self.moves))  # short calls, for Ctrl-C
+        for done in range(0, sweeps, at_once):
+            _evolve(
+                law, spare, self._source, self._target, self._chance, min(at_once, sweeps - done)
+            )
+
+    def list_likely_states(self) -> float:
+        """Return the rate of the events that lead to unlisted states."""
+        flow = self.law[self._open_moves.source] * self._open_moves.rate
         if flow.sum() > _LOST_EVENTS:
-            catalogue.add(select(open_moves, flow > _LOST_EVENTS / (2 * len(flow))))
-        elif sweeps == duration and moved < 1e-9:
-            lost = (flow.sum() / system.n + space.tail * system.rho) * space.steepest
-            return ExactValue(float(law @ utility), float(lost + moved * np.ptp(utility)))
+            self._catalogue.add(select(self._open_moves, flow > _LOST_EVENTS / (2 * len(flow))))
+        return float(flow.sum())
+
+    def forgets_its_start(self) -> bool:
+        """Whether the likely states hang together, and paths from far away all come to them."""
+        law = np.zeros(len(self.law))
+        law[self.law.argmax()] = 1
+        for _ in range(_PROBE_DURATIONS):
+            self.evolve(law, int(self._space.total_rate) + 1)
+            if np.abs(law - self.law).sum() < 1e-3:
+                return self._draws_in_far_states()
+        return False
+
+    def value(self, lost: float, unsettled: float) -> ExactValue:
+        space, system = self._space, self._space.system
+        states = self._catalogue.states
+        utility = space.tracked_utility(states) + space.collapsed_utility()[self._classes]
+        error = lost / system.n * space.steepest + space.truncation_error
+        shares = np.bincount(self._classes, self.law, len(space.pools))
+        counts = np.einsum("s,sc->c", self.law, states)
+        filled = [
+            None if space.collapsed[index] else counts[space.columns(index)] / pools
+            for index, pools in enumerate(space.pools)
+        ]
+        loads = shares * system.n * system.rho / space.pools
+        return ExactValue(
+            float(self.law @ utility), float(error + unsettled * np.ptp(utility)), loads, filled
+        )
+
+    def _draws_in_far_states(self) -> bool:
+        space, rng = self._space, np.random.default_rng(0)
+        ranked = np.sort(self.law)
+        likely = np.r_[self.law >= ranked[np.searchsorted(np.cumsum(ranked), 1e-3)], False]
+        classes = len(space.pools)
+        shares = np.r_[np.eye(classes), np.zeros((1, classes)), rng.dirichlet([0.5] * classes, 8)]
+        states = np.vstack(
+            [_state_of(space, _spread(space, row * space.most_tasks)) for row in shares]
+        )
+        for _ in range(int(_PROBE_DURATIONS * space.total_rate)):
+            states = states[~likely[self._catalogue.number(states)]]
+            if not len(states):
+                return True
+            moves = join([space.arrivals(states, self._choose(states)), space.departures(states)])
+            order = np.argsort(rng.exponential(1 / moves.rate))
+            first = select(moves, order[np.unique(moves.source[order], return_index=True)[1]])
+            states[first.source, first.column] += first.change
+        return False
+
+
+def _spread(space: StateSpace, tasks: Floats) -> Array:
+    """The occupancy with that many tasks in each class, as even as can be."""
+    pairs = zip(tasks.astype(int), space.pools, strict=True)
+    return np.concatenate([(count + np.arange(pools)) // pools for count, pools in pairs])
 
 
 def _typical_state(space: StateSpace) -> Array:
     """Where the system may be expected to be. Starting there saves listing the way to it."""
     system = space.system
+    return _state_of(space, ranking(system).placement(np.array([int(system.n * system.rho)]))[0])
+
+
+def _state_of(space: StateSpace, occupancy: Array) -> Array:
     state = space.empty()
-    occupancy = ranking(system).placement(np.array([int(system.n * system.rho)]))[0]
     for index, part in enumerate(np.split(occupancy, np.cumsum(space.pools)[:-1])):
         state[0, space.columns(index)] = [np.sum(part > j) for j in range(space.levels[index])]
     return state

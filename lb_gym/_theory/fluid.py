@@ -8,7 +8,7 @@ from scipy.stats import binom
 
 from lb_gym._checks import InputError, whole
 from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._model.system import ranking, require_memoryless
+from lb_gym._model.system import ranking, require_fresh_state, require_memoryless
 from lb_gym._model.trajectory import Trajectory, checked_times, trajectory_of
 from lb_gym._types import Floats
 
@@ -32,6 +32,7 @@ def fluid_trajectory(
     """
     system = make_system(system)
     require_memoryless(system, "The fluid model", "Use record_trajectory instead.")
+    require_fresh_state(system, "The fluid model", "Use record_trajectory instead.")
     moments = checked_times(times)
     first = _checked_start(start, len(system.classes))
     shares = np.array(system.pools) / system.n

@@ -1,38 +1,33 @@
-"""The optimal policy and its utility, by relative value iteration."""
+"""The optimum, and a tight upper bound on it, by value iteration on relaxed problems."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from lb_gym._checks import InputError
-from lb_gym._jit import kernel
+from lb_gym._checks import positive
 from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._model.system import System, require_memoryless
-from lb_gym._theory.states import Catalogue, StateSpace, join, select
-from lb_gym._types import Array, Floats
+from lb_gym._model.system import System, require_fresh_state, require_memoryless
+from lb_gym._progress import Report, reporting
+from lb_gym._theory.bounds import finite_bound
+from lb_gym._theory.decisions import Decisions, classes_for
+from lb_gym._theory.exact import TooLargeError, exact_utility
+from lb_gym._theory.states import StateSpace
+from lb_gym._theory.tightening import Budget, Tightening, first_round_work
 
-MAX_STATES = 3_000_000
-MAX_WORK = 1e11
-"""The limit on transitions times sweeps, of which a core does some 1e9 a second."""
+USUAL_SECONDS = 45.0
+_MAX_STATES = 3_000_000
+_MAX_WORK = 1e11
+"""A system within these two limits, without free moves, is always solved."""
 _CHEAP_WORK = 4e9
-_TOLERANCE = 1e-9
-
-
-class Decisions(NamedTuple):
-    """The optimal class for each state, by the state's key."""
-
-    keys: Array
-    """Sorted."""
-    classes: Array
-    weights: Array
-    first: Array
-    """Where the levels of each class begin in `weights`."""
+_WORK_OF_A_TRY = 6e10
+_WORK_OF_A_CHEAP_BOUND = 1.5e9
+_ENDS_MEET = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The best long-run utility of any policy that picks a class."""
+    """The best long-run utility of any policy."""
 
     optimal: float
     states: int
@@ -47,39 +42,62 @@ class Solution:
 def solve(system: Scenario) -> Solution:
     """Find the optimum, for Poisson arrivals and exponential durations.
 
-    A system that is too large is refused before any work is done.
+    A small system is solved as it is. A larger one is solved if the tight bound and the exact
+    utility of its policy meet, within about a minute. One that is far too large is refused at once.
     """
     system = make_system(system)
     require_memoryless(system, "The exact solver", "Compare policies by simulation instead.")
+    require_fresh_state(system, "The exact solver", "The bounds still hold.")
     space = StateSpace(system)
-    if not _within(space, MAX_WORK):
-        size = space.size()
-        raise InputError(
-            f"This system ({system}) is too large to solve: it has "
-            f"{f'up to {size:.2g}' if size < np.inf else 'too many'} states of up to "
-            f"{space.most_tasks:,} tasks, and the limits are {MAX_STATES:,} states and "
-            f"{MAX_WORK:g} updates. Use the finite bound (lb-gym bound), which lies above the "
-            "optimum, and simulated policies (lb-gym evaluate), which lie below it."
-        )
-    catalogue, chain = _explore(space)
-    value = np.zeros(len(catalogue))
-    improved = np.zeros(len(catalogue))
-    classes = np.zeros(len(catalogue), np.int16)
-    scale = float(np.abs(chain.utility).max() + np.abs(chain.bonus).max())
-    for iterations in range(1, 1000 * int(space.total_rate + 1)):  # noqa: B007
-        low, high = _sweep(chain, value, improved, classes)
-        value, improved = improved, value
-        if high - low <= _TOLERANCE * max(min(scale, 1), scale / 100):
-            break
-    order = catalogue.numbers
-    return Solution(
-        optimal=(low + high) / 2,
-        states=len(catalogue),
-        iterations=iterations,
-        convergence_error=(high - low) / 2,
-        truncation_error=space.tail * system.rho * space.steepest,
-        _decisions=Decisions(catalogue.sorted_keys, classes[order], space.weights(), space.first),
+    with reporting() as report:
+        reached = ""
+        if not _within(space, _CHEAP_WORK) and 20 * first_round_work(space) < _WORK_OF_A_TRY:
+            series = Tightening(space, Budget(partial(report, "solving"), _WORK_OF_A_TRY))
+            if solution := _where_the_ends_meet(space, series, report):
+                return solution
+            reached = f" The optimum is at most {min(series.bound, finite_bound(system)):.7g}."
+        if _within(space, _MAX_WORK):
+            series = Tightening(
+                space, Budget(partial(report, "solving in full"), 40 * _work(space) + 1e9)
+            )
+            if series.begin(space.most_tasks):
+                series.settle(1e-9)
+                return _solution(space, series, series.low, series.relaxation.decisions())
+    raise TooLargeError(
+        f"This system ({system}) is too large to solve.{reached} Use the tight bound (lb-gym bound "
+        "--tight) and a tuned policy (lb-gym tune), which bracket the optimum."
     )
+
+
+def tight_bound(
+    system: Scenario, seconds: float = USUAL_SECONDS, *, progress: Report | None = None
+) -> float:
+    """An upper bound on every policy's utility, which falls to the optimum as time allows.
+
+    It is the optimum of a problem in which tasks move for free from the fullest pool of a class
+    to the emptiest. It needs Poisson arrivals and exponential durations, and is at worst the
+    finite bound.
+
+    Args:
+        system: A scenario's name, a TOML file or a `System`.
+        seconds: About the longest that it may take.
+        progress: Called with a label and each further fraction of that time. By default, progress
+            shows in a terminal or a notebook.
+    """
+    system = make_system(system)
+    instead = "Use the finite bound." if system.stationary else "Use the bound along the path."
+    require_memoryless(system, "The tight bound", instead)
+    with reporting(progress) as report:
+        budget = Budget(partial(report, "tight bound"), seconds=positive("seconds", seconds))
+        return _bound(system, budget)
+
+
+def cheap_bound(system: System) -> float | None:
+    """The tight bound after a second or two of work, if that gets anywhere."""
+    if not system.memoryless or 4 * first_round_work(StateSpace(system)) > _WORK_OF_A_CHEAP_BOUND:
+        return None
+    with reporting() as report:
+        return _bound(system, Budget(partial(report, "tight bound"), _WORK_OF_A_CHEAP_BOUND))
 
 
 def decisions_of(solution: Solution) -> Decisions:
@@ -87,87 +105,57 @@ def decisions_of(solution: Solution) -> Decisions:
 
 
 def is_solvable(system: System, cheaply: bool = False) -> bool:
-    """Whether `solve` takes the system; with `cheaply`, within a few seconds."""
-    return system.memoryless and _within(StateSpace(system), _CHEAP_WORK if cheaply else MAX_WORK)
+    """Whether `solve` is sure to take the system; with `cheaply`, within a few seconds."""
+    exact = system.memoryless and system.reports is None
+    return exact and _within(StateSpace(system), _CHEAP_WORK if cheaply else _MAX_WORK)
+
+
+def _bound(system: System, budget: Budget) -> float:
+    space = StateSpace(system)
+    series = Tightening(space, budget)
+    if _within(space, min(_CHEAP_WORK, budget.left() / 4)) and series.begin(space.most_tasks):
+        series.settle(1e-9)
+    else:
+        for _ in series.rounds():
+            pass
+    return min(series.bound + space.truncation_error, finite_bound(system))
+
+
+def _where_the_ends_meet(space: StateSpace, series: Tightening, report: Report) -> Solution | None:
+    for worth in series.rounds():
+        if worth < 100 * _ENDS_MEET * series.scale and series.settle(_ENDS_MEET / 20):
+            decisions = series.relaxation.decisions()
+            choose = partial(classes_for, decisions, space.pools)
+            levels = int(space.depth.max()) + 1
+            advance = partial(report, "its policy")
+            try:
+                value = exact_utility(space.system, choose, levels, True, advance, trusted=True)
+            except TooLargeError:
+                return None
+            if series.bound - value.utility + value.error <= _ENDS_MEET * series.scale:
+                return _solution(space, series, value.utility - value.error, decisions)
+    return None
+
+
+def _solution(space: StateSpace, series: Tightening, low: float, decisions: Decisions) -> Solution:
+    return Solution(
+        optimal=(low + series.bound) / 2,
+        states=series.relaxation.states,
+        iterations=series.sweeps,
+        convergence_error=abs(series.bound - low) / 2,
+        truncation_error=space.truncation_error,
+        _decisions=decisions,
+    )
+
+
+def _work(space: StateSpace) -> float:
+    """Of solving without free moves."""
+    moves = len(space.pools) + np.minimum(space.pools, space.levels).sum()
+    return float(space.size() * moves * 25 * space.total_rate)
 
 
 def _within(space: StateSpace, work: float) -> bool:
     size = space.size()
-    moves = len(space.pools) + np.minimum(space.pools, space.levels).sum()
-    sweeps = 25 * space.total_rate  # errors fall about e-fold in each mean duration
-    fits = size <= MAX_STATES and size * space.first[-1] <= 100 * MAX_STATES
-    return bool(fits and size * moves * sweeps <= work)
-
-
-class _Chain(NamedTuple):
-    utility: Floats
-    bonus: Floats
-    """What the choice of each class earns outside the state."""
-    after_arrival: Array
-    """The next state at `[state, class]`."""
-    first_departure: Array
-    after_departure: Array
-    departure_rate: Array
-    arrival_rate: float
-    total_rate: float
-
-
-def _explore(space: StateSpace) -> tuple[Catalogue, _Chain]:
-    """List the states that some policy reaches from the empty one."""
-    catalogue = Catalogue(space, space.empty())
-    done = 0
-    classes = len(space.pools)
-    utility = []
-    after_arrival = []
-    counts = []
-    after_departure = []
-    rates = []
-    while done < len(catalogue):
-        states = catalogue.states[done:]
-        arrivals = [space.arrivals(states, np.full(len(states), i)) for i in range(classes)]
-        departures = space.departures(states)
-        moves = join([*arrivals, departures], offset=done)
-        done = len(catalogue)
-        targets = catalogue.find(moves)
-        new = select(moves, targets < 0)
-        catalogue.add(new)
-        targets[targets < 0] = catalogue.find(new)
-        utility.append(space.tracked_utility(states))
-        after_arrival.append(targets[: classes * len(states)].reshape(classes, -1).T)
-        after_departure.append(targets[classes * len(states) :])
-        counts.append(np.bincount(departures.source, minlength=len(states)))
-        rates.append(departures.rate.astype(np.float32))
-    return catalogue, _Chain(
-        np.concatenate(utility),
-        space.collapsed_utility(),
-        np.concatenate(after_arrival).astype(np.uint32, order="C"),
-        np.cumsum(np.concatenate([[0], *counts])).astype(np.uint32),
-        np.concatenate(after_departure).astype(np.uint32),
-        np.concatenate(rates),
-        space.system.n * space.system.rho,
-        space.total_rate,
+    return bool(
+        size <= _MAX_STATES and size * space.first[-1] <= 100 * _MAX_STATES and _work(space) <= work
     )
-
-
-@kernel
-def _sweep(chain: _Chain, value: Floats, improved: Floats, classes: Array) -> tuple[float, float]:
-    """One step of value iteration. The optimum lies between the two rates returned."""
-    low = np.inf
-    high = -np.inf
-    step = 1 / chain.total_rate
-    for state in range(len(value)):
-        here = value[state]
-        best = -np.inf
-        choice = 0
-        for index in range(len(chain.bonus)):
-            change = value[chain.after_arrival[state, index]] - here
-            worth = chain.arrival_rate * change + chain.bonus[index]
-            choice = index if worth > best else choice
-            best = max(worth, best)
-        rate = chain.utility[state] + best
-        for move in range(chain.first_departure[state], chain.first_departure[state + 1]):
-            rate += chain.departure_rate[move] * (value[chain.after_departure[move]] - here)
-        improved[state] = here + rate * step - value[0]
-        classes[state] = choice
-        low, high = min(low, rate), max(high, rate)
-    return low, high

@@ -57,6 +57,11 @@ class StateSpace:
         """A bound on the rate of leaving any state, in units of mu."""
         return self.system.n * self.system.rho + self.most_tasks
 
+    @property
+    def truncation_error(self) -> float:
+        """An estimate of what the tasks beyond the cut could add or take away."""
+        return self.tail * self.system.rho * self.steepest
+
     def size(self) -> float:
         """An upper bound on the number of states, found without listing them."""
         tracked = [(int(k), int(d)) for k, d in zip(self.pools, self.levels, strict=True) if d]
@@ -126,7 +131,12 @@ class Catalogue:
 
     def find(self, moves: Moves) -> Array:
         """The number of the state that each move leads to, or -1 if it is not listed."""
-        keys = self._targets(moves)
+        return self._numbers_of(self._targets(moves))
+
+    def number(self, states: Array) -> Array:
+        return self._numbers_of(states.astype(np.uint64) @ self._weights)
+
+    def _numbers_of(self, keys: Array) -> Array:
         at = np.minimum(np.searchsorted(self.sorted_keys, keys), len(self) - 1)
         return np.where(self.sorted_keys[at] == keys, self.numbers[at], np.int32(-1))
 

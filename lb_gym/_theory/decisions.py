@@ -1,0 +1,97 @@
+"""The policy of a relaxation, for real pools: it acts as it would in their evened-out image."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lb_gym._jit import inline, kernel
+from lb_gym._theory.shapes import Draft, Index, image, weight_of
+from lb_gym._types import Array
+
+
+class Decisions(NamedTuple):
+    tracked: Array
+    """The classes in the state. The last one runs along the rows."""
+    lookup: Index
+    """Those of all the classes, end to end."""
+    first_place: Array
+    """Where each of them begins."""
+    mixers: Array
+    """A row's key is the sum of these times its shapes."""
+    row_keys: Array
+    """Sorted."""
+    row_states: Array
+    """For each of those, its first state and the one after its last."""
+    choice: Array
+
+
+def tabulate_decisions(
+    lookups: dict[int, Index], mixers: Array, row_keys: Array, row_states: Array, choice: Array
+) -> Decisions:
+    weights, keys, shapes = zip(*lookups.values(), strict=True)
+    joined = Index(max(weights, key=len), np.concatenate(keys), np.concatenate(shapes))
+    first_place = np.cumsum([0, *map(len, keys)])
+    return Decisions(
+        np.array([*lookups]), joined, first_place, mixers, row_keys, row_states, choice
+    )
+
+
+def scratch_for(decisions: Decisions) -> Array:
+    return np.zeros(len(decisions.lookup.weights), np.int64)
+
+
+@inline
+def best_class(decisions: Decisions, first: Array, boundary: Array, holding: Array) -> Any:
+    """For pools with that `first` and `boundary[class, level]`; -1 past the solver's cut."""
+    key, shape = np.uint64(0), 0
+    for k, index in enumerate(decisions.tracked):
+        places = slice(decisions.first_place[k], decisions.first_place[k + 1])
+        joined = decisions.lookup
+        lookup = Index(joined.weights, joined.keys[places], joined.shapes[places])
+        shape = _shape(lookup, boundary[index], first[index + 1], holding)
+        if shape < 0:
+            return -1
+        if k < len(decisions.mixers):
+            key += np.uint64(shape) * decisions.mixers[k]
+    at, size = 0, len(decisions.row_keys)
+    while size > 1:
+        half = size // 2
+        at += half * (decisions.row_keys[at + half] <= key)
+        size -= half
+    state = decisions.row_states[at, 0] + shape
+    if decisions.row_keys[at] != key or state >= decisions.row_states[at, 1]:
+        return -1
+    return decisions.choice[state]
+
+
+@inline
+def _shape(lookup: Index, boundary: Array, stop: Any, holding: Array) -> Any:
+    high = 0
+    while boundary[high + 1] < stop:
+        high += 1
+    if high >= len(holding):
+        return -1
+    key, low = np.uint64(0), high
+    for level in range(high, -1, -1):
+        holding[level] = boundary[level + 1] - boundary[level]
+        key += np.uint64(holding[level]) * weight_of(lookup, level)
+        low = level if holding[level] else low
+    return image(Draft(holding, low, high, key), lookup)
+
+
+def classes_for(decisions: Decisions, pools: Array, histograms: Array) -> Array:
+    """The best class for each histogram observation, whose last level must be empty."""
+    first = np.cumsum([0, *pools])
+    filled = np.rint(histograms.reshape(len(histograms), len(pools), -1) * pools[:, None])
+    boundaries = first[1:, None] - np.insert(filled, 0, pools, axis=2).astype(np.int64)
+    classes = np.empty(len(histograms), np.int64)
+    _classes_for(decisions, first, boundaries, scratch_for(decisions), classes)
+    return classes
+
+
+@kernel
+def _classes_for(
+    decisions: Decisions, first: Array, boundaries: Array, holding: Array, classes: Array
+) -> None:
+    for row in range(len(classes)):
+        classes[row] = max(best_class(decisions, first, boundaries[row], holding), 0)
