@@ -7,37 +7,27 @@ import numpy as np
 from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.pools import Pools, least_loaded
-from lb_gym._theory.solver import Decisions, decisions_of, solve
+from lb_gym._simulator.rule import Rule, Task
+from lb_gym._theory.decisions import Decisions, best_class, scratch_for
+from lb_gym._theory.solver import decisions_of, solve
 from lb_gym._types import Array, Floats
 from lb_gym.agents._plumbing.index import largest_index
-from lb_gym.agents._plumbing.rule import Rule
 
 
 class _Parameters(NamedTuple):
     decisions: Decisions
+    scratch: Array
     worth: Floats
 
 
 @inline
-def _optimal(parameters: _Parameters, pools: Pools, memory: Array, stream: Array) -> Any:
-    decisions = parameters.decisions
-    key = np.uint64(0)
-    for index in range(len(pools.first) - 1):
-        first, stop = decisions.first[index], decisions.first[index + 1]
-        for level in range(min(stop - first, pools.boundary.shape[2] - 1)):
-            filled = np.uint64(pools.first[index + 1] - pools.boundary[0, index, level + 1])
-            if not filled:
-                break
-            key += filled * decisions.weights[first + level]
-    at = 0
-    size = len(decisions.keys)
-    while size > 1:
-        half = size // 2
-        at += half * (decisions.keys[at + half] <= key)
-        size -= half
-    if decisions.keys[at] == key:
-        return least_loaded(pools, 0, decisions.classes[at])
-    return largest_index(parameters.worth, pools, memory, stream)
+def _optimal(
+    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+) -> Any:
+    index = best_class(parameters.decisions, pools.first, pools.boundary[0], parameters.scratch)
+    if index >= 0:
+        return least_loaded(pools, 0, index)
+    return largest_index(parameters.worth, pools, task, memory, stream)
 
 
 class Optimal(Rule):
@@ -49,9 +39,11 @@ class Optimal(Rule):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self.solution = solve(system)
+        self._decisions = decisions_of(self.solution)
 
     def parameters(self, levels: int) -> _Parameters:
-        return _Parameters(decisions_of(self.solution), ranking(self.system).worth(levels))
+        worth = ranking(self.system).worth(levels)
+        return _Parameters(self._decisions, scratch_for(self._decisions), worth)
 
     def ignored_classes(self, levels: int) -> Array:
-        return np.asarray(np.diff(decisions_of(self.solution).first) == 0)
+        return ~np.isin(range(len(self.system.classes)), self._decisions.tracked)

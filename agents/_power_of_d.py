@@ -1,6 +1,6 @@
 """JLMU among a few sampled pools."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,12 +9,23 @@ from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
+from lb_gym._simulator.rule import Rule, Task
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.rule import Rule
+
+
+class _Parameters(NamedTuple):
+    table: Floats
+    """The pool with the largest entry at `[class, tasks]` wins."""
+    sample: Array
+    sampled: Array
+    """For each pool, whether it is in the sample. All false between tasks."""
 
 
 @inline
-def _power_of_d(worth: Floats, pools: Pools, sample: Array, stream: Array) -> Any:
+def _power_of_d(
+    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+) -> Any:
+    table, sample, sampled = parameters
     choice = 0
     best = -np.inf
     best_slot = (np.int64(0), np.int64(0))
@@ -22,14 +33,16 @@ def _power_of_d(worth: Floats, pools: Pools, sample: Array, stream: Array) -> An
         # Floyd's way to sample without replacement.
         highest = len(pools.class_of) - len(sample) + drawn
         pool = below(stream, highest + 1)
-        for earlier in range(drawn):
-            pool = highest if sample[earlier] == pool else pool
+        pool = highest if sampled[pool] else pool
         sample[drawn] = pool
+        sampled[pool] = True
         slot = (np.int64(pools.class_of[pool]), np.int64(pools.occupancy[0, pool]))
-        if worth[slot] > best or (worth[slot] == best and slot < best_slot):
+        if table[slot] > best or (table[slot] == best and slot < best_slot):
             choice = pool
-            best = worth[slot]
+            best = table[slot]
             best_slot = slot
+    for pool in sample:
+        sampled[pool] = False
     return choice
 
 
@@ -38,10 +51,19 @@ class PowerOfD(Rule):
 
     choose = staticmethod(_power_of_d)
     picks_class = False
+    bits = 0
 
     def __init__(self, system: System, d: int = 2) -> None:
         super().__init__(system)
-        self.memory_size = min(whole("d", d, most=1000), system.n)
+        self._d = min(whole("d", d, most=1000), system.n)
 
-    def parameters(self, levels: int) -> Floats:
+    def table(self, levels: int) -> Floats:
         return ranking(self.system).worth(levels)
+
+    def parameters(self, levels: int) -> _Parameters:
+        sampled = np.zeros(self.system.n, bool)
+        return _Parameters(self.table(levels), np.zeros(self._d, np.int64), sampled)
+
+    def messages(self, arrivals: float, departures: float, counted: float) -> float:
+        """A probe to each sampled pool, and its answer."""
+        return 2 * self._d * arrivals

@@ -5,12 +5,12 @@ from typing import Any
 from lb_gym._jit import inline
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
+from lb_gym._simulator.rule import Rule, Task
 from lb_gym._types import Array
-from lb_gym.agents._plumbing.rule import Rule
 
 
 @inline
-def _random(parameters: int, pools: Pools, memory: Array, stream: Array) -> Any:
+def _random(parameters: int, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
     return below(stream, len(pools.class_of))
 
 
@@ -20,3 +20,5 @@ class Random(Rule):
     choose = staticmethod(_random)
     picks_class = False
     looks = False
+    anonymous = False
+    bits = 0

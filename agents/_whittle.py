@@ -16,8 +16,12 @@ class Whittle(IndexRule):
     """
 
     def parameters(self, levels: int) -> Floats:
+        return self.table(levels, 1)
+
+    def table(self, levels: int, share: float) -> Floats:
+        """If the pool is offered that share of the arrivals."""
         worth = ranking(self.system).worth(levels)
-        offered = self.system.n * self.system.rho
+        offered = self.system.n * self.system.rho * share
         log_pmf = np.r_[0, np.cumsum(np.log(offered / np.arange(1, levels)))]
         log_weight = np.logaddexp.accumulate(log_pmf)
         with np.errstate(divide="ignore"):

@@ -1,12 +1,14 @@
 """The interface of all agents."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._envs.options import Interface
 from lb_gym._types import Array
+
+State: TypeAlias = tuple[Array, ...] | None
 
 
 class Agent:
@@ -19,10 +21,11 @@ class Agent:
     def predict(
         self,
         observation: Any,
-        state: tuple[Array, ...] | None = None,
+        state: State = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Any, tuple[Array, ...] | None]:
+        dispatcher: Any = None,
+    ) -> tuple[Any, State]:
         """The action for one observation, or the actions for a batch, and the agent's state.
 
         Args:
@@ -32,23 +35,24 @@ class Agent:
             episode_start: For each observation, whether to forget the state.
             deterministic: Has no effect: a policy that is random by definition stays so, and a
                 network takes its best action.
+            dispatcher: `info["dispatcher"]`. SLTA and round-robin need it if there are several.
         """
-        size = self._interface.state_size + self._interface.observe_load
+        size = self._interface.size
         observations = np.asarray(observation, np.float32)
         if observations.ndim not in (1, 2) or observations.shape[-1] != size:
             raise InputError(
                 f"The agent {self.name!r} expects observations of length {size} "
                 f"({self._interface.observation}), but got shape {observations.shape}."
             )
-        actions, state = self._act(observations.reshape(-1, size), state, episode_start)
+        actions, state = self._act(observations.reshape(-1, size), state, episode_start, dispatcher)
         return (actions if observations.ndim == 2 else actions[0]), state
 
     def reset(self) -> None:
         """Forget the remembered state, for a new episode."""
 
     def _act(
-        self, observations: Array, state: tuple[Array, ...] | None, episode_start: Any
-    ) -> tuple[Array, tuple[Array, ...] | None]:
+        self, observations: Array, state: State, episode_start: Any, dispatcher: Any
+    ) -> tuple[Array, State]:
         raise NotImplementedError
 
 

@@ -8,12 +8,12 @@ from lb_gym._checks import InputError
 from lb_gym._jit import inline
 from lb_gym._model.system import System
 from lb_gym._simulator.pools import Pools, least_loaded
+from lb_gym._simulator.rule import Rule, Task
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.rule import Rule
 
 
 @inline
-def largest_index(table: Floats, pools: Pools, memory: Array, stream: Array) -> Any:
+def largest_index(table: Floats, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
     """For a table whose rows never rise. Ties go to the lower class."""
     index = np.uint32(len(table) - 1)
     choice = least_loaded(pools, 0, index)
@@ -28,7 +28,9 @@ def largest_index(table: Floats, pools: Pools, memory: Array, stream: Array) -> 
 
 
 @inline
-def _largest_of_any_table(table: Floats, pools: Pools, memory: Array, stream: Array) -> Any:
+def _largest_of_any_table(
+    table: Floats, pools: Pools, task: Task, memory: Array, stream: Array
+) -> Any:
     """Looks at one pool from each group of equal class and occupancy."""
     choice = pools.order[0, 0]
     best = -np.inf

@@ -9,6 +9,13 @@ RULES = (
     "random",
     "round-robin",
     "power-of-d",
+    "least-conn",
+    "sed",
+    "weighted-random",
+    "first-fit",
+    "least-request",
+    "forecast",
+    "tuned",
 )
 """The rule `round-robin` is the class `RoundRobin` in `agents/_round_robin.py`, and so on."""
 

@@ -4,20 +4,24 @@ import importlib
 import inspect
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lb_gym._checks import InputError, one_of, unknown, whole
-from lb_gym._envs.options import interface_of
+from lb_gym._checks import InputError, check_keywords, unknown, whole
+from lb_gym._envs.core import interface_of
 from lb_gym._model.system import System
+from lb_gym._simulator.rule import Rule
+from lb_gym._specs import parse
 from lb_gym.agents._plumbing.agent import Agent
 from lb_gym.agents._plumbing.index import UserTable
 from lb_gym.agents._plumbing.names import NAMES, RULES
 from lb_gym.agents._plumbing.network import Network
-from lb_gym.agents._plumbing.rule import Rule
 from lb_gym.agents._plumbing.rule_agent import RuleAgent
 from lb_gym.agents._plumbing.saved import read_run
+from lb_gym.agents._plumbing.users_code import CODE
 from lb_gym.agents._pretrained import pretrained_run
+from lb_gym.agents._tuning.policy_file import read_policy
 
 _POWER_OF = re.compile(r"power-of-(\d+)")
 
@@ -26,10 +30,10 @@ def make(agent: Any, env: Any, *, seed: int | None = None, **options: Any) -> Ag
     """Build an agent for an environment.
 
     Args:
-        agent: One of `NAMES`, the folder of a training run, or an index table [class, tasks].
+        agent: One of `NAMES`, a run's folder, a tuned policy's file, or an index table.
         env: UtilityLB-v0, wrapped or not, single or vector.
         seed: For the agent's own random choices.
-        options: `beta` for SLTA, `d` for power-of-d.
+        options: `beta` and `r` for SLTA, `ties` for JLMU, `d` for power-of-d.
     """
     interface = interface_of(env)
     if interface is None:
@@ -45,23 +49,42 @@ def make(agent: Any, env: Any, *, seed: int | None = None, **options: Any) -> Ag
 
 
 def build(agent: Any, system: System, options: dict[str, Any]) -> Rule | Network:
-    name = agent if isinstance(agent, str) else ""
-    if power := _POWER_OF.fullmatch(name):
-        name = "power-of-d"
-        options = {"d": int(power[1])} | options
+    name, written = _name_and_options(agent)
+    options = written | options
     accepted = list(inspect.signature(_rule_class(name)).parameters)[1:] if name in RULES else []
-    for option in options:
-        if not accepted:
-            raise InputError(f"The agent {label(agent)!r} takes no options, but got {option!r}.")
-        one_of(f"option of {name}", option, accepted)
+    if options and not accepted:
+        raise InputError(
+            f"The agent {label(agent)!r} takes no options, but got {next(iter(options))!r}."
+        )
+    check_keywords(f"The agent {name!r}", options, accepted)
     if name in RULES:
         return _rule_class(name)(system, **options)
     if name == "pretrained":
         return pretrained_run(system).agent(name, system)
     if isinstance(agent, str | os.PathLike):
         check_name(agent)
+        if is_code(agent):
+            raise InputError(f"{agent} is a policy of your own: import it, or pass it to evaluate.")
+        if Path(agent).is_file():
+            return read_policy(Path(agent), system)
         return read_run(Path(agent)).agent(label(agent), system)
+    if not isinstance(agent, Sequence) and (callable(agent) or not hasattr(agent, "__array__")):
+        raise InputError(
+            f"{label(agent)} is not a name, a run's folder or an index table. evaluate also takes "
+            "functions, torch modules and objects with predict, as they are."
+        )
     return UserTable(system, agent)
+
+
+def _name_and_options(agent: object) -> tuple[str, dict[str, Any]]:
+    """Of a built-in agent, such as `slta:beta=0.1`. For any other, the name is empty."""
+    if not is_name(agent):
+        return "", {}
+    options = parse("agent", agent)
+    name = options.pop("kind")
+    if power := _POWER_OF.fullmatch(name):
+        return "power-of-d", {"d": int(power[1])} | options
+    return name, options
 
 
 def _rule_class(name: str) -> type[Rule]:
@@ -71,12 +94,21 @@ def _rule_class(name: str) -> type[Rule]:
 
 
 def is_name(agent: object) -> bool:
-    return isinstance(agent, str) and (agent in NAMES or _POWER_OF.fullmatch(agent) is not None)
+    if not isinstance(agent, str):
+        return False
+    name, colon, options = agent.partition(":")
+    known = name in NAMES or _POWER_OF.fullmatch(name) is not None
+    return known and (not colon or ("=" in options.partition(":")[0] and not Path(agent).is_dir()))
+
+
+def is_code(agent: object) -> bool:
+    written = isinstance(agent, str) and CODE.fullmatch(agent) is not None
+    return written and not is_name(agent) and not Path(str(agent)).exists()
 
 
 def check_name(agent: str | os.PathLike[str], others: tuple[str, ...] = ()) -> None:
-    if not (is_name(agent) or agent in others or Path(agent).is_dir()):
-        also = ", or the folder of a training run"
+    if not (is_name(agent) or is_code(agent) or agent in others or Path(agent).exists()):
+        also = ", a run's folder, a tuned policy's file, or file.py:name"
         raise unknown("agent", str(agent), (*NAMES, *others), also=also)
 
 
@@ -85,4 +117,6 @@ def label(agent: Any) -> str:
         return str(agent)
     if hasattr(agent, "predict"):
         return str(getattr(agent, "name", type(agent).__name__))
-    return "table"
+    if isinstance(agent, Sequence) or (hasattr(agent, "__array__") and not callable(agent)):
+        return "table"
+    return str(getattr(agent, "__name__", type(agent).__name__))

@@ -1,6 +1,5 @@
 """Reading the folder of a training run. Nothing is unpickled, and torch is not needed."""
 
-import dataclasses
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,10 +13,11 @@ from lb_gym._files import read_arrays, read_document
 from lb_gym._model.plain import from_plain
 from lb_gym._model.system import System, most_tasks, ranking
 from lb_gym._types import Array
-from lb_gym.agents._plumbing.network import Network
+from lb_gym.agents._plumbing.network import Network, feature_arrays
 
 FORMAT = "lb-gym run"
 FORMAT_VERSION = 1
+ACTIVATION = {"ppo": "tanh", "a2c": "tanh", "dqn": "relu"}
 MANIFEST = "run.json"
 WEIGHTS = "weights.npz"
 
@@ -30,7 +30,16 @@ class SavedRun:
     """With the system that the run was trained on, less any trace."""
 
     def weights(self) -> dict[str, Array]:
-        return read_arrays(self.folder / WEIGHTS)
+        """They say what the network observes, which the manifest must agree with."""
+        weights = read_arrays(self.folder / WEIGHTS)
+        expected = feature_arrays(self.interface)
+        for part in ("source", "intercept"):
+            if not np.array_equal(weights.get(f"features.{part}", expected[part]), expected[part]):
+                raise InputError(
+                    f"{self.folder / MANIFEST} is damaged: its pools or its interface are not "
+                    f"those that {WEIGHTS} was trained for."
+                )
+        return weights
 
     def agent(self, name: str, system: System) -> Network:
         trained = self.interface.system
@@ -42,10 +51,10 @@ class SavedRun:
         if not np.isclose(trained.rho, system.rho) and system.trace is None:
             message = f"{name} was trained at rho = {trained.rho:g}, not {system.rho:g}."
             warnings.warn(message, stacklevel=2)
-        interface = dataclasses.replace(self.interface, system=system)
         weights = self.weights()
         with located(self.folder / WEIGHTS):
-            return Network(name, interface, weights, self.manifest["activation"])
+            network = Network(name, self.interface, weights, self.manifest["activation"])
+        return network.on(system)
 
 
 def read_run(folder: Path) -> SavedRun:
@@ -56,6 +65,11 @@ def read_run(folder: Path) -> SavedRun:
         try:
             one_of("activation", manifest["activation"], ("tanh", "relu"))
             interface = Interface(from_plain(manifest["scenario"]), **manifest["interface"])
+            settings = manifest["settings"]
+            repeated = {name: settings[name] for name in interface.arguments()}
+            activation = ACTIVATION[settings["algo"]]
+            if (repeated, activation) != (interface.arguments(), manifest["activation"]):
+                raise InputError("Its interface or activation contradicts its settings.")
         except (KeyError, TypeError) as error:
             raise InputError(f"An entry is missing or wrong ({error}).") from None
     return SavedRun(folder, manifest, interface)

@@ -1,0 +1,41 @@
+"""Filling the pools in turn, as HAProxy's first."""
+
+from typing import Any, NamedTuple
+
+from lb_gym._jit import inline
+from lb_gym._simulator.pools import Pools, any_like, least_loaded
+from lb_gym._simulator.rule import Task
+from lb_gym._types import Array, Floats
+from lb_gym.agents._plumbing.index import largest_index
+from lb_gym.agents._plumbing.weights import WeightedRule
+
+
+class _Parameters(NamedTuple):
+    weights: Floats
+    sed: Floats
+    stale: bool
+
+
+@inline
+def _first_fit(
+    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+) -> Any:
+    for index, weight in enumerate(parameters.weights):
+        if pools.occupancy[0, least_loaded(pools, 0, index)] < weight:
+            for pool in range(pools.first[index], pools.first[index + 1]):
+                if pools.occupancy[0, pool] < weight:
+                    return pool
+    pool = largest_index(parameters.sed, pools, task, memory, stream)
+    return any_like(pools, 0, pool, stream) if parameters.stale else pool
+
+
+class FirstFit(WeightedRule):
+    """The first pool with fewer tasks than its weight; if there is none, as `sed`."""
+
+    choose = staticmethod(_first_fit)
+    picks_class = False
+    anonymous = False
+
+    def parameters(self, levels: int) -> _Parameters:
+        stale = self.system.reports is not None
+        return _Parameters(self.weights, self.lowest_ratio(levels, extra=1), stale)

@@ -1,0 +1,125 @@
+"""A rule for old information: it ages the report, and leaves room for the other dispatchers.
+
+A pool that shows x tasks, a time a after its report, is expected to hold x exp(-mu a). That gives
+each of its free slots an expected worth. The other dispatchers are meanwhile filling the best of
+those slots unseen, so the task goes to one drawn uniformly from about as many.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lb_gym._checks import InputError, non_negative, number_list
+from lb_gym._jit import inline
+from lb_gym._model.system import System, ranking
+from lb_gym._simulator.draws import fraction
+from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
+from lb_gym._simulator.rule import Rule, Task
+from lb_gym._types import Array, Floats
+
+
+class _Parameters(NamedTuple):
+    worth: Floats
+    spare: Floats
+    decay: float
+    slots: float
+    slots_per_time: float
+    level: Array
+    """Room for each class's next slot,"""
+    expected: Floats
+    """and for what that is worth."""
+
+
+@inline
+def _forecast(
+    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+) -> Any:
+    level, expected = parameters.level, parameters.expected
+    staying = math.exp(-parameters.decay * task.report_age)
+    passed = np.int64(
+        fraction(stream) * (parameters.slots + parameters.slots_per_time * task.report_age)
+    )
+    for index in range(len(level)):
+        level[index] = pools.occupancy[0, least_loaded(pools, 0, index)]
+        expected[index] = _worth(parameters, index, level[index] * staying)
+    while True:
+        best = 0
+        for index in range(1, len(level)):
+            best = index if expected[index] > expected[best] else best
+        free = fewer_than(pools, 0, best, min(level[best] + 1, pools.boundary.shape[2] - 1))
+        if passed < free:
+            return pools.order[0, np.uint32(pools.first[best] + passed)]
+        passed -= free
+        level[best] += 1
+        expected[best] = _worth(parameters, best, level[best] * staying)
+
+
+@inline
+def _worth(parameters: _Parameters, index: Any, tasks: float) -> Any:
+    """Of one more task, in a line between whole numbers of tasks."""
+    tasks = min(max(tasks - parameters.spare[index], 0.0), parameters.worth.shape[1] - 2)
+    whole = np.uint32(tasks)
+    here = parameters.worth[index, whole]
+    return here + (tasks - whole) * (parameters.worth[index, whole + 1] - here)
+
+
+class Forecast(Rule):
+    """With fresh state and default options it is JLMU.
+
+    Args:
+        system: Its reports say how many tasks the others send.
+        spread: The slots to draw among, for each task that the others send in half an interval.
+        growth: More of them, for each task that the others have sent since the report.
+        decay: How fast tasks are taken to leave, as a multiple of mu.
+        spare: For each class, the tasks that a pool gets beyond what their worth suggests.
+    """
+
+    choose = staticmethod(_forecast)
+    picks_class = False
+
+    def __init__(
+        self,
+        system: System,
+        spread: float = 1.0,
+        growth: float = 1.0,
+        decay: float = 1.0,
+        spare: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__(system)
+        classes = len(system.classes)
+        self.spread = non_negative("spread", spread)
+        self.growth = non_negative("growth", growth)
+        self.decay = non_negative("decay", decay)
+        self.spare = number_list("spare", [0] * classes if spare is None else spare)
+        if len(self.spare) != classes:
+            raise InputError(f"spare needs a number for each of the {classes} classes.")
+        tasks = system.n * system.rho * system.arrivals.mean
+        interval = others = 0.0
+        if system.reports is not None:
+            interval = system.reports.interval
+            others = 1 - 1 / system.reports.dispatchers
+        staying = -math.expm1(-system.mu * interval)
+        self._slots = 1 + self.spread * others * tasks * staying / 2
+        self._slots_per_time = self.growth * others * tasks * staying / (interval or 1)
+        furthest = (self._slots + self._slots_per_time * interval) / min(system.pools)
+        if furthest - min(self.spare) > 1e6:
+            raise InputError("These options are too large: they reach a million tasks deep.")
+        self._depth = int(furthest - min(*self.spare, 0)) + 2
+
+    def options(self) -> dict[str, Any]:
+        spare = list(self.spare)
+        return {"spread": self.spread, "growth": self.growth, "decay": self.decay, "spare": spare}
+
+    def parameters(self, levels: int) -> _Parameters:
+        classes = len(self.spare)
+        return _Parameters(
+            ranking(self.system).worth(levels + self._depth),
+            np.array(self.spare),
+            self.decay * self.system.mu,
+            self._slots,
+            self._slots_per_time,
+            np.zeros(classes, np.int64),
+            np.zeros(classes),
+        )

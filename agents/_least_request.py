@@ -1,0 +1,12 @@
+"""The less loaded of two sampled pools, as Envoy's least_request."""
+
+from lb_gym._types import Floats
+from lb_gym.agents._plumbing.weights import WeightedRule
+from lb_gym.agents._power_of_d import PowerOfD
+
+
+class LeastRequest(WeightedRule, PowerOfD):
+    """Of two different pools drawn uniformly, the one with the smaller tasks / weight."""
+
+    def table(self, levels: int) -> Floats:
+        return self.lowest_ratio(levels, extra=0)

@@ -1,0 +1,12 @@
+"""Shortest expected delay, as IPVS's sed and HAProxy's leastconn."""
+
+from lb_gym._types import Floats
+from lb_gym.agents._plumbing.index import IndexRule
+from lb_gym.agents._plumbing.weights import WeightedRule
+
+
+class Sed(WeightedRule, IndexRule):
+    """The smallest (tasks + 1) / weight."""
+
+    def parameters(self, levels: int) -> Floats:
+        return self.lowest_ratio(levels, extra=1)

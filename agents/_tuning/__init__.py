@@ -1,0 +1,1 @@
+"""Tuned policies: orders of slots, the search for a good one, and their files."""

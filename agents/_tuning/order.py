@@ -1,0 +1,164 @@
+"""A policy as a list of steps, such as "fill capped to 1; capped to 2 in 8 pools; then linear".
+
+A task goes to the least loaded pool of the class of the first step that is not yet done. After the
+last step, the policy is JLMU.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from lb_gym._jit import inline
+from lb_gym._model.system import System, ranking
+from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
+from lb_gym._simulator.rule import Rule, Task
+from lb_gym._types import Array, Floats
+
+NO_LIMIT = 2**62
+
+
+class Step(NamedTuple):
+    pool_class: int
+    tasks: int
+    """It is done once the class would hold this many, if no pool had more than one above the
+    emptiest."""
+
+
+Order: TypeAlias = tuple[Step, ...]
+
+
+def normal(steps: Iterable[Step]) -> Order:
+    """Without the steps that an earlier one covers, or that come after one without limit."""
+    order: list[Step] = []
+    reached: dict[int, int] = {}
+    for step in steps:
+        if step.tasks > reached.get(step.pool_class, 0):
+            order.append(step)
+            reached[step.pool_class] = step.tasks
+            if step.tasks == NO_LIMIT:
+                break
+    return tuple(order)
+
+
+def order_of(system: System, table: Floats, tasks: float) -> Order:
+    """Of an index table, far enough to hold `tasks`. A row that never falls has no limit."""
+    flat = (table == table[:, :1]).all(axis=1)
+    steps = []
+    for place in np.argsort(-table, axis=None, kind="stable").tolist():
+        index, level = divmod(place, table.shape[1])
+        steps.append(Step(index, NO_LIMIT if flat[index] else (level + 1) * system.pools[index]))
+        tasks -= system.pools[index]
+        if flat[index] or tasks <= 0 or level == table.shape[1] - 1:
+            break
+    return tuple(steps)
+
+
+def greedy_steps(system: System, count: int) -> Order:
+    """JLMU's first slots, one step each."""
+    slots = ranking(system).slots(count * max(system.pools))
+    pairs = zip(slots.pool_class[:count].tolist(), slots.level[:count].tolist(), strict=True)
+    return tuple(Step(index, (level + 1) * system.pools[index]) for index, level in pairs)
+
+
+def shortened(system: System, order: Order) -> tuple[int, Order]:
+    """The same policy: how many of JLMU's slots come first, if many do, and the other steps.
+
+    Steps of one class in a row are joined, and a tail that JLMU would follow too is left out.
+    """
+    levels = max(
+        [s.tasks // system.pools[s.pool_class] for s in order if s.tasks < NO_LIMIT] or [0]
+    )
+    worth = ranking(system).worth(levels + 2)
+    steps = list(order)
+    while steps and _is_greedy(system, worth, steps[:-1], steps[-1]):
+        steps.pop()
+    if not steps:
+        return 0, ()
+    steps += [step for step in order[len(steps) :][:1] if step.tasks == NO_LIMIT]
+    same = [
+        ours == greedy for ours, greedy in zip(steps, greedy_steps(system, len(steps)), strict=True)
+    ]
+    greedy = [*same, False].index(False)
+    greedy *= greedy > 6
+    steps = steps[greedy:]
+    following = [step.pool_class for step in steps[1:]] + [-1]
+    return greedy, tuple(
+        s for s, index in zip(steps, following, strict=True) if s.pool_class != index
+    )
+
+
+def _is_greedy(system: System, worth: Floats, before: list[Step], step: Step) -> bool:
+    """Whether JLMU would take every slot of the step next."""
+    reached = np.zeros(len(system.pools), int)
+    for earlier in before:
+        reached[earlier.pool_class] = earlier.tasks
+    offers = worth[np.arange(len(reached)), reached // np.array(system.pools, int)]
+    last = min((step.tasks - 1) // system.pools[step.pool_class], worth.shape[1] - 1)
+    offers[step.pool_class] = worth[step.pool_class, last]
+    return bool(offers.argmax() == step.pool_class)
+
+
+def level_and_pools(system: System, step: Step) -> tuple[int, int]:
+    """The occupancy that a step fills to, and in how many pools."""
+    level, pools = divmod(step.tasks - 1, system.pools[step.pool_class])
+    return level + 1, pools + 1
+
+
+class _Parameters(NamedTuple):
+    first_step: Array
+    """At `[class, x]`, the first that may be open when the emptiest pool has x tasks."""
+    tasks: Array
+    """The steps, class by class, each class's followed by one without limit."""
+    priority: Floats
+    """Above every worth; or -inf for those last steps, which leave it to the worth."""
+    worth: Floats
+
+
+@inline
+def _ranked(parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+    choice, best = np.uint32(0), -np.inf
+    for index in range(len(parameters.worth)):
+        pool = least_loaded(pools, 0, index)
+        fewest = pools.occupancy[0, pool]
+        size = np.int64(pools.first[index + 1] - pools.first[index])
+        placed = (fewest + 1) * size - fewer_than(pools, 0, index, fewest + 1)
+        step = parameters.first_step[index, fewest]
+        while placed >= parameters.tasks[step]:
+            step = np.uint32(step + 1)
+        priority = max(parameters.priority[step], parameters.worth[index, fewest])
+        choice = pool if priority > best else choice
+        best = max(priority, best)
+    return choice
+
+
+class Ranked(Rule):
+    choose = staticmethod(_ranked)
+    deterministic = True
+
+    def __init__(self, system: System, steps: Iterable[Step]) -> None:
+        super().__init__(system)
+        self.order = normal(steps)
+
+    def parameters(self, levels: int) -> _Parameters:
+        worth = ranking(self.system).worth(levels)
+        unit = np.abs(worth[:, 0]).max() + 1
+        first_step = np.empty(worth.shape, np.uint32)
+        tasks: list[int] = []
+        priority: list[float] = []
+        for index, pools in enumerate(self.system.pools):
+            places = [k for k, step in enumerate(self.order) if step.pool_class == index]
+            limits = [self.order[k].tasks for k in places]
+            first_step[index] = len(tasks) + np.searchsorted(
+                limits, np.arange(levels) * pools, "right"
+            )
+            tasks += [*limits, NO_LIMIT]
+            priority += [*(unit * (len(self.order) - k) for k in places), -np.inf]
+        return _Parameters(first_step, np.array(tasks), np.array(priority), worth)
+
+    def ignored_classes(self, levels: int) -> Array:
+        worth = ranking(self.system).worth(levels)
+        limited = [step.pool_class for step in self.order if step.tasks < NO_LIMIT]
+        return np.asarray(
+            (worth == worth[:, :1]).all(axis=1) & ~np.isin(range(len(worth)), limited)
+        )

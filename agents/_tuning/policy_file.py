@@ -1,0 +1,154 @@
+"""A tuned policy in words, and as a TOML file that people can edit."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lb_gym._checks import InputError, located, one_of, whole
+from lb_gym._files import check_version
+from lb_gym._model.system import System
+from lb_gym._readers.toml_file import read_toml
+from lb_gym._specs import check_keys, table
+from lb_gym._text import printable
+from lb_gym.agents._forecast import Forecast
+from lb_gym.agents._tuning.order import (
+    NO_LIMIT,
+    Ranked,
+    Step,
+    greedy_steps,
+    level_and_pools,
+    shortened,
+)
+
+FORMAT, FORMAT_VERSION = "lb-gym policy", 1
+_KEYS = ("format", "tuned_for", "pools", "greedy_slots", "order", "forecast")
+
+
+def in_words(rule: Ranked | Forecast) -> str:
+    system = rule.system
+    if isinstance(rule, Forecast):
+        pairs = zip(system.class_names, rule.spare, strict=True)
+        spare = "".join(
+            f"; count {name} pools as holding {abs(x):g} {'fewer' if x > 0 else 'more'}"
+            for name, x in pairs
+            if x
+        )
+        others = ""
+        if system.reports is not None and system.reports.dispatchers > 1:
+            others = "; draw among the best slots, to leave room for the other dispatchers"
+        return (
+            f"age the report at {rule.decay:g} times the rate at which tasks leave{spare}{others}"
+        )
+    greedy, steps = shortened(system, rule.order)
+    if not steps:
+        return "JLMU itself: always the slot that is worth the most"
+    parts = [f"JLMU's best {greedy} slots"] if greedy else []
+    for step in steps:
+        name = system.class_names[step.pool_class]
+        level, pools = level_and_pools(system, step)
+        some = f" in {pools} pool{'s' * (pools > 1)}" * (pools < system.pools[step.pool_class])
+        parts.append(f"then {name}" if step.tasks == NO_LIMIT else f"{name} to {level}{some}")
+    return "fill " + "; ".join(parts + ["then as JLMU"] * (steps[-1].tasks < NO_LIMIT))
+
+
+def as_toml(rule: Ranked | Forecast) -> str:
+    system = rule.system
+    lines = [
+        f"# {printable(in_words(rule))}",
+        f"format = {_value(FORMAT)}",
+        f"format_version = {FORMAT_VERSION}",
+        f"tuned_for = {_value(str(system))}",
+        f"pools = {list(system.pools)}",
+    ]
+    if isinstance(rule, Forecast):
+        lines += ["", "[forecast]", *(f"{k} = {_value(x)}" for k, x in rule.options().items())]
+        return "\n".join(lines) + "\n"
+    greedy, steps = shortened(system, rule.order)
+    lines += [f"greedy_slots = {greedy}"] * (greedy > 0)
+    lines += [
+        "",
+        "# A task goes to the first step that is not done; after the last, as under JLMU.",
+    ]
+    return "\n".join(
+        [*lines, "order = [", *(f"    {_entry(system, step)}," for step in steps), "]\n"]
+    )
+
+
+def read_policy(path: Path, system: System) -> Ranked | Forecast:
+    with located(path):
+        given = read_toml(path)
+        if given.get("format", FORMAT) != FORMAT or not {"order", "forecast"} & set(given):
+            raise InputError("This is no policy: it needs an order, or a [forecast] section.")
+        check_version("The policy", given.get("format_version", 1), FORMAT_VERSION)
+        check_keys("policy", given, (), ("format_version", *_KEYS))
+        tuned_for = given.get("tuned_for", str(system))
+        if given.get("pools", list(system.pools)) != list(system.pools):
+            raise InputError(
+                f"It is for pools = {given['pools']} ({tuned_for}), but this system ({system}) has "
+                f"{list(system.pools)}. Pass that system, or tune again."
+            )
+        rule = _forecast(given, system) if "forecast" in given else _ranked(given, system)
+    if tuned_for != str(system) and system.trace is None:
+        warnings.warn(f"{path} was tuned for {tuned_for}; not for {system}.", stacklevel=2)
+    return rule
+
+
+def _forecast(given: dict[str, Any], system: System) -> Forecast:
+    if {"order", "greedy_slots"} & set(given):
+        raise InputError("A policy has an order or a [forecast] section, not both.")
+    options = table("forecast", given["forecast"])
+    check_keys("forecast", options, (), Forecast(system).options())
+    return Forecast(system, **options)
+
+
+def _ranked(given: dict[str, Any], system: System) -> Ranked:
+    if not isinstance(given["order"], list):
+        raise InputError("order must be a list of steps.")
+    greedy = whole("greedy_slots", given.get("greedy_slots", 0), least=0, most=1_000_000)
+    steps = list(greedy_steps(system, greedy))
+    reached = dict(steps)
+    for number, entry in enumerate(given["order"], 1):
+        with located(f"Step {number}"):
+            step = _step(table("A step", entry), system)
+            if step.tasks <= reached.get(step.pool_class, 0) or NO_LIMIT in reached.values():
+                raise InputError("It would never get a task, as an earlier step covers it.")
+        steps.append(step)
+        reached[step.pool_class] = step.tasks
+    return Ranked(system, steps)
+
+
+def _step(entry: dict[str, Any], system: System) -> Step:
+    check_keys("step", entry, ("class",), ("fill_to", "pools"))
+    names = system.class_names
+    if not isinstance(entry["class"], str):
+        index = whole("class", entry["class"], most=len(names)) - 1
+    elif names.count(one_of("class", entry["class"], names)) > 1:
+        raise InputError(f"Several classes are named {entry['class']!r}. Give its number, from 1.")
+    else:
+        index = names.index(entry["class"])
+    if "fill_to" not in entry:
+        if "pools" in entry:
+            raise InputError("pools goes with fill_to.")
+        return Step(index, NO_LIMIT)
+    size = system.pools[index]
+    level = whole("fill_to", entry["fill_to"], most=10**9)
+    return Step(index, (level - 1) * size + whole("pools", entry.get("pools", size), most=size))
+
+
+def _entry(system: System, step: Step) -> str:
+    name = system.class_names[step.pool_class]
+    fields: dict[str, Any] = {
+        "class": name if system.class_names.count(name) == 1 else step.pool_class + 1
+    }
+    if step.tasks < NO_LIMIT:
+        fields["fill_to"], pools = level_and_pools(system, step)
+        if pools < system.pools[step.pool_class]:
+            fields["pools"] = pools
+    return "{ " + ", ".join(f"{key} = {_value(value)}" for key, value in fields.items()) + " }"
+
+
+def _value(value: object) -> str:
+    """JSON's strings, numbers and lists are TOML's too, once control characters are escaped."""
+    text = json.dumps(value, ensure_ascii=False)
+    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)

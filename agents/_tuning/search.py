@@ -1,0 +1,155 @@
+"""The search for a good policy, by simulation on fixed tasks. It always gives the same answer."""
+
+import math
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from lb_gym._checks import InputError
+from lb_gym._model.scenarios import split_system
+from lb_gym._model.system import System, peak_tasks, ranking
+from lb_gym._progress import reporting
+from lb_gym.agents._forecast import Forecast
+from lb_gym.agents._tuning.neighbours import nearby_orders
+from lb_gym.agents._tuning.order import NO_LIMIT, Ranked, level_and_pools, order_of
+from lb_gym.agents._tuning.race import Course, Runner
+from lb_gym.agents._whittle import Whittle
+
+_ARRIVALS = 70e6
+"""What a search may simulate with fresh state and exponential durations: some five seconds."""
+_JUDGED_ON = 0.3
+"""The part of a trace that the search does not see."""
+
+Neighbours: TypeAlias = Callable[[Runner], Iterator[tuple[Hashable, Any]]]
+"""Gives the changes to a runner's rule, the likeliest first: a name, and a maker of the rule."""
+
+
+def tune(system: System, forecast: bool = True) -> Ranked | Forecast:
+    """The best rule found, if it beats JLMU on tasks that the search never saw; otherwise JLMU."""
+    greedy = Ranked(system, ())
+    allowed = _ARRIVALS / (1 if system.memoryless else 2) / (1 if system.reports is None else 1.5)
+    spent = 0.0
+    with reporting() as report:
+
+        def spend(arrivals: float) -> None:
+            nonlocal spent
+            report("tuning", (min(spent + arrivals, allowed) - min(spent, allowed)) / allowed)
+            spent += arrivals
+
+        try:
+            parts = (system, system) if system.trace is None else split_system(system, _JUDGED_ON)
+        except InputError:
+            return _untuned(greedy, "The trace is too short")
+        course, unseen = Course(parts[0], "tuning", spend), Course(parts[1], "judging", spend)
+        if 3 * course.shortest_race > allowed:
+            return _untuned(greedy, "The system is too large")
+        best = Runner(course, greedy)
+        if forecast and system.reports is not None:
+            start = Runner(course, Forecast(system))
+            best = _climb(course, start, _other_forecasts, lambda: spent < 0.6 * allowed)
+        ranked = _climb(
+            course, _first_ranking(course), _other_orders, lambda: spent < 0.9 * allowed
+        )
+        if isinstance(best.rule, Ranked) or not best.beats(ranked, course.checks):
+            best = Runner(course, _without_idle_steps(ranked))
+        checks = [k for k in unseen.checks if k <= 6 or unseen.rate * unseen.cuts[k] < allowed / 8]
+        wins = Runner(unseen, best.rule).beats(
+            Runner(unseen, greedy), (checks or unseen.checks)[-1:]
+        )
+        spend(allowed)
+    if wins and isinstance(best.rule, Ranked):
+        return Ranked(system, best.rule.order)
+    return best.rule if wins and isinstance(best.rule, Forecast) else greedy
+
+
+def _untuned(greedy: Ranked, reason: str) -> Ranked:
+    warnings.warn(f"{reason} to tune on, so the tuned policy is JLMU.", stacklevel=3)
+    return greedy
+
+
+def _climb(
+    course: Course, best: Runner, neighbours: Neighbours, goes_on: Callable[[], bool]
+) -> Runner:
+    """Take each change that gains, until a whole round of them has brought nothing."""
+    tried: set[Hashable] = set()
+    gained = False
+    while goes_on():
+        untried = (pair for pair in neighbours(best) if pair[0] not in tried)
+        change, make = next(untried, (None, None))
+        if make is None:
+            if not gained:
+                break
+            tried, gained = set(), False
+            continue
+        runner = Runner(course, make())
+        longer = len(getattr(runner.rule, "order", ())) > len(getattr(best.rule, "order", ()))
+        if runner.beats(best, course.checks, 2.0 if longer else 1.2):
+            best, gained = runner, True
+        else:
+            tried.add(change)
+    return best
+
+
+def _first_ranking(course: Course) -> Runner:
+    """The best of JLMU's order, Whittle's, and that of a Whittle who expects fewer arrivals."""
+    system = course.system
+    mean = peak_tasks(system) * (1 if system.trace is None else 3)
+    tasks = mean + 6 * math.sqrt(mean) + 2 * system.n
+    slots = ranking(system).slots(tasks)
+    levels = int(slots.level[slots.tasks_before[:-1] <= tasks].max()) + 16
+    tables = [
+        ranking(system).worth(levels),
+        *(Whittle(system).table(levels, share) for share in (1, 0.5)),
+    ]
+    first, *others = dict.fromkeys(order_of(system, table, tasks) for table in tables)
+    best = Runner(course, Ranked(system, first))
+    for order in others:
+        if (runner := Runner(course, Ranked(system, order))).beats(best, course.checks):
+            best = runner
+    return best
+
+
+def _without_idle_steps(runner: Runner) -> Ranked:
+    """Leave to JLMU the slots that are hardly ever reached, which keeps the list short."""
+    assert isinstance(runner.rule, Ranked)
+    system, filled = runner.rule.system, runner.filled()
+    order = list(runner.rule.order)
+    while order and order[-1].tasks < NO_LIMIT:
+        level = level_and_pools(system, order[-1])[0]
+        if filled[order[-1].pool_class, level - 1 : level].sum() > 1e-3:
+            break
+        order.pop()
+    return Ranked(system, order)
+
+
+def _other_orders(runner: Runner) -> Iterator[tuple[Hashable, Any]]:
+    rule = runner.rule
+    assert isinstance(rule, Ranked)
+    for change, order in nearby_orders(rule.system, rule.order, runner.filled()):
+        yield change, partial(Ranked, rule.system, order)
+
+
+def _other_forecasts(runner: Runner) -> Iterator[tuple[Hashable, Any]]:
+    rule = runner.rule
+    assert isinstance(rule, Forecast)
+    assert rule.system.reports is not None
+    several = rule.system.reports.dispatchers > 1
+    options = rule.options()
+    for size in (1, 0.5, 0.25):
+        for sign in (1, -1):
+            changes: dict[Hashable, dict[str, Any]] = {
+                "decay": {"decay": rule.decay + sign * size / 2}
+            }
+            if several:
+                changes |= {
+                    name: {name: options[name] + sign * size} for name in ("spread", "growth")
+                }
+            for index in range(len(rule.spare)):
+                spare = np.add(rule.spare, sign * size / 2 * np.eye(len(rule.spare))[index])
+                changes[index] = {"spare": spare.tolist()}
+            for name, change in changes.items():
+                if isinstance(name, int) or min(change.values()) >= 0:
+                    yield (name, sign * size), partial(Forecast, rule.system, **options | change)
