@@ -37,6 +37,11 @@ class Plan:
         return derive_seeds(self.seed, "policy", self.replications)
 
 
+def arrival_rate(system: System) -> float:
+    """In the long run."""
+    return system.n * system.rho * system.mu * system.arrivals.mean
+
+
 def make_plan(
     system: System,
     horizon: float | None = None,
@@ -46,7 +51,7 @@ def make_plan(
 ) -> Plan:
     """Check the settings, and choose those that are None."""
     trace = system.trace
-    rate = system.n * system.rho * system.mu
+    rate = arrival_rate(system)
     if horizon is not None:
         horizon = positive("horizon", horizon)
     if warmup is not None:
@@ -65,9 +70,10 @@ def make_plan(
             warmup = max(10 / system.mu, horizon / 20) if system.stationary else 10 / system.mu
     usual = 20 if trace is None else 5
     count = whole("replications", usual if replications is None else replications, most=100_000)
-    if (events := 2 * rate * (warmup + horizon) * count) > MAX_EVENTS:
+    arrivals = system.n * system.rho * system.mu * system.arrivals.peak * (warmup + horizon)
+    if (events := 2 * arrivals * count) > MAX_EVENTS:
         raise InputError(
-            f"That would take {events:.2g} events, past the limit of {MAX_EVENTS:g}. "
+            f"That could take {events:.2g} events, past the limit of {MAX_EVENTS:g}. "
             "Shorten the horizon."
         )
     return Plan(horizon, warmup, count, whole("seed", seed, least=0))
@@ -82,7 +88,7 @@ def warn_of_a_lingering_start(system: System, plan: Plan) -> None:
             warnings.warn(
                 f"The tasks that run at the start make up {share:.1%} of the measured load, so "
                 "utilities may be too high by more than their intervals. Raise warmup.",
-                stacklevel=4,
+                stacklevel=5,
             )
 
 

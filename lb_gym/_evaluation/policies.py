@@ -1,76 +1,204 @@
-"""Whatever a user calls an agent, in one of the two forms that evaluation takes."""
+"""Whatever a user calls an agent, in the forms that evaluation takes."""
 
 import dataclasses
+import os
+import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
-from lb_gym._checks import InputError
+from gymnasium.vector import VectorEnv
+from numba.extending import is_jitted
+
+from lb_gym._checks import InputError, check_keywords, located
 from lb_gym._envs.options import Interface
-from lb_gym._evaluation.predictor import Predictor
-from lb_gym._model.system import System
+from lb_gym._evaluation.predictor import Predictor, by_scores, is_torch_module, module_scores
+from lb_gym._evaluation.wrappers import Stack, normalises
+from lb_gym._model.system import System, require_fresh_state
+from lb_gym._simulator.rule import Rule
+from lb_gym._specs import parse
 from lb_gym._theory.exact import ExactValue, exact_utility
 from lb_gym._theory.states import StateSpace
+from lb_gym.agents._optimal import Optimal
 from lb_gym.agents._plumbing.agent import interface_of_agent
 from lb_gym.agents._plumbing.network import Network
-from lb_gym.agents._plumbing.registry import build, label
-from lb_gym.agents._plumbing.rule import Rule
+from lb_gym.agents._plumbing.network_rule import NetworkRule
+from lb_gym.agents._plumbing.registry import build, is_code, label
 from lb_gym.agents._plumbing.rule_agent import RuleAgent
 from lb_gym.agents._plumbing.saved import same_pools
+from lb_gym.agents._plumbing.sighted import CompiledFunction
+from lb_gym.agents._plumbing.users_code import CODE, load
+from lb_gym.agents._tuned import Tuned
 
-Policy: TypeAlias = Rule | Predictor
+
+class Policy(NamedTuple):
+    """Simulation takes the rule if there is one, and exact evaluation the predictor."""
+
+    rule: Rule | None = None
+    predictor: Predictor | None = None
+    acts_as: Rule | None = None
+    """The rule behind a predictor, which says what it sends and stores."""
 
 
-def as_policy(agent: Any, interface: Interface) -> Policy:
-    """A compiled rule where there is one; otherwise the agent with the interface that it needs."""
+def as_policy(
+    agent: Any, interface: Interface, stack: Stack | None = None, deterministic: bool = True
+) -> Policy:
+    """Names, folders and tables play the bare system; objects play through the stack."""
     system = interface.system
-    if not hasattr(agent, "predict"):
-        agent = build(agent, system, {})
-        if isinstance(agent, Rule):
-            return agent
+    stack = None if stack is None or stack.bare else stack
+    if is_code(agent):
+        agent, interface = _users_code(agent, interface)
+    if isinstance(agent, str | os.PathLike) or not (hasattr(agent, "predict") or callable(agent)):
+        agent = agent if isinstance(agent, Rule) else build(agent, system, {})
+        stack = None
+    if isinstance(agent, Tuned) and system.trace is not None:
+        warnings.warn(
+            "tuned has seen these tasks, which flatters it. --holdout keeps some apart.",
+            stacklevel=4,
+        )
+    if isinstance(agent, Rule):
+        return Policy(agent)
     if isinstance(agent, RuleAgent | Network):
-        made_for = interface_of_agent(agent)
-        if not same_pools(made_for.system, system):
-            raise InputError(
-                f"The agent {agent.name!r} was made for another system "
-                f"({made_for.system}), not this one ({system})."
+        return _ours(agent, interface, stack, deterministic)
+    return _users(agent, interface, stack, deterministic)
+
+
+def _users_code(text: str, interface: Interface) -> tuple[Any, Interface]:
+    parts = CODE.fullmatch(text)
+    assert parts is not None
+    options = parse("agent", f"policy:{parts['options'] or ''}")
+    del options["kind"]
+    check_keywords(f"The agent {text!r}", options, interface.arguments())
+    return load(parts["source"], parts["name"]), dataclasses.replace(interface, **options)
+
+
+def _ours(
+    agent: RuleAgent | Network, interface: Interface, stack: Stack | None, deterministic: bool
+) -> Policy:
+    system = interface.system
+    made_for = interface_of_agent(agent)
+    if not same_pools(made_for.system, system):
+        raise InputError(
+            f"The agent {agent.name!r} was made for another system "
+            f"({made_for.system}), not this one ({system})."
+        )
+    if stack is not None and not _can_read(made_for, stack):
+        warnings.warn(
+            f"{agent.name} reads raw observations, so it plays without the wrappers.", stacklevel=5
+        )
+        stack = None
+    made_for = dataclasses.replace(made_for, system=system)
+    if isinstance(agent, Network):
+        network = agent.on(system)
+        if deterministic:
+            return Policy(
+                None if stack else NetworkRule(network),
+                Predictor(network.predict, made_for, True, stack),
             )
-        if isinstance(agent, RuleAgent):
-            return agent.rule
-        return Predictor(agent, dataclasses.replace(made_for, system=system), True)
-    _check_spaces(agent, interface)
-    packages = {base.__module__.partition(".")[0] for base in type(agent).__mro__}
-    return Predictor(agent, interface, getattr(agent, "batched", "stable_baselines3" in packages))
+        if network.relu:
+            raise InputError(
+                f"{agent.name} is a DQN, whose scores are no probabilities to draw by."
+            )
+        predict = by_scores(network.outputs, made_for.choices)
+        return Policy(None, Predictor(predict, made_for, True, stack, deterministic=False))
+    rule = agent.rule
+    if isinstance(rule, Optimal):
+        require_fresh_state(system, "The optimal policy", "The bounds still hold.")
+    # A histogram hides tasks above its levels, so that rule must be shown what stepping shows it.
+    if stack is None and not (made_for.levels and rule.looks):
+        return Policy(rule)
+    twin = RuleAgent(agent.name, rule, made_for, None)
+    return Policy(
+        None, Predictor(twin.predict, made_for, True, stack, forget=partial(_restart, twin)), rule
+    )
 
 
-def exactly(name: str, policy: Policy, system: System) -> Callable[[], ExactValue]:
+def _restart(agent: RuleAgent, seed: int) -> None:
+    agent.reset()
+    agent.seed(seed)
+
+
+def _can_read(made_for: Interface, stack: Stack) -> bool:
+    if stack.obstacle or normalises(stack):
+        return False
+    same = made_for.arguments() == stack.options.interface.arguments()
+    return same and getattr(_space(stack, "observation"), "shape", None) == (made_for.size,)
+
+
+def _users(agent: Any, interface: Interface, stack: Stack | None, deterministic: bool) -> Policy:
+    if stack is not None and stack.obstacle:
+        raise InputError(f"{label(agent)}: {stack.obstacle}")
+    choices = _check_spaces(agent, interface, stack)
+    rule = None
+    if hasattr(agent, "predict"):
+        predict = agent.predict
+        packages = {base.__module__.partition(".")[0] for base in type(agent).__mro__}
+        batched = getattr(agent, "batched", "stable_baselines3" in packages)
+    elif is_torch_module(agent):
+        with located(label(agent)):
+            predict = by_scores(module_scores(agent), choices)
+        batched = True
+    else:
+        predict = agent
+        batched = getattr(agent, "batched", False)
+        if is_jitted(agent) and stack is None and not batched:
+            with located(label(agent)):
+                rule = CompiledFunction(agent, interface)
+    return Policy(rule, Predictor(predict, interface, batched, stack, deterministic))
+
+
+def _space(stack: Stack, name: str) -> Any:
+    """Of one environment, as the policy meets it."""
+    batched = isinstance(stack.top, VectorEnv)
+    return getattr(stack.top, f"single_{name}_space" if batched else f"{name}_space")
+
+
+def _check_spaces(agent: Any, interface: Interface, stack: Stack | None) -> int | None:
+    """Refuse a model that was trained in another environment; return the number of actions."""
+    shape = (interface.size,) if stack is None else _space(stack, "observation").shape
+    choices = interface.choices if stack is None else getattr(_space(stack, "action"), "n", None)
+    seen = getattr(getattr(agent, "observation_space", None), "shape", shape)
+    actions = getattr(getattr(agent, "action_space", None), "n", choices)
+    advice = "Pass the environment that it was trained on, with its wrappers, as the system."
+    if (seen, actions) != (shape, choices):
+        raise InputError(
+            f"{label(agent)} has observations of shape {seen} and {actions} actions, not {shape} "
+            f"and {choices}. {advice}"
+        )
+    normaliser = getattr(agent, "get_vec_normalize_env", lambda: None)()
+    if stack is None and getattr(normaliser, "norm_obs", False):
+        raise InputError(f"{label(agent)} was trained under VecNormalize. {advice}")
+    return choices
+
+
+def exactly(name: str, policy: Policy, system: System) -> Callable[..., ExactValue]:
     """The job that evaluates a policy exactly. One that is unfit for that is refused at once."""
-    if isinstance(policy, Predictor):
-        interface = policy.interface
-        if interface.action != "class" or not interface.levels:
-            raise InputError(
-                f'Exact evaluation needs action="class" and observation="histogram", which treat '
-                f"the pools of a class alike; {name!r} has others. Evaluate it by simulation."
-            )
-        return partial(exact_utility, system, policy.classes, interface.levels)
-    if not (policy.deterministic and policy.picks_class):
+    rule = policy.acts_as or (None if policy.predictor else policy.rule)
+    if rule is not None and not (rule.deterministic and rule.picks_class):
         raise InputError(
             f"Exact evaluation needs a deterministic policy that picks a class from the state, "
             f"and {name!r} is not one. Evaluate it by simulation."
         )
-    levels = int(StateSpace(system).depth.max()) + 1
-    interface = Interface(system, "class", "histogram", levels)
-    predictor = Predictor(RuleAgent(name, policy, interface, 0), interface, True)
-    ignores = policy.ignored_classes(levels + 1)
-    return partial(exact_utility, system, predictor.classes, levels, ignores)
-
-
-def _check_spaces(agent: Any, interface: Interface) -> None:
-    shape = interface.observation_space().shape
-    seen = getattr(getattr(agent, "observation_space", None), "shape", shape)
-    choices = getattr(getattr(agent, "action_space", None), "n", interface.choices)
-    if (seen, choices) != (shape, interface.choices):
+    if (predictor := policy.predictor) is None:
+        assert rule is not None
+        levels = int(StateSpace(system).depth.max()) + 1
+        interface = Interface(system, "class", "histogram", levels)
+        predictor = Predictor(RuleAgent(name, rule, interface, 0).predict, interface, True)
+    elif predictor.stack is not None:
+        names = ", ".join(predictor.stack.names)
+        raise InputError(f"Exact evaluation cannot apply {names}. Evaluate {name!r} by simulation.")
+    elif predictor.interface.action != "class" or not predictor.interface.levels:
         raise InputError(
-            f"{label(agent)} has observations of shape {seen} and {choices} actions, not {shape} "
-            f"and {interface.choices}. Pass the environment that it was trained on as the system."
+            f'Exact evaluation needs action="class" and observation="histogram", which treat '
+            f"the pools of a class alike; {name!r} has others. Evaluate it by simulation."
         )
+    levels = predictor.interface.levels
+    ignores = False if rule is None else rule.ignored_classes(levels + 1)
+    return partial(
+        exact_utility,
+        system,
+        predictor.classes,
+        levels,
+        ignores,
+        trusted=rule is not None and policy.predictor is None,
+    )

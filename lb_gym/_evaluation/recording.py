@@ -12,9 +12,9 @@ from lb_gym._evaluation.policies import as_policy
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import MAX_TASKS, System
 from lb_gym._model.trajectory import Trajectory, checked_times, trajectory_of
+from lb_gym._simulator.pools import at_least
 from lb_gym._simulator.running import Run
 from lb_gym._types import Array
-from lb_gym.agents._plumbing.rule import Rule
 from lb_gym.agents._slta import R, Slta
 
 
@@ -30,18 +30,19 @@ def record_trajectory(
 
     Args:
         system: A scenario's name, a TOML file or a `System`.
-        agent: A built-in rule, by name or as an agent, or an index table.
+        agent: A built-in agent, by name or as an object, an index table or a numba function.
         times: In rising order.
         start: "empty", "equilibrium", or the number of tasks in each pool.
         seed: Fixes the tasks, as in the first replication of `evaluate`.
     """
     system = make_system(system)
     moments = checked_times(times)
-    rule = as_policy(agent, Interface(system))
-    if not isinstance(rule, Rule):
+    policy = as_policy(agent, Interface(system))
+    rule = policy.rule or policy.acts_as
+    if rule is None:
         raise InputError(
-            "record_trajectory takes built-in rules and index tables. For another policy, step "
-            'the environment with observation="histogram".'
+            "record_trajectory takes built-in agents, index tables and numba functions. "
+            'For another policy, step the environment with observation="histogram".'
         )
     plan = make_plan(system, horizon=moments[-1] or None, warmup=0, replications=1, seed=seed)
     run = Run(system, rule, plan.task_keys()[0], plan.policy_keys()[0], _checked(start, system))
@@ -50,10 +51,10 @@ def record_trajectory(
     for moment in moments:
         run.advance(moment)
         pools = run.simulator.state.pools
-        filled = pools.first[1:, None] - pools.boundary[0, :, 1:]
+        filled = at_least(pools)[0]
         states.append(filled[:, : max(1, np.count_nonzero(filled.any(axis=0)))].copy())
         if isinstance(rule, Slta):
-            ranks.append(run.memory[R] or rule.first_rank(pools))
+            ranks.append(run.memory[0, R] or rule.first_rank(pools))
     levels = max(state.shape[1] for state in states)
     counts = np.array([np.pad(state, ((0, 0), (0, levels - state.shape[1]))) for state in states])
     occupancy = counts / np.array(system.pools)[:, None]

@@ -2,19 +2,20 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from lb_gym._model.system import System
+from lb_gym._tables import MISSING, Table, estimate, gain_in_percent, number, percent_of
 from lb_gym._types import Floats
 
 
 @dataclass(frozen=True)
 class Result:
-    """One agent's figures. A half-width is None with a single replication."""
+    """One agent's figures. A half-width is None with one replication, or with too few losses."""
 
     agent: str
     utility: float
@@ -32,13 +33,26 @@ class Result:
     below_fluid_bound: float | None
     gap_closed: float | None
     """The gain as a share of the optimal policy's, if that is known and not zero."""
+    gain_percent: float | None = None
+    """The gain in percent of JLMU's utility."""
+    below_tight_bound: float | None = None
+    """How far it is from optimal at most, where the optimum is unknown and that bound is cheap."""
+    messages: float | None = None
+    """Between pools and dispatchers, for each task."""
+    bits: int | None = None
+    """What a dispatcher stores for each pool."""
+    loads: tuple[float, ...] = ()
+    """For each class, the mean number of tasks in a pool."""
+    occupancy: tuple[tuple[float, ...] | None, ...] = field(default=(), repr=False)
+    """For each class, the share of the time that a pool holds 0, 1, 2, ... tasks. None where exact
+    evaluation leaves the class out of the state."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Evaluation:
     """The results, in the order of the agents, and what to hold them against.
 
-    Index it by position or by an agent's name.
+    Index it by position or by an agent's name. It prints as a table.
     """
 
     system: System
@@ -55,6 +69,27 @@ class Evaluation:
     warmup: float | None
     replications: int | None
     seed: int | None
+    tight_bound: float | None = None
+    """Where the optimum is unknown, and this takes only a second or two."""
+    weights: tuple[float, ...] | None = None
+    """Those of the classes, if an agent is a load balancer's rule."""
+
+    def __repr__(self) -> str:
+        return table_of(self).text()
+
+    def _repr_html_(self) -> str:
+        return table_of(self).html()
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A flat row for each agent, as `pandas.DataFrame` and `csv.DictWriter` take them."""
+        rows = []
+        for result in self.results:
+            row = {
+                name: x for name, x in vars(result).items() if name not in ("loads", "occupancy")
+            }
+            loads = enumerate(result.loads, 1)
+            rows.append(row | {f"load_{number}": load for number, load in loads})
+        return rows
 
     def __getitem__(self, agent: int | str) -> Result:
         if isinstance(agent, int):
@@ -69,16 +104,87 @@ class Evaluation:
         return summary(fields.pop("system")) | fields
 
 
+def table_of(evaluation: Evaluation) -> Table:
+    rows = [_cells(evaluation, result) for result in evaluation.results]
+    headings = [heading for heading in rows[0] if any(row[heading] != MISSING for row in rows)]
+    cells = [[row[heading] for heading in headings] for row in rows]
+    return Table(headings, cells, str(evaluation.system), _notes(evaluation))
+
+
+def _cells(evaluation: Evaluation, result: Result) -> dict[str, str]:
+    ci95, gain_ci95 = (None, None) if evaluation.exact else (result.ci95, result.gain_ci95)
+    cells = {
+        "agent": result.agent,
+        "utility": estimate(result.utility, ci95),
+        "gain over jlmu": gain_in_percent(result.utility, result.gain, gain_ci95),
+        "gap closed": number(result.gap_closed, "z.1%"),
+        "from optimal": MISSING,
+        "regret": number(round(result.regret, 12), "z#.3g"),
+        "messages": number(result.messages, ".2f"),
+        "bits": number(result.bits, "d"),
+    }
+    if cells["gain over jlmu"] == MISSING:  # no percentage of zero
+        cells["gain over jlmu"] = estimate(result.gain, gain_ci95, "+")
+    if evaluation.tight_bound is not None:
+        distance = max(evaluation.tight_bound - result.utility, 0) + (result.ci95 or 0)
+        if (percent := percent_of(distance, evaluation.tight_bound)) is not None:
+            cells["from optimal"] = f"<{math.ceil(100 * percent) / 100:.2f}%"
+    return cells
+
+
+def _notes(evaluation: Evaluation) -> list[str]:
+    references = {
+        "optimum": evaluation.optimal,
+        "tight bound": evaluation.tight_bound,
+        "finite bound": evaluation.finite_bound,
+        "fluid (asymptotic) bound": evaluation.fluid_bound,
+    }
+    if evaluation.finite_bound is None:
+        references["bound along the path"] = evaluation.path_bound
+    notes = [",  ".join(f"{name} {x:.6f}" for name, x in references.items() if x is not None)]
+    if evaluation.finite_bound is None:
+        notes.append(
+            "Utility is the time average. The stationary bounds need constant Poisson arrivals."
+        )
+    if trace := evaluation.system.trace:
+        known = not math.isnan(trace.duration_scale)
+        recorded = f"{trace.mean_duration:.6g} as recorded, times {trace.duration_scale:.6g}"
+        played = f"{1 / evaluation.system.mu:.6g} as played; the run does not say if it was scaled"
+        notes.append(f"{len(trace):,} tasks; mean duration {recorded if known else played}.")
+    if evaluation.weights is not None:
+        pairs = zip(evaluation.system.class_names, evaluation.weights, strict=True)
+        notes.append(
+            "Weights: " + ", ".join(f"{name} {weight:.4g}" for name, weight in pairs) + "."
+        )
+    if evaluation.exact:
+        error = max(result.ci95 or 0 for result in evaluation.results)
+        return [*notes, f"Exact values, with errors of about {error:.0e}."]
+    notes.append(
+        f"{evaluation.replications} replication(s) of {evaluation.horizon:.6g} time units after a "
+        f"warm-up of {evaluation.warmup:.6g}, with 95% intervals."
+    )
+    lacking = [r.agent for r in evaluation.results if None in (r.ci95, r.gain_ci95)]
+    if lacking and evaluation.replications != 1:
+        notes.append(too_few_losses(lacking))
+    return notes
+
+
+def too_few_losses(agents: list[str]) -> str:
+    return f"Too few losses were seen for an interval ({', '.join(agents)}). Raise the horizon."
+
+
 def summary(system: System) -> dict[str, Any]:
     """The keys with which JSON output says what system it is about."""
     about: dict[str, Any] = {"scenario": system.name, "n": system.n, "rho": system.rho}
+    if system.reports is not None:
+        about["reports"] = system.reports.spec()
     if (trace := system.trace) is not None:
         about["trace"] = {
             "tasks": len(trace),
             "skipped": sum(len(lines) for lines in trace.skipped.values()),
             "skipped_lines": {reason: lines.tolist() for reason, lines in trace.skipped.items()},
-            "mean_duration": trace.mean_duration,
-            "duration_scale": trace.duration_scale,
+            "mean_duration": None if math.isnan(trace.mean_duration) else trace.mean_duration,
+            "duration_scale": None if math.isnan(trace.duration_scale) else trace.duration_scale,
             "span": trace.span,
             "mean_tasks": trace.mean_tasks,
         }

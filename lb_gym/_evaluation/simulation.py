@@ -1,105 +1,160 @@
-"""Simulating the replications of a plan, for a compiled rule or for any object with `predict`."""
+"""Simulating the replications of a plan, for a compiled rule or for a policy in Python."""
 
 import math
 import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lb_gym._envs.batch import Batch
-from lb_gym._envs.options import Options, integer_actions
+from lb_gym._evaluation.lanes import BareLane, WrappedLane, fixed_width
 from lb_gym._evaluation.plan import Plan
-from lb_gym._evaluation.predictor import Predictor
+from lb_gym._evaluation.predictor import Predictor, seeded_globally
 from lb_gym._model.system import System
-from lb_gym._simulator.running import Rule, Run
+from lb_gym._simulator.rule import Rule
+from lb_gym._simulator.running import Run, Totals
+from lb_gym._simulator.simulator import footprint
 from lb_gym._types import Array, Floats
 
 Advance = Callable[[float], None]
 """Told each further fraction of the work that is done."""
 
-_ARRIVALS_BETWEEN_REPORTS = 2e6
-_TASKS_IN_A_BATCH = 1e6
+_NUMBERS_IN_A_BATCH = 1e6
 
 
 class Paths(NamedTuple):
-    """Time averages, one for each replication."""
+    """Time averages for each replication, and counts over all of them."""
 
     regret: Floats
+    filled: Floats
+    """At `[i, j - 1]`, the mean fraction of class i pools with at least j tasks."""
     best: Floats
-    """Of best(S(t)), which is the same for every policy. So are the events."""
+    """Of best(S(t)), which is the same for every policy. So are events and arrivals."""
     events: int
+    arrivals: int
+    messages: int
 
 
 def simulate_rule(system: System, rule: Rule, plan: Plan, threads: int, advance: Advance) -> Paths:
-    pieces = math.ceil(system.n * system.rho * system.mu * plan.end / _ARRIVALS_BETWEEN_REPORTS)
-    stops = np.linspace(0, plan.end, pieces + 1)[1:]
-    if system.trace is not None and plan.horizon == system.trace.span - plan.warmup:
-        stops[-1] = math.inf  # to count the events at the very end too
+    to_the_end = system.trace is not None and plan.horizon == system.trace.span - plan.warmup
     stopping = threading.Event()
 
-    def replicate(key: int, policy_key: int) -> tuple[float, float, int]:
-        run = Run(system, rule, key, policy_key, "equilibrium")
-        warm = False
-        for stop in stops:
+    def replicate(key: int, policy_key: int) -> Totals:
+        reported = 0.0
+
+        def tick(time: float) -> None:
+            nonlocal reported
             if stopping.is_set():
-                break
-            if not warm and stop > plan.warmup:
-                run.advance(plan.warmup)
-                run.regret = 0.0
-                run.best = 0.0
-                run.events = 0
-                warm = True
-            run.advance(float(stop))
-            advance(1 / (pieces * plan.replications))
-        return run.regret, run.best, run.events
+                raise CancelledError
+            advance((time - reported) / (plan.end * plan.replications))
+            reported = time
+
+        run = Run(system, rule, key, policy_key, "equilibrium")
+        run.advance(plan.warmup, tick)
+        before = run.totals()
+        run.advance(math.inf if to_the_end else plan.end, tick)  # with the very last events
+        tick(plan.end)
+        totals = run.totals().since(before)
+        return totals._replace(slot_time=_trimmed(totals.slot_time))
 
     # Large systems take turns, so that memory does not grow with the number of cores.
-    threads = max(1, min(threads, int(10 * _TASKS_IN_A_BATCH / (system.n * (1 + system.rho)))))
-    with ThreadPoolExecutor(threads) as pool:
+    threads = max(1, min(threads, int(10 * _NUMBERS_IN_A_BATCH / footprint(system))))
+    keys = (plan.task_keys(), plan.policy_keys())
+    if threads == 1:
+        totals = list(map(replicate, *keys))
+    else:
+        pool = ThreadPoolExecutor(threads)
         try:
-            totals = np.array(list(pool.map(replicate, plan.task_keys(), plan.policy_keys())))
+            totals = list(pool.map(replicate, *keys))
         finally:
             stopping.set()
-    regret, best, events = totals.T
+            pool.shutdown(wait=False, cancel_futures=True)
+    best, regret, events, arrivals, messages, slot_times = zip(*totals, strict=True)
     per_time = 1 / (system.n * plan.horizon)
-    return Paths(regret * per_time, best * per_time, int(events.sum()))
+    return Paths(
+        np.array(regret) * per_time,
+        _filled(system, plan, slot_times),
+        np.array(best) * per_time,
+        sum(events),
+        sum(arrivals),
+        sum(messages),
+    )
 
 
-def simulate_predictor(predictor: Predictor, plan: Plan, advance: Advance) -> Floats:
-    """The mean regret of each replication."""
+def simulate_predictor(predictor: Predictor, plan: Plan, advance: Advance) -> tuple[Floats, Floats]:
+    """The `regret` and `filled` of its paths."""
     system = predictor.interface.system
-    keys = plan.task_keys()
-    together = max(1, int(_TASKS_IN_A_BATCH / (system.n * (1 + system.rho))))
+    stack = predictor.stack
+    width = None if stack is None else fixed_width(stack)
+    together = width or max(1, int(_NUMBERS_IN_A_BATCH / footprint(system)))
     if not predictor.batched:
         together = 1  # the policy may keep a memory of its own
+    keys, seeds = plan.task_keys(), plan.policy_keys()
+    regrets: list[Floats] = []
+    slot_times: list[Floats] = []
     # On matrices this small, BLAS threads gain nothing, and spin for the cores of other workers.
     with threadpool_limits(1, "blas"):
-        regret = [
-            _play(predictor, plan, keys[first : first + together], advance)
-            for first in range(0, len(keys), together)
-        ]
-    return np.concatenate(regret) / plan.horizon
+        for first in range(0, len(keys), together):
+            count = len(keys[first : first + together])
+            # Wrappers of a fixed width get the last replication several times over.
+            rows = np.minimum(np.arange(width or count), count - 1) + first
+            lane: BareLane | WrappedLane
+            with seeded_globally(int(seeds[first])):
+                if stack is None:
+                    lane = BareLane(predictor.interface, plan, keys[rows])
+                else:
+                    lane = WrappedLane(stack, plan, keys[rows], seeds[rows], not predictor.batched)
+                if predictor.forget is not None:
+                    predictor.forget(int(seeds[first]))
+                _play(predictor, lane, len(rows), count / plan.replications, advance)
+            regrets.append(np.concatenate([part.regret() for part in lane.measurements])[:count])
+            played = [row for part in lane.measurements for row in part.slot_time()]
+            slot_times += map(_trimmed, played[:count])
+    return np.concatenate(regrets) / (system.n * plan.horizon), _filled(system, plan, slot_times)
 
 
-def _play(predictor: Predictor, plan: Plan, keys: Array, advance: Advance) -> Floats:
-    options = Options(predictor.interface, reward="regret", max_episode_steps=-1)
-    batch = Batch(options, len(keys))
-    # With the clock held still outside the measured time, rewards accrue only within it.
-    batch.simulator.window = (plan.warmup, plan.end)
-    observations = batch.reset(keys)
-    state = None
-    (regret, rewards, elapsed) = np.zeros((3, len(keys)))
+def _play(
+    predictor: Predictor, lane: BareLane | WrappedLane, rows: int, share: float, advance: Advance
+) -> None:
+    by_row = not predictor.batched and not (isinstance(lane, WrappedLane) and lane.single)
+    masks = lane.masks if "action_masks" in predictor.accepted else None
+    tells_dispatcher = lane.measurements[0].stale and "dispatcher" in predictor.accepted
+    extras: dict[str, Any] = {"episode_start": np.ones(rows if predictor.batched else 1, bool)}
+    going_on = ~extras["episode_start"]
+    observations = lane.reset()
     done = 0.0
-    while done < 1 and batch.steps < options.episode_steps:
-        actions, state = predictor.act(observations.reshape(len(keys), -1), state, not batch.steps)
-        observations = batch.step(integer_actions(actions, len(keys)), rewards, elapsed)
-        regret -= rewards
-        if batch.steps % 64 == 0:
-            time = batch.time().min()
-            before = done
-            done = 1 if time >= plan.end else (time - plan.warmup) / plan.horizon
-            advance((done - before) * len(keys) / plan.replications)
-    return regret
+    while done < 1:
+        for _ in range(16):
+            if masks is not None:
+                extras["action_masks"] = _first_row(masks()) if by_row else masks()
+            if tells_dispatcher:
+                senders = np.concatenate([part.dispatcher() for part in lane.measurements])
+                extras["dispatcher"] = senders if predictor.batched else senders[0]
+            shown = _first_row(observations) if by_row else observations
+            actions, extras["state"] = predictor.act(shown, **extras)
+            extras["episode_start"] = going_on
+            observations = lane.step(np.array([actions] * rows) if by_row else actions)
+        before = done
+        done = min(part.done() for part in lane.measurements)
+        advance((done - before) * share)
+
+
+def _first_row(batch: Any) -> Any:
+    if isinstance(batch, dict):
+        return {key: _first_row(part) for key, part in batch.items()}
+    return tuple(map(_first_row, batch)) if isinstance(batch, tuple) else batch[0]
+
+
+def _trimmed(slot_time: Floats) -> Floats:
+    """Without the levels that no pool reached."""
+    return slot_time[:, : np.flatnonzero(slot_time.any(axis=0)).max(initial=0) + 1].copy()
+
+
+def _filled(system: System, plan: Plan, slot_times: Sequence[Array]) -> Floats:
+    total = np.zeros((len(system.classes), max(part.shape[1] for part in slot_times)))
+    for part in slot_times:
+        total[:, : part.shape[1]] += part
+    total /= np.array(system.pools)[:, None] * plan.horizon * plan.replications
+    return np.clip(total, 0, 1, out=total)

@@ -1,37 +1,35 @@
 """The evaluation suite: any agents, side by side, on the same tasks."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from lb_gym._checks import InputError, located, whole
-from lb_gym._envs.options import Interface, interface_of
+from lb_gym._envs.options import Interface
+from lb_gym._evaluation import figures
 from lb_gym._evaluation.plan import Plan, cores, make_plan, warn_of_a_lingering_start
 from lb_gym._evaluation.policies import Policy, as_policy, exactly
-from lb_gym._evaluation.results import Evaluation, Result, half_width
-from lb_gym._evaluation.simulation import simulate_predictor, simulate_rule
+from lb_gym._evaluation.results import Evaluation, Result, too_few_losses
+from lb_gym._evaluation.simulation import Paths, simulate_predictor, simulate_rule
+from lb_gym._evaluation.wrappers import set_aside, take_apart
 from lb_gym._model.scenarios import make_system
-from lb_gym._model.system import System, require_memoryless
+from lb_gym._model.system import System, require_fresh_state, require_memoryless
+from lb_gym._progress import Report, reporting
+from lb_gym._simulator.rule import Rule
+from lb_gym._tables import percent_of
 from lb_gym._theory.bounds import finite_bound, fluid_bound
 from lb_gym._theory.exact import ExactValue
-from lb_gym._theory.solver import is_solvable
+from lb_gym._theory.solver import cheap_bound, is_solvable
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._optimal import Optimal
 from lb_gym.agents._plumbing.registry import label
-from lb_gym.agents._plumbing.rule import Rule
+from lb_gym.agents._plumbing.weights import WeightedRule
 
-Report = Callable[[str, float], None]
-
-
-class _Measured(NamedTuple):
-    utility: float
-    ci95: float | None
-    regret: float
-    gain: float
-    gain_ci95: float | None
+_Named = list[tuple[str, Policy]]
 
 
 def evaluate(
@@ -46,6 +44,7 @@ def evaluate(
     optimum: bool = True,
     threads: int | None = None,
     progress: Report | None = None,
+    deterministic: bool = True,
 ) -> Evaluation:
     """Measure the long-run utility of agents.
 
@@ -54,67 +53,99 @@ def evaluate(
     average.
 
     Args:
-        system: A scenario's name, a TOML file, a `System`, or an environment. An object with
-            `predict` gets the observations and actions of that environment, or the default ones.
-        agents: Names, folders of training runs, index tables [class, tasks] and objects with
-            `predict`; as a list, or as a dict from labels.
+        system: A scenario's name, a TOML file, a `System`, or an environment. Policies that are
+            objects play through copies of its wrappers; names, folders and tables play without.
+        agents: Names, folders of training runs, index tables [class, tasks], functions from an
+            observation to an action, torch modules that give scores, and objects with `predict`;
+            as a list, or as a dict from labels.
         horizon: Model time measured in each replication. By default, about 100,000 arrivals.
         warmup: Model time before that.
         replications: Independent runs; by default 20, or 5 on a trace.
         seed: Fixes the tasks, which are the same for every agent.
         exact: Solve each agent's Markov chain instead of simulating it.
-        optimum: Also find the optimum, if that takes no more than a few seconds.
+        optimum: Also find the optimum, or else the tight bound, if that takes only seconds.
         threads: How many replications run at once; by default, one on each core.
-        progress: Called with an agent's label and each further fraction of its work done.
+        progress: Called with an agent's label and each further fraction of its work done. By
+            default, a long evaluation shows its progress in a terminal or a notebook.
+        deterministic: If False, networks and modules draw their actions, and `predict` is told to.
     """
-    interface = interface_of(system) or Interface(make_system(system))
+    stack = take_apart(system)
+    interface = Interface(make_system(system)) if stack is None else stack.options.interface
     system = interface.system
     plan = make_plan(system, horizon, warmup, replications, seed)
     threads = cores() if threads is None else whole("threads", threads)
+    if not isinstance(deterministic, bool) or (exact and not deterministic):
+        raise InputError("deterministic must be True, or for a simulation False.")
     if exact:
         require_memoryless(system, "Exact evaluation", "Evaluate by simulation instead.")
-    policies = [(name, as_policy(agent, interface)) for name, agent in _labelled(agents)]
-    report = progress or (lambda name, fraction: None)
-
-    solved = (p for _, p in policies if isinstance(p, Optimal) and p.system == system)
-    best = next(solved, None)
-    if best is None and optimum and is_solvable(system, cheaply=True):
-        best = Optimal(system)
-    optimal = None if best is None else best.solution.optimal
-    finite = finite_bound(system) if system.stationary else None
-    fluid = fluid_bound(system) if system.stationary else None
-    if exact:
-        figures, greedy = _solved(system, policies, report)
-        gap = _gap(optimal, greedy)
-        path_bound = None
-        events = 0
-    else:
-        gap = None if optimal is None else _gap(optimal, _exact_greedy(system))
-        # The optimum's gain on the same tasks shares most of its noise with the agents' gains.
-        extra = [("optimal", best)] if best and gap else []
-        figures, path_bound, events = _simulated(system, [*policies, *extra], plan, threads, report)
-        if extra:
-            gain = figures.pop().gain
-            gap = gain if gain > 0 else None
+        require_fresh_state(system, "Exact evaluation", "Evaluate by simulation instead.")
+    with reporting(progress) as report, set_aside(stack):
+        policies = [
+            (name, as_policy(agent, interface, stack, deterministic))
+            for name, agent in _labelled(agents)
+        ]
+        if (
+            stack
+            and stack.names
+            and not any(p.predictor and p.predictor.stack for _, p in policies)
+        ):
+            warnings.warn(f"No agent here plays through {', '.join(stack.names)}.", stacklevel=2)
+        best = _optimal_rule(system, policies, optimum)
+        optimal = None if best is None else best.solution.optimal
+        if exact:
+            measured, greedy = _solved(system, policies, report)
+            gap = _gap(optimal, greedy)
+            path_bound = None
+        else:
+            gap = None if optimal is None else _gap(optimal, _exact_greedy(system, report))
+            # The optimum's gain on the same tasks shares most of its noise with the agents' gains.
+            extra = [("optimal", Policy(best))] if gap else []
+            measured, path_bound = _simulated(system, [*policies, *extra], plan, threads, report)
+            if extra:
+                gain = measured.pop()["gain"]
+                gap = gain if gain > 0 else None
+        tight = cheap_bound(system) if optimum and best is None else None
+    bounds: dict[str, Any] = {
+        "fluid_bound": fluid_bound(system) if system.stationary else None,
+        "finite_bound": finite_bound(system) if system.stationary else None,
+        "tight_bound": tight,
+    }
     results = [
         Result(
             agent=name,
-            events=events,
-            below_finite_bound=None if finite is None else finite - measured.utility,
-            below_fluid_bound=None if fluid is None else fluid - measured.utility,
-            gap_closed=None if gap is None else measured.gain / gap,
-            **measured._asdict(),
+            gap_closed=None if gap is None else row["gain"] / gap,
+            gain_percent=percent_of(row["gain"], row["utility"] - row["gain"]),
+            **row
+            | {f"below_{k}": None if x is None else x - row["utility"] for k, x in bounds.items()},
         )
-        for (name, _), measured in zip(policies, figures, strict=True)
+        for (name, _), row in zip(policies, measured, strict=True)
     ]
+    lacking = [result.agent for result in results if result.ci95 is None]
+    if lacking and plan.replications > 1:
+        warnings.warn(too_few_losses(lacking), stacklevel=2)
     settings = dict.fromkeys(vars(plan)) if exact else vars(plan)
-    return Evaluation(system, results, fluid, finite, path_bound, optimal, exact, **settings)
+    rules = (policy.rule or policy.acts_as for _, policy in policies)
+    weights = next((tuple(r.weights.tolist()) for r in rules if isinstance(r, WeightedRule)), None)
+    return Evaluation(
+        system,
+        results,
+        path_bound=path_bound,
+        optimal=optimal,
+        exact=exact,
+        weights=weights,
+        **bounds,
+        **settings,
+    )
 
 
 def _labelled(agents: Any) -> list[tuple[str, Any]]:
     if isinstance(agents, Mapping):
         labelled = [(str(name), agent) for name, agent in agents.items()]
-    elif isinstance(agents, str | os.PathLike | np.ndarray) or hasattr(agents, "predict"):
+    elif (
+        isinstance(agents, str | os.PathLike | np.ndarray)
+        or hasattr(agents, "predict")
+        or callable(agents)
+    ):
         labelled = [(label(agents), agents)]
     else:
         labelled = [(label(agent), agent) for agent in agents]
@@ -123,61 +154,55 @@ def _labelled(agents: Any) -> list[tuple[str, Any]]:
     return labelled
 
 
+def _optimal_rule(system: System, policies: _Named, optimum: bool) -> Optimal | None:
+    for _, policy in policies:
+        rule = policy.rule or policy.acts_as
+        if isinstance(rule, Optimal) and rule.system == system:
+            return rule
+    return Optimal(system) if optimum and is_solvable(system, cheaply=True) else None
+
+
 def _simulated(
-    system: System, policies: list[tuple[str, Policy]], plan: Plan, threads: int, report: Report
-) -> tuple[list[_Measured], float, int]:
+    system: System, policies: _Named, plan: Plan, threads: int, report: Report
+) -> tuple[list[dict[str, Any]], float]:
+    """The figures, and the bound along the path."""
     warn_of_a_lingering_start(system, plan)
     greedy = simulate_rule(system, Jlmu(system), plan, threads, partial(report, "jlmu"))
-    ceiling = finite_bound(system) if system.stationary else greedy.best
-    regrets = {}
-    figures = []
+    played: dict[Rule, Paths] = {}
+    measured = []
     for name, policy in policies:
+        rule = policy.rule
+        advance = partial(report, name)
         with located(name):
-            if isinstance(policy, Jlmu):
-                regret = greedy.regret
-            elif isinstance(policy, Rule):
-                if policy not in regrets:
-                    paths = simulate_rule(system, policy, plan, threads, partial(report, name))
-                    regrets[policy] = paths.regret
-                regret = regrets[policy]
+            if rule is None:
+                assert policy.predictor is not None
+                regret, filled = simulate_predictor(policy.predictor, plan, advance)
+                paths = greedy._replace(regret=regret, filled=filled)
+            elif isinstance(rule, Jlmu) and not rule.random_ties:
+                paths = greedy
             else:
-                regret = simulate_predictor(policy, plan, partial(report, name))
-        utility = ceiling - regret
-        gain = greedy.regret - regret
-        figures.append(
-            _Measured(
-                utility=float(utility.mean()),
-                ci95=half_width(utility),
-                regret=float(regret.mean()),
-                gain=float(gain.mean()),
-                gain_ci95=half_width(gain),
-            )
-        )
-    return figures, float(greedy.best.mean()), greedy.events
+                paths = played.get(rule) or simulate_rule(system, rule, plan, threads, advance)
+                played[rule] = paths
+        measured.append(figures.simulated(system, plan, policy, paths, greedy))
+    return measured, float(greedy.best.mean())
 
 
 def _solved(
-    system: System, policies: list[tuple[str, Policy]], report: Report
-) -> tuple[list[_Measured], ExactValue]:
+    system: System, policies: _Named, report: Report
+) -> tuple[list[dict[str, Any]], ExactValue]:
     """The figures, and the value of JLMU that the gains are measured from."""
     jobs = [exactly(name, policy, system) for name, policy in policies]
-    greedy = _exact_greedy(system)
-    ceiling = finite_bound(system)
-    figures = []
+    greedy = _exact_greedy(system, report)
+    measured = []
     for (name, policy), job in zip(policies, jobs, strict=True):
-        report(name, 0.0)
         with located(name):
-            utility, error = greedy if isinstance(policy, Jlmu) else job()
-        regret = max(ceiling - utility, 0.0)
-        figures.append(
-            _Measured(utility, error, regret, utility - greedy.utility, error + greedy.error)
-        )
-        report(name, 1.0)
-    return figures, greedy
+            value = greedy if isinstance(policy.rule, Jlmu) else job(partial(report, name))
+        measured.append(figures.solved(system, policy, value, greedy))
+    return measured, greedy
 
 
-def _exact_greedy(system: System) -> ExactValue:
-    return exactly("jlmu", Jlmu(system), system)()
+def _exact_greedy(system: System, report: Report) -> ExactValue:
+    return exactly("jlmu", Policy(Jlmu(system)), system)(partial(report, "jlmu, exactly"))
 
 
 def _gap(optimal: float | None, greedy: ExactValue) -> float | None:

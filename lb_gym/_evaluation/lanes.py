@@ -1,0 +1,147 @@
+"""Where a Python policy plays some replications: bare, or through copies of the user's wrappers."""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lb_gym._checks import InputError
+from lb_gym._envs.batch import Batch
+from lb_gym._envs.core import batch_of, run_on
+from lb_gym._envs.options import Interface, Options, integer_actions
+from lb_gym._envs.vector import UtilityLBVectorEnv
+from lb_gym._evaluation.plan import Plan
+from lb_gym._evaluation.wrappers import Stack, copied, is_a, resizable, rewrapped
+from lb_gym._types import Array, Floats
+
+
+class Measurement(Batch):
+    """One endless episode on given tasks, whatever seed a wrapper passes down."""
+
+    def __init__(self, options: Options, plan: Plan, keys: Array) -> None:
+        options = dataclasses.replace(options, start="equilibrium", max_episode_steps=-1)
+        super().__init__(options, len(keys), (plan.warmup, plan.end))
+        self._plan = plan
+        self._keys = keys
+        self._tasks = options.episode_steps
+        self.playing = False
+
+    def reset(self, keys: Array, start: str | None = None) -> Array:
+        if self.playing:
+            raise InputError("A wrapper resets the environment, but an evaluation has no episodes.")
+        self._shown = super().reset(self._keys)
+        self._slot_time = self.simulator.slot_time(self._plan.warmup)
+        return self._shown
+
+    def step(self, actions: Array, rewards: Floats, elapsed: Floats) -> Array:
+        if self.steps < self._tasks:
+            self._shown = super().step(actions, rewards, elapsed)
+        return self._shown
+
+    def done(self) -> float:
+        """The fraction of the plan's time that has passed in every environment."""
+        return 1.0 if self.steps >= self._tasks else min(self.time().min() / self._plan.end, 1.0)
+
+    def regret(self) -> Floats:
+        return self.simulator.state.totals[:, 1]
+
+    def slot_time(self) -> Floats:
+        slot_time = self.simulator.slot_time(self._plan.end)
+        slot_time[:, :, : self._slot_time.shape[2]] -= self._slot_time
+        return slot_time
+
+
+class BareLane:
+    """Takes and gives batches, with a row for each key."""
+
+    masks: Callable[[], Any] | None = None
+
+    def __init__(self, interface: Interface, plan: Plan, keys: Array) -> None:
+        self.measurements = [Measurement(Options(interface), plan, keys)]
+        self._keys = keys
+        self._unread = np.zeros((2, len(keys)))
+
+    def reset(self) -> Any:
+        return self.measurements[0].reset(self._keys).reshape(len(self._keys), -1)
+
+    def step(self, actions: Any) -> Any:
+        chosen = integer_actions(actions, len(self._keys))
+        return self.measurements[0].step(chosen, *self._unread).reshape(len(self._keys), -1)
+
+
+class WrappedLane:
+    """The same through a stack; or with `single`, what its one environment takes and gives."""
+
+    def __init__(self, stack: Stack, plan: Plan, keys: Array, seeds: Array, single: bool) -> None:
+        self.single = single and not stack.outer
+        self._stack = stack
+        self._seeds = (seeds % 2**31).tolist()
+        self._for_sb3 = bool(stack.outer) and is_a(stack.outer[0], "VecEnv")
+        self.measurements: list[Measurement] = []
+        singles = []
+        if dataclasses.replace(stack, outer=[]).names:
+            singles = [self._single(plan, keys, place) for place in range(len(keys))]
+        if self.single:
+            self._env = singles[0]
+        else:
+            base = self._joined(singles) if singles else self._native(plan, keys)
+            self._env = rewrapped(stack.outer, base) if stack.outer else base
+        self.masks: Callable[[], Any] | None = None
+        if not self.single and hasattr(self._env, "action_masks"):
+            self.masks = self._env.action_masks
+        elif singles and singles[0].has_wrapper_attr("action_masks"):
+            makers = [env.get_wrapper_attr("action_masks") for env in singles]
+            self.masks = makers[0] if self.single else lambda: np.stack([make() for make in makers])
+
+    def reset(self) -> Any:
+        if self._for_sb3:
+            self._env.seed(self._seeds[0])
+            observations = self._env.reset()
+        else:
+            observations = self._env.reset(seed=self._seeds[0] if self.single else self._seeds)[0]
+        for measurement in self.measurements:
+            measurement.playing = True
+        return observations
+
+    def step(self, actions: Any) -> Any:
+        observations, _, *endings, _ = self._env.step(actions)
+        if np.any(endings):
+            names = ", ".join(self._stack.names)
+            raise InputError(f"One of {names} ends episodes, but an evaluation has none.")
+        return observations
+
+    def _single(self, plan: Plan, keys: Array, place: int) -> Any:
+        chain = self._stack.copies[place % len(self._stack.copies)]
+        self.measurements.append(Measurement(self._stack.options, plan, keys[place : place + 1]))
+        base = copied(chain[0], {id(batch_of(chain[0])): None})
+        run_on(base, self.measurements[-1], sys.maxsize)
+        return rewrapped(chain, base)
+
+    def _joined(self, singles: list[Any]) -> Any:
+        makers = [lambda env=env: env for env in singles]
+        if not self._for_sb3:
+            return gym.vector.SyncVectorEnv(makers)
+        from stable_baselines3.common.vec_env import DummyVecEnv
+
+        return DummyVecEnv(list(makers))
+
+    def _native(self, plan: Plan, keys: Array) -> Any:
+        interface = self._stack.options.interface
+        self.measurements.append(Measurement(self._stack.options, plan, keys))
+        base: Any
+        if self._for_sb3:
+            from lb_gym.sb3 import UtilityLBVecEnv
+
+            base = UtilityLBVecEnv(len(keys), interface.system, **interface.arguments())
+        else:
+            base = UtilityLBVectorEnv(len(keys), interface.system, **interface.arguments())
+        run_on(base.get_attr("unwrapped")[0], self.measurements[0], sys.maxsize)
+        return base
+
+
+def fixed_width(stack: Stack) -> int | None:
+    """The number of environments that the stack's vector wrappers insist on, if they do."""
+    return None if all(map(resizable, stack.outer[1:])) else int(stack.outer[0].num_envs)
