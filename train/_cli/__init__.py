@@ -1,5 +1,6 @@
 """The `lb-gym` command. Nothing heavy is imported until the flags have been read."""
 
+import importlib
 import io
 import sys
 import warnings
@@ -11,6 +12,7 @@ import lb_gym
 from lb_gym._checks import InputError, one_of
 from lb_gym._text import printable
 from lb_gym.train._cli.flags import COMMANDS
+from lb_gym.train._cli.interrupt import prompt_interrupt
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -20,6 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if name in ("-h", "--help", "--version"):
         print(f"lb-gym {lb_gym.__version__}" if name == "--version" else _overview())
         return 0
+    hints = {"train": " Add --resume to go on.", "sweep": " Run it again to go on."}
+    interrupted = f"Interrupted.{hints.get(name, '')}"
     try:
         flags = tyro.cli(
             COMMANDS[one_of("command", name, COMMANDS)],
@@ -27,19 +31,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
             args=rest,
             config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
         )
-        from lb_gym.train._cli import commands
-
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), prompt_interrupt(interrupted):
             warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
-            status: int | None = getattr(commands, name)(flags)
+            status: int | None = importlib.import_module(f"lb_gym.train._cli.commands.{name}").run(
+                flags
+            )
     except BrokenPipeError:
         return 141
     except (InputError, OSError) as error:
         _say(f"Error: {error}")
         return 2
+    except MemoryError:
+        _say(
+            "Error: There is not enough memory. Try fewer pools, classes, environments or threads."
+        )
+        return 2
     except KeyboardInterrupt:
-        hints = {"train": " Add --resume to go on.", "sweep": " Run it again to go on."}
-        _say(f"Interrupted.{hints.get(name, '')}")
+        _say(interrupted)
         return 130
     return status or 0
 

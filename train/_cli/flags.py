@@ -10,8 +10,9 @@ from lb_gym.agents._plumbing.names import NAMES
 from lb_gym.train._learning.settings import Auto, Settings
 
 _AGENTS = (
-    f"{', '.join(NAMES)}, or folders of training runs. "
-    "Without --scenario, the first such run gives the system."
+    f"{', '.join(NAMES)}, with options as in slta:beta=0.1; the file of a tuned policy; the folder "
+    "of a run, which without --scenario gives the system; or file.py:name or module:name, which "
+    "runs that code."
 )
 
 
@@ -29,6 +30,8 @@ class Workload(Output):
     """Durations, such as deterministic or lognormal:cv=2."""
     arrivals: Auto[str] = None
     """Changing load, such as sinusoidal:amplitude=0.5,period=24."""
+    reports: Auto[str] = None
+    """Stale state, such as periodic:interval=0.1,dispatchers=4. Default: fresh state."""
     trace: Auto[Path] = None
     """A CSV or TSV file of recorded tasks."""
     start_column: Auto[str] = None
@@ -84,7 +87,12 @@ class Demo(OneSystem):
 
 @dataclass(frozen=True, kw_only=True)
 class Bound(OneSystem):
-    """Show both upper bounds and the optimal assignment."""
+    """Show the upper bounds, the optimal assignment and SLTA's thresholds."""
+
+    tight: bool = False
+    """Also find the tight bound, which nears the optimum as time allows."""
+    seconds: Auto[float] = None
+    """About the longest that may take. Default: 45."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,12 +106,28 @@ class Evaluate(Simulation, OneSystem):
     """Use only this last fraction of the trace."""
     threads: Auto[int] = None
     """Replications at once. Default: one on each core."""
+    report: Auto[Path] = None
+    """A folder for an HTML page with a verdict. It takes the first agent for your present rule."""
     seed: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Solve(OneSystem):
-    """Find the exact optimum of a small system."""
+    """Find the exact optimum of a system that is not too large."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tune(OneSystem):
+    """Find a near-optimal policy in seconds, and say what it gains."""
+
+    out: Auto[Path] = None
+    """A TOML file for the policy, which --agents reads."""
+    overwrite: bool = False
+    """Replace that file."""
+    holdout: Auto[float] = None
+    """The last fraction of a trace, on which the gain is measured. Default: 0.3."""
+    seed: int = 0
+    """For that measurement. The search always gives the same policy."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,6 +160,8 @@ class Sweep(Overrides, Simulation, Workload):
     """Training steps for each learner."""
     reward: Auto[str] = None
     """The reward that learners train on."""
+    warm_start: Auto[str] = None
+    """What learners first imitate: jlmu, whittle, tuned or none."""
     holdout: Auto[float] = None
     """Train on the first part of the trace, and evaluate all agents on this last fraction."""
     workers: Auto[int] = None
@@ -157,5 +183,5 @@ class Reproduce(Output):
 
 COMMANDS: dict[str, type[Output]] = {
     command.__name__.lower(): command
-    for command in (Demo, Bound, Evaluate, Solve, Train, Sweep, Reproduce)
+    for command in (Demo, Bound, Evaluate, Solve, Tune, Train, Sweep, Reproduce)
 }

@@ -29,7 +29,13 @@ def system_of(flags: Workload, default: Scenario = "hedge") -> System:
     n, rho = (flags.n, flags.rho) if isinstance(flags, OneSystem) else (None, None)
     scenario = default if flags.scenario is None else flags.scenario
     return make_system(
-        scenario, n=n, rho=rho, service=flags.service, arrivals=flags.arrivals, trace=trace
+        scenario,
+        n=n,
+        rho=rho,
+        service=flags.service,
+        arrivals=flags.arrivals,
+        trace=trace,
+        reports=flags.reports,
     )
 
 

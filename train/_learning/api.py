@@ -1,21 +1,19 @@
 """Starting a run, resuming it, and turning it back into a Stable-Baselines3 model."""
 
 import json
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from lb_gym._checks import InputError, located, require_extra
+from lb_gym._files import locked
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System
 from lb_gym._types import PathLike
 from lb_gym.agents._plumbing.network import feature_arrays
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._learning import folder as files
-from lb_gym.train._learning.defaults import resolve
-
-Progress = Callable[[int, int, float | None], None]
-"""Told the steps done, the steps in all, and the best utility so far."""
+from lb_gym.train._learning.defaults import resolve, training_part
+from lb_gym.train._learning.hooks import Hooks, Progress
 
 
 def train(
@@ -39,7 +37,12 @@ def train(
     Returns:
         `steps`, `seconds`, `finished`, and `best_steps` and `best_utility` of the policy kept.
     """
-    system = make_system(system)
+    return start(make_system(system), Path(out), settings, overwrite, Hooks(progress))
+
+
+def start(
+    system: System, folder: Path, settings: dict[str, Any], overwrite: bool, hooks: Hooks
+) -> dict[str, Any]:
     resolved = resolve(system, settings)
     try:
         json.dumps(resolved, allow_nan=False)
@@ -47,13 +50,19 @@ def train(
         raise InputError(
             f"Settings are kept as JSON, so they must be plain data: {error}."
         ) from None
-    files.require_free(Path(out), overwrite)
-    return _run(Path(out), system, resolved, None, progress)
+    with locked(folder):
+        files.require_free(folder, overwrite)
+        return _run(folder, system, resolved, None, hooks)
 
 
 def resume(out: PathLike, *, progress: Progress | None = None, **settings: Any) -> dict[str, Any]:
     """Go on with a run from its last checkpoint. Of its settings, only `steps` may change."""
-    run = read_run(Path(out))
+    with locked(Path(out)):
+        return _resume(Path(out), settings, Hooks(progress))
+
+
+def _resume(out: Path, settings: dict[str, Any], hooks: Hooks) -> dict[str, Any]:
+    run = read_run(out)
     system = files.read_system(run)
     stored = files.read_settings(run)
     given = {name: value for name, value in settings.items() if value is not None}
@@ -64,7 +73,7 @@ def resume(out: PathLike, *, progress: Progress | None = None, **settings: Any) 
                 f"The run in {out} has {name} = {stored.get(name)!r}, and cannot go on with "
                 f"{given[name]!r}. Only steps may change."
             )
-    return _run(Path(out), system, resolved, files.read_checkpoint(run), progress)
+    return _run(out, system, resolved, files.read_checkpoint(run), hooks)
 
 
 def load_model(run: PathLike, env: Any = None) -> Any:
@@ -73,7 +82,7 @@ def load_model(run: PathLike, env: Any = None) -> Any:
     Args:
         run: The folder of the run.
         env: The environment to go on learning in. By default, one like that of the run, with
-            fresh seeds and rewards that are not normalised.
+            fresh seeds, no held-out tasks, and rewards that are not normalised.
     """
     require_extra("train", "load_model")
     from lb_gym.train._learning import model as models
@@ -83,7 +92,8 @@ def load_model(run: PathLike, env: Any = None) -> Any:
     weights = saved.weights()
     with located(run):
         settings = resolve(system, files.read_settings(saved))
-        env = models.make_envs(system, settings) if env is None else env
+        if env is None:
+            env = models.make_envs(training_part(system, settings), settings)
         features = feature_arrays(saved.interface)
         model = models.make_model(env, settings, features, settings["learning_rate"], None)
         models.set_weights(model, weights)
@@ -95,15 +105,15 @@ def _run(
     system: System,
     settings: dict[str, Any],
     checkpoint: files.Checkpoint | None,
-    progress: Progress | None,
+    hooks: Hooks,
 ) -> dict[str, Any]:
     require_extra("train", "Training")
     from lb_gym.train._learning.trainer import Trainer, repeatable
 
     state = checkpoint or files.Checkpoint()
     with repeatable():
-        trainer = Trainer(system, settings, state)
+        trainer = Trainer(system, settings, state, hooks)
         if checkpoint is None:
             files.begin(folder, system, settings)
-        trainer.run(folder, progress or (lambda done, total, best: None))
+        trainer.run(folder)
     return files.progress(settings, state)

@@ -79,7 +79,7 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
     # In a large system one decision hardly shows in the reward, and learning from scratch stalls.
     large = (system.n > 8 or tasks > 16) and interface.action == "class" and interface.levels
     warm_start = setting("warm_start", "jlmu" if large else "none")
-    one_of("warm start", warm_start, ("none", "jlmu", "whittle"))
+    one_of("warm start", warm_start, ("none", "jlmu", "whittle", "tuned"))
     hidden = number_list("hidden", setting("hidden", (64, 64)))
     settings = {
         "algo": algo,
@@ -104,6 +104,12 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
         "validation_steps": min(steps, 1_000_000),
     }
     return settings | {name: whole(name, setting(name, size)) for name, size in sizes.items()}
+
+
+def training_part(system: System, settings: Mapping[str, Any]) -> System:
+    """Without the tasks that are held out."""
+    holdout = settings.get("holdout")
+    return system if holdout is None else split_system(system, holdout)[0]
 
 
 def interface_of(system: System, settings: Mapping[str, Any]) -> Interface:

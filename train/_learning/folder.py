@@ -4,6 +4,7 @@
 other files that change are derived from it, so a kill between two writes loses nothing.
 """
 
+import contextlib
 import importlib.metadata
 import platform
 from dataclasses import dataclass, field
@@ -13,14 +14,21 @@ from typing import Any
 import numpy as np
 
 import lb_gym
-from lb_gym._checks import InputError
+from lb_gym._checks import InputError, located
 from lb_gym._files import read_arrays, write_arrays, write_document
 from lb_gym._model.plain import to_plain
 from lb_gym._model.scenarios import make_system
+from lb_gym._model.stored_trace import as_arrays, from_arrays
 from lb_gym._model.system import System
-from lb_gym._model.trace import restored
 from lb_gym._types import Array
-from lb_gym.agents._plumbing.saved import FORMAT, FORMAT_VERSION, MANIFEST, WEIGHTS, SavedRun
+from lb_gym.agents._plumbing.saved import (
+    ACTIVATION,
+    FORMAT,
+    FORMAT_VERSION,
+    MANIFEST,
+    WEIGHTS,
+    SavedRun,
+)
 from lb_gym.train._learning.defaults import interface_of
 from lb_gym.train._reports.tables import write_csv
 
@@ -29,8 +37,7 @@ CURVE = "curve.csv"
 TRACE = "trace.npz"
 TENSORBOARD = "tensorboard"
 CURVE_COLUMNS = ("steps", "seconds", "utility", "ci95", "gain", "gain_ci95")
-ACTIVATION = {"ppo": "tanh", "a2c": "tanh", "dqn": "relu"}
-_LIBRARIES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
+_LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 _PARTS = ("weights", "optimizer", "rewards", "best")
 
 
@@ -55,8 +62,6 @@ class Checkpoint:
 
 
 def require_free(folder: Path, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, not a folder.")
     if not overwrite and any(folder.glob("[!.]*")):
         raise InputError(
             f"{folder} is not empty. Pass --resume to go on with a run there, --overwrite to "
@@ -70,8 +75,7 @@ def begin(folder: Path, system: System, settings: dict[str, Any]) -> None:
     for path in [*stale, *folder.glob(f"{TENSORBOARD}/events.out.tfevents.*")]:
         path.unlink(missing_ok=True)
     if (trace := system.trace) is not None:
-        arrays = {"starts": trace.starts, "ends": trace.ends, "span": np.array(trace.span)}
-        write_arrays(folder / TRACE, arrays)
+        write_arrays(folder / TRACE, as_arrays(trace))
     _write_manifest(folder, system, settings, Checkpoint())
 
 
@@ -102,10 +106,8 @@ def read_system(run: SavedRun) -> System:
     if not run.manifest.get("trace"):
         return run.interface.system
     arrays = read_arrays(run.folder / TRACE)
-    if set(arrays) != {"starts", "ends", "span"}:
-        raise InputError(f"{run.folder / TRACE} is damaged: parts of it are missing.")
-    trace = restored(arrays["starts"], arrays["ends"], float(arrays["span"]))
-    return make_system(run.interface.system, trace=trace)
+    with located(f"{run.folder / TRACE} is damaged"):
+        return make_system(run.interface.system, trace=from_arrays(arrays))
 
 
 def read_settings(run: SavedRun) -> dict[str, Any]:
@@ -118,17 +120,25 @@ def read_settings(run: SavedRun) -> dict[str, Any]:
 def _write_manifest(
     folder: Path, system: System, settings: dict[str, Any], checkpoint: Checkpoint
 ) -> None:
-    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     content = {
         "scenario": to_plain(system),
         "trace": system.trace is not None,
         "interface": interface_of(system, settings).arguments(),
         "activation": ACTIVATION[settings["algo"]],
         "settings": settings,
-        "versions": {"lb-gym": lb_gym.__version__, "python": platform.python_version(), **versions},
+        "versions": versions(),
         "progress": progress(settings, checkpoint) if checkpoint.curve else None,
     }
     write_document(folder / MANIFEST, FORMAT, FORMAT_VERSION, content)
+
+
+def versions() -> dict[str, str]:
+    """Of all that is installed and could change a result."""
+    installed = {"lb-gym": lb_gym.__version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            installed[name] = importlib.metadata.version(name)
+    return installed
 
 
 def progress(settings: dict[str, Any], checkpoint: Checkpoint) -> dict[str, Any]:

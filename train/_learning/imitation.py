@@ -5,7 +5,10 @@ import torch
 
 from lb_gym._envs.options import Interface
 from lb_gym._envs.vector import UtilityLBVectorEnv
-from lb_gym.agents._plumbing.registry import make
+from lb_gym._simulator.rule import Rule
+from lb_gym.agents._plumbing.agent import interface_of_agent
+from lb_gym.agents._plumbing.registry import build
+from lb_gym.agents._plumbing.rule_agent import RuleAgent
 
 _ENVS = 64
 _STEPS = 1024
@@ -13,20 +16,28 @@ _UPDATES = 1500
 _BATCH = 256
 
 
-def imitate(network: torch.nn.Module, teacher: str, interface: Interface, seed: int) -> None:
+def teacher_for(name: str, interface: Interface, tuned: Rule | None) -> RuleAgent:
+    options = {"forecast": interface.action == "pool"} if name == "tuned" else {}
+    usable = name == "tuned" and tuned and (tuned.picks_class or interface.action == "pool")
+    rule = tuned if usable else build(name, interface.system, options)
+    assert isinstance(rule, Rule)
+    return RuleAgent(name, rule, interface, 0)
+
+
+def imitate(network: torch.nn.Module, teacher: RuleAgent, seed: int) -> None:
     """Fit `network` to the teacher, on paths with some random actions to widen its experience.
 
     The labels are smoothed, so that the policy still explores when reinforcement takes over.
     """
+    interface = interface_of_agent(teacher)
     envs = UtilityLBVectorEnv(_ENVS, interface.system, **interface.arguments())
-    agent = make(teacher, envs)
     rng = np.random.default_rng(seed)
     straying = np.linspace(0, 0.3, _ENVS)
     observations = envs.reset(seed=seed)[0]
     seen = []
     chosen = []
     for _ in range(_STEPS):
-        actions = agent.predict(observations)[0]
+        actions = teacher.predict(observations)[0]
         seen.append(observations)
         chosen.append(actions)
         random = rng.integers(interface.choices, size=_ENVS)

@@ -10,7 +10,7 @@ from gymnasium import spaces
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-from lb_gym._checks import InputError, non_negative, one_of, whole
+from lb_gym._checks import InputError, non_negative, one_of, positive, whole
 from lb_gym._model.system import System
 from lb_gym._types import Array
 from lb_gym.agents._plumbing.network import FEATURE_ARRAYS
@@ -18,6 +18,14 @@ from lb_gym.sb3 import UtilityLBVecEnv
 from lb_gym.train._learning.defaults import interface_of
 
 _CLASSES = {"ppo": PPO, "dqn": DQN, "a2c": A2C}
+_FRACTIONS = (
+    "gae_lambda",
+    "tau",
+    "exploration_fraction",
+    "exploration_initial_eps",
+    "exploration_final_eps",
+)
+_POSITIVE = ("clip_range", "clip_range_vf", "target_kl", "exploration_fraction")
 _OURS = ("policy", "env", "learning_rate", "gamma", "seed", "device", "policy_kwargs", "verbose")
 
 
@@ -64,6 +72,12 @@ def make_model(
             whole(name, value, least={"learning_starts": 0, "gradient_steps": -1}.get(name, 1))
         elif type(default) is float:
             non_negative(name, value)
+        if name in _FRACTIONS and value > 1:
+            raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
+        if type(default) is bool and not isinstance(value, bool):
+            raise InputError(f"{name} must be true or false, not {value!r}.")
+        if name in _POSITIVE and value is not None:
+            positive(name, value)
     try:
         if algorithm is PPO:
             rollout = arguments["n_steps"] * getattr(env, "num_envs", 1)

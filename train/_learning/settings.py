@@ -47,7 +47,7 @@ class Settings:
     gamma: Auto[float] = None
     """The discount per step. By default it looks three mean durations ahead."""
     warm_start: Auto[str] = None
-    """First imitate jlmu, whittle or none. Default: jlmu if n > 8 or n rho > 16."""
+    """First imitate jlmu, whittle, tuned or none. Default: jlmu if n > 8 or n rho > 16."""
     checkpoint_steps: Auto[int] = None
     """Steps from one evaluation and checkpoint to the next."""
     validation_steps: Auto[int] = None

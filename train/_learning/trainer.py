@@ -7,7 +7,7 @@ tasks, and for PPO and A2C ends with the very weights of a run that was never in
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +17,18 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecNormalize
 
 from lb_gym._checks import InputError
-from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import System
 from lb_gym._seeds import derive_seeds
 from lb_gym.agents._plumbing.network import feature_arrays
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning import model as models
-from lb_gym.train._learning.defaults import interface_of
-from lb_gym.train._learning.imitation import imitate
+from lb_gym.train._learning.defaults import interface_of, training_part
+from lb_gym.train._learning.hooks import Hooks
+from lb_gym.train._learning.imitation import imitate, teacher_for
 from lb_gym.train._learning.validation import Validation
 
 _MOMENTS = ("mean", "var", "count")
+_DIVERGED = "Training diverged. Lower learning_rate, or check the arguments under sb3."
 _one_at_a_time = threading.Lock()
 
 
@@ -47,13 +48,13 @@ class Trainer:
     """Creating one checks all settings, and writes nothing."""
 
     def __init__(
-        self, system: System, settings: dict[str, Any], checkpoint: files.Checkpoint
+        self, system: System, settings: dict[str, Any], checkpoint: files.Checkpoint, hooks: Hooks
     ) -> None:
         self._system = system
         self._settings = settings
         self._checkpoint = checkpoint
-        if settings["holdout"] is not None:
-            system = split_system(system, settings["holdout"])[0]
+        self._hooks = hooks
+        system = training_part(system, settings)
         self._interface = interface_of(system, settings)
         self._validation = Validation(self._interface, settings)
         self._envs = VecNormalize(
@@ -79,12 +80,16 @@ class Trainer:
             models.set_optimizer(self._model, checkpoint.optimizer)
             vars(self._envs.ret_rms).update({k: checkpoint.rewards[k][()] for k in _MOMENTS})
             self._model.num_timesteps = checkpoint.steps
+            if settings["algo"] == "dqn":
+                self._model.learning_starts += checkpoint.steps  # its buffer is empty again
         elif settings["warm_start"] != "none":
             network = models.actor(self._model)
-            imitate(network, settings["warm_start"], self._interface, self._seed("imitation"))
+            teacher = teacher_for(settings["warm_start"], self._interface, hooks.tuned)
+            imitate(network, teacher, self._seed("imitation"))
             models.set_weights(self._model, models.get_weights(self._model))
 
-    def run(self, folder: Path, progress: Callable[[int, int, float | None], None]) -> None:
+    def run(self, folder: Path) -> None:
+        progress = self._hooks.progress or (lambda done, total, best: None)
         model = self._model
         checkpoint = self._checkpoint
         total = self._settings["steps"]
@@ -100,24 +105,29 @@ class Trainer:
             if not checkpoint.curve:
                 self._record(began)
             files.save(folder, self._system, self._settings, checkpoint)
-            while checkpoint.steps < total:
+            while checkpoint.steps < total and not self._good_enough():
                 best = checkpoint.best_row[2]
                 model.set_env(self._envs)
                 model.set_random_seed(self._seed(f"from step {checkpoint.steps}"))
                 stretch = min(self._settings["checkpoint_steps"], total - checkpoint.steps)
-                model.learn(stretch, on_step, reset_num_timesteps=False)
+                try:
+                    model.learn(stretch, on_step, reset_num_timesteps=False)
+                except (ValueError, RuntimeError) as error:
+                    if "nan" not in str(error).lower() or isinstance(error, InputError):
+                        raise
+                    raise InputError(_DIVERGED) from error
                 self._record(began)
                 files.save(folder, self._system, self._settings, checkpoint)
         finally:
             model.logger.close()
-        progress(total, total, checkpoint.best_row[2])
+        progress(min(checkpoint.steps, total), total, checkpoint.best_row[2])
 
     def _record(self, began: float) -> None:
         model = self._model
         checkpoint = self._checkpoint
         checkpoint.weights = models.get_weights(model)
         if not all(np.isfinite(array).all() for array in checkpoint.weights.values()):
-            raise InputError("Training diverged. Lower learning_rate.")
+            raise InputError(_DIVERGED)
         scores = self._validation.score(checkpoint.weights)
         checkpoint.curve.append([model.num_timesteps, time.perf_counter() - began, *scores])
         checkpoint.optimizer = models.get_optimizer(model)
@@ -127,6 +137,10 @@ class Trainer:
         for name, score in zip(files.CURVE_COLUMNS[2:], scores, strict=True):
             model.logger.record(f"eval/{name}", score)
         model.logger.dump(model.num_timesteps)
+
+    def _good_enough(self) -> bool:
+        judge = self._hooks.good_enough
+        return judge is not None and judge(self._validation.network(self._checkpoint.best))
 
     def _remaining(self) -> float:
         """The fraction of the whole run, not of this stretch, that is still to come."""

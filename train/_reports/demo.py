@@ -1,55 +1,40 @@
 """The report of the demo."""
 
-import dataclasses
 from pathlib import Path
 
 import numpy as np
 
-from lb_gym._evaluation.results import Evaluation
-from lb_gym._text import plot_text
+from lb_gym._evaluation.results import Evaluation, table_of
+from lb_gym._tables import percent_of
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._learning.folder import read_checkpoint
+from lb_gym.train._reports.comparison import draw_gains, greedy_utility
 from lb_gym.train._reports.figures import BOUND_STYLES, agent_style, new_figure
 from lb_gym.train._reports.page import Section, write_report
 
 
-def write_demo_report(folder: Path, run: Path, evaluation: Evaluation) -> Path:
+def write_demo_report(folder: Path, run: Path, evaluation: Evaluation, learned: str) -> Path:
     figure, ((left, right),) = new_figure(1, 2)
-    names = [result.agent for result in evaluation.results]
-    for row, result in enumerate(evaluation.results):
-        left.errorbar(
-            result.utility,
-            row,
-            xerr=result.ci95,
-            **agent_style(result.agent) | {"label": None, "ms": 8},
-        )
-    left.set_yticks(range(len(names)), names)
-    left.set(
-        xlabel="overall utility", title=plot_text(evaluation.system), ylim=(len(names) - 0.5, -1)
-    )
-    left.grid(axis="y", color="0.9")
-    for name, bound in zip(
-        BOUND_STYLES, (evaluation.finite_bound, evaluation.fluid_bound), strict=True
-    ):
-        if bound is not None:
-            left.axvline(bound, label=name, **BOUND_STYLES[name])
-            left.legend(loc="upper left", ncols=2, framealpha=1)
-
-    curve = np.array(read_checkpoint(read_run(run)).curve)
-    right.plot(curve[:, 0] / 1000, curve[:, 2], **agent_style("ppo"))
-    for result in evaluation.results:
-        if result.agent in ("jlmu", "optimal"):
-            style = agent_style(result.agent) | {"marker": None, "lw": 1}
-            right.axhline(result.utility, **style)
-    right.set(xlabel="thousands of training steps", ylabel="overall utility", title="Learning")
-    right.legend(loc="center right")
+    draw_gains(left, evaluation)
+    greedy = greedy_utility(evaluation)
+    scale = percent_of(1, greedy) or 1
+    steps, _, _, _, gain, error = np.array(read_checkpoint(read_run(run)).curve).T
+    right.errorbar(steps / 1000, scale * gain, scale * error, **agent_style("ppo"))
+    right.axhline(0, **agent_style("jlmu") | {"marker": None, "lw": 1})
+    if evaluation.optimal is not None:
+        best = scale * (evaluation.optimal - greedy)
+        right.axhline(best, label="optimum", **BOUND_STYLES["finite bound"])
+    right.set(xlabel="thousands of training steps", ylabel=left.get_xlabel())
+    right.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize=9)
 
     text = (
         "JLMU sends each task where it adds the most utility now. A conservative policy gives "
-        "some of that up, to keep valuable pools from running empty. No policy passes the finite "
-        "bound; the fluid bound is what JLMU and SLTA approach as n grows. All agents meet the "
-        "same tasks, and ci95 is the half-width of a 95% interval."
+        "some of that up, to keep valuable pools from running empty. All agents meet the same "
+        "tasks. Bars are 95% intervals, most of them smaller than their markers."
     )
-    rows = [dataclasses.asdict(result) for result in evaluation.results]
-    section = Section("comparison", "A trained agent beside the baselines", [text], figure, rows)
+    title = "A trained agent beside the baselines"
+    rows = evaluation.rows()
+    section = Section(
+        "comparison", title, [text, learned], figure, rows, table=table_of(evaluation)
+    )
     return write_report(folder, "lb-gym demo", [section])

@@ -4,11 +4,11 @@ import base64
 import html
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from lb_gym._files import write_atomically
+from lb_gym._tables import Table, tag
 from lb_gym.train._reports.figures import png
 from lb_gym.train._reports.tables import Rows, write_csv
 
@@ -16,8 +16,10 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 img { max-width: 100% }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: .15rem .6rem; text-align: right; border-bottom: 1px solid #ddd }
+th, td { padding: 2px 9px; text-align: left; white-space: nowrap; border-bottom: 1px solid #ddd }
+caption { text-align: left; padding: .3rem 0 }
 div { overflow-x: auto }
+div p { font-size: 14px; color: #555; margin: .3rem 0 }
 """
 
 
@@ -31,16 +33,18 @@ class Section:
     rows: Rows = field(default_factory=list)
     show_rows: bool = True
     """Whether the page shows the rows, which the CSV file always holds."""
+    table: Table | None = None
+    """The rows as the page shows them, rounded to their intervals."""
 
 
 def write_report(folder: Path, title: str, sections: list[Section]) -> Path:
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"{_tag('title', title)}<style>{_STYLE}</style>{_tag('h1', title)}",
+        f"{tag('title', title)}<style>{_STYLE}</style>{tag('h1', title)}",
     ]
     for section in sections:
-        parts += [_tag("h2", section.title), *(_tag("p", text) for text in section.paragraphs)]
+        parts += [tag("h2", section.title), *(tag("p", text) for text in section.paragraphs)]
         if section.figure is not None:
             image = png(section.figure)
             write_atomically(folder / f"{section.name}.png", image)
@@ -49,17 +53,11 @@ def write_report(folder: Path, title: str, sections: list[Section]) -> Path:
         if section.rows:
             write_csv(folder / f"{section.name}.csv", section.rows)
             if section.show_rows:
-                parts.append(_table(section.rows))
+                parts.append((section.table or _table(section)).html())
     write_atomically(folder / "report.html", "\n".join(parts) + "\n</html>\n")
     return folder / "report.html"
 
 
-def _tag(name: str, value: Any) -> str:
-    text = "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
-    return f"<{name}>{html.escape(text)}</{name}>"
-
-
-def _table(rows: Rows) -> str:
-    lines = ["".join(_tag("th", name.replace("_", " ")) for name in rows[0])]
-    lines += ["".join(_tag("td", value) for value in row.values()) for row in rows]
-    return "<div><table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
+def _table(section: Section) -> Table:
+    headings = [name.replace("_", " ") for name in section.rows[0]]
+    return Table(headings, [list(row.values()) for row in section.rows])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 
-from lb_gym._evaluation.policies import exactly
+from lb_gym._evaluation.policies import Policy, exactly
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import PoolClass, System
 from lb_gym._model.utilities import Capped, Linear
@@ -76,7 +76,7 @@ def _two_pools(epsilon: float, rho: float) -> dict[str, float]:
     return {
         "epsilon": epsilon,
         "rho": rho,
-        "jlmu": exactly("jlmu", Jlmu(system), system)().utility,
+        "jlmu": exactly("jlmu", Policy(Jlmu(system)), system)().utility,
         "conservative": -math.expm1(-2 * rho) / 2,
         "optimal": solve(system).optimal,
     }

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lb_gym._tables import Table, estimate, gain_in_percent
 from lb_gym._text import plot_text
 from lb_gym.train._reports.figures import BOUND_STYLES, agent_style, new_figure, pools_axis
 from lb_gym.train._reports.page import Section, write_report
@@ -13,6 +14,8 @@ from lb_gym.train._reports.tables import Rows
 
 def write_sweep_report(folder: Path, name: str, rows: Rows, problems: Rows) -> Path:
     sections = []
+    for stale in ("problems.csv", *(() if rows else ("results.csv", "results.png"))):
+        (folder / stale).unlink(missing_ok=True)
     if rows:
         across, within = ("rho", "n") if len({row["n"] for row in rows}) == 1 else ("n", "rho")
         # A trace played as recorded has another rho at each n, yet is one experiment.
@@ -25,14 +28,30 @@ def write_sweep_report(folder: Path, name: str, rows: Rows, problems: Rows) -> P
             left.set_title(plot_text(name if value is None else f"{name}, {within} = {value:g}"))
         text = (
             "Lines join the medians over seeds, and each marker is one seed. Agents with the same "
-            "seed meet the same tasks. Gain is utility above JLMU's, and ci95 the half-width of "
-            "a 95% interval."
+            "seed meet the same tasks. Intervals are at 95%."
         )
-        sections.append(Section("results", "Results", [text], figure, rows))
+        sections.append(
+            Section("results", "Results", [text], figure, rows, table=sweep_table(rows))
+        )
     if problems:
         text = "These cells have no result. Running the sweep again tries the failed ones again."
         sections.append(Section("problems", "Failed and skipped cells", [text], None, problems))
     return write_report(folder, f"Sweep of {name}", sections)
+
+
+def sweep_table(rows: Rows, title: str = "") -> Table:
+    cells = [
+        (
+            row["agent"],
+            row["n"],
+            row["rho"],
+            row["seed"],
+            estimate(row["utility"], row["ci95"]),
+            gain_in_percent(row["utility"], row["gain"], row["gain_ci95"]),
+        )
+        for row in rows
+    ]
+    return Table(("agent", "n", "rho", "seed", "utility", "gain over jlmu"), cells, title)
 
 
 def draw(utility_axes: Any, gain_axes: Any, rows: Rows, across: str = "n") -> None:

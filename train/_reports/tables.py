@@ -13,7 +13,11 @@ Rows = Sequence[Mapping[str, Any]]
 
 def write_csv(path: Path, rows: Rows, columns: Sequence[str] = ()) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, columns or list(rows[0]), lineterminator="\n")
+    writer = csv.DictWriter(
+        text,
+        columns or list(dict.fromkeys(name for row in rows for name in row)),
+        lineterminator="\n",
+    )
     writer.writeheader()
     writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
     write_atomically(path, text.getvalue())

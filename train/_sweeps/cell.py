@@ -1,13 +1,13 @@
 """One cell of a sweep. A worker gets all that it needs as data, and returns all as data."""
 
-import dataclasses
 import hashlib
 import re
 import tempfile
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 from lb_gym._checks import InputError
 from lb_gym._evaluation.suite import evaluate
@@ -15,8 +15,22 @@ from lb_gym._model.plain import from_plain
 from lb_gym._model.scenarios import make_system, split_system
 from lb_gym._model.system import System
 from lb_gym._model.trace import Trace
-from lb_gym.train._learning.api import train
+from lb_gym._progress import reporting
+from lb_gym.agents._optimal import Optimal
+from lb_gym.agents._plumbing.saved import MANIFEST, read_run
+from lb_gym.agents._tuning.policy_file import as_toml, read_policy
+from lb_gym.agents._tuning.search import tune
+from lb_gym.train._learning.api import start
+from lb_gym.train._learning.defaults import training_part
+from lb_gym.train._learning.folder import versions
+from lb_gym.train._learning.hooks import Hooks
 from lb_gym.train._learning.settings import ALGORITHMS
+
+POLICY = "policy.toml"
+COLUMNS = (
+    *("n", "rho", "agent", "seed", "utility", "ci95", "regret", "gain", "gain_ci95"),
+    *("finite_bound", "fluid_bound", "messages"),
+)
 
 
 @dataclass(frozen=True)
@@ -30,17 +44,28 @@ class Cell:
     simulation: dict[str, Any]
     """Arguments of `evaluate`."""
     training: dict[str, Any]
-    run: dict[str, bytes]
-    """The files of the agent's training run, if it is one."""
+    files: dict[str, bytes]
+    """Of the agent's training run or policy, if it has any. A user's code is only fingerprinted."""
+    tuned: bytes = b""
+    """The file of the system's tuned policy, if the cell needs that."""
 
     @cached_property
     def name(self) -> str:
         """A file name that no other cell of the sweep has."""
         agent = self.agent
-        if self.run:
-            digest = hashlib.sha256(b"".join([agent.encode(), *self.run.values()])).hexdigest()
+        if self.files or ":" in agent:
+            digest = hashlib.sha256(b"".join([agent.encode(), *self.files.values()])).hexdigest()
             agent = f"{re.sub(r'[^A-Za-z0-9]+', '-', agent)[-40:].strip('-')}-{digest[:10]}"
-        return f"n{self.n}_rho{self.rho!r}_{agent}_seed{self.seed}"
+        return f"{self.place}_{agent}_seed{self.seed}"
+
+    @property
+    def place(self) -> str:
+        return f"n{self.n}_rho{self.rho!r}"
+
+    @property
+    def needs_tuning(self) -> bool:
+        warm = str(self.training.get("warm_start")).strip().lower() == "tuned"
+        return self.agent == "tuned" or (warm and self.agent in ALGORITHMS)
 
     def about(self) -> dict[str, Any]:
         return {"n": self.n, "rho": self.rho, "agent": self.agent, "seed": self.seed}
@@ -49,20 +74,35 @@ class Cell:
         return make_system(from_plain(self.scenario), trace=self.trace)
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     row: dict[str, Any] | None = None
-    files: dict[str, bytes] = field(default_factory=dict)
+    files: Mapping[str, bytes] = {}
     """The training run, if there was one."""
     error: str = ""
+    skipped: bool = False
 
 
-def run_cell(cell: Cell) -> Outcome:
+Job: TypeAlias = list[Cell]
+"""Cells that differ in their seeds alone, and share the work of making their agent."""
+
+
+def run_job(job: Job) -> list[Outcome]:
     try:
-        with tempfile.TemporaryDirectory() as folder:
-            return _run(cell, Path(folder))
+        rule = Optimal(job[0].system()) if job[0].agent == "optimal" else None
     except Exception as error:
-        return failure(error)
+        return [failure(error)._replace(skipped=isinstance(error, InputError))] * len(job)
+    return [_guarded(partial(_run, cell, rule)) for cell in job]
+
+
+def tune_for(job: Job) -> list[Outcome]:
+    """The outcome's one file is the tuned policy."""
+    (cell,) = job
+
+    def search(folder: Path) -> Outcome:
+        rule = tune(training_part(cell.system(), cell.training))
+        return Outcome(None, {POLICY: as_toml(rule).encode()})
+
+    return [_guarded(search)]
 
 
 def failure(error: BaseException) -> Outcome:
@@ -70,25 +110,44 @@ def failure(error: BaseException) -> Outcome:
     return Outcome(error=str(error) if known else f"{type(error).__name__}: {error}")
 
 
-def _run(cell: Cell, folder: Path) -> Outcome:
+def _guarded(work: Callable[[Path], Outcome]) -> Outcome:
+    try:
+        with tempfile.TemporaryDirectory() as folder, reporting(lambda name, fraction: None):
+            return work(Path(folder))
+    except Exception as error:
+        return failure(error)
+
+
+def _run(cell: Cell, agent: Any, folder: Path) -> Outcome:
     system = cell.system()
-    files: dict[str, bytes] = {}
-    for name, content in cell.run.items():
+    for name, content in cell.files.items():
         (folder / name).write_bytes(content)
+    tuned = None
+    if cell.tuned:
+        (folder / POLICY).write_bytes(cell.tuned)
+        tuned = read_policy(folder / POLICY, training_part(system, cell.training))
+    files: dict[str, bytes] = {}
+    run = folder
     if cell.agent in ALGORITHMS:
-        train(system, folder, algo=cell.agent, seed=cell.seed, **cell.training)
-        paths = (path for path in folder.rglob("*") if path.is_file())
-        files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
+        run = folder / "run"
+        settings = cell.training | {"algo": cell.agent, "seed": cell.seed}
+        start(system, run, settings, False, Hooks(tuned=tuned))
+        paths = (path for path in run.rglob("*") if path.is_file())
+        files = {path.relative_to(run).as_posix(): path.read_bytes() for path in paths}
     if holdout := cell.training.get("holdout"):
         system = split_system(system, holdout)[1]
-    agents = {cell.agent: folder if files or cell.run else cell.agent}
-    try:
-        evaluation = evaluate(
-            system, agents, seed=cell.seed, optimum=False, threads=1, **cell.simulation
-        )
-    except InputError as error:
-        raise InputError(str(error).replace(str(folder), cell.agent)) from None
-    result = dataclasses.asdict(evaluation[0])
-    kept = {name: result[name] for name in ("utility", "ci95", "regret", "gain", "gain_ci95")}
-    bounds = {"finite_bound": evaluation.finite_bound, "fluid_bound": evaluation.fluid_bound}
-    return Outcome(cell.about() | kept | bounds, files)
+    if (run / MANIFEST).exists():
+        agent = read_run(run).agent(cell.agent, system)
+    elif POLICY in cell.files:
+        try:
+            agent = read_policy(folder / POLICY, system)
+        except InputError as error:
+            raise InputError(str(error).replace(str(folder / POLICY), cell.agent)) from None
+    agents = {cell.agent: agent or tuned or cell.agent}
+    evaluation = evaluate(
+        system, agents, seed=cell.seed, optimum=False, threads=1, **cell.simulation
+    )
+    figures = vars(evaluation) | vars(evaluation[0]) | cell.about()
+    return Outcome(
+        {column: figures[column] for column in COLUMNS} | {"versions": versions()}, files
+    )

@@ -9,12 +9,11 @@ from lb_gym._checks import InputError
 from lb_gym._files import read_document, write_atomically, write_document
 from lb_gym._model.plain import to_plain
 from lb_gym._model.system import System
-from lb_gym.train._sweeps.cell import Cell, Outcome
+from lb_gym.train._sweeps.cell import COLUMNS, Cell, Outcome
 
 _SWEEP = "lb-gym sweep"
 _CELL = "lb-gym sweep cell"
 _VERSION = 1
-_COLUMNS = "n rho agent seed utility ci95 regret gain gain_ci95 finite_bound fluid_bound".split()  # noqa: SIM905
 
 
 def claim(folder: Path, base: System, simulation: dict[str, Any], training: dict[str, Any]) -> None:
@@ -37,7 +36,7 @@ def claim(folder: Path, base: System, simulation: dict[str, Any], training: dict
                     f"{folder} holds a sweep with other {name} settings (see its sweep.json). "
                     "Repeat those to resume it, or choose another folder."
                 )
-    elif folder.is_file() or any(folder.glob("[!.]*")):
+    elif any(folder.glob("[!.]*")):
         raise InputError(f"{folder} is not empty and holds no sweep. Choose another folder.")
     else:
         write_document(folder / "sweep.json", _SWEEP, _VERSION, settings)
@@ -49,10 +48,14 @@ def read_row(folder: Path, cell: Cell) -> dict[str, Any] | None:
         return None
     try:
         row = read_document(path, _CELL, _VERSION)
-        return {column: row[column] for column in _COLUMNS}
+        return {column: row[column] for column in COLUMNS if column != "messages" or column in row}
     except (InputError, KeyError) as error:
         cause = error if isinstance(error, InputError) else f"{path} is damaged."
         raise InputError(f"{cause} Delete it to compute that cell again.") from None
+
+
+def tuned_path(folder: Path, cell: Cell) -> Path:
+    return folder / "tuned" / f"{cell.place}.toml"
 
 
 def save(folder: Path, cell: Cell, outcome: Outcome) -> None:

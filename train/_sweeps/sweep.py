@@ -1,26 +1,28 @@
 """A grid of experiments over n, rho, agents and seeds."""
 
 import contextlib
+import dataclasses
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from lb_gym._checks import InputError, require_extra, whole
 from lb_gym._evaluation.plan import cores, make_plan
+from lb_gym._files import locked, write_atomically
 from lb_gym._model.plain import to_plain
 from lb_gym._model.scenarios import Scenario, make_system, split_system
 from lb_gym._model.system import System
-from lb_gym._theory.solver import is_solvable
 from lb_gym._types import PathLike
-from lb_gym.agents._plumbing.registry import check_name, is_name
+from lb_gym.agents._plumbing.registry import check_name, is_code, is_name
 from lb_gym.agents._plumbing.saved import MANIFEST, WEIGHTS, read_run
+from lb_gym.agents._plumbing.users_code import source_of
 from lb_gym.train._learning.defaults import resolve
 from lb_gym.train._learning.settings import ALGORITHMS
 from lb_gym.train._reports.sweep import write_sweep_report
 from lb_gym.train._sweeps import store
-from lb_gym.train._sweeps.cell import Cell
-from lb_gym.train._sweeps.workers import run_locally, run_on_cluster
+from lb_gym.train._sweeps.cell import POLICY, Cell, Job, Outcome, run_job, tune_for
+from lb_gym.train._sweeps.workers import Work, run_locally, run_on_cluster
 
 MAX_CELLS = 100_000
 
@@ -50,7 +52,7 @@ def sweep(
         out: A new folder, or that of a sweep to resume or extend.
         n: Numbers of pools; by default the system's.
         rho: Loads; by default the system's.
-        agents: Names, folders of training runs, and learners to train: ppo, dqn, a2c.
+        agents: As on the command line of `evaluate`, and learners to train: ppo, dqn, a2c.
         seeds: Each fixes the tasks of a cell, and a learner's training.
         horizon: As for `evaluate`, like `warmup` and `replications`.
         training: Settings for the learners, as for `train`.
@@ -77,43 +79,69 @@ def sweep(
         require_extra("cluster", "A sweep on a cluster")
     elif any(cell.agent in ALGORITHMS for cell in cells):
         require_extra("train", "A sweep with learners")
-    store.claim(folder, base, simulation, training)
 
-    rows: dict[str, dict[str, Any] | None] = {}
-    skipped = []
-    todo = []
-    for cell in cells:
-        if cell.agent == "optimal" and not is_solvable(cell.system()):
-            skipped.append(cell)
-            continue
-        rows[cell.name] = store.read_row(folder, cell)
-        if rows[cell.name] is None:
-            todo.append(cell)
-    todo.sort(key=lambda cell: cell.agent not in ALGORITHMS)  # long cells first: no core idles
-    errors = {}
-    report = progress or (lambda done, total: None)
+    def run(work: Work, jobs: list[Job]) -> Iterator[tuple[Cell, Outcome]]:
+        remote = scheduler is not None and jobs
+        finished = (
+            run_on_cluster(work, jobs, str(scheduler))
+            if remote
+            else run_locally(work, jobs, workers)
+        )
+        with contextlib.closing(finished):
+            for job, outcomes in finished:
+                yield from zip(job, outcomes, strict=True)
+
+    with locked(folder):
+        store.claim(folder, base, simulation, training)
+        rows, problems = _complete(folder, cells, run, progress or (lambda done, total: None))
+        lacking = [(cell, problems[cell.name]) for cell in cells if cell.name in problems]
+        failed, skipped = (
+            [cell.about() | {"reason": why.error} for cell, why in lacking if why.skipped == kind]
+            for kind in (False, True)
+        )
+        results = [row for row in rows.values() if row is not None]
+        page = write_sweep_report(folder, base.name, results, failed + skipped)
+    return {"results": results, "failed": failed, "skipped": skipped, "report": str(page)}
+
+
+def _complete(
+    folder: Path,
+    cells: list[Cell],
+    run: Callable[[Work, list[Job]], Iterator[tuple[Cell, Outcome]]],
+    report: Callable[[int, int], None],
+) -> tuple[dict[str, dict[str, Any] | None], dict[str, Outcome]]:
+    """The row of each cell, computed if it is not stored, and what went wrong in the others."""
+    rows = {cell.name: store.read_row(folder, cell) for cell in cells}
+    todo = [cell for cell in cells if rows[cell.name] is None]
     report(len(rows) - len(todo), len(rows))
-    if scheduler is not None and todo:
-        finished = run_on_cluster(todo, scheduler)
-    else:
-        finished = run_locally(todo, workers)
-    with contextlib.closing(finished):
-        for count, (cell, outcome) in enumerate(finished, 1):
-            if outcome.row is None:
-                errors[cell.name] = outcome.error
-            else:
-                store.save(folder, cell, outcome)
-                rows[cell.name] = outcome.row
-            report(len(rows) - len(todo) + count, len(rows))
+    problems: dict[str, Outcome] = {}
+    untuned = {
+        cell.place: [cell]
+        for cell in todo
+        if cell.needs_tuning and not store.tuned_path(folder, cell).exists()
+    }
+    for cell, outcome in run(tune_for, list(untuned.values())):
+        if outcome.error:
+            problems |= {c.name: outcome for c in todo if c.needs_tuning and c.place == cell.place}
+        else:
+            write_atomically(store.tuned_path(folder, cell), outcome.files[POLICY])
+        report(len(rows) - len(todo), len(rows))
 
-    results = [row for row in rows.values() if row is not None]
-    failed = [cell.about() | {"reason": errors[cell.name]} for cell in cells if cell.name in errors]
-    left_out = [
-        cell.about() | {"reason": "The solver cannot take this system."} for cell in skipped
-    ]
-    (folder / "problems.csv").unlink(missing_ok=True)
-    page = write_sweep_report(folder, base.name, results, failed + left_out)
-    return {"results": results, "failed": failed, "skipped": left_out, "report": str(page)}
+    jobs: dict[str, Job] = {}
+    for cell in sorted(todo, key=lambda cell: cell.agent not in ALGORITHMS):  # long cells first
+        if cell.name not in problems:
+            tuned = store.tuned_path(folder, cell).read_bytes() if cell.needs_tuning else b""
+            shared = cell.place if cell.agent == "optimal" else cell.name
+            jobs.setdefault(shared, []).append(dataclasses.replace(cell, tuned=tuned))
+    done = len(rows) - len(todo) + len(problems)
+    for count, (cell, outcome) in enumerate(run(run_job, list(jobs.values())), done + 1):
+        if outcome.row is None:
+            problems[cell.name] = outcome
+        else:
+            store.save(folder, cell, outcome)
+            rows[cell.name] = store.read_row(folder, cell)
+        report(count, len(rows))
+    return rows, problems
 
 
 def _cells(
@@ -154,5 +182,9 @@ def _run_files(agent: str) -> dict[str, bytes]:
     check_name(agent, ALGORITHMS)
     if is_name(agent) or agent in ALGORITHMS:
         return {}
+    if is_code(agent):
+        return {"code": source_of(agent)}
+    if Path(agent).is_file():
+        return {POLICY: Path(agent).read_bytes()}
     read_run(Path(agent)).weights()
     return {name: (Path(agent) / name).read_bytes() for name in (MANIFEST, WEIGHTS)}

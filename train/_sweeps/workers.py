@@ -6,34 +6,41 @@ import multiprocessing.connection
 import os
 import signal
 import threading
-from collections.abc import Generator, Sequence
+import time
+import warnings
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 from lb_gym._checks import InputError
-from lb_gym.train._sweeps.cell import Cell, Outcome, failure, run_cell
+from lb_gym.train._sweeps.cell import Job, Outcome, failure
 
-Finished = Generator[tuple[Cell, Outcome], None, None]
+Finished = Generator[tuple[Job, list[Outcome]], None, None]
+Work = Callable[[Job], list[Outcome]]
+_SECONDS_WITHOUT_WORKERS = 3600
+"""Long enough for a batch system to start some."""
 
 
-def run_locally(cells: Sequence[Cell], workers: int) -> Finished:
-    """Each worker has a pipe of its own, so one that dies takes only its own cell with it.
+def run_locally(work: Work, jobs: Sequence[Job], workers: int) -> Finished:
+    """Each worker has a pipe of its own, so one that dies takes only its own job with it.
 
-    The standard pools would fail every cell that is left, or wait for ever.
+    The standard pools would fail every job that is left, or wait for ever.
     """
     if workers == 1:
-        yield from ((cell, run_cell(cell)) for cell in cells)
+        yield from ((job, work(job)) for job in jobs)
         return
     context = multiprocessing.get_context("spawn")
-    waiting = list(reversed(cells))
+    waiting = list(reversed(jobs))
     processes = []
     idle: list[Any] = []
-    busy: dict[Any, Cell] = {}
+    busy: dict[Any, Job] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < workers:
                 if not idle:
                     ours, theirs = context.Pipe()
-                    processes.append(context.Process(target=_serve, args=(theirs,), daemon=True))
+                    processes.append(
+                        context.Process(target=_serve, args=(work, theirs), daemon=True)
+                    )
                     processes[-1].start()
                     theirs.close()
                     idle.append(ours)
@@ -44,23 +51,24 @@ def run_locally(cells: Sequence[Cell], workers: int) -> Finished:
             ready: list[Any] = multiprocessing.connection.wait(list(busy))
             for pipe in ready:
                 try:
-                    outcome = pipe.recv()
+                    outcomes = pipe.recv()
                     idle.append(pipe)
                 except (EOFError, OSError):
-                    outcome = Outcome(error="Its worker process died, perhaps for lack of memory.")
-                yield busy.pop(pipe), outcome
+                    died = Outcome(error="Its worker process died, perhaps for lack of memory.")
+                    outcomes = [died] * len(busy[pipe])
+                yield busy.pop(pipe), outcomes
     finally:
         for process in processes:
             process.kill()
             process.join()
 
 
-def _serve(pipe: Any) -> None:
+def _serve(work: Work, pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_die_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, OSError):
         while True:
-            pipe.send(run_cell(pipe.recv()))
+            pipe.send(work(pipe.recv()))
 
 
 def _die_with_parent() -> None:
@@ -69,20 +77,37 @@ def _die_with_parent() -> None:
         os._exit(1)
 
 
-def run_on_cluster(cells: Sequence[Cell], address: str) -> Finished:
-    """The scheduler hands the cells of a lost worker to the others."""
-    from distributed import Client, as_completed
+def run_on_cluster(work: Work, jobs: Sequence[Job], address: str) -> Finished:
+    """The scheduler hands the jobs of a lost worker to the others."""
+    from distributed import Client
 
     try:
         client = Client(address, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
-        futures = {client.submit(run_cell, cell, pure=False): cell for cell in cells}
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                outcome = future.result()
-            except Exception as error:
-                outcome = failure(error)
-            future.release()
-            yield futures[future], outcome
+        futures = {client.submit(work, job, pure=False): job for job in jobs}
+        staffed = time.monotonic()
+        warned = False
+        while futures:
+            for future in [future for future in futures if future.done()]:
+                job = futures.pop(future)
+                try:
+                    outcomes = future.result()
+                except Exception as error:
+                    outcomes = [failure(error)] * len(job)
+                future.release()
+                yield job, outcomes
+            time.sleep(0.1)
+            if not futures or client.nthreads():
+                staffed = time.monotonic()
+                warned = False
+            elif time.monotonic() - staffed > _SECONDS_WITHOUT_WORKERS:
+                raise InputError(f"The scheduler at {address} has had no workers for too long.")
+            elif not warned:
+                warned = True
+                warnings.warn(
+                    f"The scheduler at {address} has no workers. Waiting up to "
+                    f"{_SECONDS_WITHOUT_WORKERS} s; start some with: dask worker {address}",
+                    stacklevel=1,
+                )

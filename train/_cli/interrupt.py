@@ -1,0 +1,48 @@
+"""Making Ctrl-C end a command, even while a library's compiled code keeps Python waiting.
+
+Every file is replaced in one move, so leaving without any clean-up loses nothing.
+"""
+
+import contextlib
+import os
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Iterator
+
+_SECONDS_OF_GRACE = 0.7
+_SHOW_CURSOR = "\x1b[?25h"
+
+
+@contextlib.contextmanager
+def prompt_interrupt(message: str) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    left = threading.Event()
+
+    def watch() -> None:
+        with reader:
+            while (signals := reader.recv(16)) and signal.SIGINT not in signals:
+                pass
+        if signals and not left.wait(_SECONDS_OF_GRACE):
+            os.write(2, f"{_SHOW_CURSOR * sys.stderr.isatty()}\n{message}\n".encode())
+            os._exit(130)
+
+    earlier = signal.set_wakeup_fd(writer.fileno())
+    threads = set(threading.enumerate())
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    except KeyboardInterrupt:
+        for thread in set(threading.enumerate()) - threads:
+            if not thread.daemon:
+                thread.join()  # or Python would wait for it on its way out, with nobody watching
+        raise
+    finally:
+        left.set()
+        signal.set_wakeup_fd(earlier)
+        writer.close()

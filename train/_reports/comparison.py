@@ -1,0 +1,47 @@
+"""The agents of an evaluation, side by side in percent."""
+
+from typing import Any
+
+from lb_gym._evaluation.results import Evaluation
+from lb_gym._tables import percent_of
+from lb_gym._text import plot_text
+from lb_gym.train._reports.figures import BOUND_STYLES, agent_style
+
+
+def greedy_utility(evaluation: Evaluation) -> float:
+    return evaluation[0].utility - evaluation[0].gain
+
+
+def draw_gains(axes: Any, evaluation: Evaluation) -> None:
+    """With 95% intervals, and the lowest known ceiling."""
+    greedy = greedy_utility(evaluation)
+    scale = percent_of(1, greedy)
+    unit = "%" if scale else "utility"
+    scale = scale or 1
+    names = [result.agent for result in evaluation.results]
+    for row, result in enumerate(evaluation.results):
+        style = agent_style(result.agent, names) | {"label": None, "ms": 6, "capsize": 3}
+        axes.errorbar(scale * result.gain, row, xerr=scale * (result.gain_ci95 or 0), **style)
+        text = f"{scale * result.gain:+z.2f}" + "%" * (unit == "%")
+        axes.annotate(
+            text,
+            (scale * result.gain, row),
+            (0, 6),
+            textcoords="offset points",
+            ha="center",
+            fontsize=8,
+        )
+    ceilings = {
+        "optimum": evaluation.optimal,
+        "tight bound": evaluation.tight_bound,
+        "finite bound": evaluation.finite_bound,
+        "bound along the path": evaluation.path_bound,
+    }
+    name, ceiling = next((name, x) for name, x in ceilings.items() if x is not None)
+    axes.axvline(scale * (ceiling - greedy), label=name, **BOUND_STYLES["finite bound"])
+    axes.axvline(0, color="0.75", lw=1, zorder=0)
+    axes.set_yticks(range(len(names)), [plot_text(name[-40:]) for name in names])
+    axes.set(xlabel=f"gain over JLMU ({unit})", ylim=(len(names) - 0.4, -0.8))
+    axes.margins(x=0.1)
+    axes.grid(axis="y", color="0.92")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
