@@ -1,6 +1,9 @@
 """Utilities, durations and arrivals, to and from their `{kind = ..., ...}` descriptions."""
 
+import contextlib
 import dataclasses
+import json
+import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, TypeAlias, TypeVar, cast
@@ -8,6 +11,8 @@ from typing import Any, ClassVar, TypeAlias, TypeVar, cast
 from lb_gym._checks import InputError, one_of
 
 Spec: TypeAlias = str | Mapping[str, Any]
+# Quoted text, a key, or in the group a value without quotes.
+_TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|[^,=\[\]{}]+=|([^,=\[\]{}"'\s][^,=\[\]{}]*)""")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,19 +55,37 @@ def check_keys(
 
 
 def parse(what: str, spec: object) -> dict[str, Any]:
-    """Read a mapping, or its one-line form `kind` or `kind:key=value,key=value`."""
+    """Read a mapping, or its one-line form `kind` or `kind:key=value,key=value`.
+
+    In that form a value is a number, true or false in any letter case, a [list], or else text.
+    """
     if isinstance(spec, str):
         kind, _, rest = spec.partition(":")
         try:
-            spec = {"kind": kind} | tomllib.loads(f"spec = {{{rest}}}")["spec"]
+            spec = {"kind": kind} | tomllib.loads(f"spec = {{{_TOKEN.sub(_as_toml, rest)}}}")[
+                "spec"
+            ]
         except tomllib.TOMLDecodeError:
             raise InputError(
-                f"Cannot read the {what} {spec!r}. Write it as kind:key=value,key=value."
+                f"Cannot read the {what} {spec!r}. Write it as kind:key=value,key=value, with "
+                "each key once, a point in decimals, and quotes around text that has a comma."
             ) from None
     fields = table(what, spec)
     if "kind" not in fields:
         raise InputError(f"The {what} needs the key 'kind'.")
     return fields | {"kind": str(fields["kind"]).strip().lower()}
+
+
+def _as_toml(token: re.Match[str]) -> str:
+    if token[1] is None:
+        return token[0]
+    word = token[1].strip()
+    if word.lower() in ("true", "false"):
+        return word.lower()
+    for number in (int, float):
+        with contextlib.suppress(ValueError):
+            return repr(number(word))
+    return json.dumps(word, ensure_ascii=False)
 
 
 def build(what: str, spec: object, kinds: Sequence[type[P]]) -> P:
