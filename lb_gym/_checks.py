@@ -93,7 +93,11 @@ def located(where: object) -> Iterator[None]:
 
 
 def require_extra(extra: str, purpose: str) -> None:
-    modules = {"train": ("stable_baselines3", "torch", "tensorboard"), "cluster": ("distributed",)}
+    modules = {
+        "train": ("stable_baselines3", "torch", "tensorboard"),
+        "cluster": ("distributed",),
+        "xlsx": ("openpyxl",),
+    }
     for module in modules[extra]:
         if importlib.util.find_spec(module) is None:
             raise InputError(

@@ -1,7 +1,7 @@
 import pytest
 
 from lb_gym import InputError, read_trace
-from lb_gym._readers import table, trace_file
+from lb_gym._readers import delimited, table, trace_file
 
 # Each text holds the same three tasks.
 STARTS, ENDS = [0, 1.5, 90000], [3600, 1.5, 91200.25]
@@ -39,7 +39,7 @@ def read(tmp_path):
 
 
 @pytest.mark.parametrize("name", SAME)
-@pytest.mark.parametrize("rows_at_once", [1, 1000])
+@pytest.mark.parametrize("characters_at_once", [1, 1000])
 @pytest.mark.parametrize(
     ("encoding", "newline"),
     [
@@ -50,8 +50,8 @@ def read(tmp_path):
         ("cp1252", "\r"),
     ],
 )
-def test_files_as_people_save_them(read, monkeypatch, name, rows_at_once, encoding, newline):
-    monkeypatch.setattr(table, "_CHUNK_ROWS", rows_at_once)
+def test_files_as_people_save_them(read, monkeypatch, name, characters_at_once, encoding, newline):
+    monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", characters_at_once)
     trace = read(SAME[name].replace("\n", newline), encoding)
     assert (trace.starts.tolist(), trace.skipped) == (STARTS, {})
     assert trace.ends == pytest.approx(ENDS, abs=1e-9)

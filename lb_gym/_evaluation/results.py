@@ -187,6 +187,9 @@ def summary(system: System) -> dict[str, Any]:
             "duration_scale": None if math.isnan(trace.duration_scale) else trace.duration_scale,
             "span": trace.span,
             "mean_tasks": trace.mean_tasks,
+            "peak_tasks": trace.peak_tasks,
+            "drawn_from": trace.drawn_from,
+            "reading": trace.reading and dataclasses.asdict(trace.reading),
         }
     return about
 

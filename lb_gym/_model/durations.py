@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lb_gym._checks import InputError, finite, number_list
-from lb_gym._readers.trace_file import read_durations
+from lb_gym._readers.forking import fork_safe
 from lb_gym._specs import Part, build, check_keys, parse
 from lb_gym._types import Floats
 
@@ -142,9 +142,12 @@ def as_durations(spec: object, folder: Path = Path()) -> Durations:
         return spec
     given = parse("service", spec)
     if given["kind"] == "empirical" and "file" in given:
+        from lb_gym._readers.samples import read_durations
+
         check_keys("empirical service", given, ("kind", "file"), ("column", "decimal"))
         path = folder / str(given["file"])
-        return Empirical(tuple(read_durations(path, given.get("column"), given.get("decimal"))))
+        column = str(given["column"]) if "column" in given else None
+        return Empirical(tuple(fork_safe(read_durations, path, column, given.get("decimal"))))
     return build(
         "service", given, (Exponential, Deterministic, Lognormal, Gamma, Pareto, Empirical)
     )

@@ -7,7 +7,7 @@ from lb_gym._checks import InputError, located
 from lb_gym._files import check_version
 from lb_gym._model.durations import as_durations
 from lb_gym._model.system import PoolClass, System, most_tasks
-from lb_gym._model.utilities import Table, tabulate
+from lb_gym._model.utilities import Table, as_utility, tabulate
 from lb_gym._readers.toml_file import read_toml
 from lb_gym._specs import Part, check_keys, table
 
@@ -32,6 +32,7 @@ def from_plain(plain: object, folder: Path = Path()) -> System:
         with located(f"Class {number}"):
             fields = table("A class", entry)
             check_keys("class", fields, ("pools", "utility"), ("name", "weight"))
+            fields["utility"] = as_utility(fields["utility"], folder)
             classes.append(PoolClass(**fields))
     return System(
         classes,

@@ -11,7 +11,7 @@ from lb_gym._model.plain import from_plain, read_scenario, to_plain
 from lb_gym._model.stored_trace import as_text, from_text
 from lb_gym._model.system import MAX_POOLS, PoolClass, System
 from lb_gym._model.trace import Trace
-from lb_gym._model.trace_loading import read_trace
+from lb_gym._model.trace_loading import Tabular, read_trace, with_service
 from lb_gym._model.utilities import Capped, Linear, Log, Quadratic
 from lb_gym._specs import Spec
 from lb_gym._types import PathLike
@@ -60,7 +60,7 @@ def make_system(
     rho: float | None = None,
     service: Spec | None = None,
     arrivals: Spec | None = None,
-    trace: PathLike | Trace | None = None,
+    trace: Tabular | Trace | None = None,
     reports: Spec | None = None,
 ) -> System:
     """Build a system from a scenario's name, a TOML file, its contents, or another system.
@@ -71,7 +71,8 @@ def make_system(
         rho: Another load per pool. With a trace, durations are scaled to give this load.
         service: Another distribution of durations.
         arrivals: Another pattern of arrivals.
-        trace: Recorded tasks to play, or the path of a file of them.
+        trace: Recorded tasks to play, or a file or DataFrame of them. If it has arrivals alone,
+            durations are drawn from `service`, for the load `rho` or else the scenario's.
         reports: What dispatchers know, such as `"periodic:interval=0.1,dispatchers=4"`.
     """
     base, default_n = _base(scenario)
@@ -93,10 +94,15 @@ def make_system(
             name=base.name,
         )
     else:
-        if service is not None or arrivals is not None:
-            raise InputError("A trace fixes all times, so it cannot go with service or arrivals.")
-        trace = trace if isinstance(trace, Trace) else read_trace(trace)
-        if rho is not None:
+        if arrivals is not None:
+            raise InputError("A trace fixes when tasks arrive, so it cannot go with arrivals.")
+        if not isinstance(trace, Trace):
+            trace = read_trace(trace, need_durations=service is None)
+        if service is not None:
+            trace = with_service(
+                trace, service, n * positive("rho", base.rho if rho is None else rho)
+            )
+        elif rho is not None:
             trace = trace.scaled_to(n * positive("rho", rho))
         if trace.mean_tasks == 0:
             raise InputError("Every task of the trace has zero duration, so it offers no load.")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lb_gym._checks import InputError, finite, positive
-from lb_gym._readers.trace_file import MAX_TRACE_TASKS
+from lb_gym._readers.recording import MAX_TRACE_TASKS, Reading
 from lb_gym._types import Array, Floats
 
 _PAGE = 1024
@@ -26,6 +26,9 @@ class Trace:
         mean_duration: The mean duration as recorded.
         duration_scale: What `scaled_to` has multiplied the durations by.
         skipped: For each reason, the lines of the file that were left out for it.
+        reading: How the file was understood: columns, unit, first and last time. None if the
+            trace was not read from a table.
+        drawn_from: The kind of distribution that gave the durations, if they were not recorded.
     """
 
     def __init__(self, starts: ArrayLike, ends: ArrayLike) -> None:
@@ -41,6 +44,8 @@ class Trace:
         self.mean_duration = float(np.mean(self.ends - self.starts))
         self.duration_scale = 1.0
         self.skipped: Mapping[str, Array] = {}
+        self.reading: Reading | None = None
+        self.drawn_from: str | None = None
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -55,6 +60,12 @@ class Trace:
     def mean_tasks(self) -> float:
         """The time average of the number of running tasks."""
         return float(np.sum(self.ends - self.starts)) / self.span
+
+    @cached_property
+    def peak_tasks(self) -> int:
+        """The most tasks that run at once."""
+        ended = np.searchsorted(np.sort(self.ends), self.starts, side="right")
+        return int(np.max(np.arange(1, len(self) + 1) - ended, initial=0))
 
     def scaled_to(self, mean_tasks: float) -> "Trace":
         """The trace with durations multiplied so that `mean_tasks` run on average.
@@ -101,7 +112,7 @@ class Trace:
         other.starts = starts
         other.ends = ends
         other.span = span
-        for cached in ("mean_tasks", "_page_ends"):
+        for cached in ("mean_tasks", "peak_tasks", "_page_ends"):
             vars(other).pop(cached, None)
         return other
 
@@ -117,6 +128,19 @@ def running_before(trace: Trace, task: int) -> Floats:
     earlier = (pages[:, None] * _PAGE + np.arange(_PAGE)).ravel()
     ends = trace.ends[earlier[earlier < task]]
     return np.asarray(ends[ends > time])
+
+
+def with_durations(trace: Trace, durations: Floats, mean_tasks: float, kind: str) -> Trace:
+    """The trace's arrivals with these durations, scaled so that `mean_tasks` run on average."""
+    gap = trace.starts[-1] / (len(trace) - 1)
+    span = float(trace.starts[-1] + gap)
+    ends = np.minimum(trace.starts + durations * (mean_tasks * gap), span)
+    drawn = trace._with(trace.starts, ends, span).scaled_to(mean_tasks)
+    drawn.ends = drawn.ends[np.lexsort((drawn.ends, drawn.starts))]
+    drawn.mean_duration = float(np.mean(drawn.ends - drawn.starts))
+    drawn.duration_scale = 1.0
+    drawn.drawn_from = kind
+    return drawn
 
 
 def restored(starts: Floats, ends: Floats, span: float) -> Trace:

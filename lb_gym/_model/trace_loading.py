@@ -1,12 +1,29 @@
-"""Traces from files."""
+"""Traces from files and DataFrames."""
 
 import warnings
 from pathlib import Path
+from typing import Protocol, TypeAlias
 
-from lb_gym._checks import located
-from lb_gym._model.trace import Trace
-from lb_gym._readers.trace_file import describe_skipped, read_tasks
+import numpy as np
+
+from lb_gym._checks import InputError, located
+from lb_gym._model.durations import as_durations
+from lb_gym._model.trace import Trace, with_durations
+from lb_gym._readers.forking import fork_safe
+from lb_gym._readers.recording import Options, name_of
+from lb_gym._seeds import derive_seeds
+from lb_gym._specs import Spec
 from lb_gym._types import PathLike
+
+
+class DataFrame(Protocol):
+    """Of pandas or Polars."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+Tabular: TypeAlias = PathLike | DataFrame
 
 
 def example_trace() -> Path:
@@ -15,7 +32,7 @@ def example_trace() -> Path:
 
 
 def read_trace(
-    path: PathLike,
+    path: Tabular,
     *,
     start_column: str | None = None,
     end_column: str | None = None,
@@ -23,24 +40,59 @@ def read_trace(
     dates: str | None = None,
     decimal: str | None = None,
     time_unit: str | None = None,
+    duration_unit: str | None = None,
+    sheet: str | None = None,
+    keep_open: bool = False,
+    need_durations: bool = True,
 ) -> Trace:
-    """Read the tasks of a CSV or TSV file. Unusable rows get a warning, and are in `skipped`.
+    """Read the tasks of a table. Unusable rows get a warning, and are in `skipped`.
 
     Args:
-        path: A file with a header row, a start column, and an end or a duration column.
-        start_column: The name of that column, if it is not a usual one.
+        path: A file or a DataFrame with two of: a start, an end and a duration. The file may be
+            CSV or similar text, JSON Lines, SWF, sacct's output, Parquet or xlsx.
+        start_column: The name of that column if it is not a usual one, or its number from 1.
+            "Date+Time" joins two.
         end_column: Likewise.
         duration_column: Likewise.
-        dates: "day-first" or "month-first", for a file that does not show which.
+        dates: "day-first", "month-first" or "year-first", for a file that does not show which;
+            or "ignore", to take times of day as they stand.
         decimal: "point" or "comma", for a file that does not show which.
         time_unit: The unit of numbers in columns whose name has none: ns, us, ms, s, min, h, d.
+        duration_unit: The unit of the durations, if it is another.
+        sheet: The sheet of a workbook, if several have the columns.
+        keep_open: Let tasks with no start or no end run to the edges of the recording.
+        need_durations: If False, a table may have arrivals alone. Its tasks take no time, until
+            `make_system` draws their durations from a `service`.
     """
-    with located(path):
-        recording = read_tasks(
-            Path(path), start_column, end_column, duration_column, dates, decimal, time_unit
-        )
+    from lb_gym._readers.trace_file import read_tasks
+
+    options = Options(
+        start_column=start_column,
+        end_column=end_column,
+        duration_column=duration_column,
+        dates=dates,
+        decimal=decimal,
+        time_unit=time_unit,
+        duration_unit=duration_unit,
+        sheet=sheet,
+        keep_open=keep_open,
+        need_durations=need_durations,
+    )
+    with located(name_of(path)):
+        recording = fork_safe(read_tasks, path, options)
         trace = Trace(recording.starts, recording.ends)
     trace.skipped = recording.skipped
-    for note in describe_skipped(recording.skipped):
-        warnings.warn(f"{path}: skipped {note}", stacklevel=2)
+    trace.reading = recording.reading
+    for warning in recording.warnings:
+        warnings.warn(f"{name_of(path)}: {warning}", stacklevel=2)
     return trace
+
+
+def with_service(trace: Trace, service: Spec, mean_tasks: float) -> Trace:
+    """Arrivals alone, given durations. The same arrivals and service always give the same."""
+    if trace.mean_duration > 0 and trace.drawn_from is None:
+        raise InputError("This trace has durations of its own, so it cannot go with service.")
+    distribution = as_durations(service)
+    rng = np.random.default_rng(derive_seeds(0, "trace durations"))
+    durations = distribution.sample(rng, len(trace))
+    return with_durations(trace, durations, mean_tasks, distribution.kind)

@@ -1,13 +1,16 @@
 """Utility functions: what a pool yields per unit of time when it holds x tasks."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from lb_gym._checks import InputError, finite, non_negative, number_list, positive
-from lb_gym._specs import Part, build
+from lb_gym._model.measured import Measured, with_points
+from lb_gym._specs import Part, build, parse
 from lb_gym._types import Floats
 
 Utility: TypeAlias = Callable[[Any], Any]
@@ -53,6 +56,28 @@ class Log(Part):
 
 
 @dataclass(frozen=True)
+class AlphaFair(Part):
+    """x g(resources / x), where g(y) = y ** (1 - alpha) / (1 - alpha), or log y for alpha = 1.
+
+    g is the quality of service of a task that gets y of the resources.
+    """
+
+    kind = "alpha-fair"
+    resources: float
+    alpha: float
+
+    def __post_init__(self) -> None:
+        self._set(resources=positive("resources", self.resources))
+        self._set(alpha=non_negative("alpha", self.alpha))
+
+    def __call__(self, x: Floats) -> Floats:
+        share = self.resources / np.where(x > 0, x, 1)
+        if self.alpha == 1:
+            return x * np.log(share)
+        return np.asarray(x * share ** (1 - self.alpha) / (1 - self.alpha))
+
+
+@dataclass(frozen=True)
 class Quadratic(Part):
     kind = "quadratic"
     a: float
@@ -84,10 +109,17 @@ class Table(Part):
         return np.asarray(np.interp(x, np.arange(last + 1), self.values) + beyond)
 
 
-def as_utility(spec: object) -> Utility:
+def as_utility(spec: object, folder: Path = Path()) -> Utility:
+    """The utility that `spec` describes. A file that it names is relative to `folder`."""
     if callable(spec):
         return spec
-    utility: Any = build("utility", spec, (Linear, Capped, Log, Quadratic, Table))
+    given = parse("utility", spec)
+    if given["kind"] == Measured.kind and "file" in given:
+        given = with_points(given, folder)
+    kinds = (Linear, Capped, Log, AlphaFair, Quadratic, Table, Measured)
+    utility: Any = build("utility", given, kinds)
+    if isinstance(utility, Measured) and utility.warning:
+        warnings.warn(utility.warning, stacklevel=3)
     return utility  # type: ignore[no-any-return]
 
 

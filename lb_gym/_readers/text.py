@@ -1,8 +1,14 @@
 """Opening text as people save it."""
 
+import bz2
 import codecs
+import gzip
 import io
+import lzma
+import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from lb_gym._checks import InputError
 
@@ -13,23 +19,76 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_TEXT = {b"PK\x03\x04": "a zip archive or a workbook", b"\x1f\x8b": "gzip", b"PAR1": "Parquet"}
+ZIP = b"PK\x03\x04"
+PARQUET = b"PAR1"
+_NOT_TEXT = {
+    ZIP: "a zip archive or a workbook",
+    PARQUET: "Parquet",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted workbook",
+    b"\x28\xb5\x2f\xfd": "Zstandard",
+}
+_UNPACKERS: dict[bytes, Callable[[Path], Any]] = {
+    b"\x1f\x8b\x08": gzip.GzipFile,
+    b"BZh": bz2.BZ2File,
+    b"\xfd7z": lzma.LZMAFile,
+}
 
 
-def open_text(path: Path, most_bytes: int) -> io.TextIOWrapper:
-    """Open a user's file in the encoding that its first megabyte shows."""
+class _Limited(io.RawIOBase):
+    """A stream that stops with an error once it has given too many bytes."""
+
+    def __init__(self, stream: io.BufferedIOBase, most_bytes: int) -> None:
+        self._stream = stream
+        self._most_bytes = most_bytes
+        self._bytes = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            count = self._stream.readinto(buffer)
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            raise InputError(f"The file is damaged: {error}.") from None
+        self._bytes += count
+        check_unpacked(self._bytes, self._most_bytes)
+        return count
+
+    def close(self) -> None:
+        self._stream.close()
+        super().close()
+
+
+def check_unpacked(size: int, most_bytes: int) -> None:
+    if size > most_bytes:
+        raise InputError(f"Unpacked, the file is past the limit of {most_bytes:,} bytes.")
+
+
+def signature(path: Path, most_bytes: int) -> bytes:
+    """The first four bytes of a file that is within the limit."""
     try:
         size = path.stat().st_size
         if size > most_bytes:
             raise InputError(f"The file has {size:,} bytes, past the limit of {most_bytes:,}.")
-        stream = io.BufferedReader(io.FileIO(path), buffer_size=1 << 20)
+        if not (path.is_file() or path.is_dir()):
+            return b""
+        with path.open("rb") as stream:
+            return stream.read(4)
     except OSError as error:
         raise InputError(f"Cannot read the file: {error.strerror}.") from None
-    head = stream.peek()
-    for mark, kind in _NOT_TEXT.items():
-        if head.startswith(mark):
-            stream.close()
+
+
+def open_text(path: Path, most_bytes: int) -> io.TextIOWrapper:
+    """Open a user's file, compressed or not, in the encoding that its first megabyte shows."""
+    unpack = _UNPACKERS.get(signature(path, most_bytes)[:3], io.FileIO)
+    stream = io.BufferedReader(_Limited(unpack(path), most_bytes), buffer_size=1 << 20)
+    try:
+        head = stream.peek()
+        if kind := _NOT_TEXT.get(head[:4]):
             raise InputError(f"The file is {kind}. Unpack it or save it as plain text.")
+    except InputError:
+        stream.close()
+        raise
     return io.TextIOWrapper(stream, _encoding(head), errors="replace")
 
 

@@ -33,19 +33,25 @@ class Workload(Output):
     reports: Auto[str] = None
     """Stale state, such as periodic:interval=0.1,dispatchers=4. Default: fresh state."""
     trace: Auto[Path] = None
-    """A CSV or TSV file of recorded tasks."""
+    """Recorded tasks: CSV, TSV, JSON Lines, SWF, sacct output, Parquet or xlsx."""
     start_column: Auto[str] = None
-    """The trace's column of start times, if its name is unusual."""
+    """The trace's column of start times: a name, a number from 1, or Date+Time to join two."""
     end_column: Auto[str] = None
     """Likewise, of end times."""
     duration_column: Auto[str] = None
     """Likewise, of durations."""
     dates: Auto[str] = None
-    """day-first or month-first, for a trace that does not show which."""
+    """day-first, month-first or year-first, for a trace that does not show which; or ignore."""
     decimal: Auto[str] = None
     """point or comma, for a trace that does not show which."""
     time_unit: Auto[str] = None
     """The unit of the trace's numbers: ns, us, ms, s, min, h or d."""
+    duration_unit: Auto[str] = None
+    """The unit of its durations, if that is another."""
+    sheet: Auto[str] = None
+    """The sheet of a workbook that holds the trace."""
+    keep_open: bool = False
+    """Let tasks with no start or no end run to the edges of the recording."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,31 +5,43 @@ from pathlib import Path
 from typing import Any
 
 from lb_gym._checks import InputError, located, one_of
-from lb_gym._model.scenarios import Scenario, make_system
+from lb_gym._model.scenarios import SCENARIOS, Scenario, make_system
 from lb_gym._model.system import System
 from lb_gym._model.trace_loading import read_trace
 from lb_gym._readers.toml_file import read_toml
 from lb_gym._specs import table
 from lb_gym.agents._plumbing.registry import is_name
 from lb_gym.agents._plumbing.saved import read_run
-from lb_gym.train._cli.flags import OneSystem, Overrides, Workload
+from lb_gym.train._cli.flags import OneSystem, Overrides, Sweep, Workload
+from lb_gym.train._cli.remarks import report_fits, report_trace
 from lb_gym.train._learning.defaults import SETTINGS
 from lb_gym.train._learning.folder import read_system
 
-_TRACE_FLAGS = ("start_column", "end_column", "duration_column", "dates", "decimal", "time_unit")
+_TRACE_FLAGS = (
+    "start_column",
+    "end_column",
+    "duration_column",
+    "dates",
+    "decimal",
+    "time_unit",
+    "duration_unit",
+    "sheet",
+    "keep_open",
+)
 
 
 def system_of(flags: Workload, default: Scenario = "hedge") -> System:
     reading = {name: getattr(flags, name) for name in _TRACE_FLAGS if getattr(flags, name)}
     trace = None
     if flags.trace is not None:
-        trace = read_trace(flags.trace, **reading)
+        trace = read_trace(flags.trace, need_durations=flags.service is None, **reading)
     elif reading:
         raise InputError(f"--{next(iter(reading)).replace('_', '-')} needs --trace.")
     n, rho = (flags.n, flags.rho) if isinstance(flags, OneSystem) else (None, None)
     scenario = default if flags.scenario is None else flags.scenario
-    return make_system(
-        scenario,
+    base = make_system(scenario)
+    system = make_system(
+        base,
         n=n,
         rho=rho,
         service=flags.service,
@@ -37,6 +49,15 @@ def system_of(flags: Workload, default: Scenario = "hedge") -> System:
         trace=trace,
         reports=flags.reports,
     )
+    if trace is not None:
+        is_load_set = rho is not None if isinstance(flags, OneSystem) else _sweeps_load(flags)
+        report_trace(system, base, scenario in SCENARIOS, is_load_set)
+    report_fits(system)
+    return system
+
+
+def _sweeps_load(flags: Workload) -> bool:
+    return isinstance(flags, Sweep) and bool(flags.n or flags.rho)
 
 
 def system_of_first_run(agents: tuple[str, ...]) -> Scenario:

@@ -1,0 +1,64 @@
+"""Telling the format of a table from its contents."""
+
+import contextlib
+import io
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import polars as pl
+
+from lb_gym._checks import InputError
+from lb_gym._readers import table
+from lb_gym._readers.delimited import open_delimited
+from lb_gym._readers.frames import open_frame, open_parquet
+from lb_gym._readers.header import HEADER_LINES, Search
+from lb_gym._readers.json_lines import JsonLines
+from lb_gym._readers.slurm import Aligned, StandardWorkload, is_standard_workload, rule_line
+from lb_gym._readers.table import Table
+from lb_gym._readers.text import PARQUET, ZIP, open_text, signature
+from lb_gym._readers.workbook import Sheet
+
+
+@contextlib.contextmanager
+def open_table(
+    source: object, search: Search, sheet: str | None, most_rows: int
+) -> Iterator[Table]:
+    """The table in a file or a DataFrame. Within, errors of Polars become the user's."""
+    try:
+        opened = _open(source, search, sheet, most_rows)
+        if not any(opened.names):
+            raise InputError("The file is empty.")
+        if sheet is not None and not isinstance(opened, Sheet):
+            raise InputError("--sheet needs an xlsx workbook.")
+        yield opened
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"Cannot read the table: {cause}") from None
+
+
+def _open(source: object, search: Search, sheet: str | None, most_rows: int) -> Table:
+    if not isinstance(source, str | os.PathLike):
+        return open_frame(source, most_rows)
+    path = Path(source)
+    mark = signature(path, table.MAX_BYTES)
+    if mark == PARQUET:
+        return open_parquet(path, most_rows)
+    if mark == ZIP:
+        return Sheet(path, search, sheet)
+    if not path.is_file():
+        raise InputError("A table cannot be read from a pipe or a device. Save it as a file.")
+    with open_text(path, table.MAX_BYTES) as stream:
+        text = stream.read(1 << 20)
+    if not text.strip():
+        raise InputError("The file is empty.")
+    lines = io.StringIO(text).readlines()
+    head = [line[: 1 << 17] for line in lines[:HEADER_LINES]]
+    if re.match(r'\s*(\[\s*)?\{\s*"', text):
+        return JsonLines(path, lines)
+    if is_standard_workload(path, head):
+        return StandardWorkload(path)
+    if rule := rule_line(head):
+        return Aligned(path, head, rule)
+    return open_delimited(path, head, search)

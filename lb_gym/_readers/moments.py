@@ -1,0 +1,140 @@
+"""A start or an end whose date is in another column than its time of day."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from lb_gym._checks import InputError
+from lb_gym._readers import days, numerals
+from lb_gym._readers.column import Column, Kind
+from lb_gym._readers.epochs import SPREADSHEET_DAYS
+from lb_gym._readers.names import DURATION, END, START, Role, key, words_of
+
+SPREADSHEET_1970 = 25569
+"""The number that spreadsheets give to 1 January 1970."""
+_CALENDAR_WORDS = {"date", "day", "weekday", "dow", "dayofweek", "month"}
+_LATEST_TIME_OF_DAY = 240000
+
+
+class Moment(NamedTuple):
+    time: Column
+    day: Column | None = None
+    is_borrowed: bool = False
+    """Whether the day is the start's, so that an end may belong to the next."""
+
+    @property
+    def name(self) -> str:
+        return self.time.name if self.day is None else f"{self.day.name}+{self.time.name}"
+
+    def text(self, row: int) -> str:
+        if self.day is None or self.day.kind is Kind.DATES:
+            return self.time.text(row)
+        return f"{self.day.text(row).removesuffix(' 00:00:00')} {self.time.text(row)}"
+
+
+def is_calendar(name: str) -> bool:
+    words = words_of(name)
+    return bool(words) and (words[-1] in _CALENDAR_WORDS or key(name) in _CALENDAR_WORDS)
+
+
+def with_day(role: Role, time: Column, start: Moment | None, columns: list[Column]) -> Moment:
+    others = [column for column in columns if column is not time]
+    if time.kind is Kind.DAYS and (start is None or start.time.kind is not Kind.DAYS):
+        return _with_clock(role, time, [c for c in others if not (start and c is start.time)])
+    if time.kind is not Kind.CLOCKS:
+        return Moment(time)
+    dates = [column for column in others if column.kind is Kind.DAYS or _is_serial(column)]
+    matching = [column for column in dates if role.claims(column.name)]
+    if start is not None:
+        matching = [column for column in matching if column is not start.day]
+        if not matching:
+            day = start.time if start.time.is_dated else start.day
+            return Moment(time, day, is_borrowed=day is not None)
+    dates = matching or [column for column in dates if not _has_other_role(role, column)]
+    if len(dates) > 1:
+        raise InputError(
+            f"Two columns could give {time.name!r} its date: {dates[0].quote()}, and "
+            f"{dates[1].quote()}. Choose as in {role.flag} '{dates[0].name}+{time.name}'."
+        )
+    return Moment(time, next(iter(dates), None))
+
+
+def _is_serial(column: Column) -> bool:
+    """Whether it holds dates as a spreadsheet counts them."""
+    if not (column.is_named_date and column.kind is Kind.NUMBERS):
+        return False
+    low, high = SPREADSHEET_DAYS
+    return bool(low < column.magnitudes.min() and column.magnitudes.max() < high)
+
+
+def _with_clock(role: Role, day: Column, others: list[Column]) -> Moment:
+    """A date alone would put a whole day's tasks at midnight."""
+    clocks = [c for c in others if c.kind is Kind.CLOCKS and not _has_other_role(role, c)]
+    named = [column for column in clocks if role.rank(column.name) is not None]
+    if len(named) == 1:
+        return Moment(named[0], day)
+    for column in clocks:
+        raise InputError(
+            f"{day.quote()}, with no time of day, and {column.quote()}. If that is the time, "
+            f"pass {role.flag} '{day.name}+{column.name}'; if none is, pass --dates ignore."
+        )
+    return Moment(day)
+
+
+def _has_other_role(role: Role, column: Column) -> bool:
+    return any(other.claims(column.name) for other in (START, END, DURATION) if other is not role)
+
+
+def check_no_day_is_lost(role: Role, moment: Moment, columns: list[Column]) -> None:
+    """Refuse times that begin again on each day that another column counts."""
+    time = moment.time
+    if moment.day is not None or time.is_dated:
+        return
+    if time.kind is Kind.NUMBERS and time.magnitudes.max() > _LATEST_TIME_OF_DAY:
+        return
+    for column in columns:
+        if column is time or not (column.is_dated or is_calendar(column.name)):
+            continue
+        labels = day_text(column) if column.is_dated else column.cells
+        if labels.drop_nulls().n_unique() > 1 and (
+            time.kind is Kind.CLOCKS or _overlap(time, labels)
+        ):
+            raise InputError(
+                f"{time.quote()}, which may be a time of day, and {column.quote()}. To join them, "
+                f"pass {role.flag} '{column.name}+{time.name}'; if the times run on from day "
+                "to day, pass --dates ignore."
+            )
+
+
+def _overlap(time: Column, labels: pl.Series) -> bool:
+    values = np.fmin(*(numerals.read_numbers(time.cells, mark) for mark in numerals.CONVENTIONS))
+    ranges = (
+        pl.DataFrame({"day": labels, "time": pl.Series(values, nan_to_null=True)})
+        .drop_nulls()
+        .group_by("day")
+        .agg(first=pl.min("time"), last=pl.max("time"))
+        .sort("first")
+    )
+    return bool((ranges["first"] <= ranges["last"].shift()).any())
+
+
+def day_text(column: Column) -> pl.Series:
+    """The day in each cell, as text. A number counts days, as in a spreadsheet."""
+    if column.kind is Kind.NUMBERS:
+        count = pl.Series(np.floor(numerals.read_numbers(column.cells, "point")), nan_to_null=True)
+        shift = SPREADSHEET_1970 if column.magnitudes.min() > SPREADSHEET_1970 else 0
+        return (count - shift).cast(pl.Int32, strict=False).cast(pl.Date).cast(pl.String)
+    text = column.cells.cast(pl.String)
+    return days.split(days.spelled_out(text, column.sample, is_named_date=True))[0]
+
+
+def joined(moment: Moment) -> Column:
+    """One column of dates; of midnights, if the time of day is a number."""
+    assert moment.day is not None
+    if not (moment.day.is_dated or moment.day.kind is Kind.NUMBERS):
+        raise InputError(f"The column for the day holds no dates: {moment.day.quote()}.")
+    cells = day_text(moment.day)
+    if moment.time.kind is not Kind.NUMBERS:
+        cells = cells + " " + moment.time.cells.cast(pl.String)
+    return Column(moment.name, cells, moment.time.lines)

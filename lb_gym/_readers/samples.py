@@ -1,0 +1,119 @@
+"""Reading measurements: a sample of durations, and the points of a load test."""
+
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from lb_gym._checks import InputError, located
+from lb_gym._readers.amounts import read_amounts
+from lb_gym._readers.column import Column, Kind
+from lb_gym._readers.conventions import decimal_mark
+from lb_gym._readers.formats import open_table
+from lb_gym._readers.header import Search, shown
+from lb_gym._readers.names import DURATION, Role, named_place, named_places, two_named, unit_of
+from lb_gym._readers.numerals import read_numbers
+from lb_gym._readers.recording import MAX_TRACE_TASKS, describe_skipped
+from lb_gym._readers.table import Rows, first_rows, read_rows
+from lb_gym._types import Array, Floats
+
+_TASKS = Role(
+    "tasks",
+    ["tasks"],
+    [
+        "task",
+        "tasks",
+        "concurrency",
+        "occupancy",
+        "users",
+        "vus",
+        "threads",
+        "connections",
+        "clients",
+        "sessions",
+        "streams",
+    ],
+    ["x", "n"],
+)
+_VALUES = Role(
+    "values",
+    ["values", "value", "utility"],
+    ["utility", "throughput", "goodput", "rps", "qps", "tps"],
+    ["y", "u"],
+)
+_Wanted = Mapping[str, tuple[Role, str | None]]
+"""For each key that names a column, its role and the name given."""
+
+
+def read_durations(path: Path, column: str | None, decimal: str | None) -> Floats:
+    with located(path):
+        (chosen,), rows, mark = _read(path, {"column": (DURATION, column)}, decimal)
+        durations = read_amounts(chosen, mark).seconds(unit_of(chosen.name))
+        _require_every_row("a duration, zero or more", chosen, ~(durations >= 0), rows)
+        return durations
+
+
+def read_points(
+    path: Path, tasks_column: str | None, values_column: str | None, decimal: str | None
+) -> tuple[Floats, Floats]:
+    """The number of tasks and the utility in each row."""
+    wanted = {"tasks_column": (_TASKS, tasks_column), "values_column": (_VALUES, values_column)}
+    with located(path):
+        columns, rows, mark = _read(path, wanted, decimal)
+        tasks, values = (read_numbers(column.cells, mark) for column in columns)
+        _require_every_row("a number of tasks", columns[0], ~(tasks >= 0), rows)
+        _require_every_row("a value", columns[1], np.isnan(values), rows)
+        return tasks, values
+
+
+def _read(path: Path, wanted: _Wanted, decimal: str | None) -> tuple[list[Column], Rows, str]:
+    usual = {option: (role, None) for option, (role, _) in wanted.items()}
+    positions = [int(name) for _, name in wanted.values() if name and name.isdecimal()]
+    flag = f"the key {next(iter(wanted))!r}"
+    search = Search(
+        functools.partial(_fit, wanted), functools.partial(_fit, usual), positions, flag
+    )
+    with open_table(path, search, None, MAX_TRACE_TASKS) as table:
+        top = first_rows(table)
+        places = [_place(option, *wanted[option], table.names, top) for option in wanted]
+        if len(set(places)) < len(places):
+            raise InputError(f"{' and '.join(wanted)} must name two different columns.")
+        rows = read_rows(table, places, MAX_TRACE_TASKS)
+        columns = [rows.columns[place] for place in places]
+        return columns, rows, decimal_mark(columns, decimal, table.delimiter, "decimal =")
+
+
+def _fit(wanted: _Wanted, row: list[str]) -> float:
+    places = [
+        role.places(row) if name is None else named_places(row, name)
+        for role, name in wanted.values()
+    ]
+    return min(sum(map(bool, places)), len(set().union(*places))) / len(wanted)
+
+
+def _place(option: str, role: Role, name: str | None, names: list[str], top: Rows) -> int:
+    if name is not None:
+        return named_place(names, name, f"{option} =")
+    fitting = role.places(names)
+    places = [place for place in fitting if top.columns[place].kind is not Kind.TEXT] or fitting
+    if not places:
+        raise InputError(
+            f"Found no {role.name} column among {shown(names)}. "
+            f"Give the key {option!r} a name, or a number counted from 1 if there is no header."
+        )
+    best, *others = (names[place] for place in places)
+    if best in others:
+        raise two_named(names, places, f"{option} =")
+    if others and role.is_hinted(best) and role.is_hinted(others[0]):
+        raise InputError(
+            f"Both {best!r} and {others[0]!r} could be the {role.name}. "
+            f"Choose one with the key {option!r}."
+        )
+    return places[0]
+
+
+def _require_every_row(what: str, column: Column, wrong: Array, rows: Rows) -> None:
+    problems = [f"{column.quote(row)}." for row in np.flatnonzero(wrong)[:1]]
+    if problems := problems + describe_skipped(rows.left_out):
+        raise InputError(" ".join([f"Every row needs {what}:", *problems]))
