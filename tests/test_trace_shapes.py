@@ -22,6 +22,9 @@ SAME = {
     "date in the start only": "start,end\n2024-05-14 23:50,00:10\n2024-05-16 08:00,08:01:30",
     "six digits": "date call_start duration\n240514 23:50:00 1200\n240516 8:00:00 90",
     "serial dates": "Date,Time,Duration\n45426,23:50:00,1200\n45428,8:00:00,90",
+    "three columns for the date": "year,month,day,time,duration\n2024,4,30,23:50,1200\n"
+    "2024,5,2,8:00,90",
+    "units joined to names": "starttimems,duration_m\n0,20\n115800000,1.5",
     "eight digits": "day,start,duration\n20240514,23:50:00,1200\n20240516,8:00:00,90",
     "end and duration": "finished_at,elapsed_ms\n2024-05-15 00:10,1200000\n"
     "2024-05-16 08:01:30,90000",
@@ -118,6 +121,12 @@ def test_shapes_of_the_same_tasks(read, name):
             {"start_column": "served+time"},
         ),
         (
+            "start_date,start_time,end_date,end_time\n20240514,235000,20240515,001000\n"
+            "20240516,080000,20240516,080130",
+            "--start-column 'start_date.start_time'",
+            {"start_column": "start_date+start_time", "end_column": "end_date+end_time"},
+        ),
+        (
             "day,time,duration\n1,23:50:00,1200\n3,08:00:00,90",
             "--start-column 'day.time'",
             {"start_column": "day+time"},
@@ -165,6 +174,9 @@ def test_a_refusal_names_what_settles_it(read, text, message, options):
         ("start,end\n2024-11-03 01:30 EDT,2024-11-03 01:10 EST", "EST.*EDT.*offset"),
         ("start,duration\nMay 14 23:50:00,5", "'start' has 'May 14 23:50:00' on line 2"),
         ("start,duration\n00:05,3\n00:50,3", "--time-unit s if"),
+        ("month,day,time,duration\n4,30,9:00,5\n5,1,9:00,5", "a column of whole dates"),
+        ("start,duration\n(s),(ms)\n0,500\n9,700", "row of units"),
+        ("start,end\nTotal,5", "no usable rows.*totals"),
         ("time,latency\n2024-05-14 23:50,350", "--duration-column"),
         ("start,end\n" + "1,2\n" * 200 + "begin,duration\n1,2", "Another table.*line 202"),
         ("JobName|Start|End\nx|0|5\nbatch|0|5\nextern|0|5", "steps.*JobID"),
@@ -273,6 +285,7 @@ def test_slurm_steps_and_jobs_that_never_ran_are_left_out(read):
         "a step of a job": [3, 4],
         "a time is missing": [5, 6],
     }
+    assert len(read("7|0|1\n7.batch|0|1", start_column="2", end_column="3")) == 1
     assert len(read("job_id,start,end\n7.0,0,1\n7.1,0,1\n8.host,0,1")) == 3
 
 

@@ -9,7 +9,7 @@ from lb_gym._readers.column import Kind
 from lb_gym._readers.recording import describe_skipped
 from lb_gym._readers.table import Rows
 from lb_gym._readers.tasks import Tasks
-from lb_gym._types import Array
+from lb_gym._types import Array, Floats
 
 _KEEP = " If those tasks ran at the edges of the recording, --keep-open keeps them."
 
@@ -54,24 +54,35 @@ def _suspicions(tasks: Tasks, usable: Array, rows: Rows) -> list[str]:
     notes = []
     starts = tasks.starts[usable]
     ends = tasks.ends[usable]
-    for role, source in tasks.sources.items():
-        if source.column.kind is Kind.DAYS and role != "duration" and len(starts) > 1:
-            notes.append(f"{source.column.quote()}, with no time of day: all fall on midnight.")
-    if len(starts) < 8:
-        return notes
-    few = max(1, len(starts) // 1000)
-    early = np.partition(starts, few)[few]
-    late = np.partition(ends, -few - 1)[-few - 1]
-    if ends.max() - starts.min() > 20 * (late - early) > 0:
-        stray = starts.argmin() if early - starts.min() > ends.max() - late else ends.argmax()
+    times = [source for role, source in tasks.sources.items() if role != "duration"]
+    if len(times) == 1 and times[0].column.kind is Kind.DAYS:
+        notes.append(f"{times[0].column.quote()}, with no time of day: all fall on midnight.")
+    durations = tasks.sources.get("duration")
+    is_unit_assumed = durations is not None and durations.unit is None and times[0].unit
+    if (
+        durations
+        and is_unit_assumed
+        and 2 * np.sum(ends - starts > np.ptp(starts)) > len(starts) > 2
+    ):
+        notes.append(
+            f"most tasks last longer than all arrivals take: {durations.column.quote()}. "
+            "If that is not in seconds, pass --duration-unit."
+        )
+    if (stray := _stray(starts, ends)) is not None:
         notes.append(
             f"a few times lie far from all others, as on line {rows.lines[usable][stray]}. They "
             "stretch the trace and lower its mean load; remove those rows if they are wrong."
         )
-    durations = tasks.sources.get("duration")
-    if durations and durations.unit is None and np.median(ends - starts) > np.ptp(starts) > 0:
-        notes.append(
-            f"most tasks last longer than all arrivals take: {durations.column.quote()}. "
-            "If that is in another unit than the times, pass --duration-unit."
-        )
     return notes
+
+
+def _stray(starts: Floats, ends: Floats) -> int | None:
+    """One of a few tasks without which the trace would be far shorter, if there are such."""
+    if len(starts) < 8:
+        return None
+    few = max(1, len(starts) // 1000)
+    early = np.partition(starts, few)[few]
+    late = np.partition(ends, -few - 1)[-few - 1]
+    if not ends.max() - starts.min() > 20 * (late - early) > 0:
+        return None
+    return int(starts.argmin() if early - starts.min() > ends.max() - late else ends.argmax())

@@ -57,7 +57,7 @@ def _suitable(role: Role, names: list[str], rows: Rows, options: Options) -> lis
     kinds = _LENGTHS if role is DURATION else (*_LENGTHS, Kind.DATES, Kind.DAYS)
     columns = [rows.columns[place] for place in candidate_places(names, role, options)]
     if asked_for(role, options) is not None:
-        if columns[0].kind not in kinds and not (role is END and columns[0].kind is Kind.EMPTY):
+        if columns[0].kind not in kinds:
             raise InputError(f"{_contents(role, columns[0])} Check {role.flag}.")
         return columns
     for column in columns[:1]:

@@ -55,9 +55,9 @@ class Column:
         is_clock = ~np.isnan(clocks.read_clocks(sample)[0])
         is_span = ~np.isnan(clocks.read_spans(sample)) & ~is_clock
         counts = {
-            Kind.NUMBERS: int(is_number.sum()),
-            Kind.SPANS if is_span.any() else Kind.CLOCKS: int((is_clock | is_span).sum()),
             Kind.DATES: int(is_date.sum()),
+            Kind.SPANS if is_span.any() else Kind.CLOCKS: int((is_clock | is_span).sum()),
+            Kind.NUMBERS: int(is_number.sum()),
         }
         if 2 * sum(counts.values()) < len(sample):
             return Kind.TEXT

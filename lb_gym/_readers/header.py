@@ -57,7 +57,10 @@ def find_header(rows: list[list[str]], search: Search) -> Header:
         for line, row in enumerate(rows[index + 1 :], index + 1)
         if row != rows[index] and not has_values(row) and search.usual_fit(row) == 1
     )
-    return Header(rows[index], index + 1, next(others, None), (1, len(rows[index])))
+    last_line = next(others, None)
+    while last_line and last_line > index + 1 and not has_values(rows[last_line - 1]):
+        last_line -= 1  # the title of the next table
+    return Header(rows[index], index + 1, last_line, (1, len(rows[index])))
 
 
 def shown(cells: Sequence[str]) -> list[str]:

@@ -13,7 +13,7 @@ from lb_gym._readers.names import DURATION, END, START, Role, key, words_of
 
 SPREADSHEET_1970 = 25569
 """The number that spreadsheets give to 1 January 1970."""
-_CALENDAR_WORDS = {"date", "day", "weekday", "dow", "dayofweek", "month"}
+_CALENDAR_WORDS = {"date", "day", "weekday", "dow", "dayofweek", "month", "year"}
 _LATEST_TIME_OF_DAY = 240000
 
 
@@ -42,7 +42,8 @@ def with_day(role: Role, time: Column, start: Moment | None, columns: list[Colum
     others = [column for column in columns if column is not time]
     if time.kind is Kind.DAYS and (start is None or start.time.kind is not Kind.DAYS):
         return _with_clock(role, time, [c for c in others if not (start and c is start.time)])
-    if time.kind is not Kind.CLOCKS:
+    is_like_start = start is not None and start.day is not None and start.time.kind is time.kind
+    if time.kind is not Kind.CLOCKS and not is_like_start:
         return Moment(time)
     dates = [column for column in others if column.kind is Kind.DAYS or _is_serial(column)]
     matching = [column for column in dates if role.claims(column.name)]
@@ -57,7 +58,16 @@ def with_day(role: Role, time: Column, start: Moment | None, columns: list[Colum
             f"Two columns could give {time.name!r} its date: {dates[0].quote()}, and "
             f"{dates[1].quote()}. Choose as in {role.flag} '{dates[0].name}+{time.name}'."
         )
-    return Moment(time, next(iter(dates), None))
+    return Moment(time, dates[0] if dates else _from_fields(others))
+
+
+def _from_fields(columns: list[Column]) -> Column | None:
+    """The dates that columns named year, month and day make together."""
+    fields = {key(column.name): column for column in columns if column.kind is Kind.NUMBERS}
+    if not {"year", "month", "day"} <= fields.keys():
+        return None
+    year, month, day = (fields[name].cells.cast(pl.String) for name in ("year", "month", "day"))
+    return Column("year+month+day", year + "-" + month + "-" + day, fields["day"].lines)
 
 
 def _is_serial(column: Column) -> bool:
@@ -87,23 +97,30 @@ def _has_other_role(role: Role, column: Column) -> bool:
 
 
 def check_no_day_is_lost(role: Role, moment: Moment, columns: list[Column]) -> None:
-    """Refuse times that begin again on each day that another column counts."""
+    """Refuse times that begin again with each day or month that another column counts."""
     time = moment.time
-    if moment.day is not None or time.is_dated:
+    if moment.day is None:
+        is_count = time.kind is Kind.NUMBERS and time.magnitudes.max() > _LATEST_TIME_OF_DAY
+        if time.is_dated or is_count:
+            return
+        calendars = [column for column in columns if column.is_dated or is_calendar(column.name)]
+    elif moment.day.kind is Kind.NUMBERS and not _is_serial(moment.day):
+        calendars = [column for column in columns if key(column.name) == "month"]
+    else:
         return
-    if time.kind is Kind.NUMBERS and time.magnitudes.max() > _LATEST_TIME_OF_DAY:
-        return
-    for column in columns:
-        if column is time or not (column.is_dated or is_calendar(column.name)):
-            continue
+    for column in calendars:
         labels = day_text(column) if column.is_dated else column.cells
-        if labels.drop_nulls().n_unique() > 1 and (
-            time.kind is Kind.CLOCKS or _overlap(time, labels)
-        ):
+        if column is time or labels.drop_nulls().n_unique() < 2:
+            continue
+        is_within_day = time.kind is Kind.CLOCKS or (time.magnitudes <= 24).all()
+        is_own_day = column.kind is Kind.DAYS and role.claims(column.name)
+        if is_within_day or is_own_day or _overlap(time, labels):
+            is_day = column.is_dated or (column.kind is Kind.NUMBERS and column.is_named_date)
+            join = f"pass {role.flag} '{column.name}+{time.name}'"
             raise InputError(
                 f"{time.quote()}, which may be a time of day, and {column.quote()}. To join them, "
-                f"pass {role.flag} '{column.name}+{time.name}'; if the times run on from day "
-                "to day, pass --dates ignore."
+                f"{join if is_day else 'add a column of whole dates'}; if the times run on from "
+                "day to day, pass --dates ignore."
             )
 
 

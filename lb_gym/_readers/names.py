@@ -34,6 +34,9 @@ _DOUBTS = _words(
     "planned scheduled expected estimated requested req limit max avg average mean median wait "
     "waiting queue hold ring cpu gpu cold id by count reason status type code station"
 )
+_JOINED_UNIT = re.compile(
+    r"(duration|time|stamp|elapsed|latency)([mun]s|secs?|mins?|hrs|seconds|minutes)\b"
+)
 _ENDINGS = ("", "time", "at", "timestamp", "ts", "datetime", "date")
 
 
@@ -62,7 +65,7 @@ class Role(NamedTuple):
             if vague in spellings:
                 return rank
         words = set(words_of(name))
-        is_label = len(words) <= 6 and not re.search(r"\d\d\d", name)
+        is_label = len(words) <= 6 and not re.search(r"(?i)\d\d\d|^min[\W_]", name)
         is_hinted = (
             words.intersection(self.hints) or _bare_key(name).removesuffix("time") in self.hints
         )
@@ -116,7 +119,8 @@ DURATION = Role(
 @functools.lru_cache(maxsize=1 << 14)
 def words_of(name: str) -> tuple[str, ...]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name[:200]))
-    return tuple(re.findall(r"[^\W_]+", spaced.casefold()))
+    spaced = _JOINED_UNIT.sub(r"\1 \2", spaced.casefold())
+    return tuple(re.findall(r"[^\W_]+", spaced))
 
 
 def key(name: str) -> str:
@@ -134,8 +138,8 @@ def unit_of(name: str) -> str | None:
     if re.search(r"(?i)[hm]:[ms]|\bof (the )?day", name.replace("_", " ")):
         return None
     # Further from the end, a short word is as likely to be something else: "min duration".
-    spelled = [word for word in words if len(word) > 3 or word in ("ms", "sec")]
-    last = [words[-1]] if len(words) > 1 else []
+    spelled = [word for word in words if len(word) > 3 or word in ("ms", "sec", "hrs")]
+    last = [{"m": "min"}.get(words[-1], words[-1])] if len(words) > 1 else []
     return next((UNIT_WORDS[word] for word in last + spelled if word in UNIT_WORDS), None)
 
 

@@ -76,6 +76,8 @@ def is_standard_workload(path: Path, head: list[str]) -> bool:
 
 def job_places(names: Sequence[str]) -> list[int]:
     """The column that tells jobs from their steps, if there is one."""
+    if names[0] == "1":  # no header
+        return [0]
     keys = [key(name) for name in names]
     return [keys.index(name) for name in ("jobidraw", "jobid", "jobname") if name in keys][:1]
 
@@ -87,6 +89,8 @@ def without_steps(rows: Rows, place: int) -> Rows:
     if key(column.name) == "jobname":
         if (cells == "extern").any() or ((cells == "batch") & (cells.shift() != "batch")).sum() > 1:
             raise _steps_unclear(column, cells.is_in(["batch", "extern"]))
+        return rows
+    if column.name == "1" and not cells.str.contains(r"\.(batch|extern)$").any():
         return rows
     is_cut = cells.str.contains(r"^\d[^.]*\+$")
     if is_cut.any():

@@ -8,6 +8,7 @@ import polars as pl
 from lb_gym._checks import InputError
 from lb_gym._readers.column import Column
 from lb_gym._readers.header import HEADER_LINES
+from lb_gym._readers.recording import describe_skipped
 from lb_gym._types import Array
 
 MAX_BYTES = 4_000_000_000
@@ -66,7 +67,11 @@ def read_rows(table: Table, places: Sequence[int], most_rows: int) -> Rows:
         if len(block):
             check_length(block["line"][-1] - HEADER_LINES, most_rows)
             blocks.append(_tidy(table, block, places))
-    return _rows(table, places, pl.concat(blocks))
+    rows = _rows(table, places, pl.concat(blocks))
+    if not len(rows.lines):
+        notes = describe_skipped(rows.left_out)
+        raise InputError(" ".join(["The file has no usable rows.", *notes]))
+    return rows
 
 
 def check_length(rows: int, most_rows: int) -> None:

@@ -101,8 +101,6 @@ def closed(tasks: Tasks, open_start: Array, open_end: Array, times: Times) -> Ta
 def _source(times: Times) -> Source:
     moment = times.moment
     missing = moment.time.missing
-    if moment.day is not None:
-        missing = missing | moment.day.missing
     placeholders = np.broadcast_to(times.placeholders, missing.shape)
     return Source(
         moment.name, times.form, times.unit, moment.time, times.values, missing, placeholders

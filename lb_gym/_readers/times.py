@@ -70,7 +70,7 @@ def read_times(
 
 def _check_all_dated(moments: list[Moment], dated: list[Moment]) -> None:
     start, end = moments[0].time, moments[-1].time
-    if len(dated) < len(moments) and end.kind is not Kind.EMPTY:
+    if len(dated) < len(moments):
         raise InputError(
             f"The start column holds {start.kind.value} ({start.quote()}), and the end column "
             f"holds {end.kind.value} ({end.quote()}). Check --end-column and --duration-column."
@@ -81,13 +81,25 @@ def _dated(moment: Moment, column: Column, dates: Dates, mark: str, options: Opt
     values = dates.seconds[column]
     if moment.day is not None and moment.time.kind is Kind.NUMBERS:
         unit = unit_of(moment.time.name) or options.time_unit
-        if unit is None:
-            raise InputError(f"{moment.time.quote()}. Give its unit with --time-unit ({UNITS}).")
-        since_midnight = read_amounts(moment.time, mark).seconds(unit)
+        amounts = read_amounts(moment.time, mark)
+        since_midnight = amounts.seconds(unit) if unit else _packed_clocks(amounts)
         for row in np.flatnonzero(since_midnight > DAY)[:1]:
             raise InputError(f"{moment.time.quote(row)}, which in {unit} is no time of day.")
         values = values + since_midnight
     return Times(moment, values, "s", dates.form, dates.origin)
+
+
+def _packed_clocks(amounts: Amounts) -> Floats:
+    """Seconds since midnight in times such as 93000 for 9:30:00."""
+    hours, rest = np.divmod(amounts.numbers, 10000)
+    minutes, seconds = np.divmod(rest, 100)
+    # A count of seconds has no zeros in front, and stays below 86400.
+    is_packed = (amounts.numbers > DAY).any() or amounts.column.sample.str.contains(
+        r"^0\d{5}$"
+    ).any()
+    if ((hours > 23) | (minutes > 59) | (seconds > 59)).any() or not is_packed:
+        raise InputError(f"{amounts.column.quote()}. Give its unit with --time-unit ({UNITS}).")
+    return np.asarray(3600 * hours + 60 * minutes + seconds)
 
 
 def _clocks(moments: list[Moment], mark: str, options: Options) -> list[Times]:

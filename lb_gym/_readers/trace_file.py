@@ -11,7 +11,7 @@ from lb_gym._readers.days import ORDERS
 from lb_gym._readers.formats import open_table
 from lb_gym._readers.header import has_values
 from lb_gym._readers.moments import check_no_day_is_lost, is_calendar
-from lb_gym._readers.names import END, SECONDS, START
+from lb_gym._readers.names import END, SECONDS, START, UNIT_WORDS, key
 from lb_gym._readers.recording import MAX_TRACE_TASKS, Options, Reading, Recording, name_of
 from lb_gym._readers.slurm import job_places, without_steps
 from lb_gym._readers.table import Rows, Table, first_rows, read_rows
@@ -98,6 +98,11 @@ def _without_headers(rows: Rows, names: list[str], options: Options) -> Rows:
         column = rows.columns[place]
         if not column.is_text or column.kind is Kind.TEXT:
             continue
+        if UNIT_WORDS.get(key(column.text(0)), "s") != "s":
+            raise InputError(
+                f"{column.quote(0)}, like a row of units. Remove the row, and put the units in "
+                "the columns' names or pass --time-unit and --duration-unit."
+            )
         words = column.cells.filter(column.cells >= "A").unique().head(100).to_list()
         for word in words:
             if word != column.name and _is_heading(word):
