@@ -149,6 +149,8 @@ def _notes(evaluation: Evaluation) -> list[str]:
     if trace := evaluation.system.trace:
         known = not math.isnan(trace.duration_scale)
         recorded = f"{trace.mean_duration:.6g} as recorded, times {trace.duration_scale:.6g}"
+        if trace.drawn_from is not None:
+            recorded = f"{1 / evaluation.system.mu:.6g}, drawn: {trace.drawn_from}"
         played = f"{1 / evaluation.system.mu:.6g} as played; the run does not say if it was scaled"
         notes.append(f"{len(trace):,} tasks; mean duration {recorded if known else played}.")
     if evaluation.weights is not None:

@@ -17,7 +17,8 @@ _AS_RECORDED = ("mean_duration", "duration_scale")
 
 def as_arrays(trace: Trace) -> dict[str, Array]:
     names = ("starts", "ends", "span", *_AS_RECORDED)
-    return {name: np.asarray(getattr(trace, name)) for name in names}
+    drawn = {} if trace.drawn_from is None else {"drawn_from": np.array(trace.drawn_from)}
+    return {name: np.asarray(getattr(trace, name)) for name in names} | drawn
 
 
 def from_arrays(arrays: Mapping[str, Array]) -> Trace:
@@ -27,6 +28,7 @@ def from_arrays(arrays: Mapping[str, Array]) -> Trace:
     trace = restored(arrays["starts"], arrays["ends"], float(arrays["span"]))
     for name in _AS_RECORDED:
         setattr(trace, name, float(arrays.get(name, np.nan)))
+    trace.drawn_from = str(arrays["drawn_from"]) if "drawn_from" in arrays else None
     return trace
 
 

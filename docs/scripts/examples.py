@@ -1,4 +1,4 @@
-"""Write the synthetic example trace: python docs/scripts/example_trace.py"""
+"""Write the synthetic trace and load tests: python docs/scripts/examples.py"""
 
 import datetime
 
@@ -19,3 +19,14 @@ for hour, duration in zip(hours, durations, strict=True):
     start = datetime.datetime(2025, 1, 6) + datetime.timedelta(seconds=round(3600 * hour))
     lines.append(f"{start},{duration:.0f}")
 lb_gym.example_trace().write_text("\n".join(lines) + "\n")
+
+FRAMES = {
+    "gpu": lambda streams: 60 * np.minimum(streams, 2) + 3 * np.maximum(streams - 2, 0),
+    "cpu": lambda streams: 400 * (1 - np.exp(-streams / 30)),
+}
+streams = np.repeat([1, 2, 3, 4, 6, 8, 12], 4)
+for name, frames in FRAMES.items():
+    measured = frames(streams) * rng.normal(1, 0.025, len(streams))
+    lines = [f"# Synthetic data: frames a second from one made-up {name} server", "tasks,value"]
+    lines += [f"{count},{value:.1f}" for count, value in zip(streams, measured, strict=True)]
+    lb_gym.example_trace().with_name(f"load-test-{name}.csv").write_text("\n".join(lines) + "\n")

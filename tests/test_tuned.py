@@ -1,0 +1,181 @@
+import json
+import tomllib
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import reference
+from hypothesis import given
+from hypothesis import strategies as st
+from strategies import systems
+
+import lb_gym
+from lb_gym import InputError, PoolClass, System, evaluate, make_system
+from lb_gym._envs.options import Interface
+from lb_gym.agents import make
+from lb_gym.agents._plumbing.rule_agent import RuleAgent
+from lb_gym.agents._tuning import search
+from lb_gym.agents._tuning.order import NO_LIMIT, Ranked, Step, greedy_steps
+from lb_gym.agents._tuning.policy_file import as_toml, read_policy
+
+ID = "UtilityLB-v0"
+SPARE_IN_HALF = """order = [
+    { class = "capped", fill_to = 2, pools = 8 },
+    { class = 1 },
+]"""
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    monkeypatch.setattr(search, "_ARRIVALS", 8e6)
+
+
+@pytest.mark.parametrize(("name", "n", "least"), [("hedge", 32, 0.5031), ("tiers", 4, 1.4574)])
+def test_it_reaches_the_known_optimum(name, n, least):
+    assert (
+        evaluate(make_system(name, n=n), ["tuned"], exact=True, optimum=False)[0].utility >= least
+    )
+
+
+def test_a_file_written_by_hand_has_the_reference_value(tmp_path):
+    (tmp_path / "mine.toml").write_text(SPARE_IN_HALF)
+    found = evaluate(make_system(n=32), [tmp_path / "mine.toml"], exact=True)
+    assert found[0].utility == pytest.approx(0.503218, abs=1e-6)
+
+
+@st.composite
+def orders(draw):
+    system = draw(systems(pools=3))
+    step = st.builds(
+        Step, st.integers(0, len(system.pools) - 1), st.integers(1, 12) | st.just(NO_LIMIT)
+    )
+    return Ranked(
+        system,
+        [*greedy_steps(system, draw(st.sampled_from([0, 9]))), *draw(st.lists(step, max_size=6))],
+    )
+
+
+def plain_choice(rule, occupancy):
+    system = rule.system
+    parts = np.split(np.array(occupancy), np.cumsum(system.pools)[:-1])
+    for index, tasks in rule.order:
+        level, pools = divmod(tasks - 1, system.pools[index])
+        if parts[index].min() < level or np.sum(parts[index] > level) <= pools:
+            return index
+    slots = reference.ranked_slots([c.utility for c in system.classes], 20)
+    return min(((i, part.min() + 1) for i, part in enumerate(parts)), key=slots.index)[0]
+
+
+@given(orders(), st.integers(0, 99))
+def test_an_order_follows_its_plain_statement_and_survives_its_file(tmp_path_factory, rule, seed):
+    path = tmp_path_factory.mktemp("policy") / "policy.toml"
+    path.write_text(as_toml(rule))
+    states = np.random.default_rng(seed).integers(0, 13, (100, 1)) + np.random.default_rng(
+        seed
+    ).integers(0, 3, (100, rule.system.n))
+    states = np.r_[states, np.random.default_rng(seed).integers(0, 5, (100, rule.system.n))]
+    expected = [plain_choice(rule, occupancy) for occupancy in states]
+    for each in (rule, read_policy(path, rule.system)):
+        agent = RuleAgent("order", each, Interface(rule.system, "class"), 0)
+        assert agent.predict(states)[0].tolist() == expected
+
+
+def test_the_command_writes_a_file_that_agents_reads(cli, tmp_path, quick):
+    path = tmp_path / "policy.toml"
+    text = cli("tune", "--out", path)
+    assert "fill capped to 3; then linear" in text
+    assert "from optimal" in text
+    assert tomllib.loads(path.read_text())["format_version"] == 1
+    assert cli("evaluate", "--agents", path, "--exact", "--json")["results"][0][
+        "utility"
+    ] == pytest.approx(0.463559, abs=1e-6)
+    assert "--overwrite" in cli("tune", "--out", path, status=2)
+    assert "Pass that system" in cli("evaluate", "--agents", path, "--n", 8, status=2)
+    cli("evaluate", "--agents", path, "--rho", 2, "--horizon", 50)
+    assert "was tuned for hedge, n = 4, rho = 1" in cli.stderr
+
+
+def test_names_stay_text_in_the_file(tmp_path):
+    name = 'a"\n]\x7f\U0001f600 = \\'
+    system = System(
+        [PoolClass(2, "linear:slope=0.05", "same"), PoolClass(2, "capped:cap=1", name)],
+        1,
+        name=name,
+    )
+    (tmp_path / "p.toml").write_text(as_toml(Ranked(system, [Step(1, 5)])), "utf-8")
+    assert read_policy(tmp_path / "p.toml", system).order == (Step(1, 5),)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("rho = 1", "no policy"),
+        ("format_version = 2\norder = []", "upgrade"),
+        ('order = [{ class = "caped" }]', "Step 1: .*Did you mean 'capped'"),
+        ("order = [{ class = 2, fill_to = 1, pools = 3 }]", "past the limit of 2"),
+        ("order = [{ class = 1 }, { class = 2 }]", "Step 2: It would never"),
+        ("order = [{ class = 2, fil_to = 1 }]", "Did you mean 'fill_to'"),
+        ("[forecast]\nspare = [1]", "each of the 2 classes"),
+    ],
+)
+def test_a_bad_file_is_refused(tmp_path, text, message):
+    (tmp_path / "p.toml").write_text(text)
+    with pytest.raises(InputError, match=f"p.toml: .*{message}"):
+        make(tmp_path / "p.toml", gym.make(ID))
+
+
+@pytest.mark.parametrize(
+    "workload",
+    [
+        {"service": "lognormal:cv=1"},
+        {"arrivals": "sinusoidal:amplitude=0.8,period=20"},
+        {"reports": "periodic:interval=0.5,dispatchers=3"},
+    ],
+)
+def test_it_gains_under_every_workload(workload, quick):
+    (result,) = evaluate(make_system(**workload), ["tuned"], horizon=2000, optimum=False).results
+    assert result.gain > 5 * result.gain_ci95
+
+
+def test_it_keeps_jlmu_where_that_is_optimal(quick):
+    assert evaluate(make_system(n=64), ["tuned"], horizon=50, optimum=False)[0].gain == 0
+
+
+def test_on_a_trace_it_is_measured_on_tasks_that_it_has_not_seen(cli, tmp_path):
+    trace = ("--trace", lb_gym.example_trace())
+    found = cli("tune", *trace, "--out", tmp_path / "p.toml", "--json")
+    assert found["trace"]["tasks"] == round(0.3 * 1561)
+    assert found["results"][0]["gain"] > found["results"][0]["gain_ci95"] > 0
+    again = cli(
+        "evaluate", *trace, "--holdout", 0.3, "--agents", "tuned", tmp_path / "p.toml", "--json"
+    )
+    assert [r["gain"] for r in again["results"]] == [found["results"][0]["gain"]] * 2
+    cli("evaluate", *trace, "--agents", "tuned")
+    assert "tuned has seen these tasks" in cli.stderr
+
+
+def test_a_sweep_tunes_and_solves_once_and_warm_starts_from_it(tmp_path, monkeypatch, quick):
+    calls = []
+    for module, name in (
+        ("lb_gym.train._sweeps.cell", "tune"),
+        ("lb_gym.agents._tuned", "tune"),
+        ("lb_gym.agents._optimal", "solve"),
+    ):
+        real = getattr(__import__(module, fromlist=[name]), name)
+        monkeypatch.setattr(
+            f"{module}.{name}", lambda *a, real=real: calls.append(real.__name__) or real(*a)
+        )
+    training = {"steps": 256, "warm_start": "tuned", "validation_steps": 50_000}
+    found = lb_gym.train.sweep(
+        "hedge",
+        tmp_path,
+        agents=["tuned", "optimal", "ppo"],
+        seeds=[0, 1],
+        horizon=200,
+        training=training,
+        workers=1,
+    )
+    assert sorted(calls) == ["solve", "tune"]
+    gains = np.reshape([row["gain"] for row in found["results"]], (3, 2))
+    assert np.ptp(gains, axis=0).max() < 1e-3
+    assert "numba" in json.loads(next(tmp_path.glob("cells/*tuned*")).read_text())["versions"]

@@ -1,0 +1,186 @@
+"""One page for an engineer: the load, the utilities, the policies, and a verdict."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from lb_gym._evaluation.recording import record_trajectory
+from lb_gym._evaluation.results import Evaluation, table_of
+from lb_gym._model.measured import Measured
+from lb_gym._model.system import System, ranking
+from lb_gym._model.trace_summary import describe_trace
+from lb_gym._tables import Table, estimate, percent_of
+from lb_gym._text import COLOURS, plot_text
+from lb_gym._types import Floats
+from lb_gym.train._reports.comparison import draw_gains
+from lb_gym.train._reports.figures import agent_style, new_figure
+from lb_gym.train._reports.page import Section, write_report
+
+_WORTH_A_CHANGE = 0.1
+"""In percent."""
+_CLASSES_DRAWN = 6
+_BINS = 400
+
+
+def write_advice(folder: Path, evaluation: Evaluation) -> Path:
+    sections = [
+        Section("verdict", "Verdict", [verdict(evaluation)]),
+        _policies(evaluation),
+        _load(evaluation.system),
+        _utilities(evaluation),
+        _occupancies(evaluation),
+    ]
+    return write_report(folder, f"Load balancing on {evaluation.system.name}", sections)
+
+
+def verdict(evaluation: Evaluation) -> str:
+    """The first agent stands for the rule that is in use."""
+    present, *others = evaluation.results
+    ceilings = (evaluation.optimal, evaluation.tight_bound, evaluation.finite_bound)
+    ceiling = next(value for value in (*ceilings, evaluation.path_bound) if value is not None)
+    room = percent_of(max(ceiling - present.utility, 0) + (present.ci95 or 0), present.utility)
+    limit = (
+        ""
+        if room is None
+        else f" No policy could gain more than {math.ceil(100 * room) / 100:.2f}% over it."
+    )
+    if not others:
+        return f"Only your present rule, {present.agent}, was tried.{limit}"
+    best = max(others, key=lambda result: result.gain)
+    gain = best.gain - present.gain
+    errors = (best.gain_ci95, present.gain_ci95)
+    error = None if None in errors else sum(error or 0 for error in errors)
+    percent = percent_of(gain, present.utility)
+    if gain <= 1e-12 or (percent is not None and percent < _WORTH_A_CHANGE):
+        sure = (
+            error is not None
+            and (percent_of(gain + error, present.utility) or 0) < 2 * _WORTH_A_CHANGE
+        )
+        if sure or evaluation.system.trace is not None:
+            return (
+                f"Your present rule, {present.agent}, is as good as any that was tried: none gains "
+                f"{_WORTH_A_CHANGE:g}% over it.{limit}"
+            )
+    if error is None or gain <= error:
+        return f"The run is too short to tell {best.agent} from {present.agent}.{limit}"
+    shown = (
+        estimate(gain, error)
+        if percent is None
+        else estimate(percent, percent_of(error, present.utility), most=2) + "%"
+    )
+    scope = " That holds for these recorded tasks; other days will differ." * bool(
+        evaluation.system.trace
+    )
+    return f"{best.agent} earns {shown} more than your present rule, {present.agent}.{scope}{limit}"
+
+
+def _policies(evaluation: Evaluation) -> Section:
+    figure, ((axes,),) = new_figure(size=(8, 1.2 + 0.4 * len(evaluation.results)))
+    draw_gains(axes, evaluation)
+    text = (
+        "All policies meet the same tasks. JLMU, which sends each task where it adds the most "
+        "utility now, is the zero. No policy can pass the dashed line."
+    )
+    table = table_of(evaluation)
+    return Section("policies", "The policies", [text], figure, evaluation.rows(), table=table)
+
+
+def _load(system: System) -> Section:
+    figure, ((axes,),) = new_figure(size=(8, 2.8))
+    unit, length = "", 1.0
+    if (trace := system.trace) is None:
+        times = np.linspace(0, max(20 / system.mu, 3 * system.arrivals.cycle), _BINS)
+        tasks = record_trajectory(system, "random", times, start="equilibrium").tasks * system.n
+        paragraphs = ["One simulated path."]
+    else:
+        edges = np.linspace(0, trace.span, _BINS + 1)
+        times = (edges[1:] + edges[:-1]) / 2
+        work = _time_since(trace.starts, edges) - _time_since(np.sort(trace.ends), edges)
+        tasks = np.diff(work) / np.diff(edges)
+        paragraphs = [
+            "; ".join(describe_trace(trace))
+            + f". The curve has the means of {_BINS} equal periods."
+        ]
+        if trace.reading is not None and trace.reading.unit:
+            units = ((" (days)", 86400), (" (hours)", 3600), (" (minutes)", 60), (" (seconds)", 1))
+            unit, length = next((u for u in units if trace.span >= 3 * u[1]), units[-1])
+    axes.fill_between(times / length, tasks, color=COLOURS[0], alpha=0.3, lw=0)
+    axes.plot(times / length, tasks, color=COLOURS[0], lw=1)
+    axes.set(xlabel=f"time{unit}", ylabel="running tasks", ylim=(0, None))
+    axes.margins(x=0)
+    return Section("load", "The load", paragraphs, figure)
+
+
+def _time_since(moments: Floats, edges: Floats) -> Floats:
+    """At each edge, the sum of the times since the moments before it."""
+    count = np.searchsorted(moments, edges)
+    return np.asarray(count * edges - np.r_[0, np.cumsum(moments)][count])
+
+
+def _utilities(evaluation: Evaluation) -> Section:
+    system = evaluation.system
+    figure, ((axes,),) = new_figure(size=(8, 3.4))
+    measured = [c.utility for c in system.classes if isinstance(c.utility, Measured)]
+    busiest = max(max(result.loads) for result in evaluation.results)
+    reach = math.ceil(max(1.5 * busiest + 3, *(max(utility.tasks) for utility in measured), 0))
+    reach = min(reach, 1_000_000)
+    paragraphs = ["What a pool yields in a unit of time." + " Dots are measured." * bool(measured)]
+    for index, pool_class in enumerate(system.classes[:_CLASSES_DRAWN]):
+        name = system.class_names[index]
+        label = plot_text(f"{name} ({pool_class.pools} pools)")
+        axes.plot(ranking(system).utility(reach + 1)[index], color=COLOURS[index], label=label)
+        if isinstance(utility := pool_class.utility, Measured):
+            axes.plot(utility.tasks, utility.values, "o", color=COLOURS[index], ms=3, alpha=0.6)
+            fit = f"{name}: the fit is off by {utility.relative_misfit:.1%} of the points' range."
+            paragraphs.append(f"{fit} {utility.warning or ''}")
+    axes.set(xlabel="tasks in the pool", ylabel="utility")
+    axes.locator_params("x", integer=True)
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return Section("utilities", "The utilities", paragraphs + _omitted(system), figure)
+
+
+def _occupancies(evaluation: Evaluation) -> Section:
+    system, results = evaluation.system, evaluation.results
+    drawn = min(len(system.classes), _CLASSES_DRAWN)
+    columns = min(drawn, 3)
+    figure, grid = new_figure(-(-drawn // columns), columns, size=(8 / columns, 3.2), sharey=True)
+    names = [result.agent for result in results]
+    best = max(results, key=lambda result: result.gain).agent
+    chosen = (
+        names if len(names) <= 4 else list(dict.fromkeys([names[0], best, *{"jlmu"} & {*names}]))
+    )
+    lines = {}
+    for index, axes in enumerate(grid.flat):
+        axes.set_visible(index < drawn)
+        for name in chosen if index < drawn else ():
+            if (shares := evaluation[name].occupancy[index]) is not None:
+                seen = np.flatnonzero(np.array(shares) > 1e-3 * max(shares))
+                tasks = np.arange(seen[0], seen[-1] + 1)
+                style = agent_style(name, names) | {"lw": 1, "fillstyle": "none"}
+                (lines[name],) = axes.plot(tasks, 100 * np.array(shares)[tasks], **style)
+            axes.set(title=plot_text(system.class_names[index]), xlabel="tasks in a pool")
+            axes.locator_params("x", integer=True)
+    grid[0, 0].set(ylabel="share of the time (%)", ylim=(0, None))
+    if lines:
+        figure.legend(
+            handles=list(lines.values()), loc="outside upper center", ncols=4, frameon=False
+        )
+    rows = [
+        {"agent": result.agent, "class": name, "tasks": tasks, "share": share}
+        for result in results
+        for name, shares in zip(system.class_names, result.occupancy, strict=True)
+        for tasks, share in enumerate(shares or ())
+    ]
+    loads = [(result.agent, *(f"{load:.2f}" for load in result.loads)) for result in results]
+    table = Table(("agent", *system.class_names), loads, "Mean tasks in a pool")
+    text = "How full the pools of each class are."
+    return Section(
+        "occupancy", "The occupancies", [text, *_omitted(system)], figure, rows, table=table
+    )
+
+
+def _omitted(system: System) -> list[str]:
+    return [f"The first {_CLASSES_DRAWN} classes are drawn."] * (
+        len(system.classes) > _CLASSES_DRAWN
+    )
