@@ -12,6 +12,9 @@ from lb_gym._readers.epochs import number_placeholders
 from lb_gym._readers.names import SECONDS, words_of
 from lb_gym._types import Array, Floats
 
+_LARGEST = 1e100
+"""Sums of larger numbers could overflow."""
+
 
 @dataclass(frozen=True)
 class Amounts:
@@ -60,6 +63,7 @@ def read_amounts(column: Column, mark: str) -> Amounts:
         nothing = np.full(len(cells), np.nan)
         return Amounts(column, nothing, clocks.read_spans(cells), nothing > 0, False)
     numbers = numerals.read_numbers(cells, mark)
+    numbers[np.abs(numbers) > _LARGEST] = np.nan
     is_other = np.isnan(numbers) & ~column.missing
     placeholders = number_placeholders(numbers)
     numbers[placeholders] = np.nan
