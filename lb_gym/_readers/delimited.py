@@ -67,20 +67,18 @@ class Delimited(Lines):
     def _block(
         self, text: str, rest: Iterable[str], line: int, places: Sequence[int]
     ) -> tuple[pl.DataFrame, int]:
+        encoded = text.encode()
+        if self._is_rectangle(encoded):
+            cells = self._cells(encoded, places)
+            if (cells["0"] >= "!").all(ignore_nulls=False):  # so no row is blank
+                return cells.with_row_index("line", line).with_columns(fault=None), len(cells)
         lines = _numbered_lines(text, line)
         mark = rf"\x{ord(self.delimiter):02x}"
         field = f'(?:"(?:[^"]|"")*"|[^"{mark}]*)'
         if '"' in text and not lines["text"].str.contains(f"^{field}(?:{mark}{field})*$").all():
             return self._irregular_block(text, rest, line, places)
         width = len(self.names)
-        header = self.delimiter.join(map(str, range(width)))
-        cells = pl.read_csv(
-            f"{header}\n{text}\n".encode(),
-            separator=self.delimiter,
-            columns=list(places),
-            infer_schema=False,
-            truncate_ragged_lines=True,
-        )
+        cells = self._cells(encoded, places)
         marks = pl.col("text").str.count_matches(self.delimiter, literal=True)
         if lines.select((marks >= width).any()).item():
             # Delimiters within quotes do not count, nor do those at the end.
@@ -91,6 +89,23 @@ class Delimited(Lines):
         block = lines.with_columns(*cells, fault=pl.when(marks >= width).then(pl.lit(TOO_WIDE)))
         filled = block.filter(pl.col("text").str.contains(rf'[^\s\x1a"{mark}]'))
         return filled.drop("text"), len(lines)
+
+    def _is_rectangle(self, text: bytes) -> bool:
+        """Whether there are no quotes, and each line has just the header's number of fields."""
+        others = bytes(set(range(256)) - set(f'{self.delimiter}"\n'.encode()))
+        skeleton = text.translate(None, others) + b"\n"
+        row = f"{self.delimiter * (len(self.names) - 1)}\n".encode()
+        return skeleton == row * (len(skeleton) // len(row))
+
+    def _cells(self, text: bytes, places: Sequence[int]) -> pl.DataFrame:
+        header = self.delimiter.join(map(str, range(len(self.names))))
+        return pl.read_csv(
+            b"\n".join([header.encode(), text, b""]),
+            separator=self.delimiter,
+            columns=list(places),
+            infer_schema=False,
+            truncate_ragged_lines=True,
+        )
 
     def _irregular_block(
         self, text: str, rest: Iterable[str], line: int, places: Sequence[int]
