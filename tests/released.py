@@ -52,7 +52,12 @@ def public_names():
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             names[path] = _parameters(value)
             if inspect.isclass(value):
-                members = [*vars(value), *vars(value).get("__annotations__", ())]
+                ours = [
+                    vars(base) for base in value.__mro__ if base.__module__.startswith("lb_gym")
+                ]
+                members = [
+                    name for body in ours for name in (*body, *body.get("__annotations__", ()))
+                ]
                 for member in (member for member in members if not member.startswith("_")):
                     names[f"{path}.{member}"] = _parameters(getattr(value, member, None))
     return names

@@ -88,7 +88,7 @@ def warn_of_a_lingering_start(system: System, plan: Plan) -> None:
             warnings.warn(
                 f"The tasks that run at the start make up {share:.1%} of the measured load, so "
                 "utilities may be too high by more than their intervals. Raise warmup.",
-                stacklevel=5,
+                stacklevel=4,
             )
 
 

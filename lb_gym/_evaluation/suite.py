@@ -14,7 +14,7 @@ from lb_gym._evaluation import figures
 from lb_gym._evaluation.plan import Plan, cores, make_plan, warn_of_a_lingering_start
 from lb_gym._evaluation.policies import Policy, as_policy, exactly
 from lb_gym._evaluation.results import Evaluation, Result, too_few_losses
-from lb_gym._evaluation.simulation import Paths, simulate_predictor, simulate_rule
+from lb_gym._evaluation.simulation import Advance, Paths, simulate_predictor, simulate_rule
 from lb_gym._evaluation.wrappers import set_aside, take_apart
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, require_fresh_state, require_memoryless
@@ -82,7 +82,7 @@ def evaluate(
     with reporting(progress) as report, set_aside(stack):
         policies = [
             (name, as_policy(agent, interface, stack, deterministic))
-            for name, agent in _labelled(agents)
+            for name, agent in labelled_agents(agents)
         ]
         if (
             stack
@@ -138,7 +138,7 @@ def evaluate(
     )
 
 
-def _labelled(agents: Any) -> list[tuple[str, Any]]:
+def labelled_agents(agents: Any) -> list[tuple[str, Any]]:
     if isinstance(agents, Mapping):
         labelled = [(str(name), agent) for name, agent in agents.items()]
     elif (
@@ -168,23 +168,30 @@ def _simulated(
     """The figures, and the bound along the path."""
     warn_of_a_lingering_start(system, plan)
     greedy = simulate_rule(system, Jlmu(system), plan, threads, partial(report, "jlmu"))
-    played: dict[Rule, Paths] = {}
+    played: dict[Rule | None, Paths] = {}
     measured = []
     for name, policy in policies:
         rule = policy.rule
-        advance = partial(report, name)
         with located(name):
-            if rule is None:
-                assert policy.predictor is not None
-                regret, filled = simulate_predictor(policy.predictor, plan, advance)
-                paths = greedy._replace(regret=regret, filled=filled)
-            elif isinstance(rule, Jlmu) and not rule.random_ties:
-                paths = greedy
-            else:
-                paths = played.get(rule) or simulate_rule(system, rule, plan, threads, advance)
-                played[rule] = paths
+            paths = played.get(rule) or paths_of(
+                policy, greedy, system, plan, threads, partial(report, name)
+            )
+        if rule is not None:
+            played[rule] = paths
         measured.append(figures.simulated(system, plan, policy, paths, greedy))
     return measured, float(greedy.best.mean())
+
+
+def paths_of(
+    policy: Policy, greedy: Paths, system: System, plan: Plan, threads: int, advance: Advance
+) -> Paths:
+    if policy.rule is None:
+        assert policy.predictor is not None
+        regret, filled = simulate_predictor(policy.predictor, plan, advance)
+        return greedy._replace(regret=regret, filled=filled)
+    if isinstance(policy.rule, Jlmu) and not policy.rule.random_ties:
+        return greedy
+    return simulate_rule(system, policy.rule, plan, threads, advance)
 
 
 def _solved(

@@ -14,6 +14,7 @@ from lb_gym._model.trace import Trace
 from lb_gym._model.trace_loading import Tabular, read_trace, with_service
 from lb_gym._model.utilities import Capped, Linear, Log, Quadratic
 from lb_gym._specs import Spec
+from lb_gym._tasks import TASKS
 from lb_gym._types import PathLike
 
 Scenario: TypeAlias = PathLike | System | Mapping[str, Any]
@@ -161,8 +162,14 @@ def _base(scenario: Scenario) -> tuple[System, int]:
     if isinstance(scenario, str) and scenario in _NAMED:
         n, rho, classes = _NAMED[scenario]
         return System(classes, rho, name=scenario), n
+    if isinstance(scenario, str) and scenario in TASKS:
+        system = make_system(**TASKS[scenario].system)
+        vars(system).update(name=scenario)
+        return system, system.n
     path = Path(scenario)
     if not (path.suffix or len(path.parts) > 1 or path.is_file()):
-        raise unknown("scenario", str(scenario), _NAMED, also=", or the path of a TOML file")
+        raise unknown(
+            "scenario", str(scenario), (*_NAMED, *TASKS), also=", or the path of a TOML file"
+        )
     system = read_scenario(path)
     return system, system.n

@@ -6,9 +6,11 @@ from typing import Annotated
 
 import tyro
 
+from lb_gym._tasks import TASKS
 from lb_gym.agents._plumbing.names import NAMES
 from lb_gym.train._learning.settings import Auto, Settings
 
+_TASKS = f"Of {', '.join(TASKS)}. Default: the one that a run was trained on, or all."
 _AGENTS = (
     f"{', '.join(NAMES)}, with options as in slta:beta=0.1; the file of a tuned policy; the folder "
     "of a run, which without --scenario gives the system; or file.py:name or module:name, which "
@@ -25,7 +27,7 @@ class Output:
 @dataclass(frozen=True, kw_only=True)
 class Workload(Output):
     scenario: Auto[str] = None
-    """hedge (default), tiers, streaming, capacities, mixed, or a TOML file."""
+    """hedge (default), tiers, streaming, capacities, mixed, a task's id, or a TOML file."""
     service: Auto[str] = None
     """Durations, such as deterministic or lognormal:cv=2."""
     arrivals: Auto[str] = None
@@ -118,6 +120,15 @@ class Evaluate(Simulation, OneSystem):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Score(Output):
+    """Score agents on the registered tasks: 0 is JLMU, and 1 the best known policy."""
+
+    agents: tuple[str, ...] = ("slta", "whittle")
+    """As for evaluate; file.py:name and module:name run that code."""
+    tasks: Annotated[tuple[str, ...], tyro.conf.arg(help=_TASKS)] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
 class Solve(OneSystem):
     """Find the exact optimum of a system that is not too large."""
 
@@ -189,5 +200,5 @@ class Reproduce(Output):
 
 COMMANDS: dict[str, type[Output]] = {
     command.__name__.lower(): command
-    for command in (Demo, Bound, Evaluate, Solve, Tune, Train, Sweep, Reproduce)
+    for command in (Demo, Bound, Evaluate, Score, Solve, Tune, Train, Sweep, Reproduce)
 }

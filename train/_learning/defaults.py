@@ -6,9 +6,10 @@ from typing import Any
 
 from lb_gym._checks import InputError, finite, number_list, one_of, positive, whole
 from lb_gym._envs.options import Interface, Options, usual_episode_steps
-from lb_gym._model.scenarios import split_system
+from lb_gym._model.scenarios import make_system, split_system
 from lb_gym._model.system import System
 from lb_gym._specs import table
+from lb_gym._tasks import TASKS
 from lb_gym.train._learning.settings import ALGORITHMS, Settings
 
 SETTINGS = (*(field.name for field in dataclasses.fields(Settings)), "sb3")
@@ -46,6 +47,11 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
     """Every setting, as plain data. `sb3` holds further arguments of the algorithm."""
     for name in given:
         one_of("setting", name, SETTINGS)
+
+    task = TASKS.get(system.name)
+    if task is not None and system == make_system(system.name):
+        of_task = task.arguments | {"max_episode_steps": task.max_episode_steps}
+        given = of_task | {name: value for name, value in given.items() if value is not None}
 
     def setting(name: str, default: Any) -> Any:
         value = default if given.get(name) is None else given[name]

@@ -1,0 +1,56 @@
+"""The registered tasks, from easy to unsolved. A change to one needs a new version of its id."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+_POLICIES = Path(__file__).parent / "examples"
+_BY_CLASS = {"action": "class", "observation": "histogram", "reward": "expected"}
+
+
+class Task(NamedTuple):
+    system: dict[str, Any]
+    """Arguments of `make_system`."""
+    arguments: dict[str, Any]
+    """The environment's others."""
+    max_episode_steps: int
+    reward_threshold: float
+    """The mean return of an episode, nine tenths of the way from JLMU's to the best known."""
+    best_known: str
+    """An agent, as `evaluate` and `agents.make` take it."""
+
+
+_NEARLY_FULL = {
+    "rho": 1.6,
+    "classes": [
+        {"name": "linear", "pools": 32, "utility": "linear:slope=0.01"},
+        {"name": "capped", "pools": 64, "utility": "capped:cap=2"},
+        {"name": "log", "pools": 32, "utility": "log:resources=6"},
+    ],
+}
+
+TASKS: Mapping[str, Task] = MappingProxyType(
+    {
+        "UtilityLB-Tiny-v0": Task({"scenario": "hedge", "n": 4}, _BY_CLASS, 500, 0, "optimal"),
+        "UtilityLB-Small-v0": Task({"scenario": "tiers", "n": 4}, _BY_CLASS, 1000, 0, "optimal"),
+        "UtilityLB-Medium-v0": Task({"scenario": "tiers", "n": 16}, _BY_CLASS, 2000, 0, "optimal"),
+        "UtilityLB-Large-v0": Task(
+            {"scenario": _NEARLY_FULL}, _BY_CLASS, 10_000, 0, str(_POLICIES / "best-large.toml")
+        ),
+        "UtilityLB-Wave-v0": Task(
+            {"scenario": "tiers", "n": 16, "arrivals": "sinusoidal:amplitude=0.8,period=10"},
+            _BY_CLASS | {"reward": "regret", "observe_load": True},
+            2000,
+            0,
+            str(_POLICIES / "best-wave.toml"),
+        ),
+        "UtilityLB-Stale-v0": Task(
+            {"scenario": "tiers", "n": 16, "reports": "periodic:interval=0.1,dispatchers=16"},
+            {"action": "pool", "observation": "pools", "reward": "expected"},
+            2000,
+            0,
+            str(_POLICIES / "best-stale.toml"),
+        ),
+    }
+)
