@@ -5,17 +5,20 @@ from pathlib import Path
 
 from lb_gym._checks import one_of, whole
 from lb_gym._types import PathLike
-from lb_gym.train._reports import large_systems, small_systems
+from lb_gym.train._reports import small_systems
+from lb_gym.train._reports.convergence import convergence
 from lb_gym.train._reports.page import Section, write_report
+from lb_gym.train._reports.sample_paths import fluid
 from lb_gym.train._reports.table1 import table1
+from lb_gym.train._reports.thresholds import learning
 
 PARTS: dict[str, Callable[[int], Section]] = {
     "table1": table1,
     "assignments": small_systems.assignments,
     "counterexample": small_systems.counterexample,
-    "fluid": large_systems.fluid,
-    "slta": large_systems.learning,
-    "convergence": large_systems.convergence,
+    "fluid": fluid,
+    "slta": learning,
+    "convergence": convergence,
 }
 
 

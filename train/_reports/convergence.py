@@ -1,0 +1,125 @@
+"""How fast JLMU and SLTA approach the bounds as n grows, beside the 1/n law."""
+
+from typing import Any
+
+import numpy as np
+
+from lb_gym._evaluation.suite import evaluate
+from lb_gym._model.scenarios import make_system
+from lb_gym._tables import estimate
+from lb_gym._theory.regret_law import regret_limit
+from lb_gym._types import Floats
+from lb_gym.train._reports.figures import BOUND_STYLES, new_figure, pools_axis
+from lb_gym.train._reports.nested_markers import nested_style
+from lb_gym.train._reports.page import Section
+from lb_gym.train._reports.tables import Rows
+
+SIZES = (2, 4, 10, 32, 100, 316, 1000, 3162, 10_000)
+SETTINGS = (("hedge", 1), ("streaming", 9.75), ("streaming", 10))
+AGENTS = ("jlmu", "slta")
+REPLICATIONS = 20
+_LINEAR_BELOW = 1e-6
+_FITTED_SIZES = 3
+_LAW_STYLE = {"color": "black", "lw": 1, "label": "the 1/n law", "zorder": 1}
+
+
+def convergence(seed: int) -> Section:
+    figure, panels = new_figure(2, len(SETTINGS), size=(3.6, 3.2), sharex=True)
+    rows: list[dict[str, Any]] = []
+    findings = []
+    for (distance_axes, regret_axes), (name, rho) in zip(panels.T, SETTINGS, strict=True):
+        measured = [row for n in SIZES for row in _measure(name, rho, n, seed)]
+        by_agent = {agent: [row for row in measured if row["agent"] == agent] for agent in AGENTS}
+        _draw_distances(distance_axes, by_agent)
+        _draw_regrets(regret_axes, by_agent)
+        distance_axes.set_title(f"{name}, rho = {rho:g}")
+        findings.append(_finding(by_agent["jlmu"]))
+        rows += [row for agent in AGENTS for row in by_agent[agent]]
+    panels[0, 0].set_ylabel("distance below the fluid bound")
+    panels[1, 0].set_ylabel("n times the regret")
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    introduction = (
+        "Above: the distance to the fluid bound, on a scale that is linear next to zero. The "
+        "finite bound's own distance is a part that no policy can remove. Below: the rest, which "
+        "is the regret, times n. By the 1/n law, JLMU's tends to a constant, because departures "
+        "keep opening holes in slots that should be full, and arrivals fill them one at a time. "
+        f"Bars are 95% intervals from {REPLICATIONS} runs."
+    )
+    paragraphs = [introduction, " ".join(findings)]
+    title = "The distance to the bound"
+    return Section("convergence", title, paragraphs, figure, rows, show_rows=False)
+
+
+def _measure(name: str, rho: float, n: int, seed: int) -> list[dict[str, Any]]:
+    system = make_system(name, n=n, rho=rho)
+    evaluation = evaluate(system, AGENTS, replications=REPLICATIONS, seed=seed, optimum=False)
+    assert evaluation.fluid_bound is not None
+    assert evaluation.finite_bound is not None
+    return [
+        {
+            "scenario": name,
+            "rho": rho,
+            "n": n,
+            "agent": result.agent,
+            "distance": result.below_fluid_bound,
+            "ci95": result.ci95,
+            "finite_bound_distance": max(evaluation.fluid_bound - evaluation.finite_bound, 0.0),
+            "regret": result.regret,
+            "limit_of_n_times_regret": regret_limit(system) if result.agent == "jlmu" else None,
+        }
+        for result in evaluation.results
+    ]
+
+
+def _column(rows: Rows, name: str) -> Floats:
+    return np.array([row[name] for row in rows], float)
+
+
+def _draw_distances(axes: Any, by_agent: dict[str, list[dict[str, Any]]]) -> None:
+    for agent, rows in by_agent.items():
+        axes.errorbar(SIZES, _column(rows, "distance"), _column(rows, "ci95"), **_points(agent))
+    unavoidable = _column(by_agent["jlmu"], "finite_bound_distance")
+    axes.plot(SIZES, unavoidable, label="finite bound", **BOUND_STYLES["finite bound"])
+    if (limit := by_agent["jlmu"][-1]["limit_of_n_times_regret"]) is not None:
+        axes.plot(SIZES, limit / np.array(SIZES), **_LAW_STYLE)
+    axes.set_yscale("symlog", linthresh=_LINEAR_BELOW, linscale=0.6)
+    axes.set_ylim(-_LINEAR_BELOW / 2, 1)
+
+
+def _draw_regrets(axes: Any, by_agent: dict[str, list[dict[str, Any]]]) -> None:
+    for agent, rows in by_agent.items():
+        scaled_regret = _column(rows, "regret") * SIZES
+        axes.errorbar(SIZES, scaled_regret, _column(rows, "ci95") * SIZES, **_points(agent))
+    if (limit := by_agent["jlmu"][-1]["limit_of_n_times_regret"]) is None:
+        axes.text(0.05, 0.95, "the law does not hold", va="top", transform=axes.transAxes)
+    else:
+        axes.axhline(limit, **_LAW_STYLE)
+    top = 1.08 * axes.get_ylim()[1]
+    axes.set_ylim(-0.03 * top, top)
+    pools_axis(axes, (2, 10, 100, 1000, 10_000))
+
+
+def _points(agent: str) -> dict[str, Any]:
+    return nested_style(agent) | {"elinewidth": 1}
+
+
+def _finding(greedy_rows: Rows) -> str:
+    largest = greedy_rows[-1]
+    n = largest["n"]
+    limit = largest["limit_of_n_times_regret"]
+    scaled_regret = estimate(n * largest["regret"], n * largest["ci95"])
+    measurement = (
+        f"On {largest['scenario']} with rho = {largest['rho']:g}, n times JLMU's regret is "
+        f"{scaled_regret} at n = {n:,}"
+    )
+    if limit is not None:
+        return f"{measurement}, and the law gives {limit:.3g}."
+    fitted = greedy_rows[-_FITTED_SIZES:]
+    power = np.polyfit(np.log(_column(fitted, "n")), np.log(_column(fitted, "distance")), 1)[0]
+    unavoidable = largest["finite_bound_distance"] / largest["distance"]
+    return (
+        f"{measurement}. There the load exactly fills some slots and the next is worth less, so "
+        f"the law does not hold: from n = {fitted[0]['n']:,} on, the distance falls as n to the "
+        f"power {power:.2f}, and at n = {n:,} the finite bound accounts for {unavoidable:.0%} of "
+        "it."
+    )
