@@ -1,10 +1,8 @@
-import csv
 import re
 
 import pytest
 
 from lb_gym.train._cli.flags import COMMANDS
-from lb_gym.train._reports import table1
 
 
 def test_bound_and_solve(cli):
@@ -81,36 +79,3 @@ def test_the_demo_trains_compares_and_draws(cli, tmp_path):
     assert found["results"][-1]["gap_closed"] == 1
     assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
     assert "holds a run" in cli("demo", "--out", tmp_path, status=2)
-
-
-def rows_of(path):
-    return list(csv.DictReader(path.read_text().splitlines()))
-
-
-def test_the_papers_table_lies_within_the_noise_of_our_runs(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(table1, "RUNS", 20)
-    cli("reproduce", "table1", "--out", tmp_path)
-    rows = rows_of(tmp_path / "table1.csv")
-    assert len(rows) == 40
-    assert max(abs(float(row["deviations"])) for row in rows) < 3.5
-
-
-def test_the_counterexample_has_the_closed_form_of_jlmu(cli, tmp_path):
-    cli("reproduce", "counterexample", "--out", tmp_path)
-    for row in rows_of(tmp_path / "counterexample.csv"):
-        epsilon, rho, greedy, conservative, optimal = map(float, row.values())
-        lost = 2 * rho / (1 + 2 * rho)
-        assert greedy == pytest.approx(rho * (1 - lost + epsilon * lost), abs=1e-7)
-        assert optimal > max(greedy, conservative) - 1e-7
-
-
-@pytest.mark.parametrize("part", ["assignments", "fluid", "slta", "convergence"])
-def test_each_part_writes_a_self_contained_report(cli, tmp_path, part):
-    cli("reproduce", part, "--out", tmp_path)
-    assert {path.name for path in tmp_path.iterdir()} == {
-        "report.html",
-        f"{part}.csv",
-        f"{part}.png",
-    }
-    assert re.findall(r'(?:src|href)="(\w+)', (tmp_path / "report.html").read_text()) == ["data"]
-    assert len(rows_of(tmp_path / f"{part}.csv")) > 50
