@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 from lb_gym._jit import inline
-from lb_gym._simulator.pools import Pools, any_like, least_loaded
+from lb_gym._simulator.pools import Pools, least_loaded
 from lb_gym._simulator.rule import Task
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.index import largest_index
+from lb_gym.agents._plumbing.index import any_largest_index, largest_index
 from lb_gym.agents._plumbing.weights import WeightedRule
 
 
@@ -25,8 +25,9 @@ def _first_fit(
             for pool in range(pools.first[index], pools.first[index + 1]):
                 if pools.occupancy[0, pool] < weight:
                     return pool
-    pool = largest_index(parameters.sed, pools, task, memory, stream)
-    return any_like(pools, 0, pool, stream) if parameters.stale else pool
+    if parameters.stale:
+        return any_largest_index(parameters.sed, pools, task, memory, stream)
+    return largest_index(parameters.sed, pools, task, memory, stream)
 
 
 class FirstFit(WeightedRule):

@@ -19,16 +19,19 @@ class _Parameters(NamedTuple):
     sample: Array
     sampled: Array
     """For each pool, whether it is in the sample. All false between tasks."""
+    stale: bool
+    """Under reports, equal entries are drawn among. Otherwise the lower slot wins."""
 
 
 @inline
 def _power_of_d(
     parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
 ) -> Any:
-    table, sample, sampled = parameters
+    table, sample, sampled, stale = parameters
     choice = 0
     best = -np.inf
     best_slot = (np.int64(0), np.int64(0))
+    tied = 0
     for drawn in range(len(sample)):
         # Floyd's way to sample without replacement.
         highest = len(pools.class_of) - len(sample) + drawn
@@ -37,7 +40,10 @@ def _power_of_d(
         sample[drawn] = pool
         sampled[pool] = True
         slot = (np.int64(pools.class_of[pool]), np.int64(pools.occupancy[0, pool]))
-        if table[slot] > best or (table[slot] == best and slot < best_slot):
+        tied = 1 if table[slot] > best else tied + (table[slot] == best)
+        if table[slot] > best or (
+            table[slot] == best and (below(stream, tied) == 0 if stale else slot < best_slot)
+        ):
             choice = pool
             best = table[slot]
             best_slot = slot
@@ -51,6 +57,7 @@ class PowerOfD(Rule):
 
     choose = staticmethod(_power_of_d)
     picks_class = False
+    anonymous = False  # it draws for itself
     bits = 0
 
     def __init__(self, system: System, d: int = 2) -> None:
@@ -62,7 +69,12 @@ class PowerOfD(Rule):
 
     def parameters(self, levels: int) -> _Parameters:
         sampled = np.zeros(self.system.n, bool)
-        return _Parameters(self.table(levels), np.zeros(self._d, np.int64), sampled)
+        return _Parameters(
+            self.table(levels),
+            np.zeros(self._d, np.int64),
+            sampled,
+            self.system.reports is not None,
+        )
 
     def messages(self, arrivals: float, departures: float, counted: float) -> float:
         """A probe to each sampled pool, and its answer."""

@@ -18,6 +18,7 @@ class Tuned(Rule):
             raise InputError(f"forecast must be true or false, not {forecast!r}.")
         self.rule = tune(system, forecast)
         self.choose = self.rule.choose
+        self.choose_in_view = self.rule.choose_in_view
         self.picks_class = self.rule.picks_class
         self.deterministic = self.rule.deterministic
 

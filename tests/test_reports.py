@@ -65,18 +65,17 @@ def test_views_and_rules_follow_a_plain_statement(system, interval, dispatchers,
     env = gym.make(ID, scenario=system, reports=reports(interval, dispatchers), **workload)
     agent, (observation, info) = make(name, env, seed=0), env.reset(seed=0)
     plain = PlainViews(env.occupancy, interval, dispatchers)
-    slots = reference.ranked_slots([c.utility for c in system.classes], 150)
-    rank = {slot: place for place, slot in enumerate(slots)}
+    utilities = [system.classes[c].utility for c in reference.classes_of(system.pools)]
     for _ in range(80):
         view = plain.views[info["dispatcher"]]
         assert observation[:-1].tolist() == view.tolist()
         assert observation[-1] == pytest.approx(env.time - plain.number * interval, abs=1e-6)
         assert observation in env.observation_space
-        ranks = [
-            rank[c, x + 1] for c, x in zip(reference.classes_of(system.pools), view, strict=True)
+        worths = [
+            round(float(u(x + 1.0) - u(x + 0.0)), 9) for u, x in zip(utilities, view, strict=True)
         ]
         pool = agent.predict(observation)[0]
-        assert ranks[pool] <= sorted(ranks)[0 if name == "jlmu" else max(system.n - 2, 0)]
+        assert worths[pool] >= sorted(worths)[-1 if name == "jlmu" else min(1, system.n - 1)]
         plain.play(info["dispatcher"], pool, *next_events(env))
         observation, *_, info = env.step(pool)
         assert env.occupancy.tolist() == np.bincount(plain.hosts, minlength=system.n).tolist()
@@ -104,7 +103,7 @@ def test_reference_values(name, interval):
         (result,) = evaluate(
             system, [agent], horizon=4e4 / (system.n * system.rho), optimum=False
         ).results
-        assert reference.agrees(result, value, slack=3 * 0.004), (agent, dispatchers, result)
+        assert reference.agrees(result, value, slack=2 * 0.004), (agent, dispatchers, result)
 
 
 def test_tasks_and_their_dispatchers_do_not_depend_on_the_policy():
@@ -141,6 +140,10 @@ def test_ties_in_a_view_are_drawn_uniformly_also_for_class_actions():
         np.zeros((4000, 9))
     )[0]
     assert stats.chisquare(np.bincount(pools)[4:]).pvalue > 1e-4
+    env = gym.make(ID, scenario="tiers", reports=reports(9))
+    for name in ("jlmu", "power-of-4"):  # a capped pool's first and second slot are worth the same
+        pools = make(name, env, seed=0).predict(np.tile([0, 0, 1, 3, 0], (4000, 1)))[0]
+        assert stats.chisquare(np.bincount(pools)[1:]).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(
@@ -152,7 +155,7 @@ def test_ties_in_a_view_are_drawn_uniformly_also_for_class_actions():
 )
 def test_both_environments_agree_and_pass_the_checkers(arguments):
     arguments = arguments | {"reports": reports(0.7, 3), "max_episode_steps": 150}
-    check_both(gym.make(ID, **arguments))
+    check_both(gym.make(ID, **arguments).unwrapped)
     native, singles = gym.make_vec(ID, 300, **arguments), gym.make_vec(ID, 2, "sync", **arguments)
     assert np.array_equal(native.reset(seed=1)[0][:2], singles.reset(seed=1)[0])
     for actions in np.random.default_rng(0).integers(2, size=(320, 300)):

@@ -87,7 +87,7 @@ def test_solve_reaches_further_where_the_ends_meet():
 
 
 def test_a_system_whose_ends_do_not_meet_is_refused_with_its_bound(monkeypatch):
-    monkeypatch.setattr("lb_gym._theory.solver._WORK_OF_A_TRY", 1.5e9)
+    monkeypatch.setattr("lb_gym._theory.solver._WORK_OF_A_TRY", 3e9)
     with pytest.raises(InputError, match=r"too large to solve. The optimum is at most 9\.10"):
         solve(make_system("streaming", n=8))
 

@@ -11,6 +11,7 @@ from gymnasium import wrappers
 from stable_baselines3 import PPO
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
+from test_agents import stepped_utility
 
 import lb_gym
 from lb_gym import InputError, evaluate
@@ -177,7 +178,10 @@ def test_a_built_in_agent_scores_what_it_earns_with_a_short_histogram():
     assert found[0] < found[1]
     env = gym.make(ID, scenario="tiers", action="class", observation="histogram", levels=1)
     exact = evaluate(env, [lb_gym.agents.make("jlmu", env)], exact=True)[0]
-    assert exact.utility == pytest.approx(1.354, abs=1e-3)
+    stepped, error = stepped_utility(
+        "jlmu", scenario="tiers", action="class", observation="histogram", levels=1
+    )
+    assert abs(exact.utility - stepped) < 4 * error
 
 
 def test_a_built_in_agent_plays_through_wrappers_that_it_can_read():

@@ -7,8 +7,9 @@ import numpy as np
 from lb_gym._checks import InputError
 from lb_gym._jit import inline
 from lb_gym._model.system import System
+from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools, least_loaded
-from lb_gym._simulator.rule import Rule, Task
+from lb_gym._simulator.rule import Choose, Rule, Task
 from lb_gym._types import Array, Floats
 
 
@@ -25,6 +26,34 @@ def largest_index(table: Floats, pools: Pools, task: Task, memory: Array, stream
         choice = pool if entry >= best else choice
         best = max(entry, best)
     return choice
+
+
+@inline
+def any_largest_index(table: Floats, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+    """For such a table too. Draws uniformly from all the pools that have the largest entry."""
+    pool = largest_index(table, pools, task, memory, stream)
+    best = table[pools.class_of[pool], pools.occupancy[0, pool]]
+    tied = 0
+    for index in range(len(table)):
+        tied += _reaching(table, pools, index, best)
+    draw = below(stream, tied)
+    place = 0
+    for index in range(len(table)):
+        place = pools.first[index] + draw if draw >= 0 else place
+        draw -= _reaching(table, pools, index, best)
+    return pools.order[0, np.uint32(place)]
+
+
+@inline
+def _reaching(table: Floats, pools: Pools, index: Any, entry: float) -> Any:
+    """How many pools of a class have at least that entry. They open its part of `order`."""
+    place = pools.first[index]
+    while place < pools.first[index + 1]:
+        tasks = pools.occupancy[0, pools.order[0, place]]
+        if table[index, tasks] < entry:
+            break
+        place = pools.boundary[0, index, tasks + 1]
+    return np.int64(place) - np.int64(pools.first[index])
 
 
 @inline
@@ -50,6 +79,7 @@ class IndexRule(Rule):
     """Subclasses give the table as their `parameters`."""
 
     choose = staticmethod(largest_index)
+    choose_in_view: Choose | None = staticmethod(any_largest_index)
     deterministic = True
 
     def ignored_classes(self, levels: int) -> Array:
@@ -75,6 +105,7 @@ class UserTable(IndexRule):
             raise problem
         if (self._table[:, 1:] > self._table[:, :-1]).any():
             self.choose = _largest_of_any_table
+            self.choose_in_view = None
             self.picks_class = False
 
     def parameters(self, levels: int) -> Floats:

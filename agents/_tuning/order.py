@@ -14,6 +14,7 @@ from lb_gym._model.system import System, ranking
 from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
 from lb_gym._simulator.rule import Rule, Task
 from lb_gym._types import Array, Floats
+from lb_gym.agents._plumbing.index import any_largest_index
 
 NO_LIMIT = 2**62
 
@@ -132,6 +133,13 @@ def _ranked(parameters: _Parameters, pools: Pools, task: Task, memory: Array, st
     return choice
 
 
+@inline
+def _greedy_in_view(
+    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+) -> Any:
+    return any_largest_index(parameters.worth, pools, task, memory, stream)
+
+
 class Ranked(Rule):
     choose = staticmethod(_ranked)
     deterministic = True
@@ -139,6 +147,7 @@ class Ranked(Rule):
     def __init__(self, system: System, steps: Iterable[Step]) -> None:
         super().__init__(system)
         self.order = normal(steps)
+        self.choose_in_view = None if self.order else _greedy_in_view
 
     def parameters(self, levels: int) -> _Parameters:
         worth = ranking(self.system).worth(levels)

@@ -56,7 +56,7 @@ def arrange(pools: Pools, env: int) -> None:
         boundary[0] += start
         for level in range(1, len(boundary)):
             boundary[level] += boundary[level - 1]
-        for pool in range(stop - 1, start - 1, -1):
+        for pool in range(np.int64(stop) - 1, np.int64(start) - 1, -1):
             tasks = pools.occupancy[env, pool]
             boundary[tasks] -= 1
             pools.order[env, boundary[tasks]] = pool

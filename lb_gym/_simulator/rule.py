@@ -49,6 +49,8 @@ class Code(NamedTuple):
 
 class Rule:
     choose: Choose
+    choose_in_view: Choose | None = None
+    """Its form under reports, if it has ties beyond those of `anonymous` to break at random."""
     notice = staticmethod(_ignore)
     """Told the memory, and the class and tasks of a pool after a departure, to count messages."""
     picks_class = True
@@ -73,6 +75,8 @@ class Rule:
 
     def code(self, system: System) -> Code:
         stale = system.reports is not None
+        if stale and self.choose_in_view is not None:
+            return Code(self.choose_in_view, _ignore, False, self.cached)
         random_ties = self.anonymous and (self.random_ties or stale)
         return Code(self.choose, _ignore if stale else self.notice, random_ties, self.cached)
 

@@ -50,7 +50,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
     range, it changes nothing and returns False.
     """
     by_class, histogram, reward, stale, measured = mode
-    keep_order = by_class or histogram or stale
+    keep_order = by_class or histogram or stale or measured
     expected = reward == "expected"
     raw = reward == "utility"
     observe = _observer(stale)

@@ -73,7 +73,7 @@ class Tightening:
         self.sweeps = 0
         # Tolerances are absolute for utilities of 1 to 100, and relative beyond.
         reach = max(space.steepest * space.system.rho, float(np.abs(space.utility[:, 0]).max()))
-        self.scale = max(min(reach, 1), reach / 100)
+        self.scale = max(min(reach, 1), reach / 100) or 1.0
 
     def begin(self, width: int) -> bool:
         """Set up the problem with one width throughout, if it fits."""

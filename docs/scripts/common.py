@@ -1,0 +1,49 @@
+"""What the scripts of the studies share. Their work goes to results/study, and resumes from there."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+import lb_gym
+from lb_gym._files import write_atomically
+from lb_gym.train._reports.figures import png
+
+OUT = Path("results/study")
+WORKERS = int(os.environ.get("WORKERS", 0)) or None
+
+
+def kept(name: str, compute: Callable[[], Any]) -> Any:
+    path = OUT / "kept" / f"{name}.json"
+    if not path.exists():
+        write_atomically(path, json.dumps(compute()))
+    return json.loads(path.read_text())
+
+
+def ceiling(system: lb_gym.System) -> float:
+    """The tight bound with default settings. For a system that is solvable, that is the optimum."""
+    return kept(f"bound-{system.name}-{system.n}", lambda: lb_gym.tight_bound(system))
+
+
+def sweep(scenario: Any, name: str, **settings: Any) -> list[dict[str, Any]]:
+    outcome = lb_gym.train.sweep(scenario, OUT / name, workers=WORKERS, **settings)
+    if outcome["failed"]:
+        raise RuntimeError(outcome["failed"])
+    return outcome["results"]
+
+
+def run_folder(sweep_name: str, n: int, seed: int, algo: str = "ppo") -> Path:
+    (folder,) = (OUT / sweep_name / "runs").glob(f"n{n}_*_{algo}_seed{seed}")
+    return folder
+
+
+def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    lines = [headings, ["---", *["---:"] * (len(headings) - 1)], *rows]
+    print("", *(f"| {' | '.join(map(str, line))} |" for line in lines), sep="\n", flush=True)
+
+
+def save(figure: Figure, name: str) -> None:
+    write_atomically(Path(__file__).parents[1] / "images" / f"{name}.png", png(figure))
