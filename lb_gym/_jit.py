@@ -21,13 +21,13 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Kernels never allocate, so they run without reference counting (`_nrt`), which would
 # otherwise cost more than the events themselves.
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+OPTIONS = {"_nrt": False, "error_model": "numpy"}
 _configuring = threading.Lock()
 
 
 def inline(function: F) -> F:
     """Mark a helper that kernels call. It is compiled into each of them."""
-    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(F, register_jitable(forceinline=True, **OPTIONS)(function))
 
 
 def kernel(function: F, variant: str = "", cached: bool = True) -> F:
@@ -38,7 +38,7 @@ def kernel(function: F, variant: str = "", cached: bool = True) -> F:
     if numba.config.DISABLE_JIT:
         return np.errstate(all="ignore")(function)  # the generator relies on overflow
     function.__qualname__ += variant
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, **OPTIONS)(function)
     if cached and (folder := _cache_folder()):
         with _configuring:
             previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
@@ -59,6 +59,18 @@ def unchecked(compiled: F, *example: object) -> F:
         return compiled
     signature = tuple(numba.typeof(argument) for argument in example)
     return cast(F, cast(Any, compiled).compile(signature))
+
+
+def always_alike(compiled: F) -> F:
+    """`unchecked`, for a kernel whose every call has the types of its first."""
+    code: list[F] = []
+
+    def call(*arguments: Any) -> Any:
+        if not code:
+            code.append(unchecked(compiled, *arguments))
+        return code[0](*arguments)
+
+    return cast(F, call)
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
@@ -116,3 +128,7 @@ def _compiled_sources(package: Path) -> list[bytes]:
         imported = re.findall(r"(?m)^from lb_gym\.([\w.]+) import", sources[name].decode())
         reached += set(imported).intersection(sources).difference(reached)
     return [sources[name] for name in sorted(reached)]
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

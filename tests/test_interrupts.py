@@ -80,7 +80,7 @@ def restarted(env):
 # With episodes of 48 steps, step 48 loads a block or resets; the others are ordinary.
 @settings(max_examples=60)
 @given(
-    st.sampled_from(["single", "vector", "sb3"]),
+    st.sampled_from(["single", "vector", "threads", "sb3"]),
     st.sampled_from(ARGUMENTS),
     st.sampled_from([0, 1, 47, 48]),
     st.booleans(),
@@ -93,6 +93,7 @@ def test_an_interrupted_environment_goes_on_or_asks_for_a_reset(
     makers = {
         "single": lambda: lb_gym.UtilityLBEnv(**arguments),
         "vector": lambda: gym.make_vec(ID, 3, **arguments),
+        "threads": lambda: gym.make_vec(ID, 3, threads=2, **arguments),
         "sb3": lambda: UtilityLBVecEnv(3, **arguments),
     }
     env, action = restarted(makers[kind]()), 0 if kind == "single" else np.zeros(3, int)

@@ -116,3 +116,23 @@ def test_stable_baselines_helpers_take_the_environment_and_agents():
         )
         assert lengths == [500] * 8
         assert abs(np.mean(returns) - 125 * 0.415385) < 5 * np.std(returns, ddof=1) / np.sqrt(8)
+
+
+@pytest.mark.parametrize(
+    "arguments", [{}, {"service": "gamma:cv=2", "reports": "periodic:interval=1"}]
+)
+def test_threads_change_no_trajectory(arguments):
+    alone, shared = (
+        gym.make_vec(ID, 11, threads=k, max_episode_steps=70, **arguments) for k in (1, 3)
+    )
+    assert np.array_equal(alone.reset(seed=2)[0], shared.reset(seed=2)[0])
+    for step, actions in enumerate(np.random.default_rng(0).integers(4, size=(160, 11))):
+        if step == 30:
+            alone.np_random, shared.np_random = (np.random.default_rng(1) for _ in range(2))
+            with pytest.raises(InputError, match="out of range"):
+                shared.step(np.arange(11))
+        if step == 100:
+            shared = copy.deepcopy(shared)
+        (*ours, info), (*theirs, their_info) = shared.step(actions), alone.step(actions)
+        np.testing.assert_equal([ours, info], [theirs, their_info])
+    assert np.array_equal(alone.occupancy, shared.occupancy)

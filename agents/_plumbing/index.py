@@ -8,7 +8,7 @@ from lb_gym._checks import InputError
 from lb_gym._jit import inline
 from lb_gym._model.system import System
 from lb_gym._simulator.draws import below
-from lb_gym._simulator.pools import Pools, least_loaded
+from lb_gym._simulator.pools import ONE, Pools, least_loaded
 from lb_gym._simulator.rule import Choose, Rule, Task
 from lb_gym._types import Array, Floats
 
@@ -16,15 +16,16 @@ from lb_gym._types import Array, Floats
 @inline
 def largest_index(table: Floats, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
     """For a table whose rows never rise. Ties go to the lower class."""
-    index = np.uint32(len(table) - 1)
-    choice = least_loaded(pools, 0, index)
-    best = table[index, pools.occupancy[0, choice]]
-    while index:
-        index = np.uint32(index - 1)
+    choice = least_loaded(pools, 0, 0)
+    best = table[0, pools.occupancy[0, choice]]
+    index = ONE
+    # To end on the pools, and not on a count, keeps the compiler from unrolling this short loop.
+    while pools.first[index] != len(pools.class_of):
         pool = least_loaded(pools, 0, index)
         entry = table[index, pools.occupancy[0, pool]]
-        choice = pool if entry >= best else choice
+        choice = pool if entry > best else choice
         best = max(entry, best)
+        index += ONE
     return choice
 
 

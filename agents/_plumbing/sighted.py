@@ -10,7 +10,7 @@ import numpy as np
 from lb_gym._checks import InputError
 from lb_gym._envs.options import Interface
 from lb_gym._jit import inline
-from lb_gym._simulator.observing import write_observation
+from lb_gym._simulator.observing import write_observations
 from lb_gym._simulator.pools import Pools, least_loaded
 from lb_gym._simulator.rule import Choose, Rule, Task
 from lb_gym._types import Array
@@ -20,6 +20,7 @@ class Sight(NamedTuple):
     """An `Interface`, as a kernel needs it."""
 
     observation: Array
+    only_row: Array
     levels: int
     load_at: int
     """Where the load goes in the observation, or -1."""
@@ -35,7 +36,7 @@ class Sight(NamedTuple):
 @inline
 def look(sight: Sight, pools: Pools, task: Task) -> None:
     observation = sight.observation
-    write_observation(pools, 0, sight.levels, observation, 0)
+    write_observations(pools, sight.only_row, sight.levels, observation, 0, 0)
     if sight.load_at >= 0:
         observation[sight.load_at] = min(sight.rho * task.load, sight.most_load)
     if sight.stale:
@@ -62,6 +63,7 @@ class SightedRule(Rule):
         interface = self.interface
         return Sight(
             np.zeros(interface.size, np.float32),
+            np.zeros(1, np.uint32),
             interface.levels,
             interface.state_size if interface.observe_load else -1,
             interface.system.rho,

@@ -58,7 +58,7 @@ class Runner:
         for cut in course.cuts[len(self._totals) : stretches + 1]:
             course.spend(course.rate * (cut - run.time))
             run.advance(cut)
-            self._totals.append(run.simulator.state.totals[0, 1] / course.system.n)
+            self._totals.append(run.simulator.state.totals[1, 0] / course.system.n)
         return np.diff(self._totals[: stretches + 1])
 
     def filled(self) -> Floats:

@@ -1,4 +1,4 @@
-"""What the scripts of the studies share. Their work goes to results/study, and resumes from there."""
+"""What the studies share. Their work goes to results/study, and resumes from there."""
 
 import json
 import os

@@ -5,6 +5,7 @@ marked as broken before anything changes, and as whole again only when all is in
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -46,15 +47,16 @@ class Batch:
         self._size = envs * interface.size
         self._mode = Mode(
             by_class=interface.action == "class",
+            plain=not interface.levels and interface.size == interface.state_size,
             histogram=interface.levels > 0,
             reward=options.reward,
             stale=self.stale,
             measured=window is not None,
         )
-        queue = np.zeros(envs, np.uint32)
-        self._setup = Setup(queue, interface.levels, interface.size, *(window or (0.0, 0.0)))
+        rows = np.arange(envs, dtype=np.uint32)
+        self._setup = Setup(rows, interface.levels, interface.size, *(window or (0.0, 0.0)))
         self._block_end = _BROKEN
-        self._new_future: np.random.Generator | None = None
+        self._new_future: Callable[[int], Array] | None = None
         self._kernel: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,20 +74,23 @@ class Batch:
         self.simulator.reset(keys, start or self._start)
         observations = np.empty(self._size, np.float32)
         first_observer(self.stale)(self.simulator.state, self._setup, observations)
-        self._block_start = 0
+        self._begin_block()
         if self.interface.observe_load:
             self._write_load(observations)
         self._block_end = self.simulator.block.steps
         return observations
 
-    def step(self, actions: Array, rewards: Floats, elapsed: Floats) -> Array:
+    def step(
+        self, actions: Array, rewards: Floats, elapsed: Floats, observations: Array | None = None
+    ) -> Array:
         """Play the actions, fill `rewards` and `elapsed`, and return new observations, end to end.
 
         All three must be contiguous, with an entry for each environment; actions are int64.
         """
         if self.steps >= self._block_end:
             self._next_block()
-        observations = np.empty(self._size, np.float32)
+        if observations is None:
+            observations = np.empty(self._size, np.float32)
         arguments = (self.simulator.state, self._setup, actions, observations, rewards, elapsed)
         if self._kernel is None:
             self._kernel = unchecked(stepper(self._mode), *arguments)
@@ -100,23 +105,23 @@ class Batch:
             self._write_load(observations)
         return observations
 
-    def redraw(self, generator: np.random.Generator) -> None:
-        """Have the next step draw a new future, unless a reset comes first."""
+    def redraw(self, keys: Callable[[int], Array]) -> None:
+        """Have the next step draw a new future from so many keys, unless a reset comes first."""
         if self._block_end == _BROKEN:
             return
         if self.interface.system.trace is not None:
-            warnings.warn("A trace keeps its recorded future, whatever np_random is.", stacklevel=3)
+            warnings.warn("A trace keeps its recorded future, whatever np_random is.", stacklevel=4)
         else:
             self._block_end = _BROKEN
-            self._new_future = generator
+            self._new_future = keys
             self._block_end = self.steps
 
     def occupancy(self) -> Array:
-        self.require_whole()
+        self._require_whole()
         return self.simulator.state.pools.occupancy.astype(np.int64)
 
     def time(self) -> Floats:
-        self.require_whole()
+        self._require_whole()
         tape = self.simulator.state.tape
         return tape.time[tape.cursor]
 
@@ -130,32 +135,43 @@ class Batch:
         time = self.time()
         best = state.best[state.tasks]
         now = np.array([best, np.maximum(best - state.score, 0)])
-        best, regret = np.divide(state.totals.T, time, out=now, where=time > 0)
+        best, regret = np.divide(state.totals, time, out=now, where=time > 0)
         n = self.interface.system.n
         return {"utility": (best - regret) / n, "regret": regret / n}
 
-    def require_whole(self) -> None:
+    def _require_whole(self) -> None:
         if self._block_end == _BROKEN:
-            raise ResetNeeded(
-                "Call reset() before step(), render() or reading the state, "
-                "and after a step that was interrupted."
-            )
+            raise reset_needed()
 
     def _next_block(self) -> None:
-        self.require_whole()
+        self._require_whole()
         self._block_end = _BROKEN
         if self._new_future is not None:
-            self.simulator.redraw(self._new_future.bit_generator.random_raw(self.simulator.envs))
+            self.simulator.redraw(self._new_future(self.simulator.envs))
             self._new_future = None
         self.simulator.next_block()
-        self._block_start = self.steps
+        self._begin_block()
         self._block_end = self.steps + self.simulator.block.steps
         if not self.simulator.block.steps:
             raise ResetNeeded("The episode has played all its tasks of the trace. Call reset().")
 
+    def _begin_block(self) -> None:
+        self._block_start = self.steps
+        interface, block = self.interface, self.simulator.block
+        if interface.observe_load:
+            factors = np.ones((1, block.steps + 1)) if block.load is None else block.load
+            loads = np.minimum(interface.system.rho * factors, interface.most_load)
+            self._loads = loads.astype(np.float32).T.copy()
+
     def _write_load(self, observations: Array) -> None:
         interface = self.interface
-        load = self.simulator.block.load
-        factor = 1 if load is None else load[:, self.steps - self._block_start]
-        column = observations[interface.state_size :: interface.size]
-        column[:] = np.minimum(interface.system.rho * factor, interface.most_load)
+        observations[interface.state_size :: interface.size] = self._loads[
+            self.steps - self._block_start
+        ]
+
+
+def reset_needed() -> ResetNeeded:
+    return ResetNeeded(
+        "Call reset() before step(), render() or reading the state, "
+        "and after a step that was interrupted."
+    )

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,20 @@ from gymnasium.utils import seeding
 
 from lb_gym._envs.batch import Batch
 from lb_gym._envs.options import Interface, Options
+from lb_gym._envs.shards import Shards
 from lb_gym._envs.viewer import Viewer
 from lb_gym._model.system import System
+from lb_gym._types import Array
 
 
 class Core:
     _np_random: np.random.Generator | None
     _np_random_seed: int | None
 
-    def _configure(self, options: Options, envs: int) -> None:
+    def _configure(self, options: Options, envs: int, threads: int = 1) -> None:
         self._options = options
         self._interface = options.interface
-        self._batch = Batch(options, envs)
+        self._batch = Batch(options, envs) if threads == 1 else Shards(options, envs, threads)
         self._episode_steps = options.episode_steps
         self._viewer = Viewer(options.interface.system, options.render_mode)
         self.render_mode = options.render_mode
@@ -48,7 +51,11 @@ class Core:
         self._adopt(generator)
 
     def _adopt(self, generator: np.random.Generator) -> None:
-        self._batch.redraw(generator)
+        self._batch.redraw(partial(_raw_keys, generator))
+
+
+def _raw_keys(generator: np.random.Generator, count: int) -> Array:
+    return generator.bit_generator.random_raw(count)
 
 
 def interface_of(env: Any) -> Interface | None:
@@ -81,7 +88,7 @@ def run_on(env: Core, batch: Batch, steps: int) -> None:
     env.render_mode = None
 
 
-def batch_of(env: Core) -> Batch:
+def batch_of(env: Core) -> Batch | Shards:
     return env._batch
 
 

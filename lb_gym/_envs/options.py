@@ -17,6 +17,7 @@ from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System, class_shares, most_tasks_in_view, require_memoryless
 from lb_gym._types import Array
 
+_INT64 = np.dtype(np.int64)
 STARTS = ("equilibrium", "empty")
 RENDER_MODES = ["ansi", "rgb_array", "human"]
 SYSTEM_ARGUMENTS = ("n", "rho", "service", "arrivals", "trace", "reports")
@@ -147,6 +148,8 @@ def read_options(scenario: Scenario, arguments: dict[str, Any]) -> Options:
 
 def integer_actions(actions: object, count: int) -> Array:
     given = np.asarray(actions)
+    if given.dtype is _INT64 and given.shape == (count,) and given.flags.c_contiguous:
+        return given
     if given.dtype.kind not in "iu" or given.size != count:
         raise InputError(
             f"Expected {count} integer action(s), one for each observation, "

@@ -14,7 +14,9 @@ from lb_gym._checks import InputError, whole
 from lb_gym._envs.core import Core
 from lb_gym._envs.keys import Keys
 from lb_gym._envs.options import ARGUMENTS, RENDER_MODES, integer_actions, read_options, start_of
+from lb_gym._envs.shards import ENVS_FOR_A_THREAD
 from lb_gym._envs.spec import calls_our_class, plain_arguments
+from lb_gym._jit import cores
 from lb_gym._model.scenarios import Scenario
 from lb_gym._simulator.simulator import MAX_ENVS
 from lb_gym._types import Array
@@ -25,6 +27,9 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
 
     After `reset(seed=s)`, copy i follows a single environment with seed s + i. All copies are
     truncated together, and the step after that resets them.
+
+    `threads` step a part each, with the same results. By default there is one for each 4,096
+    environments, up to the number of cores.
     """
 
     metadata = {  # noqa: RUF012
@@ -38,7 +43,11 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
 
     def __init__(self, num_envs: int = 1, scenario: Scenario = "hedge", **arguments: Any) -> None:
         self.num_envs = whole("num_envs", num_envs, most=MAX_ENVS)
-        self._configure(read_options(scenario, arguments), self.num_envs)
+        threads = arguments.pop("threads", None)
+        if threads is None:
+            threads = max(1, min(cores(), self.num_envs // ENVS_FOR_A_THREAD))
+        threads = min(whole("threads", threads, most=1024), self.num_envs)
+        self._configure(read_options(scenario, arguments), self.num_envs, threads)
         self._keys = Keys(self.num_envs)
         self._users_attributes: dict[str, list[Any]] = {}
         self._everyone = np.ones(self.num_envs, bool)
@@ -127,7 +136,7 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
 
     def set_attr(self, name: str, values: Any) -> None:
         """Keep a value of your own for each copy. The environment's cannot change."""
-        if name in ARGUMENTS or name in dir(self):
+        if name in (*ARGUMENTS, "threads") or name in dir(self):
             raise InputError(f"{name} is fixed when the environment is made. Make another one.")
         values = list(values) if isinstance(values, list | tuple) else [values] * self.num_envs
         if len(values) != self.num_envs:

@@ -36,9 +36,11 @@ class Measurement(Batch):
         self._slot_time = self.simulator.slot_time(self._plan.warmup)
         return self._shown
 
-    def step(self, actions: Array, rewards: Floats, elapsed: Floats) -> Array:
+    def step(
+        self, actions: Array, rewards: Floats, elapsed: Floats, observations: Array | None = None
+    ) -> Array:
         if self.steps < self._tasks:
-            self._shown = super().step(actions, rewards, elapsed)
+            self._shown = super().step(actions, rewards, elapsed, observations)
         return self._shown
 
     def done(self) -> float:
@@ -46,7 +48,7 @@ class Measurement(Batch):
         return 1.0 if self.steps >= self._tasks else min(self.time().min() / self._plan.end, 1.0)
 
     def regret(self) -> Floats:
-        return self.simulator.state.totals[:, 1]
+        return np.asarray(self.simulator.state.totals[1])
 
     def slot_time(self) -> Floats:
         slot_time = self.simulator.slot_time(self._plan.end)

@@ -1,7 +1,6 @@
 """How long and how often to simulate."""
 
 import math
-import os
 import warnings
 from dataclasses import dataclass
 
@@ -90,7 +89,3 @@ def warn_of_a_lingering_start(system: System, plan: Plan) -> None:
                 "utilities may be too high by more than their intervals. Raise warmup.",
                 stacklevel=4,
             )
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

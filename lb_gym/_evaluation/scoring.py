@@ -7,12 +7,13 @@ from typing import Any
 
 from lb_gym._checks import InputError, located, one_of
 from lb_gym._envs.options import Interface, read_options
-from lb_gym._evaluation.plan import cores, make_plan
+from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.policies import as_policy
 from lb_gym._evaluation.results import half_width
 from lb_gym._evaluation.simulation import simulate_rule
 from lb_gym._evaluation.suite import labelled_agents, paths_of
 from lb_gym._evaluation.wrappers import Stack, set_aside, take_apart
+from lb_gym._jit import cores
 from lb_gym._progress import Report, reporting
 from lb_gym._seeds import derive_seeds
 from lb_gym._tables import Table, estimate

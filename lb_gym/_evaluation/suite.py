@@ -11,11 +11,12 @@ import numpy as np
 from lb_gym._checks import InputError, located, whole
 from lb_gym._envs.options import Interface
 from lb_gym._evaluation import figures
-from lb_gym._evaluation.plan import Plan, cores, make_plan, warn_of_a_lingering_start
+from lb_gym._evaluation.plan import Plan, make_plan, warn_of_a_lingering_start
 from lb_gym._evaluation.policies import Policy, as_policy, exactly
 from lb_gym._evaluation.results import Evaluation, Result, too_few_losses
 from lb_gym._evaluation.simulation import Advance, Paths, simulate_predictor, simulate_rule
 from lb_gym._evaluation.wrappers import set_aside, take_apart
+from lb_gym._jit import cores
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, require_fresh_state, require_memoryless
 from lb_gym._progress import Report, reporting

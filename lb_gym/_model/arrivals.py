@@ -10,7 +10,6 @@ from numpy.random import Generator
 
 from lb_gym._checks import InputError, finite, non_negative, number_list, positive
 from lb_gym._specs import Part, build
-from lb_gym._types import Array, Floats
 
 
 class Moment(NamedTuple):
@@ -42,16 +41,6 @@ class Arrivals(Part):
         """The state at time zero."""
         raise NotImplementedError
 
-    def sample(
-        self, rng: Generator, rate: float, now: Moment, count: int
-    ) -> tuple[Floats, Floats, Array | None]:
-        """The next `count` arrival times, the factor at each, and the phase if there is one."""
-        raise NotImplementedError
-
-
-def _poisson(rng: Generator, rate: float, after: float, count: int) -> Floats:
-    return after + np.cumsum(rng.standard_exponential(count)) / rate
-
 
 def _checked_factors(factors: object, partner: str, length: int) -> tuple[float, ...]:
     checked = number_list("factors", factors)
@@ -60,13 +49,6 @@ def _checked_factors(factors: object, partner: str, length: int) -> tuple[float,
     if len(checked) != length:
         raise InputError(f"factors has {len(checked)} entries, but {partner} has {length}.")
     return checked
-
-
-def _invert(work: Floats, edges: Floats, factors: Floats) -> tuple[Floats, Array]:
-    """When the integral of a step function reaches `work`, and the step that it is then on."""
-    done = np.r_[0, np.cumsum(np.diff(edges) * factors[: len(edges) - 1])]
-    step = np.searchsorted(done[: len(factors)], work, side="right") - 1
-    return edges[step] + (work - done[step]) / factors[step], step
 
 
 @dataclass(frozen=True)
@@ -78,15 +60,10 @@ class Constant(Arrivals):
     def begin(self, rng: Generator) -> Moment:
         return Moment(0.0, 1.0)
 
-    def sample(
-        self, rng: Generator, rate: float, now: Moment, count: int
-    ) -> tuple[Floats, Floats, Array | None]:
-        return _poisson(rng, rate, now.time, count), np.ones(count), None
-
 
 @dataclass(frozen=True)
 class Sinusoidal(Arrivals):
-    """The factor is 1 + amplitude sin(2 pi t / period + phase). Sampled by thinning."""
+    """The factor is 1 + amplitude sin(2 pi t / period + phase)."""
 
     kind = "sinusoidal"
     amplitude: float
@@ -113,26 +90,10 @@ class Sinusoidal(Arrivals):
     def begin(self, rng: Generator) -> Moment:
         return Moment(0.0, 1 + self.amplitude * math.sin(self.phase))
 
-    def sample(
-        self, rng: Generator, rate: float, now: Moment, count: int
-    ) -> tuple[Floats, Floats, Array | None]:
-        times = np.empty(0)
-        factors = np.empty(0)
-        reached = now.time
-        while len(times) < count:
-            offers = math.ceil((count - len(times)) * self.peak) + 64
-            offered = _poisson(rng, rate * self.peak, reached, offers)
-            factor = 1 + self.amplitude * np.sin(2 * np.pi / self.period * offered + self.phase)
-            kept = rng.random(offers) * self.peak < factor
-            times = np.r_[times, offered[kept]]
-            factors = np.r_[factors, factor[kept]]
-            reached = offered[-1]
-        return times[:count], factors[:count], None
-
 
 @dataclass(frozen=True)
 class Piecewise(Arrivals):
-    """The factor is `factors[k]` from `times[k]` on. Sampled by inversion."""
+    """The factor is `factors[k]` from `times[k]` on."""
 
     kind = "piecewise"
     times: tuple[float, ...]
@@ -166,22 +127,6 @@ class Piecewise(Arrivals):
 
     def begin(self, rng: Generator) -> Moment:
         return Moment(0.0, self.factors[0])
-
-    def sample(
-        self, rng: Generator, rate: float, now: Moment, count: int
-    ) -> tuple[Floats, Floats, Array | None]:
-        edges = np.array(self.times)
-        factors = np.array(self.factors)
-        widths = np.diff(edges, append=self.period or np.inf)
-        laps, into = divmod(now.time, self.period) if self.period else (0.0, now.time)
-        work = _poisson(rng, rate, float(factors @ np.clip(into - edges, 0, widths)), count)
-        if self.period is None:
-            times, step = _invert(work, edges, factors)
-        else:
-            more_laps, work = np.divmod(work, np.cumsum(widths * factors)[-1])
-            times, step = _invert(work, edges, factors)
-            times += (laps + more_laps) * self.period
-        return times, factors[step], None
 
 
 @dataclass(frozen=True)
@@ -217,33 +162,6 @@ class Bursts(Arrivals):
     def begin(self, rng: Generator) -> Moment:
         phase = int(rng.choice(len(self.dwell), p=np.array(self.dwell) / self.cycle))
         return Moment(0.0, self.factors[phase], phase)
-
-    def sample(
-        self, rng: Generator, rate: float, now: Moment, count: int
-    ) -> tuple[Floats, Floats, Array | None]:
-        factors = np.array(self.factors)
-        dwell = np.array(self.dwell)
-        kinds = len(self.dwell)
-        if rate * (factors @ dwell) < 1e-3 * kinds:
-            raise InputError("The bursts are too short: over 1,000 phases pass for each arrival.")
-        work = _poisson(rng, rate, 0.0, count)
-        times = []
-        phases = []
-        edge = now.time
-        phase = now.phase
-        while len(work):
-            path = np.cumsum(np.r_[phase, rng.integers(1, kinds, 1024)]) % kinds
-            edges = edge + np.r_[0, np.cumsum(rng.exponential(dwell[path[:-1]]))]
-            offered = np.cumsum(np.diff(edges) * factors[path[:-1]])[-1]
-            inside = np.searchsorted(work, offered)
-            arrival_times, step = _invert(work[:inside], edges, factors[path[:-1]])
-            times.append(arrival_times)
-            phases.append(path[step])
-            work = work[inside:] - offered
-            edge = edges[-1]
-            phase = path[-1]
-        visited = np.concatenate(phases)
-        return np.concatenate(times), factors[visited], visited
 
 
 def as_arrivals(spec: object) -> Arrivals:

@@ -69,7 +69,8 @@ class Lognormal(_WithCv):
 
     def sample(self, rng: Generator, count: int) -> Floats:
         variance = math.log1p(self.cv**2)
-        return np.exp(math.sqrt(variance) * rng.standard_normal(count) - variance / 2)
+        logarithms = rng.normal(-variance / 2, math.sqrt(variance), count)
+        return np.exp(logarithms, out=logarithms)
 
     def length_biased(self, rng: Generator, count: int) -> Floats:
         return self.sample(rng, count) * (1 + self.cv**2)

@@ -34,7 +34,7 @@ class State(NamedTuple):
     best: Floats
     """float64[capacity]: the score with that many tasks in the best slots."""
     totals: Floats
-    """float64[envs, 2]: the integrals so far of `best` and of the regret."""
+    """float64[2, envs]: the integrals so far of `best` and of the regret."""
     outlook: Any
     """An `Outlook`, for the `expected` reward alone; otherwise None."""
     views: Any
@@ -45,42 +45,33 @@ class State(NamedTuple):
 
 
 @inline
-def arrive(state: State, env: Any, pool: Any, keep_order: bool) -> tuple[Any, Any]:
-    """Add a task, and return the slot that it fills."""
+def arrive(state: State, env: Any, pool: Any, running: Any, keep_order: bool) -> tuple[Any, Any]:
+    """Add a task to the `running` ones, and return the slot that it fills.
+
+    The loops keep the tasks and the score in registers, and write them back when they end.
+    """
     pools = state.pools
-    running = state.tasks[env]
     state.host[env, running] = pool
-    state.tasks[env] = running + 1
     tasks = pools.occupancy[env, pool]
     pools.occupancy[env, pool] = tasks + 1
     slot = (pools.class_of[pool], tasks)
-    state.score[env] += state.gain[slot]
     if keep_order:
-        move_up(pools, env, pool, tasks)
+        move_up(pools, env, pool, slot)
     return slot
 
 
 @inline
-def depart(state: State, env: Any, place: Any, keep_order: bool) -> tuple[Any, Any]:
-    """Remove a task, and return the slot that it frees."""
+def depart(state: State, env: Any, place: Any, staying: Any, keep_order: bool) -> tuple[Any, Any]:
+    """Remove a task, which leaves `staying` others, and return the slot that it frees."""
     pools = state.pools
-    running = np.uint32(state.tasks[env] - 1)
     pool = state.host[env, place]
-    state.host[env, place] = state.host[env, running]
-    state.tasks[env] = running
-    tasks = pools.occupancy[env, pool]
-    pools.occupancy[env, pool] = tasks - 1
-    slot = (pools.class_of[pool], np.uint32(tasks - 1))
-    state.score[env] -= state.gain[slot]
+    state.host[env, place] = state.host[env, staying]
+    tasks = np.uint32(pools.occupancy[env, pool] - 1)
+    pools.occupancy[env, pool] = tasks
+    slot = (pools.class_of[pool], tasks)
     if keep_order:
-        move_down(pools, env, pool, tasks)
+        move_down(pools, env, pool, slot)
     return slot
-
-
-@inline
-def regret(state: State, env: Any) -> float:
-    """How far the score is below the best. Only rounding could make that negative."""
-    return max(state.best[state.tasks[env]] - state.score[env], 0.0)
 
 
 @kernel

@@ -14,7 +14,9 @@ from lb_gym._simulator.draws import STRIDE, halves, logarithm, uniform
 from lb_gym._simulator.tape import ARRIVAL, Block, Tape
 from lb_gym._types import Array, Floats
 
-_BATCH = 48
+_BATCH = 256
+_ROUND = 32
+"""Batches are a multiple of this, which is what one turn of a vector loop takes."""
 
 
 class _Walk(NamedTuple):
@@ -28,14 +30,17 @@ class _Walk(NamedTuple):
 class _Draws(NamedTuple):
     """The random numbers of a batch of events. None depends on S, so vector code draws them."""
 
-    wait: Floats
-    """Exponential, with the mean of a duration."""
+    offset: Array
+    """Of each event's counter from the first."""
+    fraction: Array
+    """float32: uniform, and then its logarithm."""
     pick: Floats
     """Uniform. If pick (n rho + S) is below S, the task in that place leaves."""
     arrives_up_to: Array
     """The largest S for which it is not."""
     running: Array
     """S just before the event, which the walk fills in."""
+    wait: Floats
 
 
 class MemorylessWorkload:
@@ -46,9 +51,9 @@ class MemorylessWorkload:
         self._cdf = np.cumsum(law)[:-1]
         self._time = np.zeros(0)
         self._leaver = np.zeros(0, np.uint32)
-        self._draws = _Draws(
-            *(np.zeros(_BATCH, kind) for kind in (float, float, np.int32, np.int32))
-        )
+        kinds = (np.float32, float, np.int32, np.int32, float)
+        offsets = np.arange(_BATCH, dtype=np.uint64) * STRIDE
+        self._draws = _Draws(offsets, *(np.zeros(_BATCH, kind) for kind in kinds))
 
     def reset(self, keys: Array, tasks: int | None) -> Array:
         running: Array
@@ -76,41 +81,46 @@ class MemorylessWorkload:
 
 
 @inline
-def _draw(draws: _Draws, counter: Any, mean_tasks: float, mean_duration: float) -> None:
-    for event in range(_BATCH):
-        first, pick = halves(counter + np.uint64(event) * STRIDE)
-        draws.wait[event] = -logarithm(first) * mean_duration
-        draws.pick[event] = pick
+def _draw(draws: _Draws, count: int, counter: Any, mean_tasks: float) -> None:
+    """In three short loops, each of whose constants fit in the registers."""
+    for event in range(count):
+        draws.fraction[event], draws.pick[event] = halves(counter + draws.offset[event])
+    for event in range(count):
+        draws.fraction[event] = logarithm(draws.fraction[event])
+    for event in range(count):
+        pick = draws.pick[event]
         draws.arrives_up_to[event] = np.int32(min(mean_tasks * pick / (1 - pick), 2e9))
 
 
 @inline
-def _walk(draws: _Draws, running: int, steps: int) -> tuple[int, int, int]:
+def _walk(draws: _Draws, count: int, running: int, steps: int) -> tuple[int, int, int]:
     """Follow S to the end of the batch or of the steps; return the events, S and the steps left.
 
     The kind of an event is a coin toss, so the loop computes with it and does not branch.
     """
-    for event in range(_BATCH):
+    first = running
+    for event in range(count):
         draws.running[event] = running
-        arrives = int(running <= draws.arrives_up_to[event])
-        running += 2 * arrives - 1
-        steps -= arrives
-        if not steps:
-            return event + 1, running, steps
-    return _BATCH, running, steps
+        running += 2 * int(running <= draws.arrives_up_to[event]) - 1
+    while (count + running - first) // 2 > steps or (
+        (count + running - first) // 2 == steps and running < draws.running[count - 1]
+    ):
+        count -= 1
+        running = int(draws.running[count])
+    return count, running, steps - (count + running - first) // 2
 
 
 @inline
-def _settle(draws: _Draws, mean_tasks: float, leaver: Array) -> Any:
+def _settle(draws: _Draws, count: int, mean_tasks: float, duration: float, leaver: Array) -> Any:
     """With S known at each event, find its wait and who leaves. This is vector code again.
 
-    Returns the largest S. Entries past the end of the walk are stale, and do no harm.
+    Returns the largest S. Entries past the end of the walk do no harm.
     """
     most = np.int32(0)
-    for event in range(_BATCH):
+    for event in range(count):
         running = draws.running[event]
         rate = mean_tasks + running
-        draws.wait[event] /= rate
+        draws.wait[event] = -np.float64(draws.fraction[event]) * duration / rate
         place = min(np.int32(draws.pick[event] * rate), np.int32(running - 1))
         leaver[event] = ARRIVAL if running <= draws.arrives_up_to[event] else np.uint32(place)
         most = max(most, running)
@@ -132,9 +142,12 @@ def _write(
         tape.leaver[at] = ARRIVAL
         at += 1
         while steps_left:
-            _draw(draws, walk.counter[env], mean_tasks, 1 / mu)
-            events, running, steps_left = _walk(draws, running, steps_left)
-            most_tasks = max(most_tasks, _settle(draws, mean_tasks, tape.leaver[at:]))
+            count = min((2 * steps_left // _ROUND + 1) * _ROUND, _BATCH)
+            _draw(draws, count, walk.counter[env], mean_tasks)
+            events, running, steps_left = _walk(draws, count, running, steps_left)
+            most_tasks = max(
+                most_tasks, _settle(draws, count, mean_tasks, 1 / mu, tape.leaver[at:])
+            )
             for event in range(events):
                 time += draws.wait[event]
                 tape.time[np.uint64(at + event)] = time

@@ -12,7 +12,11 @@ import numpy as np
 from lb_gym._jit import inline
 from lb_gym._model.system import System, class_of_pools
 from lb_gym._simulator.draws import below
+from lb_gym._simulator.machine import prefetch
 from lb_gym._types import Array
+
+ONE = np.uint64(1)
+"""Unsigned indices spare numba its test for negative ones."""
 
 
 class Pools(NamedTuple):
@@ -64,19 +68,20 @@ def arrange(pools: Pools, env: int) -> None:
 
 
 @inline
-def move_up(pools: Pools, env: Any, pool: Any, tasks: Any) -> None:
-    """Keep the order as a pool goes from `tasks` to one more."""
-    index = pools.class_of[pool]
-    pools.boundary[env, index, tasks + 1] -= 1
-    _swap(pools, env, pool, pools.boundary[env, index, tasks + 1])
+def move_up(pools: Pools, env: Any, pool: Any, slot: tuple[Any, Any]) -> None:
+    """Keep the order as a pool fills a slot: its class, and the tasks that it had."""
+    index, tasks = slot
+    place = np.uint32(pools.boundary[env, index, tasks + ONE] - 1)
+    pools.boundary[env, index, tasks + ONE] = place
+    _swap(pools, env, pool, place)
 
 
 @inline
-def move_down(pools: Pools, env: Any, pool: Any, tasks: Any) -> None:
-    """Keep the order as a pool goes from `tasks` to one fewer."""
-    index = pools.class_of[pool]
-    place = pools.boundary[env, index, tasks]
-    pools.boundary[env, index, tasks] = place + 1
+def move_down(pools: Pools, env: Any, pool: Any, slot: tuple[Any, Any]) -> None:
+    """Keep the order as a pool frees a slot: its class, and the tasks that it keeps."""
+    index, tasks = slot
+    place = pools.boundary[env, index, tasks + ONE]
+    pools.boundary[env, index, tasks + ONE] = place + 1
     _swap(pools, env, pool, place)
 
 
@@ -102,8 +107,20 @@ def any_like(pools: Pools, env: Any, pool: Any, stream: Array) -> Any:
     index = pools.class_of[pool]
     tasks = pools.occupancy[env, pool]
     first = pools.boundary[env, index, tasks]
-    alike = pools.boundary[env, index, tasks + 1] - first
+    alike = pools.boundary[env, index, tasks + ONE] - first
     return pools.order[env, np.uint32(first + below(stream, alike))]
+
+
+@inline
+def fetch(pools: Pools, env: Any) -> None:
+    """Ask the cache for the first pools and the low levels of an environment."""
+    classes, depth = pools.boundary.shape[1:]
+    first = np.int64(env) * len(pools.class_of)
+    prefetch(pools.occupancy, first + 15)
+    prefetch(pools.order, first + 15)
+    prefetch(pools.position, first + 15)
+    for index in range(classes):
+        prefetch(pools.boundary, (np.int64(env) * classes + index) * depth + 4)
 
 
 @inline

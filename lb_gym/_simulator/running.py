@@ -7,17 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lb_gym._jit import kernel
+from lb_gym._jit import always_alike, inline, kernel
 from lb_gym._model.system import System
-from lb_gym._simulator.events import State, arrive, depart, regret
-from lb_gym._simulator.pools import only
+from lb_gym._simulator.events import State, arrive, depart
+from lb_gym._simulator.machine import prefetch
+from lb_gym._simulator.pools import ONE, Pools, only
 from lb_gym._simulator.rule import Code, Rule, Task, dispatcher_of
-from lb_gym._simulator.simulator import Simulator
+from lb_gym._simulator.simulator import Simulator, footprint
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._simulator.views import before_departure, current_row, receive, report_age, send
 from lb_gym._types import Array, Floats
 
 _SECONDS_IN_A_CALL = 0.05
+_IN_CACHE = 150_000
+"""Past this many pools and tasks, it pays to fetch them ahead."""
+_AHEAD = np.uint64(12)
 _CONSTANT_LOAD = np.ones(1)
 
 
@@ -53,11 +57,13 @@ class Run:
         self.memory = np.zeros((dispatchers, rule.memory_size), np.int64)
         self.time = 0.0
         self._rule = rule
-        self._play = _player(rule.code(system), system.reports is not None)
+        self._play = always_alike(
+            _player(rule.code(system), system.reports is not None, footprint(system) > _IN_CACHE)
+        )
         self._stream = np.array([rule_key], np.uint64)
         self._levels = 0
         self._events = self._arrivals = self._step_in_block = 0
-        self._events_in_a_call = 2048
+        self._events_in_a_call = 4096
 
     def advance(self, until: float, tick: Callable[[float], None] = lambda time: None) -> None:
         """Play the events before time `until`, or to the end of a trace if that is sooner.
@@ -80,7 +86,7 @@ class Run:
                 self._step_in_block = 0
 
     def totals(self) -> Totals:
-        best, regret = self.simulator.state.totals[0].tolist()
+        best, regret = self.simulator.state.totals[:, 0].tolist()
         messages = self._rule.messages_counted(self.memory)
         slot_time = self.simulator.slot_time(self.time)[0]
         return Totals(best, regret, self._events, self._arrivals, messages, slot_time)
@@ -107,7 +113,7 @@ class Run:
 
 
 @functools.cache
-def _player(code: Code, stale: bool) -> Callable[..., int]:
+def _player(code: Code, stale: bool, large: bool) -> Callable[..., int]:
     """The event loop, compiled around one rule.
 
     From time `now` it plays the tape up to, and not with, the event `stop`; then it waits until
@@ -127,13 +133,18 @@ def _player(code: Code, stale: bool) -> Callable[..., int]:
         end: float,
     ) -> int:
         tape = state.tape
-        best, lost = state.totals[0, 0], state.totals[0, 1]
+        best, lost = state.totals[0, 0], state.totals[1, 0]
+        running = np.uint64(state.tasks[0])
+        score = state.score[0]
         arrivals = 0
+        depth = np.uint64(state.pools.boundary.shape[2])  # that of the other two tables as well
         for at in range(np.uint64(tape.cursor[0]), np.uint64(stop)):
             gap = tape.time[at] - now
             now = tape.time[at]
-            lost += regret(state, 0) * gap
-            best += state.best[state.tasks[0]] * gap
+            best += state.best[running] * gap
+            lost += max(state.best[running] - score, 0.0) * gap
+            if large:
+                _fetch_ahead(state, at, np.uint64(stop))
             if tape.leaver[at] == ARRIVAL:
                 factor = load[min(arrivals, len(load) - 1)]
                 arrivals += 1
@@ -146,17 +157,49 @@ def _player(code: Code, stale: bool) -> Callable[..., int]:
                     send(views, 0, pool)
                 else:
                     pool = dispatch(parameters, state.pools, Task(factor, 0.0), memory[0], stream)
-                index, level = arrive(state, 0, pool, True)
-                state.ledger[0, index, level] -= now
+                index, level = arrive(state, 0, pool, running, True)
+                running += ONE
+                score += state.gain.flat[index * depth + level]
+                state.ledger.flat[index * depth + level] -= now
+                if large:
+                    _fetch_next_pools(state.pools, index, level)
             else:
                 if stale:
                     before_departure(state.views, state.pools, 0, now)
-                index, level = depart(state, 0, tape.leaver[at], True)
-                state.ledger[0, index, level] += now
+                running -= ONE
+                index, level = depart(state, 0, tape.leaver[at], running, True)
+                score -= state.gain.flat[index * depth + level]
+                state.ledger.flat[index * depth + level] += now
                 notice(memory[0], index, level)
         tape.cursor[0] = stop
-        state.totals[0, 0] = best + state.best[state.tasks[0]] * (end - now)
-        state.totals[0, 1] = lost + regret(state, 0) * (end - now)
+        state.tasks[0] = running
+        state.score[0] = score
+        state.totals[0, 0] = best + state.best[running] * (end - now)
+        state.totals[1, 0] = lost + max(state.best[running] - score, 0.0) * (end - now)
         return arrivals
 
-    return kernel(play, variant=f"{code.name}_{stale}", cached=code.cached)
+    return kernel(play, variant=f"{code.name}_{stale}_{large}", cached=code.cached)
+
+
+@inline
+def _fetch_ahead(state: State, at: Any, stop: Any) -> None:
+    """The tape says who will leave: fetch the task, later its pool, and later that pool's place."""
+    pools, leaver = state.pools, state.tape.leaver
+    last = np.uint32(state.host.shape[1] - 1)
+    prefetch(state.host, min(leaver[min(at + _AHEAD + _AHEAD + _AHEAD, stop)], last))
+    pool = state.host[0, min(leaver[min(at + _AHEAD + _AHEAD, stop)], last)]
+    prefetch(pools.occupancy, pool)
+    prefetch(pools.position, pool)
+    prefetch(pools.class_of, pool)
+    pool = state.host[0, min(leaver[min(at + _AHEAD, stop)], last)]
+    prefetch(pools.order, pools.position[0, pool])
+
+
+@inline
+def _fetch_next_pools(pools: Pools, index: Any, level: Any) -> None:
+    """The pools that a group will give up next lie side by side in the order."""
+    place = max(np.int64(pools.boundary[0, index, level + ONE]) - np.int64(_AHEAD), 0)
+    pool = pools.order[0, place]
+    prefetch(pools.occupancy, pool)
+    prefetch(pools.position, pool)
+    prefetch(pools.class_of, pool)

@@ -52,13 +52,7 @@ class Simulator:
         measured: bool = False,
         least_levels: int = 0,
     ) -> None:
-        size = envs * footprint(system, least_levels)
-        if size > MAX_BATCH_SIZE:
-            raise InputError(
-                f"{envs:,} environment(s) of this system hold {size:,.0f} pools, tasks and "
-                f"levels, past the limit of {MAX_BATCH_SIZE:,}. Use fewer environments, "
-                "levels or dispatchers."
-            )
+        check_size(system, envs, least_levels)
         self.system = system
         self.envs = envs
         self._expected = expected
@@ -67,7 +61,7 @@ class Simulator:
         self._workload = _workload(system, episode_steps)
         # Long enough to hide Python and one pass over the pools; short enough for the cache.
         rows = len(system.classes) * _copies(system)
-        usual = min(16384, 2**16 // envs, 2**17 // rows)
+        usual = min(16384, 2**17 // envs, 2**17 // rows)
         self._block_steps = min(episode_steps, max(48, usual, system.n // 16 // rows))
         self._utility = _Tables(system, expected=False)
         self._outlook = _Tables(system, expected=True)
@@ -93,7 +87,7 @@ class Simulator:
             tasks.astype(np.uint32),
             host,
             *self._utility.with_score(np.empty(self.envs)),
-            totals=np.zeros((self.envs, 2)),
+            totals=np.zeros((2, self.envs)),
             outlook=self._outlook.with_score(np.empty(self.envs)) if self._expected else None,
             views=system.reports and first_views(system, system.reports, keys, levels),
             ledger=np.zeros(pools.boundary.shape) if self._measured else None,
@@ -185,6 +179,16 @@ class _Tables:
         scores = np.array(utility, order="C")
         _integrate_to_next_arrival(scores, self._system.n * self._system.rho, self._system.mu)
         return scores
+
+
+def check_size(system: System, envs: int, levels: int) -> None:
+    size = envs * footprint(system, levels)
+    if size > MAX_BATCH_SIZE:
+        raise InputError(
+            f"{envs:,} environment(s) of this system hold {size:,.0f} pools, tasks and "
+            f"levels, past the limit of {MAX_BATCH_SIZE:,}. Use fewer environments, "
+            "levels or dispatchers."
+        )
 
 
 def footprint(system: System, levels: int = 0) -> float:

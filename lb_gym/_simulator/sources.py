@@ -8,13 +8,12 @@ import numpy as np
 from lb_gym._model.arrivals import Arrivals, Moment
 from lb_gym._model.durations import Durations
 from lb_gym._model.trace import Trace, running_before
+from lb_gym._simulator.arrival_times import sample
 from lb_gym._simulator.scheduled import Tasks
 from lb_gym._types import Floats
 
 
 class RandomTasks:
-    has_ties = False
-
     def __init__(
         self,
         arrivals: Arrivals,
@@ -25,6 +24,7 @@ class RandomTasks:
         tasks: int | None,
     ) -> None:
         self._arrivals = arrivals
+        self._sample = sample.dispatch(type(arrivals))
         self._durations = durations
         self._rate = mean_tasks * mu
         self._mu = mu
@@ -36,27 +36,23 @@ class RandomTasks:
 
     def take(self, count: int) -> Tasks:
         now = self._now
-        times, factors, phases = self._arrivals.sample(self._rng, self._rate, now, count)
-        starts = np.concatenate([[now.time], times])
-        load = np.concatenate([[now.factor], factors])
-        self._taken = (now, starts, load, phases)
-        self._now = self._moment(count)
-        ends = starts[:-1] + self._durations.sample(self._rng, count) / self._mu
-        return Tasks(starts, ends, load)
+        times, factors, phases = self._sample(self._arrivals, self._rng, self._rate, now, count)
+        lengths = self._durations.sample(self._rng, count)
+        self._before = now
+        self._phases = phases
+        phase = 0 if phases is None else phases[-1]
+        self._now = Moment(times[-1], 1.0 if factors is None else factors[-1], phase)
+        return Tasks(now.time, times, lengths, self._mu, now.factor, factors)
 
-    def redraw(self, key: int, step: int, born: Floats) -> None:
+    def redraw(self, key: int, step: int, time: float, load: float, born: Floats) -> None:
         self._rng = np.random.default_rng(key)
-        self._now = self._moment(step)
+        phase = self._before.phase if self._phases is None or not step else self._phases[step - 1]
+        self._now = Moment(time, load, phase)
         first = np.isnan(born)
         self.running = np.where(first, 0.0, born)
         for group, draw in ((first, self._durations.remaining), (~first, self._durations.sample)):
             ages = (self._now.time - self.running[group]) * self._mu
             self.running[group] += _longer_than(ages, partial(draw, self._rng)) / self._mu
-
-    def _moment(self, step: int) -> Moment:
-        first, starts, load, phases = self._taken
-        phase = first.phase if phases is None or not step else int(phases[step - 1])
-        return Moment(starts[step], load[step], phase)
 
 
 def _longer_than(ages: Floats, draw: Callable[[int], Floats]) -> Floats:
@@ -74,7 +70,6 @@ def _longer_than(ages: Floats, draw: Callable[[int], Floats]) -> Floats:
 class TraceWindow:
     """`steps` tasks in a row from a random place in a trace; all of them if it has no more."""
 
-    has_ties = True
     _RECENT = 50
     """The load is estimated from this many of the latest arrivals."""
 
@@ -100,7 +95,9 @@ class TraceWindow:
         mean_gap = trace.span / len(trace)
         # One average gap more keeps the estimate finite when many tasks start together.
         load = (gaps + 1) * mean_gap / (starts - trace.starts.take(index - gaps) + mean_gap)
-        return Tasks(starts - self._origin, trace.ends[first : self._next] - self._origin, load)
+        starts -= self._origin
+        ends = trace.ends[first : self._next] - self._origin
+        return Tasks(starts[0], starts[1:], ends, 0.0, load[0], load[1:])
 
-    def redraw(self, key: int, step: int, born: Floats) -> None:
+    def redraw(self, key: int, step: int, time: float, load: float, born: Floats) -> None:
         raise NotImplementedError("a trace has only the future that was recorded")

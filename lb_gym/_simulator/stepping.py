@@ -7,21 +7,33 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._jit import inline, kernel
-from lb_gym._simulator.events import State, arrive, depart, regret
-from lb_gym._simulator.observing import write_observation
-from lb_gym._simulator.pools import any_like, least_loaded
-from lb_gym._simulator.tape import ARRIVAL, Tape
-from lb_gym._simulator.views import before_departure, current_row, receive, report_age, send
+from lb_gym._simulator.events import State, arrive, depart
+from lb_gym._simulator.machine import prefetch
+from lb_gym._simulator.observing import write_observations
+from lb_gym._simulator.pools import ONE, any_like, fetch, least_loaded
+from lb_gym._simulator.tape import ARRIVAL
+from lb_gym._simulator.views import (
+    before_departure,
+    current_row,
+    fetch_views,
+    receive,
+    report_age,
+    send,
+)
 from lb_gym._types import Array, Floats
 
-_TILE = 64
-"""Environments stepped together: about as many as the fastest cache holds."""
+_TILE = 32
+"""Environments that are observed together, while the fastest cache still holds them."""
+_AHEAD = np.uint64(6)
+"""The environment whose data is fetched while this one is played."""
 
 
 class Mode(NamedTuple):
     """What a step is compiled for."""
 
     by_class: bool
+    plain: bool
+    """Whether an observation is the occupancies and no more."""
     histogram: bool
     reward: str
     stale: bool
@@ -31,8 +43,8 @@ class Mode(NamedTuple):
 
 
 class Setup(NamedTuple):
-    queue: Array
-    """uint32[envs]: room for the environments that have departures to play."""
+    rows: Array
+    """uint32[envs]: which row of the pools, or of the views, each environment shows."""
     levels: int
     """Of the histogram; zero for pools."""
     width: int
@@ -49,28 +61,72 @@ def stepper(mode: Mode) -> Callable[..., bool]:
     It dispatches, plays the departures up to the next arrival, and observes. If an action is out of
     range, it changes nothing and returns False.
     """
-    by_class, histogram, reward, stale, measured = mode
+    by_class, plain, histogram, kind, stale, measured = mode
     keep_order = by_class or histogram or stale or measured
-    expected = reward == "expected"
-    raw = reward == "utility"
+    expected = kind == "expected"
+    raw = kind == "utility"
     observe = _observer(stale)
 
     @inline
-    def account(state: State, setup: Setup, env: Any, at: Any, slot: Any, sign: float) -> Any:
-        """Book an event that has filled or freed a slot; return the reward up to the next."""
-        now = state.tape.time[at]
-        then = state.tape.time[at + 1]
-        lost = regret(state, env)
-        earned = (state.score[env] if raw else 0.0 - lost) * (then - now)
-        if measured:
-            now = min(max(now, setup.opens), setup.closes)
-            then = min(max(then, setup.opens), setup.closes)
-            state.ledger[env, slot[0], slot[1]] -= sign * now
-        state.totals[env, 0] += state.best[state.tasks[env]] * (then - now)
-        state.totals[env, 1] += lost * (then - now)
+    def dispatch(state: State, env: Any, action: Any) -> Any:
+        if stale:
+            views = state.views
+            if by_class:
+                row = current_row(views, env)
+                action = least_loaded(views.pools, row, action)
+                action = any_like(views.pools, row, action, views.streams[env, 1:])
+            send(views, env, action)
+        elif by_class:
+            action = least_loaded(state.pools, env, action)
+        return action
+
+    @inline
+    def play(state: State, setup: Setup, env: Any, action: Any) -> tuple[float, float]:
+        """Return the reward, summed over the pools, and the time that has passed."""
+        tape = state.tape
+        at = np.uint64(tape.cursor[env])
+        began = now = tape.time[at]
+        running = np.uint64(state.tasks[env])
+        slot = arrive(state, env, dispatch(state, env, action), running, keep_order)
+        running += ONE
+        score = state.score[env] + state.gain[slot]
+        hope = reward = best = utility = 0.0
         if expected:
-            state.outlook.score[env] += sign * state.outlook.gain[slot]
-        return earned
+            hope = state.outlook.score[env] + state.outlook.gain[slot]
+            reward = min(hope - state.outlook.best[running], 0.0)
+        if measured:
+            state.ledger[env, slot[0], slot[1]] -= _within(setup, now)
+        while True:
+            at += ONE
+            then = tape.time[at]
+            best += state.best[running] * (then - now)
+            utility += score * (then - now)
+            if measured:
+                counted = _within(setup, then) - _within(setup, now)
+                state.totals[0, env] += state.best[running] * counted
+                state.totals[1, env] += max(state.best[running] - score, 0.0) * counted
+            now = then
+            if tape.leaver[at] == ARRIVAL:
+                break
+            if stale:
+                before_departure(state.views, state.pools, env, now)
+            running -= ONE
+            slot = depart(state, env, tape.leaver[at], running, keep_order)
+            score -= state.gain[slot]
+            if expected:
+                hope -= state.outlook.gain[slot]
+            if measured:
+                state.ledger[env, slot[0], slot[1]] += _within(setup, now)
+        tape.cursor[env] = at
+        state.tasks[env] = running
+        state.score[env] = score
+        lost = max(best - utility, 0.0)  # only rounding could make it negative
+        if not measured:
+            state.totals[0, env] += best
+            state.totals[1, env] += lost
+        if expected:
+            state.outlook.score[env] = hope
+        return reward if expected else utility if raw else 0.0 - lost, now - began
 
     def step(
         state: State,
@@ -81,8 +137,6 @@ def stepper(mode: Mode) -> Callable[..., bool]:
         elapsed: Floats,
     ) -> bool:
         pools = state.pools
-        tape = state.tape
-        queue = setup.queue
         choices = len(pools.first) - 1 if by_class else len(pools.class_of)
         largest = np.uint64(0)
         for index in range(len(actions)):
@@ -91,47 +145,28 @@ def stepper(mode: Mode) -> Callable[..., bool]:
             return False
 
         per_pool = 1 / len(pools.class_of)
+        last = np.uint64(len(actions) - 1)
         for first in range(0, len(actions), _TILE):
             stop = min(first + _TILE, len(actions))
-            waiting = 0
             for env in range(np.uint64(first), np.uint64(stop)):
-                pool = np.uint32(actions[env])
-                at = tape.cursor[env]
+                coming = min(env + _AHEAD, last)
+                prefetch(state.tape.time, state.tape.cursor[coming] + 3)
+                prefetch(state.tape.leaver, state.tape.cursor[coming] + 3)
+                if keep_order:
+                    fetch(pools, coming)
+                    prefetch(
+                        state.host, np.int64(coming) * state.host.shape[1] + state.tasks[coming]
+                    )
+                    prefetch(state.host, np.int64(coming) * state.host.shape[1] + 8)
                 if stale:
-                    if by_class:
-                        views = state.views
-                        row = current_row(views, env)
-                        pool = least_loaded(views.pools, row, pool)
-                        pool = any_like(views.pools, row, pool, views.streams[env, 1:])
-                    send(state.views, env, pool)
-                elif by_class:
-                    pool = least_loaded(pools, env, pool)
-                slot = arrive(state, env, pool, keep_order)
-                earned = account(state, setup, env, at, slot, 1.0)
-                if expected:
-                    outlook = state.outlook
-                    earned = 0.0 - max(outlook.best[state.tasks[env]] - outlook.score[env], 0.0)
+                    fetch_views(state.views, coming)
+                earned, elapsed[env] = play(state, setup, env, np.uint32(actions[env]))
                 rewards[env] = earned * per_pool
-                elapsed[env] = tape.time[at]
-                waiting = _move_on(tape, env, at, queue, waiting)
-            # Departures are played in rounds, one for each environment that still has any. To
-            # finish each environment in turn would mispredict a branch at every other event.
-            while waiting:
-                queued = waiting
-                waiting = 0
-                for index in range(queued):
-                    env = queue[index]
-                    at = tape.cursor[env]
-                    if stale:
-                        before_departure(state.views, pools, env, tape.time[at])
-                    slot = depart(state, env, tape.leaver[at], keep_order)
-                    earned = account(state, setup, env, at, slot, -1.0)
-                    if not expected:
-                        rewards[env] += earned * per_pool
-                    waiting = _move_on(tape, env, at, queue, waiting)
-            for env in range(np.uint64(first), np.uint64(stop)):
-                elapsed[env] = tape.time[tape.cursor[env]] - elapsed[env]
-            observe(state, setup, first, stop, observations)
+            if not plain:
+                observe(state, setup, first, stop, observations)
+        if plain:
+            for at in range(len(observations)):
+                observations[at] = np.int32(pools.occupancy.flat[at])
         return True
 
     return kernel(step, variant="".join(f"_{part}" for part in mode))
@@ -152,31 +187,24 @@ def first_observer(stale: bool) -> Callable[[State, Setup, Array], None]:
 def _observer(stale: bool) -> Callable[[State, Setup, int, int, Array], None]:
     @inline
     def observe(state: State, setup: Setup, first: int, stop: int, observations: Array) -> None:
-        """Fill a flat array with what the dispatchers of the waiting tasks see."""
-        pools = state.pools
+        """Write what the dispatchers of the waiting tasks see, into a flat array."""
+        seen = state.pools
         width = setup.width
         if stale:
             views = state.views
-            for env in range(first, stop):
+            seen = views.pools
+            for env in range(np.uint64(first), np.uint64(stop)):
                 time = state.tape.time[state.tape.cursor[env]]
-                receive(views, pools, np.uint32(env), time)
-                row = current_row(views, np.uint32(env))
-                write_observation(views.pools, row, setup.levels, observations, env * width)
-                observations[(env + 1) * width - 1] = report_age(views, env, time)
-        elif setup.levels or width > len(pools.class_of):
-            for env in range(first, stop):
-                write_observation(pools, np.uint32(env), setup.levels, observations, env * width)
-        else:
-            occupancy = pools.occupancy.flat
-            for at in range(np.uint64(first * width), np.uint64(stop * width)):
-                observations[at] = np.int32(occupancy[at])
+                receive(views, state.pools, env, time)
+                setup.rows[env] = current_row(views, env)
+                age = report_age(views, env, time)
+                observations[np.uint64((np.int64(env) + 1) * width - 1)] = age
+        rows = setup.rows[first:stop]
+        write_observations(seen, rows, setup.levels, observations, first * width, width)
 
     return observe
 
 
 @inline
-def _move_on(tape: Tape, env: Any, at: Any, queue: Array, waiting: int) -> int:
-    """Go to the next event, and queue the environment if that is a departure."""
-    tape.cursor[env] = at + 1
-    queue[np.uint64(waiting)] = env
-    return waiting + int(tape.leaver[at + 1] != ARRIVAL)
+def _within(setup: Setup, time: float) -> float:
+    return min(max(time, setup.opens), setup.closes)

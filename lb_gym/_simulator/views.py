@@ -11,8 +11,9 @@ import numpy as np
 from lb_gym._jit import inline
 from lb_gym._model.reports import Periodic
 from lb_gym._model.system import System
-from lb_gym._simulator.draws import below, scramble
-from lb_gym._simulator.pools import Pools, allocate, move_up
+from lb_gym._simulator.draws import STRIDE, below, scramble, uniform
+from lb_gym._simulator.machine import LANES, copy_lanes, copy_words
+from lb_gym._simulator.pools import Pools, allocate, fetch, move_up
 from lb_gym._types import Array, Floats
 
 
@@ -69,6 +70,16 @@ def receive(views: Views, pools: Pools, env: Any, time: float) -> None:
 
 
 @inline
+def fetch_views(views: Views, env: Any) -> None:
+    """Ask the cache for those that the next step of an environment will touch."""
+    dispatchers = views.heard.shape[1]
+    coming = np.int64(uniform(views.streams[env, 0] + STRIDE) * dispatchers)
+    fetch(views.pools, current_row(views, env))
+    fetch(views.pools, _row(views, env, coming))
+    fetch(views.pools, _row(views, env, dispatchers))
+
+
+@inline
 def current_row(views: Views, env: Any) -> Any:
     """The view of the dispatcher that has the task."""
     return _row(views, env, views.dispatcher[env])
@@ -84,7 +95,7 @@ def send(views: Views, env: Any, pool: Any) -> None:
     row = current_row(views, env)
     tasks = views.pools.occupancy[row, pool]
     views.pools.occupancy[row, pool] = tasks + 1
-    move_up(views.pools, row, pool, tasks)
+    move_up(views.pools, row, pool, (views.pools.class_of[pool], tasks))
 
 
 @inline
@@ -100,16 +111,19 @@ def _report(views: Views, pools: Pools, env: Any, number: float) -> None:
 
 @inline
 def _copy(source: Pools, row: Any, target: Pools, target_row: Any) -> None:
-    for pool in range(len(source.class_of)):
-        target.occupancy[target_row, pool] = source.occupancy[row, pool]
-    for pool in range(len(source.class_of)):
-        target.order[target_row, pool] = source.order[row, pool]
-    for pool in range(len(source.class_of)):
-        target.position[target_row, pool] = source.position[row, pool]
-    for index in range(len(source.first) - 1):
-        stop = source.first[index + 1]
-        for level in range(source.boundary.shape[2]):
-            place = source.boundary[row, index, level]
-            if min(place, target.boundary[target_row, index, level]) == stop:
+    pools = len(source.class_of)
+    start, at = np.int64(row) * pools, np.int64(target_row) * pools
+    copy_words(source.occupancy, start, target.occupancy, at, pools)
+    copy_words(source.order, start, target.order, at, pools)
+    copy_words(source.position, start, target.position, at, pools)
+    classes, depth = source.boundary.shape[1:]
+    for index in range(classes):
+        start = (np.int64(row) * classes + index) * depth
+        at = (np.int64(target_row) * classes + index) * depth
+        for level in range(0, depth, LANES):
+            last = np.uint64(min(level + LANES, depth) - 1)
+            place = min(source.boundary[row, index, last], target.boundary[target_row, index, last])
+            first = np.int64(last) - (LANES - 1)
+            copy_lanes(source.boundary, start + first, target.boundary, at + first)
+            if place == source.first[index + 1]:
                 break  # no pool is this full in either, so they agree from here on
-            target.boundary[target_row, index, level] = place

@@ -111,6 +111,7 @@ def _run(
     from lb_gym.train._learning.trainer import Trainer, repeatable
 
     state = checkpoint or files.Checkpoint()
+    state.trusts_start = settings["warm_start"] == "tuned"
     with repeatable():
         trainer = Trainer(system, settings, state, hooks)
         if checkpoint is None:

@@ -6,6 +6,7 @@ other files that change are derived from it, so a kill between two writes loses 
 
 import contextlib
 import importlib.metadata
+import math
 import platform
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -50,6 +51,8 @@ class Checkpoint:
     rewards: dict[str, Array] = field(default_factory=dict)
     """The running moments by which rewards are scaled."""
     best: dict[str, Array] = field(default_factory=dict)
+    trusts_start: bool = False
+    """The first policy is near-optimal, so another must beat it by more than luck could give."""
 
     @property
     def steps(self) -> int:
@@ -58,7 +61,10 @@ class Checkpoint:
     @property
     def best_row(self) -> list[float]:
         """The row with the highest utility, and the latest of those."""
-        return max(reversed(self.curve), key=lambda row: row[2])
+        first, *later = self.curve
+        if self.trusts_start:
+            later = [row for row in later if row[4] - first[4] > math.hypot(row[5], first[5])]
+        return max(reversed([first, *later]), key=lambda row: row[2])
 
 
 def require_free(folder: Path, overwrite: bool) -> None:

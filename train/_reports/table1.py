@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from lb_gym._evaluation.plan import cores, make_plan
+from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.results import half_width
 from lb_gym._evaluation.simulation import Paths, simulate_rule
+from lb_gym._jit import cores
 from lb_gym._model.scenarios import make_system
 from lb_gym._tables import Table, estimate
 from lb_gym._theory.bounds import finite_bound, fluid_bound

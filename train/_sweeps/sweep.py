@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from lb_gym._checks import InputError, require_extra, whole
-from lb_gym._evaluation.plan import cores, make_plan
+from lb_gym._evaluation.plan import make_plan
 from lb_gym._files import locked, write_atomically
+from lb_gym._jit import cores
 from lb_gym._model.plain import to_plain
 from lb_gym._model.scenarios import Scenario, make_system, split_system
 from lb_gym._model.system import System

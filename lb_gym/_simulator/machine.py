@@ -1,0 +1,109 @@
+"""Operations that numba has no words for. Each has its meaning in plain Python beside it."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, overload
+
+from lb_gym._jit import OPTIONS, inline
+from lb_gym._types import Array
+
+LANES = 8
+_WORDS = ir.VectorType(ir.IntType(32), LANES)
+_SINGLES = ir.VectorType(ir.FloatType(), LANES)
+
+
+def prefetch(array: Array, at: Any) -> None:
+    """Ask for the cache line of `array.flat[at]`, which need not exist."""
+
+
+def copy_lanes(source: Array, start: Any, target: Array, at: Any) -> None:
+    """Of 32-bit numbers, by their flat places."""
+    target.flat[at : at + LANES] = source.flat[start : start + LANES]
+
+
+def share_lanes(source: Array, start: Any, stop: Any, size: Any, target: Array, at: Any) -> None:
+    """From 32-bit integers to single precision."""
+    counts = (stop - source.flat[start : start + LANES]).astype(np.float32)
+    target.flat[at : at + LANES] = counts / np.float32(size)
+
+
+def read_shared(array: Array, at: Any) -> Any:
+    """Read afresh what another thread may have written."""
+    return array[at]
+
+
+@inline
+def copy_words(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    if count < LANES:
+        for word in range(count):
+            target.flat[np.uint64(at + word)] = source.flat[np.uint64(start + word)]
+        return
+    for word in range(0, count - LANES, LANES):
+        copy_lanes(source, start + word, target, at + word)
+    copy_lanes(source, start + count - LANES, target, at + count - LANES)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, to: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [at]), to.as_pointer())
+
+
+def _spread(builder: Any, value: Any, kind: Any) -> Any:
+    single = builder.insert_element(kind(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(single, single, _WORDS(None))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _prefetch(typing: Any, array: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, *values, ir.IntType(8))
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, word(0), word(3), word(1)])
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _copy_lanes(typing: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        words = builder.load(_address(context, builder, source, *values[:2], _WORDS), align=4)
+        builder.store(words, _address(context, builder, target, *values[2:], _WORDS), align=4)
+
+    return types.void(source, types.int64, target, types.int64), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _share_lanes(
+    typing: Any, source: Any, start: Any, stop: Any, size: Any, target: Any, at: Any
+) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        words = builder.load(_address(context, builder, source, *values[:2], _WORDS), align=4)
+        counts = builder.sitofp(builder.sub(_spread(builder, values[2], _WORDS), words), _SINGLES)
+        shares = builder.fdiv(counts, _spread(builder, values[3], _SINGLES))
+        builder.store(shares, _address(context, builder, target, *values[4:], _SINGLES), align=4)
+
+    arguments = (source, types.int64, types.uint32, types.float32, target, types.int64)
+    return types.void(*arguments), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _read_shared(typing: Any, array: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values, ir.IntType(64))
+        return builder.load_atomic(address, "acquire", 8)
+
+    return types.int64(array, types.int64), generate
+
+
+_compiled_as = {"jit_options": OPTIONS | {"forceinline": True}, "strict": False}
+overload(prefetch, **_compiled_as)(lambda *_: lambda array, at: _prefetch(array, at))
+overload(read_shared, **_compiled_as)(lambda *_: lambda array, at: _read_shared(array, at))
+overload(copy_lanes, **_compiled_as)(lambda *_: lambda a, b, c, d: _copy_lanes(a, b, c, d))
+overload(share_lanes, **_compiled_as)(
+    lambda *_: lambda a, b, c, d, e, f: _share_lanes(a, b, c, d, e, f)
+)
