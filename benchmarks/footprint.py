@@ -89,14 +89,15 @@ def measure() -> Iterator[tuple[str, float, float, str]]:
         yield "lb-gym --help", median(lambda: lb_gym("--help")), 0.5, "s"
         yield "the environment's share of PPO", float(python(PPO_SHARE).output), 10, "%"
 
-        lb_gym("evaluate --horizon 1 --agents jlmu")  # compiles what follows
-        yield "solve hedge, n = 8", lb_gym("solve --n 8").seconds, 10, "s"
-        yield from both("solve hedge, n = 16", lb_gym("solve --n 16"), 60, 2000)
+        lb_gym("solve --scenario tiers --n 16")  # compiles what follows
         yield from both("solve tiers, n = 8", lb_gym("solve --scenario tiers --n 8"), 60, 2000)
+        yield from both("solve tiers, n = 16", lb_gym("solve --scenario tiers --n 16"), 60, 2000)
         refusal = "solve --scenario streaming --n 500"
         yield "refuse streaming, n = 500", median(lambda: lb_gym(refusal, status=2)), 2, "s"
 
         run = "evaluate --scenario streaming --agents jlmu --warmup 0 --replications 2"
+        lb_gym(f"{run} --n 100000 --horizon 0.01")  # compiles
+        lb_gym(f"{run} --horizon 1")
         million = lb_gym(f"{run} --n 1000000 --rho 10 --horizon 1")
         yield "n = 1,000,000, rho = 10: memory", million.megabytes, 1000, "MB"
         short, long = (lb_gym(f"{run} --horizon {horizon}").megabytes for horizon in (1e3, 1e5))
@@ -109,5 +110,7 @@ def measure() -> Iterator[tuple[str, float, float, str]]:
             usages.append(lb_gym(f"evaluate --trace {path}"))
         yield from both("5 million rows of numbers", usages[1], 60, 2000)
         yield from both("5 million rows of dates", usages[2], 60, 2000)
+        reading = python("import sys, lb_gym; lb_gym.read_trace(sys.argv[1])", str(path))
+        yield from both("reading those dates alone", reading, 8, 1500)
         yield "time for 5 times the rows", usages[1].seconds / usages[0].seconds, 5.5, "times"
         yield "memory for 5 times the rows", usages[1].megabytes / usages[0].megabytes, 5.5, "times"

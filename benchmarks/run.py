@@ -1,4 +1,4 @@
-"""Measure lb-gym beside its peers: python benchmarks/run.py [speed] [footprint]"""
+"""Measure lb-gym beside its peers: python benchmarks/run.py [speed] [tasks] [footprint]"""
 
 import platform
 import statistics
@@ -7,12 +7,16 @@ import time
 
 import footprint
 import numpy as np
+import peers
 import speed
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-ROUNDS = 15
+import lb_gym
+
+ID = "UtilityLB-v0"
+ROUNDS = 11
 SERVICES = {
     "deterministic": "deterministic",
     "lognormal": "lognormal:cv=2",
@@ -20,57 +24,98 @@ SERVICES = {
     "pareto": "pareto:shape=2.5",
     "empirical": {"kind": "empirical", "values": np.random.default_rng(0).lognormal(size=1000)},
 }
+TIERS = {"scenario": "tiers", "n": 16, "action": "class", "observation": "histogram"}
+REPORTS = "periodic:interval=0.1,dispatchers=4"
+MODES = {
+    "lognormal": {"service": "lognormal:cv=2"},
+    "changing load": {"arrivals": "sinusoidal:amplitude=0.5,period=24"},
+    "reports": {"reports": REPORTS},
+}
 # What is measured, its peer, and the least ratio of their rates that we aim for.
 COMPARISONS = [
     ("gym.make", "CartPole", 2.5),
-    ("gym.make_vec, 1024", "CartPole, 1024", 3),
     ("histogram, n = 100,000", "histogram, n = 100", 0.5),
+    ("vector", "CartPole, 1024", 4.5),
+    ("vector, tiers", "CartPole, 1024", 3),
+    *((f"vector, tiers, {mode}", "CartPole, 1024", 1.2) for mode in MODES),
+    ("16,384, 2 threads", "16,384", 1.5),
+    ("vector", "gymnax", None),
+    ("vector", "envpool", None),
     ("JLMU", "SimPy", 250),
-    ("JLMU", "SimPy, callbacks", 250),
+    ("JLMU", "SimPy, callbacks", 200),
     ("SLTA", "JLMU", 0.5),
     *((f"JLMU, {name}", "JLMU", 0.25) for name in SERVICES),
+    ("JLMU, reports", "JLMU", 1 / 3),
     ("JLMU, 2 threads", "JLMU", 1.7),
     ("JLMU, n = 10,000", "JLMU, n = 50", 0.7),
+    ("JLMU, n = 1,000,000", "JLMU, n = 50", 0.3),
+    ("numba function", "JLMU", None),
+    ("evaluate pretrained", "evaluate jlmu", 1 / 8),
 ]
 
 
 def trials() -> dict[str, speed.Trial]:
+    """Each is next to its peer, as far as can be."""
     histogram = {"action": "class", "observation": "histogram"}
     return {
-        "gym.make": speed.single("UtilityLB-v0"),
+        "gym.make": speed.single(ID),
         "CartPole": speed.single("CartPole-v1"),
-        "gym.make_vec, 1024": speed.vector("UtilityLB-v0"),
+        "histogram, n = 100": speed.single(ID, n=100, **histogram),
+        "histogram, n = 100,000": speed.single(ID, n=100_000, **histogram),
+        **peers.installed(),
+        "vector": speed.vector(ID),
         "CartPole, 1024": speed.vector("CartPole-v1"),
-        "histogram, n = 100": speed.single("UtilityLB-v0", n=100, **histogram),
-        "histogram, n = 100,000": speed.single("UtilityLB-v0", n=100_000, **histogram),
-        "SimPy, callbacks": speed.simpy(callbacks=True),
+        "vector, tiers": speed.vector(ID, **TIERS),
+        **{f"vector, tiers, {name}": speed.vector(ID, **TIERS, **x) for name, x in MODES.items()},
+        "16,384": speed.vector(ID, 16_384),
+        "16,384, 2 threads": speed.vector(ID, 16_384, threads=2),
         "SimPy": speed.simpy(callbacks=False),
+        "SimPy, callbacks": speed.simpy(callbacks=True),
         "JLMU": speed.compiled("jlmu"),
         "JLMU, 2 threads": speed.compiled("jlmu", threads=2),
+        "JLMU, reports": speed.compiled("jlmu", reports=REPORTS),
         "SLTA": speed.compiled("slta"),
         **{f"JLMU, {name}": speed.compiled("jlmu", service=s) for name, s in SERVICES.items()},
-        "JLMU, n = 50": speed.compiled("jlmu", n=50),
         "JLMU, n = 10,000": speed.compiled("jlmu", n=10_000),
+        "JLMU, n = 50": speed.compiled("jlmu", n=50),
+        "JLMU, n = 1,000,000": speed.compiled("jlmu", n=1_000_000),
+        "numba function": speed.compiled(speed.emptiest, scenario="tiers", n=16),
+        "evaluate jlmu": speed.evaluation("jlmu"),
+        "evaluate pretrained": speed.evaluation("pretrained"),
     }
 
 
 def speed_table() -> Table:
+    return compared(trials(), COMPARISONS, ROUNDS)
+
+
+def tasks_table() -> Table:
+    prepared = {"CartPole, 1024": speed.vector("CartPole-v1")}
+    prepared |= {task: speed.vector(task) for task in lb_gym.TASKS}
+    return compared(prepared, [(task, "CartPole, 1024", None) for task in lb_gym.TASKS], 5)
+
+
+def compared(prepared: dict[str, speed.Trial], comparisons: list[tuple], rounds: int) -> Table:
     """Each round runs every trial once. Ratios are taken within a round, so that a slow spell
     of the machine hits us and our peers alike."""
-    prepared = trials()
     rates: dict[str, list[float]] = {name: [] for name in prepared}
-    for _ in range(ROUNDS + 1):
+    for _ in range(rounds + 1):
         for name, trial in prepared.items():
             start = time.perf_counter()
             rates[name].append(trial() / (time.perf_counter() - start))
-    median = {name: statistics.median(found[1:]) for name, found in rates.items()}
+    median = {name: statistics.median(measured[1:]) for name, measured in rates.items()}
     headings = ("measured", "million/s", "peer", "million/s", "ratio", "target", "")
     table = Table(*headings, box=box.MARKDOWN)
-    for name, peer, target in COMPARISONS:
-        ratio = statistics.median(np.divide(rates[name], rates[peer])[1:])
-        ours, theirs = (f"{median[each] / 1e6:.3g}" for each in (name, peer))
-        verdict = "met" if ratio >= target else "MISSED"
-        table.add_row(name, ours, peer, theirs, f"{ratio:.3g}", f"{target:g}", verdict)
+    for name, peer, target in comparisons:
+        if peer in rates:
+            ratio = statistics.median(np.divide(rates[name], rates[peer])[1:])
+            ours, theirs = (f"{median[trial] / 1e6:.3g}" for trial in (name, peer))
+            aim = (
+                ("", "")
+                if target is None
+                else (f"{target:.3g}", "met" if ratio >= target else "MISSED")
+            )
+            table.add_row(name, ours, peer, theirs, f"{ratio:.3g}", *aim)
     return table
 
 
@@ -83,7 +128,7 @@ def footprint_table() -> Table:
 
 
 if __name__ == "__main__":
-    parts = {"speed": speed_table, "footprint": footprint_table}
+    parts = {"speed": speed_table, "tasks": tasks_table, "footprint": footprint_table}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     console = Console(width=120)

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import numba
 import numpy as np
 from simpy_model import CallbackModel, Model
 
 import lb_gym
+from lb_gym._envs.options import Interface
 from lb_gym._evaluation.plan import make_plan
+from lb_gym._evaluation.policies import as_policy
 from lb_gym._evaluation.simulation import simulate_rule
-from lb_gym.agents._plumbing.registry import build
 
 Trial = Callable[[], int]
 
@@ -31,25 +33,43 @@ def single(name: str, **arguments: Any) -> Trial:
     return trial
 
 
-def vector(name: str) -> Trial:
-    envs = gym.make_vec(name, num_envs=1024)
+def vector(name: str, count: int = 1024, threads: int = 1, **arguments: Any) -> Trial:
+    """Whole episodes with their resets, since some workloads do more at the start of one."""
+    ours = name != "CartPole-v1"
+    envs = gym.make_vec(name, num_envs=count, **arguments | ({"threads": threads} if ours else {}))
     envs.reset(seed=0)
-    actions = np.random.default_rng(0).integers(envs.single_action_space.n, size=(1002, 1024))
+    actions = np.random.default_rng(0).integers(envs.single_action_space.n, size=(64, count))
+    episode = envs.max_episode_steps + 1 if ours else 501
+    steps = episode * max(1, 1002 * 1024 // (episode * count))
 
     def trial() -> int:
-        for row in actions:
-            envs.step(row)
-        return actions.size
+        for step in range(steps):
+            envs.step(actions[step % 64])
+        return steps * count
 
     return trial
 
 
-def compiled(agent: str, n: int = 500, threads: int = 1, service: Any = None) -> Trial:
-    """The event loop of `evaluate` on `streaming`, alone: no baseline, warm-up or bounds."""
-    system = lb_gym.make_system("streaming", n=n, service=service)
-    rule = build(agent, system, {})
-    plan = make_plan(system, horizon=2e6 / (n * system.rho), warmup=0, replications=4)
+def compiled(
+    agent: Any, threads: int = 1, scenario: str = "streaming", n: int = 500, **arguments: Any
+) -> Trial:
+    """The event loop of `evaluate`, alone: no baseline, warm-up or bounds. Setting up counts."""
+    system = lb_gym.make_system(scenario, n=n, **arguments)
+    rule = as_policy(agent, Interface(system)).rule
+    tasks = n * system.rho
+    plan = make_plan(system, max(1e6 / tasks, 1), warmup=0, replications=4 if tasks < 1e6 else 1)
     return lambda: simulate_rule(system, rule, plan, threads, lambda _: None).events
+
+
+def evaluation(agent: str) -> Trial:
+    """A whole call, which for any agent simulates JLMU too."""
+    system = lb_gym.make_system("tiers", n=16)
+    return lambda: lb_gym.evaluate(system, [agent], optimum=False, threads=1)[0].events
+
+
+@numba.njit
+def emptiest(observation: np.ndarray) -> int:
+    return np.argmin(observation)
 
 
 def simpy(callbacks: bool) -> Trial:

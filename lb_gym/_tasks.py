@@ -32,24 +32,32 @@ _NEARLY_FULL = {
 
 TASKS: Mapping[str, Task] = MappingProxyType(
     {
-        "UtilityLB-Tiny-v0": Task({"scenario": "hedge", "n": 4}, _BY_CLASS, 500, 0, "optimal"),
-        "UtilityLB-Small-v0": Task({"scenario": "tiers", "n": 4}, _BY_CLASS, 1000, 0, "optimal"),
-        "UtilityLB-Medium-v0": Task({"scenario": "tiers", "n": 16}, _BY_CLASS, 2000, 0, "optimal"),
+        "UtilityLB-Tiny-v0": Task({"scenario": "hedge", "n": 4}, _BY_CLASS, 500, -5.03, "optimal"),
+        "UtilityLB-Small-v0": Task(
+            {"scenario": "tiers", "n": 4}, _BY_CLASS, 1000, -11.98, "optimal"
+        ),
+        "UtilityLB-Medium-v0": Task(
+            {"scenario": "tiers", "n": 16}, _BY_CLASS, 2000, -3.474, "optimal"
+        ),
         "UtilityLB-Large-v0": Task(
-            {"scenario": _NEARLY_FULL}, _BY_CLASS, 10_000, 0, str(_POLICIES / "best-large.toml")
+            {"scenario": _NEARLY_FULL},
+            _BY_CLASS,
+            10_000,
+            -0.717,
+            str(_POLICIES / "best-large.toml"),
         ),
         "UtilityLB-Wave-v0": Task(
             {"scenario": "tiers", "n": 16, "arrivals": "sinusoidal:amplitude=0.8,period=10"},
             _BY_CLASS | {"reward": "regret", "observe_load": True},
             2000,
-            0,
+            -4.138,
             str(_POLICIES / "best-wave.toml"),
         ),
         "UtilityLB-Stale-v0": Task(
             {"scenario": "tiers", "n": 16, "reports": "periodic:interval=0.1,dispatchers=16"},
             {"action": "pool", "observation": "pools", "reward": "expected"},
             2000,
-            0,
+            -7.26,
             str(_POLICIES / "best-stale.toml"),
         ),
     }

@@ -104,6 +104,17 @@ class Evaluation:
         return summary(fields.pop("system")) | fields
 
 
+def ceiling_of(evaluation: Evaluation) -> tuple[str, float]:
+    """The lowest value that no policy is known to pass, with its name."""
+    ceilings = {
+        "optimum": evaluation.optimal,
+        "tight bound": evaluation.tight_bound,
+        "finite bound": evaluation.finite_bound,
+        "bound along the path": evaluation.path_bound,
+    }
+    return next((name, value) for name, value in ceilings.items() if value is not None)
+
+
 def table_of(evaluation: Evaluation) -> Table:
     rows = [_cells(evaluation, result) for result in evaluation.results]
     headings = [heading for heading in rows[0] if any(row[heading] != MISSING for row in rows)]

@@ -1,6 +1,7 @@
 """Recorded tasks."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Self
@@ -102,10 +103,13 @@ class Trace:
         if not (0 < cut < len(self) and 0 < self.starts[cut] < self.span):
             raise InputError(f"A holdout of {holdout:g} leaves one part of the trace empty.")
         time = float(self.starts[cut])
-        return (
-            self._with(self.starts[:cut], np.minimum(self.ends[:cut], time), time),
-            self._with(self.starts[cut:] - time, self.ends[cut:] - time, self.span - time),
-        )
+        earlier = self._with(self.starts[:cut], np.minimum(self.ends[:cut], time), time)
+        later = self._with(self.starts[cut:] - time, self.ends[cut:] - time, self.span - time)
+        if self.reading is not None:
+            for part, which in ((earlier, "first"), (later, "last")):
+                note = f"the {which} of {len(self):,}, whose first and last time and mean duration follow"
+                part.reading = dataclasses.replace(self.reading, notes=(*self.reading.notes, note))
+        return earlier, later
 
     def _with(self, starts: Floats, ends: Floats, span: float) -> "Trace":
         other = copy.copy(self)

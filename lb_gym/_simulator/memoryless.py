@@ -15,7 +15,7 @@ from lb_gym._simulator.tape import ARRIVAL, Block, Tape
 from lb_gym._types import Array, Floats
 
 _BATCH = 256
-_ROUND = 32
+_ROUND = 16
 """Batches are a multiple of this, which is what one turn of a vector loop takes."""
 
 

@@ -62,7 +62,7 @@ class Simulator:
         # Long enough to hide Python and one pass over the pools; short enough for the cache.
         rows = len(system.classes) * _copies(system)
         usual = min(16384, 2**17 // envs, 2**17 // rows)
-        self._block_steps = min(episode_steps, max(48, usual, system.n // 16 // rows))
+        self._block_steps = min(episode_steps, max(64, usual, system.n // 16 // rows))
         self._utility = _Tables(system, expected=False)
         self._outlook = _Tables(system, expected=True)
 

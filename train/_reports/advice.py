@@ -10,15 +10,14 @@ from lb_gym._evaluation.results import Evaluation, table_of
 from lb_gym._model.measured import Measured
 from lb_gym._model.system import System, ranking
 from lb_gym._model.trace_summary import describe_trace
-from lb_gym._tables import Table, estimate, percent_of
+from lb_gym._tables import Table
 from lb_gym._text import COLOURS, plot_text
 from lb_gym._types import Floats
 from lb_gym.train._reports.comparison import draw_gains
 from lb_gym.train._reports.figures import agent_style, new_figure
 from lb_gym.train._reports.page import Section, write_report
+from lb_gym.train._reports.verdict import verdict
 
-_WORTH_A_CHANGE = 0.1
-"""In percent."""
 _CLASSES_DRAWN = 6
 _BINS = 400
 
@@ -32,47 +31,6 @@ def write_advice(folder: Path, evaluation: Evaluation) -> Path:
         _occupancies(evaluation),
     ]
     return write_report(folder, f"Load balancing on {evaluation.system.name}", sections)
-
-
-def verdict(evaluation: Evaluation) -> str:
-    """The first agent stands for the rule that is in use."""
-    present, *others = evaluation.results
-    ceilings = (evaluation.optimal, evaluation.tight_bound, evaluation.finite_bound)
-    ceiling = next(value for value in (*ceilings, evaluation.path_bound) if value is not None)
-    room = percent_of(max(ceiling - present.utility, 0) + (present.ci95 or 0), present.utility)
-    limit = (
-        ""
-        if room is None
-        else f" No policy could gain more than {math.ceil(100 * room) / 100:.2f}% over it."
-    )
-    if not others:
-        return f"Only your present rule, {present.agent}, was tried.{limit}"
-    best = max(others, key=lambda result: result.gain)
-    gain = best.gain - present.gain
-    errors = (best.gain_ci95, present.gain_ci95)
-    error = None if None in errors else sum(error or 0 for error in errors)
-    percent = percent_of(gain, present.utility)
-    if gain <= 1e-12 or (percent is not None and percent < _WORTH_A_CHANGE):
-        sure = (
-            error is not None
-            and (percent_of(gain + error, present.utility) or 0) < 2 * _WORTH_A_CHANGE
-        )
-        if sure or evaluation.system.trace is not None:
-            return (
-                f"Your present rule, {present.agent}, is as good as any that was tried: none gains "
-                f"{_WORTH_A_CHANGE:g}% over it.{limit}"
-            )
-    if error is None or gain <= error:
-        return f"The run is too short to tell {best.agent} from {present.agent}.{limit}"
-    shown = (
-        estimate(gain, error)
-        if percent is None
-        else estimate(percent, percent_of(error, present.utility), most=2) + "%"
-    )
-    scope = " That holds for these recorded tasks; other days will differ." * bool(
-        evaluation.system.trace
-    )
-    return f"{best.agent} earns {shown} more than your present rule, {present.agent}.{scope}{limit}"
 
 
 def _policies(evaluation: Evaluation) -> Section:
@@ -157,7 +115,7 @@ def _occupancies(evaluation: Evaluation) -> Section:
             if (shares := evaluation[name].occupancy[index]) is not None:
                 seen = np.flatnonzero(np.array(shares) > 1e-3 * max(shares))
                 tasks = np.arange(seen[0], seen[-1] + 1)
-                style = agent_style(name, names) | {"lw": 1, "fillstyle": "none"}
+                style = agent_style(name, names) | {"color": COLOURS[chosen.index(name)], "lw": 1}
                 (lines[name],) = axes.plot(tasks, 100 * np.array(shares)[tasks], **style)
             axes.set(title=plot_text(system.class_names[index]), xlabel="tasks in a pool")
             axes.locator_params("x", integer=True)

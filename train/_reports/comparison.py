@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lb_gym._evaluation.results import Evaluation
+from lb_gym._evaluation.results import Evaluation, ceiling_of
 from lb_gym._tables import percent_of
 from lb_gym._text import plot_text
 from lb_gym.train._reports.figures import BOUND_STYLES, agent_style
@@ -31,13 +31,7 @@ def draw_gains(axes: Any, evaluation: Evaluation) -> None:
             ha="center",
             fontsize=8,
         )
-    ceilings = {
-        "optimum": evaluation.optimal,
-        "tight bound": evaluation.tight_bound,
-        "finite bound": evaluation.finite_bound,
-        "bound along the path": evaluation.path_bound,
-    }
-    name, ceiling = next((name, x) for name, x in ceilings.items() if x is not None)
+    name, ceiling = ceiling_of(evaluation)
     axes.axvline(scale * (ceiling - greedy), label=name, **BOUND_STYLES["finite bound"])
     axes.axvline(0, color="0.75", lw=1, zorder=0)
     axes.set_yticks(range(len(names)), [plot_text(name[-40:]) for name in names])

@@ -10,14 +10,13 @@ from lb_gym.agents._tuning.search import tune
 from lb_gym.train._cli.flags import Evaluate
 from lb_gym.train._cli.inputs import system_of, system_of_first_run
 from lb_gym.train._cli.terminal import print_json, say
-
-_PRESENT_RULES = ("least-conn", "sed", "weighted-random", "first-fit", "least-request")
+from lb_gym.train._reports.verdict import BALANCERS_RULES, verdict
 
 
 def run(flags: Evaluate) -> None:
     names = flags.agents
     if names is None and flags.report is not None and not flags.exact:
-        names = (*_PRESENT_RULES, "jlmu", "tuned")
+        names = (*BALANCERS_RULES, "jlmu", "tuned")
     elif names is None:
         names = ("jlmu", "whittle") if flags.exact else ("jlmu", "slta", "whittle")
     if flags.report is not None and flags.report.is_file():
@@ -33,7 +32,7 @@ def run(flags: Evaluate) -> None:
         evaluation = evaluate(system, agents, **{name: getattr(flags, name) for name in settings})
     advice = {}
     if flags.report is not None:
-        from lb_gym.train._reports.advice import verdict, write_advice
+        from lb_gym.train._reports.advice import write_advice
 
         advice = {
             "verdict": verdict(evaluation),

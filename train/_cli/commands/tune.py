@@ -3,7 +3,7 @@
 import dataclasses
 
 from lb_gym._checks import InputError
-from lb_gym._evaluation.results import half_width
+from lb_gym._evaluation.results import ceiling_of, half_width
 from lb_gym._evaluation.suite import evaluate
 from lb_gym._files import write_atomically
 from lb_gym._model.scenarios import split_system
@@ -40,13 +40,7 @@ def run(flags: Tune) -> None:
     if holdout is not None:
         result = dataclasses.replace(result, gain_ci95=_spread_over_time(unseen, rule))
         evaluation = dataclasses.replace(evaluation, results=[result, evaluation[1]])
-    ceilings = (
-        evaluation.optimal,
-        evaluation.tight_bound,
-        evaluation.finite_bound,
-        evaluation.path_bound,
-    )
-    ceiling = next(value for value in ceilings if value is not None)
+    ceiling = ceiling_of(evaluation)[1]
     distance = max(ceiling - result.utility, 0) + (result.ci95 or 0)
     if flags.json:
         extra = {"policy": in_words(rule), "file": flags.out and str(flags.out)}
