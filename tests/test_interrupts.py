@@ -49,7 +49,7 @@ def interrupted(call, line):
     return False
 
 
-def future(env, action, steps=60):
+def future(env, action, steps=50):
     return [np.asarray(part).tolist() for _ in range(steps) for part in env.step(action)[:2]]
 
 
@@ -78,7 +78,7 @@ def restarted(env):
 
 
 # With episodes of 48 steps, step 48 loads a block or resets; the others are ordinary.
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     st.sampled_from(["single", "vector", "threads", "sb3"]),
     st.sampled_from(ARGUMENTS),

@@ -14,14 +14,15 @@ from typing import Any
 import numpy as np
 
 from lb_gym._jit import always_alike, kernel
-from lb_gym._simulator.machine import read_shared
+from lb_gym._simulator.machine import give_way, read_shared
 from lb_gym._types import Array
 
 _GIVEN, _DONE, _NEVER = 0, 8, 16
 """Places of the counters, each on a cache line of its own."""
-_PATIENCE = 4_000_000
-_HEAD_START = 20_000
-"""Both in reads of a counter. The second lets the worker get through Python with the GIL free."""
+_READS_IN_A_ROW = 4096
+_PATIENCE = 3_000_000
+_HEAD_START = 12_000
+"""All in reads of a counter. The last lets the worker get through Python with the GIL free."""
 
 
 class Worker:
@@ -73,3 +74,5 @@ def _tell_and_watch(
     counters[ours] = value
     while reads and read_shared(counters, theirs) < awaited:
         reads -= 1
+        if not reads % _READS_IN_A_ROW:
+            give_way()

@@ -111,13 +111,14 @@ def evaluate(
         "finite_bound": finite_bound(system) if system.stationary else None,
         "tight_bound": tight,
     }
+    for row in measured:
+        row |= {f"below_{k}": None if x is None else x - row["utility"] for k, x in bounds.items()}
     results = [
         Result(
             agent=name,
             gap_closed=None if gap is None else row["gain"] / gap,
             gain_percent=percent_of(row["gain"], row["utility"] - row["gain"]),
-            **row
-            | {f"below_{k}": None if x is None else x - row["utility"] for k, x in bounds.items()},
+            **row,
         )
         for (name, _), row in zip(policies, measured, strict=True)
     ]

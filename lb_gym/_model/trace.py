@@ -107,7 +107,7 @@ class Trace:
         later = self._with(self.starts[cut:] - time, self.ends[cut:] - time, self.span - time)
         if self.reading is not None:
             for part, which in ((earlier, "first"), (later, "last")):
-                note = f"the {which} of {len(self):,}, whose first and last time and mean duration follow"
+                note = f"the {which} of {len(self):,}, whose times and mean duration follow"
                 part.reading = dataclasses.replace(self.reading, notes=(*self.reading.notes, note))
         return earlier, later
 

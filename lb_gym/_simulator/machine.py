@@ -1,5 +1,7 @@
 """Operations that numba has no words for. Each has its meaning in plain Python beside it."""
 
+import os
+import time
 from typing import Any
 
 import numpy as np
@@ -30,13 +32,18 @@ def share_lanes(source: Array, start: Any, stop: Any, size: Any, target: Array, 
     target.flat[at : at + LANES] = counts / np.float32(size)
 
 
+def give_way() -> None:
+    """Let another thread have this core, if one is waiting for it."""
+    time.sleep(0)
+
+
 def read_shared(array: Array, at: Any) -> Any:
     """Read afresh what another thread may have written."""
     return array[at]
 
 
 @inline
-def copy_words(source: Array, start: int, target: Array, at: int, count: int) -> None:
+def copy_words(source: Array, start: Any, target: Array, at: Any, count: int) -> None:
     if count < LANES:
         for word in range(count):
             target.flat[np.uint64(at + word)] = source.flat[np.uint64(start + word)]
@@ -46,7 +53,8 @@ def copy_words(source: Array, start: int, target: Array, at: int, count: int) ->
     copy_lanes(source, start + count - LANES, target, at + count - LANES)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, to: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, values: Any, to: Any) -> Any:
+    array, at = values
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [at]), to.as_pointer())
 
@@ -59,7 +67,7 @@ def _spread(builder: Any, value: Any, kind: Any) -> Any:
 @intrinsic  # type: ignore[untyped-decorator]
 def _prefetch(typing: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, array, *values, ir.IntType(8))
+        address = _address(context, builder, array, values, ir.IntType(8))
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
@@ -71,8 +79,8 @@ def _prefetch(typing: Any, array: Any, at: Any) -> Any:
 @intrinsic  # type: ignore[untyped-decorator]
 def _copy_lanes(typing: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        words = builder.load(_address(context, builder, source, *values[:2], _WORDS), align=4)
-        builder.store(words, _address(context, builder, target, *values[2:], _WORDS), align=4)
+        words = builder.load(_address(context, builder, source, values[:2], _WORDS), align=4)
+        builder.store(words, _address(context, builder, target, values[2:], _WORDS), align=4)
 
     return types.void(source, types.int64, target, types.int64), generate
 
@@ -82,10 +90,10 @@ def _share_lanes(
     typing: Any, source: Any, start: Any, stop: Any, size: Any, target: Any, at: Any
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        words = builder.load(_address(context, builder, source, *values[:2], _WORDS), align=4)
+        words = builder.load(_address(context, builder, source, values[:2], _WORDS), align=4)
         counts = builder.sitofp(builder.sub(_spread(builder, values[2], _WORDS), words), _SINGLES)
         shares = builder.fdiv(counts, _spread(builder, values[3], _SINGLES))
-        builder.store(shares, _address(context, builder, target, *values[4:], _SINGLES), align=4)
+        builder.store(shares, _address(context, builder, target, values[4:], _SINGLES), align=4)
 
     arguments = (source, types.int64, types.uint32, types.float32, target, types.int64)
     return types.void(*arguments), generate
@@ -94,15 +102,19 @@ def _share_lanes(
 @intrinsic  # type: ignore[untyped-decorator]
 def _read_shared(typing: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, array, *values, ir.IntType(64))
+        address = _address(context, builder, array, values, ir.IntType(64))
         return builder.load_atomic(address, "acquire", 8)
 
     return types.int64(array, types.int64), generate
 
 
+_sched_yield = types.ExternalFunction("sched_yield", types.int32())
 _compiled_as = {"jit_options": OPTIONS | {"forceinline": True}, "strict": False}
 overload(prefetch, **_compiled_as)(lambda *_: lambda array, at: _prefetch(array, at))
 overload(read_shared, **_compiled_as)(lambda *_: lambda array, at: _read_shared(array, at))
+overload(give_way, **_compiled_as)(
+    lambda: (lambda: _sched_yield()) if hasattr(os, "sched_yield") else (lambda: 0)
+)
 overload(copy_lanes, **_compiled_as)(lambda *_: lambda a, b, c, d: _copy_lanes(a, b, c, d))
 overload(share_lanes, **_compiled_as)(
     lambda *_: lambda a, b, c, d, e, f: _share_lanes(a, b, c, d, e, f)

@@ -185,7 +185,7 @@ def _player(code: Code, stale: bool, large: bool) -> Callable[..., int]:
 def _fetch_ahead(state: State, at: Any, stop: Any) -> None:
     """The tape says who will leave: fetch the task, later its pool, and later that pool's place."""
     pools, leaver = state.pools, state.tape.leaver
-    last = np.uint32(state.host.shape[1] - 1)
+    last: Any = np.uint32(state.host.shape[1] - 1)
     prefetch(state.host, min(leaver[min(at + _AHEAD + _AHEAD + _AHEAD, stop)], last))
     pool = state.host[0, min(leaver[min(at + _AHEAD + _AHEAD, stop)], last)]
     prefetch(pools.occupancy, pool)

@@ -98,7 +98,7 @@ def read_checkpoint(run: SavedRun) -> Checkpoint:
     if not (run.folder / CHECKPOINT).exists() and not run.manifest.get("progress"):
         return Checkpoint()
     arrays = read_arrays(run.folder / CHECKPOINT)
-    parts = {
+    parts: dict[str, Any] = {
         part: {k.split("/")[1]: v for k, v in arrays.items() if k.startswith(f"{part}/")}
         for part in _PARTS
     }
