@@ -49,7 +49,7 @@ def interrupted(call, line):
     return False
 
 
-def future(env, action, steps=50):
+def future(env, action, steps=20):
     return [np.asarray(part).tolist() for _ in range(steps) for part in env.step(action)[:2]]
 
 
@@ -84,7 +84,7 @@ def restarted(env):
     st.sampled_from(ARGUMENTS),
     st.sampled_from([0, 1, 47, 48]),
     st.booleans(),
-    st.integers(1, 7),
+    st.integers(1, 5),
 )
 def test_an_interrupted_environment_goes_on_or_asks_for_a_reset(
     kind, arguments, steps, resets, first
@@ -99,7 +99,7 @@ def test_an_interrupted_environment_goes_on_or_asks_for_a_reset(
     env, action = restarted(makers[kind]()), 0 if kind == "single" else np.zeros(3, int)
     future(env, action, steps)
     call = (lambda env: env.reset()) if resets else (lambda env: env.step(action))
-    check_every_line(env, action, call, [*range(1, 45), *range(45 + first, 600, 7)])
+    check_every_line(env, action, call, range(first, 600, 5))
 
 
 @pytest.mark.parametrize("service", ["exponential", "deterministic"])

@@ -19,6 +19,8 @@ from lb_gym._simulator.views import before_departure, current_row, receive, repo
 from lb_gym._types import Array, Floats
 
 _SECONDS_IN_A_CALL = 0.05
+_CALLS_THAT_REPAY = 40
+"""Skipping numba's dispatch takes as long to set up as this many dispatches."""
 _IN_CACHE = 150_000
 """Past this many pools and tasks, it pays to fetch them ahead."""
 _AHEAD = np.uint64(12)
@@ -57,12 +59,12 @@ class Run:
         self.memory = np.zeros((dispatchers, rule.memory_size), np.int64)
         self.time = 0.0
         self._rule = rule
-        self._play = always_alike(
-            _player(rule.code(system), system.reports is not None, footprint(system) > _IN_CACHE)
+        self._play = _player(
+            rule.code(system), system.reports is not None, footprint(system) > _IN_CACHE
         )
         self._stream = np.array([rule_key], np.uint64)
         self._levels = 0
-        self._events = self._arrivals = self._step_in_block = 0
+        self._calls = self._events = self._arrivals = self._step_in_block = 0
         self._events_in_a_call = 4096
 
     def advance(self, until: float, tick: Callable[[float], None] = lambda time: None) -> None:
@@ -98,6 +100,9 @@ class Run:
             self._parameters = self._rule.parameters(self._levels)
         block_load = self.simulator.block.load
         load = _CONSTANT_LOAD if block_load is None else block_load[0, self._step_in_block :]
+        self._calls += 1
+        if self._calls == _CALLS_THAT_REPAY:
+            self._play = always_alike(self._play)
         began = clock.perf_counter()
         arrivals = self._play(
             state, self._parameters, self.memory, self._stream, load, self.time, stop, float(end)
@@ -184,8 +189,9 @@ def _player(code: Code, stale: bool, large: bool) -> Callable[..., int]:
 @inline
 def _fetch_ahead(state: State, at: Any, stop: Any) -> None:
     """The tape says who will leave: fetch the task, later its pool, and later that pool's place."""
-    pools, leaver = state.pools, state.tape.leaver
-    last: Any = np.uint32(state.host.shape[1] - 1)
+    pools = state.pools
+    leaver: Any = state.tape.leaver
+    last = np.uint32(state.host.shape[1] - 1)
     prefetch(state.host, min(leaver[min(at + _AHEAD + _AHEAD + _AHEAD, stop)], last))
     pool = state.host[0, min(leaver[min(at + _AHEAD + _AHEAD, stop)], last)]
     prefetch(pools.occupancy, pool)

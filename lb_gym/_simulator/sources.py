@@ -24,7 +24,6 @@ class RandomTasks:
         tasks: int | None,
     ) -> None:
         self._arrivals = arrivals
-        self._sample = sample.dispatch(type(arrivals))
         self._durations = durations
         self._rate = mean_tasks * mu
         self._mu = mu
@@ -36,7 +35,7 @@ class RandomTasks:
 
     def take(self, count: int) -> Tasks:
         now = self._now
-        times, factors, phases = self._sample(self._arrivals, self._rng, self._rate, now, count)
+        times, factors, phases = sample(self._arrivals, self._rng, self._rate, now, count)
         lengths = self._durations.sample(self._rng, count)
         self._before = now
         self._phases = phases
