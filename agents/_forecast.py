@@ -36,7 +36,8 @@ class _Parameters(NamedTuple):
 def _forecast(
     parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
 ) -> Any:
-    level, expected = parameters.level, parameters.expected
+    level = parameters.level
+    expected = parameters.expected
     staying = math.exp(-parameters.decay * task.report_age)
     passed = np.int64(
         fraction(stream) * (parameters.slots + parameters.slots_per_time * task.report_age)

@@ -7,7 +7,7 @@ import numpy as np
 from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.pools import Pools, least_loaded
-from lb_gym._simulator.rule import Rule, Task
+from lb_gym._simulator.rule import Choose, Rule, Task
 from lb_gym._theory.decisions import Decisions, best_class, scratch_for
 from lb_gym._theory.solver import decisions_of, solve
 from lb_gym._types import Array, Floats
@@ -33,17 +33,23 @@ def _optimal(
 class Optimal(Rule):
     """In the states beyond the solver's truncation, about one in 1e9, it is greedy."""
 
-    choose = staticmethod(_optimal)
+    choose: Choose = staticmethod(_optimal)
     deterministic = True
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self.solution = solve(system)
         self._decisions = decisions_of(self.solution)
+        if self._decisions is None:
+            self.choose = largest_index
 
-    def parameters(self, levels: int) -> _Parameters:
+    def parameters(self, levels: int) -> _Parameters | Floats:
         worth = ranking(self.system).worth(levels)
+        if self._decisions is None:
+            return worth
         return _Parameters(self._decisions, scratch_for(self._decisions), worth)
 
-    def ignored_classes(self, levels: int) -> Array:
+    def ignored_classes(self, levels: int) -> Array | bool:
+        if self._decisions is None:
+            return True
         return ~np.isin(range(len(self.system.classes)), self._decisions.tracked)

@@ -14,7 +14,8 @@ from lb_gym.agents._plumbing.weights import WeightedRule
 
 @inline
 def _weighted_random(shares: Floats, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
-    draw, index = fraction(stream), 0
+    draw = fraction(stream)
+    index = 0
     for share_so_far in shares[:-1]:
         index += draw >= share_so_far
     return pools.first[index] + below(stream, pools.first[index + 1] - pools.first[index])

@@ -105,6 +105,8 @@ def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
 
 
 def check_version(what: object, version: object, newest: int) -> None:
+    if isinstance(version, str):
+        raise InputError(f"{what} has the text {version!r} as its format version. Give a number.")
     if version not in range(1, newest + 1):
         raise InputError(
             f"{what} has format version {version!r}, and this lb-gym reads up to {newest}. "

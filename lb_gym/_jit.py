@@ -41,7 +41,8 @@ def kernel(function: F, variant: str = "", cached: bool = True) -> F:
     compiled = numba.njit(nogil=True, **OPTIONS)(function)
     if cached and (folder := _cache_folder()):
         with _configuring:
-            previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            previous = numba.config.CACHE_DIR
+            numba.config.CACHE_DIR = str(folder)
             try:
                 compiled._cache = _Cache(function)
             finally:

@@ -37,3 +37,8 @@ def test_a_version_1_sweep_and_its_run_open_whole(v1):
     assert abs(result.gain - stored["gain"]) < 3 * stored["gain_ci95"] + 1e-9
     assert load_model(run).action_space.n == 2
     assert resume(run, steps=1024)["steps"] == 1024
+
+
+def test_a_version_1_policy_opens(v1):
+    found = evaluate(make_system("tiers", n=16), [v1 / "policy.toml"], exact=True, optimum=False)
+    assert found[0].utility == pytest.approx(1.54121, abs=1e-5)

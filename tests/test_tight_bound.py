@@ -14,6 +14,10 @@ from lb_gym._theory.states import StateSpace
 from lb_gym._theory.tightening import Budget, Tightening
 
 
+def is_curved(system):
+    return not StateSpace(system).collapsed.all()
+
+
 def series(system):
     return Tightening(StateSpace(system), Budget(lambda fraction: None, work=1e12))
 
@@ -25,7 +29,7 @@ def bound_with(system, width):
     return problem.bound
 
 
-@given(systems(classes=2, pools=4))
+@given(systems(classes=2, pools=4).filter(is_curved))
 def test_the_bound_falls_with_the_width_to_the_optimum(system):
     """The optimum here is the exact value of a real policy, which owes nothing to free moves."""
     optimum = evaluate(system, ["optimal"], exact=True)[0].utility
@@ -35,7 +39,7 @@ def test_the_bound_falls_with_the_width_to_the_optimum(system):
     assert optimum - 1e-7 <= tight_bound(system) <= bounds[0]
 
 
-@given(systems(classes=3, pools=3))
+@given(systems(classes=3, pools=3).filter(is_curved))
 def test_every_round_of_tightening_is_a_bound(system):
     problem, optimum = series(system), solve(system).optimal
     bounds = [problem.bound for _ in problem.rounds()]
@@ -101,6 +105,13 @@ def test_it_always_answers_and_refuses_other_workloads():
     for workload in ({"service": "deterministic"}, {"trace": lb_gym.example_trace()}):
         with pytest.raises(InputError, match="tight bound needs Poisson"):
             tight_bound(make_system(**workload))
+
+
+def test_linear_utilities_alone_and_huge_tables_need_no_work():
+    system = System([PoolClass(500, "linear:slope=-1"), PoolClass(700, "linear:slope=-0.5")], 3)
+    assert (solve(system).optimal, tight_bound(system)) == pytest.approx((-1.5, -1.5))
+    system = System([PoolClass(1, "capped:cap=2")] * 1000, 1000)
+    assert tight_bound(system) == pytest.approx(2)
 
 
 def test_evaluate_says_how_far_from_optimal_at_most():

@@ -64,7 +64,8 @@ def _network(
 
 @inline
 def _best_output(net: _Net, observation: Array, signals: Array) -> int:
-    signal, output = signals[0], signals[1]
+    signal = signals[0]
+    output = signals[1]
     for at in range(len(net.source)):
         count = observation[net.source[at]] * net.slope[at] + net.intercept[at]
         signal[at] = (np.log1p(count) if count > 0 else np.float32(0)) - net.centre[at]

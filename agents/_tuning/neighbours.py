@@ -15,7 +15,8 @@ def nearby_orders(system: System, order: Order, filled: Floats) -> Iterator[tupl
     Moves come in order of how often they would matter, by how full the slots are under `order`.
     """
     reached = dict.fromkeys(range(len(system.pools)), 0)
-    steps, floors = [], []
+    steps = []
+    floors = []
     for step in order:
         steps.append(step)
         floors.append(reached[step.pool_class])

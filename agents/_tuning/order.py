@@ -118,7 +118,8 @@ class _Parameters(NamedTuple):
 
 @inline
 def _ranked(parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
-    choice, best = np.uint32(0), -np.inf
+    choice = np.uint32(0)
+    best = -np.inf
     for index in range(len(parameters.worth)):
         pool = least_loaded(pools, 0, index)
         fewest = pools.occupancy[0, pool]

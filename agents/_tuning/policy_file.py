@@ -21,7 +21,8 @@ from lb_gym.agents._tuning.order import (
     shortened,
 )
 
-FORMAT, FORMAT_VERSION = "lb-gym policy", 1
+FORMAT = "lb-gym policy"
+FORMAT_VERSION = 1
 _KEYS = ("format", "tuned_for", "pools", "greedy_slots", "order", "forecast")
 
 
@@ -78,7 +79,8 @@ def as_toml(rule: Ranked | Forecast) -> str:
 def read_policy(path: Path, system: System) -> Ranked | Forecast:
     with located(path):
         given = read_toml(path)
-        if given.get("format", FORMAT) != FORMAT or not {"order", "forecast"} & set(given):
+        one_of("format", given.get("format", FORMAT), [FORMAT])
+        if not {"order", "forecast"} & set(given):
             raise InputError("This is no policy: it needs an order, or a [forecast] section.")
         check_version("The policy", given.get("format_version", 1), FORMAT_VERSION)
         check_keys("policy", given, (), ("format_version", *_KEYS))

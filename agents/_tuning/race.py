@@ -54,7 +54,8 @@ class Runner:
 
     def regrets(self, stretches: int) -> Floats:
         """For each stretch, the integral of overall regret."""
-        course, run = self._course, self._run
+        course = self._course
+        run = self._run
         for cut in course.cuts[len(self._totals) : stretches + 1]:
             course.spend(course.rate * (cut - run.time))
             run.advance(cut)

@@ -43,7 +43,8 @@ def tune(system: System, forecast: bool = True) -> Ranked | Forecast:
             parts = (system, system) if system.trace is None else split_system(system, _JUDGED_ON)
         except InputError:
             return _untuned(greedy, "The trace is too short")
-        course, unseen = Course(parts[0], "tuning", spend), Course(parts[1], "judging", spend)
+        course = Course(parts[0], "tuning", spend)
+        unseen = Course(parts[1], "judging", spend)
         if 3 * course.shortest_race > allowed:
             return _untuned(greedy, "The system is too large")
         best = Runner(course, greedy)
@@ -82,12 +83,14 @@ def _climb(
         if make is None:
             if not gained:
                 break
-            tried, gained = set(), False
+            tried = set()
+            gained = False
             continue
         runner = Runner(course, make())
         longer = len(getattr(runner.rule, "order", ())) > len(getattr(best.rule, "order", ()))
         if runner.beats(best, course.checks, 2.0 if longer else 1.2):
-            best, gained = runner, True
+            best = runner
+            gained = True
         else:
             tried.add(change)
     return best
@@ -115,7 +118,8 @@ def _first_ranking(course: Course) -> Runner:
 def _without_idle_steps(runner: Runner) -> Ranked:
     """Leave to JLMU the slots that are hardly ever reached, which keeps the list short."""
     assert isinstance(runner.rule, Ranked)
-    system, filled = runner.rule.system, runner.filled()
+    system = runner.rule.system
+    filled = runner.filled()
     order = list(runner.rule.order)
     while order and order[-1].tasks < NO_LIMIT:
         level = level_and_pools(system, order[-1])[0]

@@ -157,7 +157,8 @@ class Batch:
 
     def _begin_block(self) -> None:
         self._block_start = self.steps
-        interface, block = self.interface, self.simulator.block
+        interface = self.interface
+        block = self.simulator.block
         if interface.observe_load:
             factors = np.ones((1, block.steps + 1)) if block.load is None else block.load
             loads = np.minimum(interface.system.rho * factors, interface.most_load)

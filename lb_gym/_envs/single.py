@@ -81,10 +81,12 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         given, registered = limit_given_to_make(frame and frame.f_back)
         ours = spec is not None and calls_our_class(spec)
         limit = registered if given is None else given
-        own = self._options.max_episode_steps
-        if own is not None and not (ours and given is not None):
-            limit = min((steps for steps in (limit, own) if steps not in (None, -1)), default=-1)
-        if limit != own:
+        present = self._options.max_episode_steps
+        if present is not None and not (ours and given is not None):
+            limit = min(
+                (steps for steps in (limit, present) if steps not in (None, -1)), default=-1
+            )
+        if limit != present:
             self._configure(dataclasses.replace(self._options, max_episode_steps=limit), 1)
         if spec is not None:
             unlimited = self._options.max_episode_steps == -1

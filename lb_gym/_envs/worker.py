@@ -17,7 +17,9 @@ from lb_gym._jit import always_alike, kernel
 from lb_gym._simulator.machine import give_way, read_shared
 from lb_gym._types import Array
 
-_GIVEN, _DONE, _NEVER = 0, 8, 16
+_GIVEN = 0
+_DONE = 8
+_NEVER = 16
 """Places of the counters, each on a cache line of its own."""
 _READS_IN_A_ROW = 4096
 _PATIENCE = 3_000_000

@@ -16,9 +16,10 @@ from lb_gym._evaluation.wrappers import Stack, set_aside, take_apart
 from lb_gym._jit import cores
 from lb_gym._progress import Report, reporting
 from lb_gym._seeds import derive_seeds
-from lb_gym._tables import Table, estimate
+from lb_gym._tables import Table, estimate, gain_in_percent
 from lb_gym._tasks import TASKS
 from lb_gym._theory.bounds import finite_bound
+from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
 
 _SEED = int(derive_seeds(0, "score")[0])
@@ -34,6 +35,9 @@ class Score:
     """The half-width of the score's 95% interval."""
     utility: float
     utility_ci95: float
+    gain: float
+    """Utility above JLMU's."""
+    gain_ci95: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,11 +65,12 @@ class Scores:
                 r.agent,
                 estimate(r.score, r.ci95, most=3),
                 estimate(r.utility, r.utility_ci95),
+                gain_in_percent(r.utility, r.gain, r.gain_ci95),
             )
             for r in self.results
         ]
         note = "JLMU scores 0, and the best known policy 1. Intervals are at 95%."
-        return Table(("task", "agent", "score", "utility"), rows, notes=[note])
+        return Table(("task", "agent", "score", "utility", "gain over jlmu"), rows, notes=[note])
 
 
 def score(
@@ -134,5 +139,8 @@ def _scores(
         gain = greedy.regret - regret
         ratio = float(gain.mean() / gap.mean())
         error = half_width((gain - ratio * gap) / gap.mean()) or 0.0
-        utility = ceiling - regret
-        yield Score(task, name, ratio, error, float(utility.mean()), half_width(utility) or 0.0)
+        yield Score(task, name, ratio, error, *_mean(ceiling - regret), *_mean(gain))
+
+
+def _mean(samples: Floats) -> tuple[float, float]:
+    return float(samples.mean()), half_width(samples) or 0.0

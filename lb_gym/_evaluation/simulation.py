@@ -91,7 +91,8 @@ def simulate_predictor(predictor: Predictor, plan: Plan, advance: Advance) -> tu
     together = width or max(1, int(_NUMBERS_IN_A_BATCH / footprint(system)))
     if not predictor.batched:
         together = 1  # the policy may keep a memory of its own
-    keys, seeds = plan.task_keys(), plan.policy_keys()
+    keys = plan.task_keys()
+    seeds = plan.policy_keys()
     regrets: list[Floats] = []
     slot_times: list[Floats] = []
     # On matrices this small, BLAS threads gain nothing, and spin for the cores of other workers.

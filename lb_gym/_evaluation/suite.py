@@ -23,7 +23,7 @@ from lb_gym._progress import Report, reporting
 from lb_gym._simulator.rule import Rule
 from lb_gym._tables import percent_of
 from lb_gym._theory.bounds import finite_bound, fluid_bound
-from lb_gym._theory.exact import ExactValue
+from lb_gym._theory.exact import ExactValue, TooLargeError
 from lb_gym._theory.solver import cheap_bound, is_solvable
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._optimal import Optimal
@@ -98,7 +98,7 @@ def evaluate(
             gap = _gap(optimal, greedy)
             path_bound = None
         else:
-            gap = None if optimal is None else _gap(optimal, _exact_greedy(system, report))
+            gap = _exact_gap(system, optimal, report)
             # The optimum's gain on the same tasks shares most of its noise with the agents' gains.
             extra = [("optimal", Policy(best))] if gap else []
             measured, path_bound = _simulated(system, [*policies, *extra], plan, threads, report)
@@ -212,6 +212,13 @@ def _solved(
 
 def _exact_greedy(system: System, report: Report) -> ExactValue:
     return exactly("jlmu", Policy(Jlmu(system)), system)(partial(report, "jlmu, exactly"))
+
+
+def _exact_gap(system: System, optimal: float | None, report: Report) -> float | None:
+    try:
+        return None if optimal is None else _gap(optimal, _exact_greedy(system, report))
+    except TooLargeError:
+        return None
 
 
 def _gap(optimal: float | None, greedy: ExactValue) -> float | None:

@@ -69,7 +69,8 @@ def read_times(
 
 
 def _check_all_dated(moments: list[Moment], dated: list[Moment]) -> None:
-    start, end = moments[0].time, moments[-1].time
+    start = moments[0].time
+    end = moments[-1].time
     if len(dated) < len(moments):
         raise InputError(
             f"The start column holds {start.kind.value} ({start.quote()}), and the end column "

@@ -92,7 +92,9 @@ def keep_running(scratch: Scratch, running: Floats) -> None:
 @inline
 def _sort_ends(scratch: Scratch, tasks: int, first: float, last: float) -> None:
     """Those up to time `last`, and then infinity. Of equal ends, the lower number comes first."""
-    ends, bucket, filled = scratch.ends, scratch.bucket, scratch.filled
+    ends = scratch.ends
+    bucket = scratch.bucket
+    filled = scratch.filled
     buckets = _BUCKETS_FOR_A_TASK * tasks
     scale = (buckets - 1) / max(last - first, 1e-200)
     for task in range(tasks):
@@ -124,7 +126,8 @@ def _sort_ends(scratch: Scratch, tasks: int, first: float, last: float) -> None:
 
 @inline
 def _insert(scratch: Scratch, count: Any, gap: Any) -> None:
-    ends, leaving = scratch.sorted_ends, scratch.leaving
+    ends = scratch.sorted_ends
+    leaving = scratch.leaving
     for place in range(gap, np.uint64(count)):
         end = ends[place]
         if end > ends[place - gap]:
@@ -154,11 +157,9 @@ def _interleave(
     left = np.uint64(0)
     stop = np.uint64(at)
     while arriving <= np.uint64(tasks):
-        start, end, task = (
-            scratch.starts[arriving],
-            scratch.sorted_ends[left],
-            scratch.leaving[left],
-        )
+        start = scratch.starts[arriving]
+        end = scratch.sorted_ends[left]
+        task = scratch.leaving[left]
         leaves = np.uint64((end <= start) & (task < arriving))
         time[stop] = end if leaves else start
         leaver[stop] = task if leaves else ARRIVAL

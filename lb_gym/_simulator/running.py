@@ -138,7 +138,8 @@ def _player(code: Code, stale: bool, large: bool) -> Callable[..., int]:
         end: float,
     ) -> int:
         tape = state.tape
-        best, lost = state.totals[0, 0], state.totals[1, 0]
+        best = state.totals[0, 0]
+        lost = state.totals[1, 0]
         running = np.uint64(state.tasks[0])
         score = state.score[0]
         arrivals = 0
@@ -190,22 +191,27 @@ def _player(code: Code, stale: bool, large: bool) -> Callable[..., int]:
 def _fetch_ahead(state: State, at: Any, stop: Any) -> None:
     """The tape says who will leave: fetch the task, later its pool, and later that pool's place."""
     pools = state.pools
-    leaver: Any = state.tape.leaver
-    last = np.uint32(state.host.shape[1] - 1)
-    prefetch(state.host, min(leaver[min(at + _AHEAD + _AHEAD + _AHEAD, stop)], last))
-    pool = state.host[0, min(leaver[min(at + _AHEAD + _AHEAD, stop)], last)]
-    prefetch(pools.occupancy, pool)
-    prefetch(pools.position, pool)
-    prefetch(pools.class_of, pool)
-    pool = state.host[0, min(leaver[min(at + _AHEAD, stop)], last)]
+    prefetch(state.host, _place(state, min(at + _AHEAD + _AHEAD + _AHEAD, stop)))
+    _fetch_pool(pools, state.host[0, _place(state, min(at + _AHEAD + _AHEAD, stop))])
+    pool = state.host[0, _place(state, min(at + _AHEAD, stop))]
     prefetch(pools.order, pools.position[0, pool])
+
+
+@inline
+def _place(state: State, at: Any) -> Any:
+    """Of the task that leaves; for an arrival, just some place in the list."""
+    return min(state.tape.leaver[at], np.uint32(state.host.shape[1] - 1))
 
 
 @inline
 def _fetch_next_pools(pools: Pools, index: Any, level: Any) -> None:
     """The pools that a group will give up next lie side by side in the order."""
-    place = max(np.int64(pools.boundary[0, index, level + ONE]) - np.int64(_AHEAD), 0)
-    pool = pools.order[0, place]
+    place: Any = max(np.int64(pools.boundary[0, index, level + ONE]) - np.int64(_AHEAD), 0)
+    _fetch_pool(pools, pools.order[0, place])
+
+
+@inline
+def _fetch_pool(pools: Pools, pool: Any) -> None:
     prefetch(pools.occupancy, pool)
     prefetch(pools.position, pool)
     prefetch(pools.class_of, pool)

@@ -102,7 +102,8 @@ class ScheduledWorkload:
         return vars(self) | {"_room": _Chunk._make(part[:0] for part in self._room)}
 
     def _next_chunk(self) -> None:
-        size, envs = self._size, len(self._sources)
+        size = self._size
+        envs = len(self._sources)
         self._size = max(self._least, min(2 * size, _LONGEST_CHUNK))
         self._running_before = self._running.copy()
         counts = [running.shape[1] for running in self._running]
@@ -127,7 +128,8 @@ class ScheduledWorkload:
             if tasks.later_loads is not None:
                 load[env, 0] = tasks.first_load
                 load[env, 1 : len(tasks.later) + 1] = tasks.later_loads
-        self._time, self._leaver = time[:at], leaver[:at]
+        self._time = time[:at]
+        self._leaver = leaver[:at]
         self._arrival_at = arrival_at
         self._load = None if tasks.later_loads is None else load
         self._used = 0
@@ -148,5 +150,6 @@ class ScheduledWorkload:
 
 def _with_starts(starts: Any, ends: Floats) -> Floats:
     running = np.empty((2, len(ends)))
-    running[0], running[1] = starts, ends
+    running[0] = starts
+    running[1] = ends
     return running

@@ -112,7 +112,8 @@ def _report(views: Views, pools: Pools, env: Any, number: float) -> None:
 @inline
 def _copy(source: Pools, row: Any, target: Pools, target_row: Any) -> None:
     pools = len(source.class_of)
-    start, at = np.int64(row) * pools, np.int64(target_row) * pools
+    start = np.int64(row) * pools
+    at = np.int64(target_row) * pools
     copy_words(source.occupancy, start, target.occupancy, at, pools)
     copy_words(source.order, start, target.order, at, pools)
     copy_words(source.position, start, target.position, at, pools)

@@ -59,7 +59,8 @@ def marginal_slot(system: System) -> MarginalSlot:
     tasks = system.n * system.rho * (1 + 1e-12)
     slots = ranking(system).slots(tasks)
     above = int(np.searchsorted(slots.tasks_before, tasks, side="right")) - 1
-    index, level = int(slots.pool_class[above]), int(slots.level[above])
+    index = int(slots.pool_class[above])
+    level = int(slots.level[above])
     thresholds = np.bincount(slots.pool_class[:above], minlength=len(system.classes)).tolist()
     worth = float(ranking(system).worth(level + 1)[index, level])
     return MarginalSlot(index, level + 1, worth, above + 1, thresholds)

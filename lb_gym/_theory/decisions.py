@@ -43,7 +43,8 @@ def scratch_for(decisions: Decisions) -> Array:
 @inline
 def best_class(decisions: Decisions, first: Array, boundary: Array, holding: Array) -> Any:
     """For pools with that `first` and `boundary[class, level]`; -1 past the solver's cut."""
-    key, shape = np.uint64(0), 0
+    key = np.uint64(0)
+    shape = 0
     for k, index in enumerate(decisions.tracked):
         places = slice(decisions.first_place[k], decisions.first_place[k + 1])
         joined = decisions.lookup
@@ -53,7 +54,8 @@ def best_class(decisions: Decisions, first: Array, boundary: Array, holding: Arr
             return -1
         if k < len(decisions.mixers):
             key += np.uint64(shape) * decisions.mixers[k]
-    at, size = 0, len(decisions.row_keys)
+    at = 0
+    size = len(decisions.row_keys)
     while size > 1:
         half = size // 2
         at += half * (decisions.row_keys[at + half] <= key)
@@ -71,7 +73,8 @@ def _shape(lookup: Index, boundary: Array, stop: Any, holding: Array) -> Any:
         high += 1
     if high >= len(holding):
         return -1
-    key, low = np.uint64(0), high
+    key = np.uint64(0)
+    low = high
     for level in range(high, -1, -1):
         holding[level] = boundary[level + 1] - boundary[level]
         key += np.uint64(holding[level]) * weight_of(lookup, level)

@@ -72,7 +72,9 @@ def exact_utility(
         raise too_large
     chain = _Chain(space, lambda states: choose(_histograms(space, states, levels)))
     duration = int(space.total_rate) + 1
-    work, moved, durations = 0.0, 1.0, 0
+    work = 0.0
+    moved = 1.0
+    durations = 0
     while durations < _MAX_DURATIONS:
         if chain.too_large or work > _MAX_WORK:
             raise too_large
@@ -82,7 +84,8 @@ def exact_utility(
         chain.evolve(chain.law, sweeps)
         work += (sweeps + 10 * grown) * chain.moves
         advance((sweeps + 10 * grown) * chain.moves / _MAX_WORK)
-        earlier, moved = moved, float(np.abs(chain.law - before).sum())
+        earlier = moved
+        moved = float(np.abs(chain.law - before).sum())
         lost = chain.list_likely_states()
         if lost > _LOST_EVENTS or grown:
             moved = 1.0
@@ -124,7 +127,8 @@ class _Chain:
         return len(self._catalogue) > MAX_STATES or self._catalogue.states.size > 200 * MAX_STATES
 
     def link_new_states(self) -> bool:
-        space, linked = self._space, len(self._classes)
+        space = self._space
+        linked = len(self._classes)
         states = self._catalogue.states[linked:]
         if not len(states):
             return False
@@ -169,7 +173,8 @@ class _Chain:
         return False
 
     def value(self, lost: float, unsettled: float) -> ExactValue:
-        space, system = self._space, self._space.system
+        space = self._space
+        system = self._space.system
         states = self._catalogue.states
         utility = space.tracked_utility(states) + space.collapsed_utility()[self._classes]
         error = lost / system.n * space.steepest + space.truncation_error
@@ -185,7 +190,8 @@ class _Chain:
         )
 
     def _draws_in_far_states(self) -> bool:
-        space, rng = self._space, np.random.default_rng(0)
+        space = self._space
+        rng = np.random.default_rng(0)
         ranked = np.sort(self.law)
         likely = np.r_[self.law >= ranked[np.searchsorted(np.cumsum(ranked), 1e-3)], False]
         classes = len(space.pools)

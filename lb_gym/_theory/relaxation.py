@@ -121,7 +121,8 @@ class Relaxation:
         """How often the best policy takes one, by class and by the tasks in that class."""
         self._decide()
         chain = self._chain
-        by_row, by_last = np.zeros(len(self._rows)), np.zeros(len(self._buffer))
+        by_row = np.zeros(len(self._rows))
+        by_last = np.zeros(len(self._buffer))
         arrivals = np.zeros((max(len(self._rows), len(self._buffer)), len(self.shapes)))
         _visit(chain, self._choice, events, by_row, by_last, arrivals)
         rates = {}
@@ -161,7 +162,8 @@ class Relaxation:
 
     def _row_moves(self, keys: Array, utilities: list[Floats]) -> _Moves:
         utility = np.zeros(len(keys))
-        targets, rates = [], []
+        targets = []
+        rates = []
         for k, listed in enumerate(list(self.shapes.values())[:-1]):
             shape = self._rows[:, k]
             change = (listed.after[shape] - shape[:, None]).astype(np.uint64) * self._mixers[k]
@@ -174,7 +176,8 @@ class Relaxation:
 
 def _combinations(shapes: list[Shapes], cut: int) -> tuple[Array, Array]:
     """The rows, each as a shape for every class, and their tasks."""
-    rows, tasks = np.zeros((1, 0), np.int32), np.zeros(1, np.int64)
+    rows = np.zeros((1, 0), np.int32)
+    tasks = np.zeros(1, np.int64)
     for listed in shapes:
         fitting = np.searchsorted(listed.tasks, cut - tasks, side="right")
         shape = np.arange(fitting.sum()) - np.repeat(np.cumsum(fitting) - fitting, fitting)
@@ -200,7 +203,8 @@ def _sweeps(
     chain: _Chain, value: Floats, spare: Floats, best: Floats, count: int
 ) -> tuple[float, float]:
     """Relative value iteration, from `value` to `spare` and back."""
-    rows, last = chain.rows, chain.last
+    rows = chain.rows
+    last = chain.last
     step = 1 / chain.total_rate
     outside = chain.bonus / chain.arrival_rate
     low = high = 0.0
@@ -259,7 +263,8 @@ def _visit(
     chain: _Chain, choice: Array, events: int, by_row: Floats, by_last: Floats, arrivals: Floats
 ) -> None:
     """Walk the uniformized chain, and count the visits after a tenth of the way."""
-    rows, last = chain.rows, chain.last
+    rows = chain.rows
+    last = chain.last
     tracked = len(chain.classes)
     row = at = np.int64(0)
     for event in range(events):

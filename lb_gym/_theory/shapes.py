@@ -82,9 +82,9 @@ def utility_of(shapes: Shapes, utility: Floats) -> Floats:
 
 def images(shapes: Shapes, others: Shapes) -> Array:
     """For each shape, the first of `others` that free moves lead to."""
-    found = np.empty(len(shapes.tasks), np.int32)
-    _images(shapes, others.lookup, np.zeros(len(shapes.lookup.weights), np.int64), found)
-    return found
+    imaged = np.empty(len(shapes.tasks), np.int32)
+    _images(shapes, others.lookup, np.zeros(len(shapes.lookup.weights), np.int64), imaged)
+    return imaged
 
 
 def _sorted(shapes: Shapes, count: int) -> Shapes:
@@ -102,7 +102,8 @@ def _explore(shapes: Shapes, pools: int, widths: Array, holding: Array) -> int:
     lookup = shapes.lookup
     shapes.pools[0, 0] = pools
     lookup.shapes[0] = 0
-    count, shape = 1, 0
+    count = 1
+    shape = 0
     while shape < count:
         for event in range(shapes.after.shape[1]):
             group = max(event - 1, 0)
@@ -131,9 +132,9 @@ def _explore(shapes: Shapes, pools: int, widths: Array, holding: Array) -> int:
 
 
 @kernel
-def _images(shapes: Shapes, lookup: Index, holding: Array, found: Array) -> None:
-    for shape in range(len(found)):
-        found[shape] = image(_load(shapes, shape, holding), lookup)
+def _images(shapes: Shapes, lookup: Index, holding: Array, imaged: Array) -> None:
+    for shape in range(len(imaged)):
+        imaged[shape] = image(_load(shapes, shape, holding), lookup)
 
 
 @inline
@@ -158,7 +159,8 @@ def _place(lookup: Index, key: Any) -> Any:
 
 @inline
 def _load(shapes: Shapes, shape: int, holding: Array) -> Draft:
-    key, high = np.uint64(0), 0
+    key = np.uint64(0)
+    high = 0
     for group in range(shapes.level.shape[1]):
         if shapes.pools[shape, group]:
             high = shapes.level[shape, group]

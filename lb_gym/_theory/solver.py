@@ -7,7 +7,7 @@ import numpy as np
 
 from lb_gym._checks import positive
 from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._model.system import System, require_fresh_state, require_memoryless
+from lb_gym._model.system import System, most_tasks, require_fresh_state, require_memoryless
 from lb_gym._progress import Report, reporting
 from lb_gym._theory.bounds import finite_bound
 from lb_gym._theory.decisions import Decisions, classes_for
@@ -36,7 +36,7 @@ class Solution:
     """A bound on the distance from the optimum of the truncated chain."""
     truncation_error: float
     """An estimate of what the tasks beyond the truncation could add or take away."""
-    _decisions: Decisions = field(repr=False)
+    _decisions: Decisions | None = field(repr=False)
 
 
 def solve(system: Scenario) -> Solution:
@@ -48,7 +48,11 @@ def solve(system: Scenario) -> Solution:
     system = make_system(system)
     require_memoryless(system, "The exact solver", "Compare policies by simulation instead.")
     require_fresh_state(system, "The exact solver", "The bounds still hold.")
+    if _hopeless(system):
+        raise _too_large(system, "")
     space = StateSpace(system)
+    if space.collapsed.all():  # with linear utilities alone, JLMU has no regret
+        return Solution(finite_bound(system), 1, 1, 0.0, space.truncation_error, None)
     with reporting() as report:
         reached = ""
         if not _within(space, _CHEAP_WORK) and 20 * first_round_work(space) < _WORK_OF_A_TRY:
@@ -63,10 +67,7 @@ def solve(system: Scenario) -> Solution:
             if series.begin(space.most_tasks):
                 series.settle(1e-9)
                 return _solution(space, series, series.low, series.relaxation.decisions())
-    raise TooLargeError(
-        f"This system ({system}) is too large to solve.{reached} Use the tight bound (lb-gym bound "
-        "--tight) and a tuned policy (lb-gym tune), which bracket the optimum."
-    )
+    raise _too_large(system, reached)
 
 
 def tight_bound(
@@ -94,24 +95,27 @@ def tight_bound(
 
 def cheap_bound(system: System) -> float | None:
     """The tight bound after a second or two of work, if that gets anywhere."""
-    if not system.memoryless or 4 * first_round_work(StateSpace(system)) > _WORK_OF_A_CHEAP_BOUND:
+    if not system.memoryless or _hopeless(system):
+        return None
+    if 4 * first_round_work(StateSpace(system)) > _WORK_OF_A_CHEAP_BOUND:
         return None
     with reporting() as report:
         return _bound(system, Budget(partial(report, "tight bound"), _WORK_OF_A_CHEAP_BOUND))
 
 
-def decisions_of(solution: Solution) -> Decisions:
+def decisions_of(solution: Solution) -> Decisions | None:
     return solution._decisions
 
 
 def is_solvable(system: System, cheaply: bool = False) -> bool:
     """Whether `solve` is sure to take the system; with `cheaply`, within a few seconds."""
-    exact = system.memoryless and system.reports is None
+    exact = system.memoryless and system.reports is None and not _hopeless(system)
     return exact and _within(StateSpace(system), _CHEAP_WORK if cheaply else _MAX_WORK)
 
 
 def _bound(system: System, budget: Budget) -> float:
-    space = StateSpace(system)
+    if _hopeless(system) or (space := StateSpace(system)).collapsed.all():
+        return finite_bound(system)
     series = Tightening(space, budget)
     if _within(space, min(_CHEAP_WORK, budget.left() / 4)) and series.begin(space.most_tasks):
         series.settle(1e-9)
@@ -146,6 +150,18 @@ def _solution(space: StateSpace, series: Tightening, low: float, decisions: Deci
         truncation_error=space.truncation_error,
         _decisions=decisions,
     )
+
+
+def _too_large(system: System, reached: str) -> TooLargeError:
+    return TooLargeError(
+        f"This system ({system}) is too large to solve.{reached} Use the tight bound (lb-gym bound "
+        "--tight) and a tuned policy (lb-gym tune), which bracket the optimum."
+    )
+
+
+def _hopeless(system: System) -> bool:
+    """Whether even the tables of the utilities, up to the cut, would be too large."""
+    return len(system.classes) * most_tasks(system) / min(system.pools) > 2e7
 
 
 def _work(space: StateSpace) -> float:

@@ -45,8 +45,8 @@ class Budget:
 
 
 def tracked_classes(space: StateSpace) -> list[int]:
-    """If all are linear, one is tracked all the same, which spares the solver a special case."""
-    return np.flatnonzero(~space.collapsed).tolist() or [int(space.pools.argmax())]
+    tracked: list[int] = np.flatnonzero(~space.collapsed).tolist()
+    return tracked
 
 
 def first_round_work(space: StateSpace) -> float:
@@ -142,5 +142,6 @@ class Tightening:
         self.relaxation = relaxation
         self._widths = widths
         self._sweep_work = states * moves
-        self.low, self._high = -math.inf, math.inf
+        self.low = -math.inf
+        self._high = math.inf
         return True

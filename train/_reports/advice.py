@@ -46,7 +46,8 @@ def _policies(evaluation: Evaluation) -> Section:
 
 def _load(system: System) -> Section:
     figure, ((axes,),) = new_figure(size=(8, 2.8))
-    unit, length = "", 1.0
+    unit = ""
+    length = 1.0
     if (trace := system.trace) is None:
         times = np.linspace(0, max(20 / system.mu, 3 * system.arrivals.cycle), _BINS)
         tasks = record_trajectory(system, "random", times, start="equilibrium").tasks * system.n
@@ -99,7 +100,8 @@ def _utilities(evaluation: Evaluation) -> Section:
 
 
 def _occupancies(evaluation: Evaluation) -> Section:
-    system, results = evaluation.system, evaluation.results
+    system = evaluation.system
+    results = evaluation.results
     drawn = min(len(system.classes), _CLASSES_DRAWN)
     columns = min(drawn, 3)
     figure, grid = new_figure(-(-drawn // columns), columns, size=(8 / columns, 3.2), sharey=True)

@@ -10,7 +10,8 @@ from lb_gym._envs.vector import UtilityLBVectorEnv
 from lb_gym._model.system import System, ranking
 from lb_gym.agents._plumbing.registry import make
 
-_ENVS, _STEPS = 64, 1500
+_ENVS = 64
+_STEPS = 1500
 
 
 def differences(agent: Any, interface: Interface) -> tuple[Counter[tuple[int, int, int]], int]:

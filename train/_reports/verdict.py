@@ -31,7 +31,8 @@ def _comparison(present: Result, others: list[Result]) -> str:
     if not others:
         return f"Only your present rule, {present.agent}, was tried."
     best = _best(others)
-    gain, error = best.gain - present.gain, _error(best, present)
+    gain = best.gain - present.gain
+    error = _error(best, present)
     slight = _slight(present)
     if error is not None and gain < slight and gain + error < 2 * slight:
         return (
@@ -66,7 +67,8 @@ def _error(first: Result, second: Result) -> float | None:
 
 
 def _lead(result: Result, present: Result) -> str:
-    gain, error = result.gain - present.gain, _error(result, present)
+    gain = result.gain - present.gain
+    error = _error(result, present)
     percent = percent_of(gain, present.utility)
     if percent is None:
         return estimate(gain, error)
