@@ -48,7 +48,7 @@ class Bars:
     def advance(self, name: str, fraction: float) -> None:
         with self._lock:
             done = self._done.get(name, 0) + fraction
-            self._update(name, done, f"{done:.0%}", milestone=False)
+            self._update(name, done, f"{min(done, 1):.0%}", milestone=False)
 
     def show(self, name: str, done: int, total: int, note: str = "") -> None:
         fraction = done / max(total, 1)

@@ -17,8 +17,8 @@ from lb_gym._types import Array, Floats
 
 MAX_STATES = 2_000_000
 _MAX_POSSIBLE_STATES = 1e10
-_MAX_WORK = 3e10
-"""The limit on transitions times sweeps, of which a core does some 5e8 a second."""
+_MAX_WORK = 1e10
+"""The limit on transitions times sweeps, of which a core does some 3e8 a second."""
 _LOST_EVENTS = 3e-8
 """How many events in a mean duration may be left out for leading to unlisted states."""
 _MAX_DURATIONS = 1000
@@ -149,11 +149,11 @@ class _Chain:
 
     def evolve(self, law: Floats, sweeps: int) -> None:
         spare = np.empty_like(law)
+        staying = 1 - np.bincount(self._source, self._chance, len(law))
+        moves = (self._source, self._target, self._chance)
         at_once = max(1, int(1e8 / self.moves))  # short calls, for Ctrl-C
         for done in range(0, sweeps, at_once):
-            _evolve(
-                law, spare, self._source, self._target, self._chance, min(at_once, sweeps - done)
-            )
+            _evolve(law, spare, staying, *moves, min(at_once, sweeps - done))
 
     def list_likely_states(self) -> float:
         """Return the rate of the events that lead to unlisted states."""
@@ -239,12 +239,17 @@ def _histograms(space: StateSpace, states: Array, levels: int) -> Array:
 
 @kernel
 def _evolve(
-    law: Floats, before: Floats, source: Array, target: Array, chance: Floats, sweeps: int
+    law: Floats,
+    before: Floats,
+    staying: Floats,
+    source: Array,
+    target: Array,
+    chance: Floats,
+    sweeps: int,
 ) -> None:
     for _ in range(sweeps):
         for state in range(len(law)):
             before[state] = law[state]
+            law[state] *= staying[state]
         for move in range(len(source)):
-            flow = before[source[move]] * chance[move]
-            law[source[move]] -= flow
-            law[target[move]] += flow
+            law[target[move]] += before[source[move]] * chance[move]
