@@ -5,7 +5,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-_POLICIES = Path(__file__).parent / "examples"
+_POLICIES = Path(__file__).parent / "best_known"
 _BY_CLASS = {"action": "class", "observation": "histogram", "reward": "expected"}
 
 
@@ -44,21 +44,21 @@ TASKS: Mapping[str, Task] = MappingProxyType(
             _BY_CLASS,
             10_000,
             -0.717,
-            str(_POLICIES / "best-large.toml"),
+            str(_POLICIES / "large.toml"),
         ),
         "UtilityLB-Wave-v0": Task(
             {"scenario": "tiers", "n": 16, "arrivals": "sinusoidal:amplitude=0.8,period=10"},
             _BY_CLASS | {"reward": "regret", "observe_load": True},
             2000,
-            -4.138,
-            str(_POLICIES / "best-wave.toml"),
+            -3.985,
+            str(_POLICIES / "wave"),
         ),
         "UtilityLB-Stale-v0": Task(
             {"scenario": "tiers", "n": 16, "reports": "periodic:interval=0.1,dispatchers=16"},
             {"action": "pool", "observation": "pools", "reward": "expected"},
             2000,
             -7.26,
-            str(_POLICIES / "best-stale.toml"),
+            str(_POLICIES / "stale.toml"),
         ),
     }
 )

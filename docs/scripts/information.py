@@ -35,6 +35,37 @@ def ppo(dispatchers: int) -> dict:
     return row
 
 
+def label_fresh(axes, rows: list[dict]) -> None:
+    """Policies that lie too close to label apart share a label."""
+    near = np.ptp([row["utility"] for row in rows]) / 22
+    groups: list[list[dict]] = []
+    for row in sorted(rows, key=lambda row: (round(row["messages"], 1), -row["utility"])):
+        axes.plot(row["messages"], row["utility"], "s", color="0.25", ms=4)
+        head = groups[-1][0] if groups else None
+        if (
+            head
+            and abs(head["messages"] - row["messages"]) < 0.05
+            and head["utility"] - row["utility"] < near
+        ):
+            groups[-1].append(row)
+        else:
+            groups.append([row])
+    for group in groups:
+        label = ", ".join(row["agent"] for row in group).replace("power-of-d", "power-of-2")
+        place = (group[0]["messages"], group[0]["utility"])
+        left = round(place[0]) == 1
+        axes.annotate(
+            label,
+            place,
+            (-6 if left else 6, 0),
+            textcoords="offset points",
+            ha="right" if left else "left",
+            va="center",
+            fontsize=7,
+            bbox={"color": "white", "pad": 0.5, "alpha": 0.8},
+        )
+
+
 def against_messages() -> None:
     figure, (panels,) = new_figure(1, 2, size=(5.6, 4.2))
     for name, axes in zip(SYSTEMS, panels, strict=True):
@@ -43,30 +74,7 @@ def against_messages() -> None:
             rows = [measured(name, interval, 4)[agent] for interval in INTERVALS]
             points = np.array([(row["messages"], row["utility"]) for row in rows]).T
             axes.plot(*points, "o--", color=colour, ms=4, lw=1, fillstyle="none", label=agent)
-        floor = min(row["utility"] for row in fresh.values() if row["messages"])
-        span = max(row["utility"] for row in fresh.values()) - min(
-            floor, fresh["random"]["utility"]
-        )
-        groups: list[list[dict]] = []
-        for row in sorted(
-            fresh.values(), key=lambda row: (round(row["messages"], 1), -row["utility"])
-        ):
-            head = groups[-1][0] if groups else {"messages": -1}
-            near = (
-                abs(head["messages"] - row["messages"]) < 0.05
-                and head["utility"] - row["utility"] < span / 14
-            )
-            groups[-1].append(row) if near else groups.append([row])
-            axes.plot(row["messages"], row["utility"], "s", color="0.25", ms=4)
-        for group in groups:
-            label = ", ".join(row["agent"] for row in group).replace("power-of-d", "power-of-2")
-            place = (group[0]["messages"], group[0]["utility"])
-            side = (
-                {"ha": "center", "xytext": (0, 5)}
-                if place[0]
-                else {"ha": "left", "xytext": (5, -3)}
-            )
-            axes.annotate(label, place, textcoords="offset points", fontsize=7, **side)
+        label_fresh(axes, list(fresh.values()))
         axes.set_xscale("symlog", linthresh=0.3, linscale=0.8)
         axes.set_xticks([0, 1, 10, 100], ["0", "1", "10", "100"])
         axes.set(

@@ -180,6 +180,10 @@ def rewards() -> None:
                 axes.axhline(0, color="0.6", lw=1, label="JLMU")
                 axes.set(xlabel="training steps", title=f"tiers, n = {n}", xscale="log")
     panels[0].set_ylabel("gain over JLMU (%)")
+    panels[0].set_yscale("symlog", linthresh=5, linscale=3)
+    ticks = [-30, -10, -4, -2, 0, 2, 4]
+    panels[0].set_yticks(ticks, ticks)
+    panels[0].set_ylim(-40, 4.7)
     panels[0].legend(loc="lower right")
     print_table(("reward", "n = 4", "n = 8"), table)
     save(figure, "rewards")
