@@ -2,11 +2,13 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 import tyro
 
+import lb_gym
 from lb_gym.train._cli.flags import COMMANDS
 
 ROOT = Path(__file__).parents[1]
@@ -47,8 +49,19 @@ def test_commands_parse_and_the_quick_ones_run(page, cli, tmp_path, monkeypatch)
             assert cli(name, *flags)
 
 
+def test_the_worked_example_says_what_its_page_says(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(lb_gym.example_trace().parent, "example")
+    evaluated, tuned = (cli(*command) for command in commands("docs/advice.md"))
+    assert " ".join(blocks("docs/advice.md", "text")[1].split()) in evaluated
+    assert "fill gpu to 3; then as JLMU" in tuned
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
     text = PAGES[page].read_text("utf-8")
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
     assert [each for each in targets if not (PAGES[page].parent / each).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]+)#([^)]+)", text):
+        headings = re.findall(r"^#+ (.*)", (PAGES[page].parent / target).read_text("utf-8"), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

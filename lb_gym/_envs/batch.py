@@ -18,6 +18,7 @@ from lb_gym._simulator.stepping import Mode, Setup, first_observer, stepper
 from lb_gym._types import Array, Floats
 
 _BROKEN = -1
+_SINGLE = np.dtype(np.float32)
 
 
 class Batch:
@@ -72,7 +73,7 @@ class Batch:
         """Start an episode for each key; return the observations, end to end."""
         self.abandon()
         self.simulator.reset(keys, start or self._start)
-        observations = np.empty(self._size, np.float32)
+        observations = np.empty(self._size, _SINGLE)
         first_observer(self.stale)(self.simulator.state, self._setup, observations)
         self._begin_block()
         if self.interface.observe_load:
@@ -90,13 +91,14 @@ class Batch:
         if self.steps >= self._block_end:
             self._next_block()
         if observations is None:
-            observations = np.empty(self._size, np.float32)
-        arguments = (self.simulator.state, self._setup, actions, observations, rewards, elapsed)
+            observations = np.empty(self._size, _SINGLE)
+        state = self.simulator.state
         if self._kernel is None:
-            self._kernel = unchecked(stepper(self._mode), *arguments)
+            arrays = (actions, observations, rewards, elapsed)
+            self._kernel = unchecked(stepper(self._mode), state, self._setup, *arrays)
         block_end = self._block_end
         self._block_end = _BROKEN
-        played = self._kernel(*arguments)
+        played = self._kernel(state, self._setup, actions, observations, rewards, elapsed)
         self.steps += played
         self._block_end = block_end
         if not played:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import operator
 from typing import Any
 
 import gymnasium as gym
@@ -65,9 +64,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
 
     def __init__(self, scenario: Scenario = "hedge", **arguments: Any) -> None:
         self._configure(read_options(scenario, arguments), 1)
-        self._action = np.zeros(1, np.int64)
-        self._reward = np.zeros(1)
-        self._dt = np.zeros(1)
+        self._scalars = _Scalars()
         self.action_space = self._interface.action_space()
         self.observation_space = self._interface.observation_space()
 
@@ -123,20 +120,21 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         batch = self._batch
+        scalars = self._scalars
         try:
-            self._action[0] = operator.index(action)
-        except (TypeError, OverflowError):
-            self._action[0] = self._sole_entry(action)
-        observation = batch.step(self._action, self._reward, self._dt)
+            scalars.action[0] = action
+        except (TypeError, ValueError):
+            scalars.action[0] = self._sole_entry(action)
+        observation = batch.step(scalars.actions, scalars.rewards, scalars.elapsed)
         if self.render_mode == "human":
             self.render()
-        info = {"dt": self._dt.item()}
+        info: dict[str, Any] = {"dt": scalars.dt[0]}
         if batch.stale:
             info["dispatcher"] = batch.dispatcher().item()
         truncated = batch.steps >= self._episode_steps
         if truncated:
             info |= {name: value.item() for name, value in batch.averages().items()}
-        return observation, self._reward.item(), False, truncated, info
+        return observation, scalars.reward[0], False, truncated, info
 
     def render(self) -> Any:
         return self._viewer.render(self.occupancy, self.time, self.metadata["render_fps"])
@@ -148,3 +146,18 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         if isinstance(action, np.ndarray) and action.size == 1 and action.dtype.kind in "iu":
             return int(integer_actions(action, 1)[0])
         raise self._interface.bad_action(action) from None
+
+
+class _Scalars:
+    """Arrays of one number for the kernel, and views of them that Python reads far faster."""
+
+    def __init__(self) -> None:
+        self.actions = np.zeros(1, np.int64)
+        self.rewards = np.zeros(1)
+        self.elapsed = np.zeros(1)
+        self.action: Any = self.actions.data
+        self.reward: Any = self.rewards.data
+        self.dt: Any = self.elapsed.data
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Scalars, ()

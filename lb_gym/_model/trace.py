@@ -34,8 +34,7 @@ class Trace:
 
     def __init__(self, starts: ArrayLike, ends: ArrayLike) -> None:
         first, last = _checked(starts, ends)
-        order = np.lexsort((last, first))
-        first, last = first[order], last[order]
+        first, last = _in_order(first, last)
         _snap_to_starts(first, last)
         self.starts: Floats = first - first[0]
         self.ends: Floats = last - first[0]
@@ -171,7 +170,19 @@ def _checked(starts: ArrayLike, ends: ArrayLike) -> tuple[Floats, Floats]:
     return first, last
 
 
+def _in_order(starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
+    """By start and then by end. A sort on both keys is slow, so only the ties get one."""
+    order = np.argsort(starts)
+    starts, ends = starts[order], ends[order]
+    same = starts[1:] == starts[:-1]
+    tied = np.flatnonzero(np.r_[same, False] | np.r_[False, same])
+    ends[tied] = ends[tied[np.lexsort((ends[tied], starts[tied]))]]
+    return starts, ends
+
+
 def _snap_to_starts(starts: Floats, ends: Floats) -> None:
     """Move an end that rounding has put just after a start onto it, as 0.1 + 0.2 after 0.3."""
     latest = starts[np.searchsorted(starts, ends, side="right") - 1]
-    np.copyto(ends, latest, where=ends - latest <= 2 * np.spacing(np.abs(ends)))
+    near = np.flatnonzero(ends - latest <= 1e-15 * max(ends.max(), -ends.min()))
+    near = near[ends[near] - latest[near] <= 2 * np.spacing(np.abs(ends[near]))]
+    ends[near] = latest[near]

@@ -94,9 +94,11 @@ def _usual_form(cells: pl.Series) -> tuple[pl.Series, list[str]]:
     gap, fraction, zone = example.groups("")
     ending = "%#z" if zone[:1] in ("+", "-") else zone
     form = f"%Y-%m-%d{gap}%H:%M:%S{'%.f' if fraction else ''}{ending}"
-    instants = cells.str.to_datetime(form, time_unit="us", strict=False, cache=False)
-    has_full_year = (cells.str.find("-", literal=True) == 4).fill_null(False)
-    return instants.dt.epoch("us").set(~has_full_year, None), [zone.strip()]
+    text = pl.col("cells").str
+    instants = text.to_datetime(form, time_unit="us", strict=False, cache=False).dt.epoch("us")
+    has_full_year = text.contains(r"^\d{4}-")
+    query = cells.to_frame("cells").lazy().select(pl.when(has_full_year).then(instants))
+    return query.collect(engine="streaming").to_series(), [zone.strip()]  # on all cores
 
 
 def _microseconds(parts: _Parts, order: int) -> Array:
