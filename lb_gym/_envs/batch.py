@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from lb_gym._envs.options import Options
-from lb_gym._jit import unchecked
+from lb_gym._jit import always_alike, unchecked
 from lb_gym._simulator.simulator import Simulator
 from lb_gym._simulator.stepping import Mode, Setup, first_observer, stepper
 from lb_gym._types import Array, Floats
@@ -59,9 +59,11 @@ class Batch:
         self._block_end = _BROKEN
         self._new_future: Callable[[int], Array] | None = None
         self._kernel: Any = None
+        self._observer: Any = None
+        self._shows_load = interface.observe_load
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kernel": None}
+        return vars(self) | {"_kernel": None, "_observer": None}
 
     def abandon(self) -> None:
         """Leave the episode, before anything else that a reset changes."""
@@ -74,9 +76,10 @@ class Batch:
         self.abandon()
         self.simulator.reset(keys, start or self._start)
         observations = np.empty(self._size, _SINGLE)
-        first_observer(self.stale)(self.simulator.state, self._setup, observations)
+        self._observer = self._observer or always_alike(first_observer(self.stale))
+        self._observer(self.simulator.state, self._setup, observations)
         self._begin_block()
-        if self.interface.observe_load:
+        if self._shows_load:
             self._write_load(observations)
         self._block_end = self.simulator.block.steps
         return observations
@@ -103,7 +106,7 @@ class Batch:
         self._block_end = block_end
         if not played:
             self.interface.check_actions(actions)
-        if self.interface.observe_load:
+        if self._shows_load:
             self._write_load(observations)
         return observations
 
@@ -135,11 +138,14 @@ class Batch:
         """Of the episode so far, over time. If that took none, the values of this moment."""
         state = self.simulator.state
         time = self.time()
-        best = state.best[state.tasks]
-        now = np.array([best, np.maximum(best - state.score, 0)])
-        best, regret = np.divide(state.totals, time, out=now, where=time > 0)
         n = self.interface.system.n
-        return {"utility": (best - regret) / n, "regret": regret / n}
+        if time.all():
+            averages = state.totals / (n * time)
+        else:
+            best = state.best[state.tasks]
+            averages = np.array([best, np.maximum(best - state.score, 0)]) / n
+            np.divide(state.totals, n * time, out=averages, where=time > 0)
+        return {"utility": averages[0] - averages[1], "regret": averages[1]}
 
     def _require_whole(self) -> None:
         if self._block_end == _BROKEN:

@@ -149,7 +149,7 @@ class _Chain:
 
     def evolve(self, law: Floats, sweeps: int) -> None:
         spare = np.empty_like(law)
-        staying = 1 - np.bincount(self._source, self._chance, len(law))
+        staying = 1 - np.bincount(self._source, self._chance, len(law)).astype(float)
         moves = (self._source, self._target, self._chance)
         at_once = max(1, int(1e8 / self.moves))  # short calls, for Ctrl-C
         for done in range(0, sweeps, at_once):
