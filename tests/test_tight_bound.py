@@ -110,8 +110,14 @@ def test_it_always_answers_and_refuses_other_workloads():
 def test_linear_utilities_alone_and_huge_tables_need_no_work():
     system = System([PoolClass(500, "linear:slope=-1"), PoolClass(700, "linear:slope=-0.5")], 3)
     assert (solve(system).optimal, tight_bound(system)) == pytest.approx((-1.5, -1.5))
-    system = System([PoolClass(1, "capped:cap=2")] * 1000, 1000)
-    assert tight_bound(system) == pytest.approx(2)
+    system = System([PoolClass(1, "log:resources=300")] * 1000, 100)
+    assert tight_bound(system) == pytest.approx(100 * math.log(3), rel=1e-4)
+
+
+def test_tables_that_would_fill_the_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("lb_gym._model.ranking._MAX_ENTRIES", 1_000_000)
+    with pytest.raises(InputError, match="Classes times occupancy levels"):
+        lb_gym.finite_bound(System([PoolClass(1, "capped:cap=2")] * 1000, 1000))
 
 
 def test_evaluate_says_how_far_from_optimal_at_most():

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lb_gym._checks import located
+from lb_gym._checks import located, whole
 from lb_gym._model.utilities import Utility, rounding_error, tabulate
 from lb_gym._types import Array, Floats
 
 _FIRST_LEVELS = 256
+_MAX_ENTRIES = 60_000_000
 
 
 class Slots(NamedTuple):
@@ -81,6 +82,7 @@ class Ranking:
         return tables
 
     def _tabulate(self, levels: int) -> tuple[Floats, Floats]:
+        whole("Classes times occupancy levels", len(self._utilities) * levels, most=_MAX_ENTRIES)
         values = np.empty((len(self._utilities), levels + 1))
         for index, utility in enumerate(self._utilities):
             with located(f"Class {index + 1}"):
