@@ -30,6 +30,7 @@ def draw_gains(axes: Any, evaluation: Evaluation) -> None:
             textcoords="offset points",
             ha="center",
             fontsize=8,
+            bbox={"color": "white", "pad": 0.5},
         )
     name, ceiling = ceiling_of(evaluation)
     axes.axvline(scale * (ceiling - greedy), label=name, **BOUND_STYLES["finite bound"])
