@@ -87,6 +87,7 @@ def measure() -> Iterator[tuple[str, float, float, str]]:
             "s",
         )
         yield "lb-gym --help", median(lambda: lb_gym("--help")), 0.5, "s"
+        python(PPO_SHARE)  # compiles
         yield "the environment's share of PPO", float(python(PPO_SHARE).output), 10, "%"
 
         lb_gym("solve --scenario tiers --n 16")  # compiles what follows
@@ -107,6 +108,8 @@ def measure() -> Iterator[tuple[str, float, float, str]]:
         usages = []
         for rows, dated in ((1_000_000, False), (5_000_000, False), (5_000_000, True)):
             write_trace(path, rows, dated)
+            if not usages:
+                lb_gym(f"evaluate --trace {path}")  # compiles
             usages.append(lb_gym(f"evaluate --trace {path}"))
         yield from both("5 million rows of numbers", usages[1], 60, 2000)
         yield from both("5 million rows of dates", usages[2], 60, 2000)
