@@ -76,6 +76,11 @@ def _largest_of_any_table(
     return choice
 
 
+def flat_rows(table: Floats) -> Array:
+    """For each class, whether its entry is the same at every occupancy."""
+    return np.asarray((table == table[:, :1]).all(axis=1))
+
+
 class IndexRule(Rule):
     """Subclasses give the table as their `parameters`."""
 
@@ -84,8 +89,7 @@ class IndexRule(Rule):
     deterministic = True
 
     def ignored_classes(self, levels: int) -> Array:
-        table = self.parameters(levels)
-        return np.asarray((table == table[:, :1]).all(axis=1))
+        return flat_rows(self.parameters(levels))
 
 
 class UserTable(IndexRule):

@@ -14,7 +14,7 @@ from lb_gym._model.system import System, ranking
 from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
 from lb_gym._simulator.rule import Rule, Task
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.index import any_largest_index
+from lb_gym.agents._plumbing.index import any_largest_index, flat_rows
 
 NO_LIMIT = 2**62
 
@@ -44,7 +44,7 @@ def normal(steps: Iterable[Step]) -> Order:
 
 def order_of(system: System, table: Floats, tasks: float) -> Order:
     """Of an index table, far enough to hold `tasks`. A row that never falls has no limit."""
-    flat = (table == table[:, :1]).all(axis=1)
+    flat = flat_rows(table)
     steps = []
     for place in np.argsort(-table, axis=None, kind="stable").tolist():
         index, level = divmod(place, table.shape[1])
@@ -169,6 +169,4 @@ class Ranked(Rule):
     def ignored_classes(self, levels: int) -> Array:
         worth = ranking(self.system).worth(levels)
         limited = [step.pool_class for step in self.order if step.tasks < NO_LIMIT]
-        return np.asarray(
-            (worth == worth[:, :1]).all(axis=1) & ~np.isin(range(len(worth)), limited)
-        )
+        return np.asarray(flat_rows(worth) & ~np.isin(range(len(worth)), limited))

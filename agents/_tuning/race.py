@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lb_gym._model.system import System
+from lb_gym._model.system import System, arrival_rate
 from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.rule import Rule
 from lb_gym._simulator.running import Run
@@ -23,7 +23,7 @@ class Course:
         self.system = system
         self.keys = derive_seeds(0, purpose, 2)
         self.spend = spend
-        self.rate = system.n * system.rho * system.mu * system.arrivals.mean
+        self.rate = arrival_rate(system)
         if (trace := system.trace) is not None:
             size = min(-(-len(trace) // _STRETCHES_OF_A_TRACE), _ARRIVALS_IN_A_STRETCH)
             cuts = np.unique(np.r_[trace.starts[::size], trace.span])

@@ -63,7 +63,7 @@ def _rare(samples: Floats, rounding: float) -> bool:
 
 def _protocol(system: System, policy: Policy) -> Rule:
     """A policy that is not one of our rules is taken to need the whole state."""
-    return policy.rule or policy.acts_as or Rule(system)
+    return policy.known_rule or Rule(system)
 
 
 def _messages(system: System, plan: Plan, policy: Policy, paths: Paths) -> float | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lb_gym._checks import InputError, non_negative, positive, whole
-from lb_gym._model.system import System
+from lb_gym._model.system import System, arrival_rate
 from lb_gym._seeds import derive_seeds
 from lb_gym._types import Array
 
@@ -34,11 +34,6 @@ class Plan:
 
     def policy_keys(self) -> Array:
         return derive_seeds(self.seed, "policy", self.replications)
-
-
-def arrival_rate(system: System) -> float:
-    """In the long run."""
-    return system.n * system.rho * system.mu * system.arrivals.mean
 
 
 def make_plan(

@@ -39,6 +39,11 @@ class Policy(NamedTuple):
     acts_as: Rule | None = None
     """The rule behind a predictor, which says what it sends and stores."""
 
+    @property
+    def known_rule(self) -> Rule | None:
+        """Whether it plays compiled or through the predictor."""
+        return self.rule or self.acts_as
+
 
 def as_policy(
     agent: Any, interface: Interface, stack: Stack | None = None, deterministic: bool = True

@@ -38,7 +38,7 @@ def record_trajectory(
     system = make_system(system)
     moments = checked_times(times)
     policy = as_policy(agent, Interface(system))
-    rule = policy.rule or policy.acts_as
+    rule = policy.known_rule
     if rule is None:
         raise InputError(
             "record_trajectory takes built-in agents, index tables and numba functions. "

@@ -126,7 +126,7 @@ def evaluate(
     if lacking and plan.replications > 1:
         warnings.warn(too_few_losses(lacking), stacklevel=2)
     settings = dict.fromkeys(vars(plan)) if exact else vars(plan)
-    rules = (policy.rule or policy.acts_as for _, policy in policies)
+    rules = (policy.known_rule for _, policy in policies)
     weights = next((tuple(r.weights.tolist()) for r in rules if isinstance(r, WeightedRule)), None)
     return Evaluation(
         system,
@@ -158,7 +158,7 @@ def labelled_agents(agents: Any) -> list[tuple[str, Any]]:
 
 def _optimal_rule(system: System, policies: _Named, optimum: bool) -> Optimal | None:
     for _, policy in policies:
-        rule = policy.rule or policy.acts_as
+        rule = policy.known_rule
         if isinstance(rule, Optimal) and rule.system == system:
             return rule
     return Optimal(system) if optimum and is_solvable(system, cheaply=True) else None

@@ -225,6 +225,11 @@ def peak_tasks(system: System) -> float:
     return system.n * system.rho * system.arrivals.peak
 
 
+def arrival_rate(system: System) -> float:
+    """In the long run."""
+    return system.n * system.rho * system.mu * system.arrivals.mean
+
+
 def _beyond(mean: float) -> int:
     return math.ceil(mean + 12 * math.sqrt(mean) + 50)
 

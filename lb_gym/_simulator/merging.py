@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._jit import always_alike, inline, kernel
+from lb_gym._simulator.pools import ONE
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._types import Array, Floats
 
-_ONE = np.uint64(1)
 _BUCKETS_FOR_A_TASK = 2
 
 
@@ -102,7 +102,7 @@ def _sort_ends(scratch: Scratch, tasks: int, first: float, last: float) -> None:
         bucket[task] = np.int32(within if ends[task] <= last else float(buckets))
     filled[: buckets + 2] = 0
     for task in range(tasks):
-        filled[bucket[task] + _ONE] += 1
+        filled[bucket[task] + ONE] += 1
     total = fullest = np.uint32(0)
     for index in range(buckets + 1):
         fullest = max(fullest, filled[index])
@@ -120,7 +120,7 @@ def _sort_ends(scratch: Scratch, tasks: int, first: float, last: float) -> None:
     while gap > 1:
         _insert(scratch, total, np.uint64(gap))
         gap //= 3
-    _insert(scratch, total, _ONE)
+    _insert(scratch, total, ONE)
     scratch.sorted_ends[total] = np.inf
 
 
@@ -165,14 +165,14 @@ def _interleave(
         leaver[stop] = task if leaves else ARRIVAL
         arrival_at[arriving - np.uint64(earlier)] = stop
         left += leaves
-        arriving += _ONE - leaves
-        stop += _ONE
+        arriving += ONE - leaves
+        stop += ONE
 
     arriving = running = most = np.uint64(earlier)
     for event in range(np.uint64(at), stop):
         task = leaver[event]
         arrives = np.uint64(task == ARRIVAL)
-        running -= _ONE - arrives
+        running -= ONE - arrives
         place = np.uint64(scratch.place_of[min(np.uint64(task), arriving)])
         mover = np.uint64(scratch.task_at[running])
         place = running if arrives else place

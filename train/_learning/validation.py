@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from lb_gym._envs.options import Interface
-from lb_gym._evaluation.plan import arrival_rate, make_plan
+from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.results import half_width
 from lb_gym._evaluation.simulation import simulate_rule
+from lb_gym._model.system import arrival_rate
 from lb_gym._seeds import derive_seeds
 from lb_gym._theory.bounds import finite_bound
 from lb_gym._types import Array
