@@ -31,7 +31,17 @@ ARGUMENTS = [
     {"arrivals": "bursts:factors=[0.5,3],dwell=[4,1]"},
     {"arrivals": "piecewise:times=[0,2],factors=[2,0.5],period=5"},
     {"trace": "example", "max_episode_steps": 400},
+    {"scenario": "tiers", "n": 8, "reports": "periodic:interval=0.3,dispatchers=3"},
+    {"scenario": "UtilityLB-Large-v0", "action": "class", "observation": "histogram"},
+    {"scenario": "UtilityLB-Wave-v0", "observe_load": True, "reward": "regret"},
+    {"scenario": "UtilityLB-Stale-v0", "action": "class", "reward": "expected"},
 ]
+WORKLOADS = [
+    {},
+    {"service": "gamma:cv=2", "arrivals": "sinusoidal:amplitude=0.5,period=9"},
+    {"reports": "periodic:interval=0.3,dispatchers=3"},
+]
+AGENTS = "jlmu slta whittle jsq power-of-d sed first-fit least-request forecast tuned pretrained"
 JSON_COMMANDS = [
     "bound",
     "solve",
@@ -41,6 +51,10 @@ JSON_COMMANDS = [
     "demo --steps 256 --out {out}/demo",
     "sweep --agents jlmu optimal --n 2 5000 --horizon 1 --workers 1 --out {out}/sweep",
     "reproduce assignments --out {out}/paper",
+    "bound --tight",
+    "score --agents jlmu --tasks UtilityLB-Tiny-v0",
+    "tune --trace {trace} --out {out}/policy.toml",
+    "evaluate --agents sed jlmu --horizon 5 --reports periodic:interval=1 --report {out}/advice",
 ]
 
 
@@ -121,11 +135,19 @@ def trajectories():
     return found
 
 
+def regrets():
+    """What a seed gives the compiled agents, under each workload."""
+    systems = [lb_gym.make_system("tiers", **workload) for workload in WORKLOADS]
+    settings = {"horizon": 45, "warmup": 100, "replications": 2, "seed": 7, "optimum": False}
+    evaluations = [lb_gym.evaluate(system, AGENTS.split(), **settings) for system in systems]
+    return [[result.regret for result in evaluation.results] for evaluation in evaluations]
+
+
 def choices():
     return {"agents": list(lb_gym.agents.NAMES), "scenarios": list(lb_gym.SCENARIOS)}
 
 
 if __name__ == "__main__":
-    parts = (public_names, flags, json_keys, choices, trajectories)
+    parts = (public_names, flags, json_keys, choices, trajectories, regrets)
     text = json.dumps({part.__name__: part() for part in parts}, indent=1)
     print(re.sub(r"\n {3,}|\n  (?=])", " ", text))

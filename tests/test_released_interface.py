@@ -1,12 +1,15 @@
 """What was released keeps working. The files in tests/released are never rewritten."""
 
+import functools
 import json
 from pathlib import Path
 
 import pytest
 import released
 
-FILES = sorted((Path(__file__).parent / "released").glob("*.json"))
+FOLDER = Path(__file__).parent / "released"
+FILES = sorted(FOLDER.glob("*.json"))
+described = functools.cache(lambda part: part())
 
 
 @pytest.fixture(params=FILES, ids=lambda path: path.stem)
@@ -29,12 +32,23 @@ def test_every_released_call_still_binds(release):
 
 @pytest.mark.parametrize("part", [released.flags, released.json_keys, released.choices])
 def test_flags_keys_and_choices_only_grow(release, part):
-    now = part()
+    now = described(part)
     for name, before in release[part.__name__].items():
         assert set(before) <= set(now[name]), name
 
 
 def test_a_seed_gives_the_released_trajectory(release):
-    for now, before in zip(released.trajectories(), release["trajectories"], strict=False):
+    trajectories = described(released.trajectories)
+    for now, before in zip(trajectories, release["trajectories"], strict=False):
         assert now[0] == before[0]
         assert now[1:] == pytest.approx(before[1:], rel=1e-9)
+
+
+def test_a_seed_gives_the_compiled_agents_their_released_regrets():
+    release = json.loads((FOLDER / "35db933.json").read_text())
+    for now, before in zip(released.regrets(), release["regrets"], strict=False):
+        assert now == pytest.approx(before, rel=1e-9)
+
+
+def test_both_releases_are_described():
+    assert {"e534164", "35db933"} <= {path.stem for path in FILES}

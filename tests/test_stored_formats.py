@@ -42,3 +42,19 @@ def test_a_version_1_sweep_and_its_run_open_whole(v1):
 def test_a_version_1_policy_opens(v1):
     found = evaluate(make_system("tiers", n=16), [v1 / "policy.toml"], exact=True, optimum=False)
     assert found[0].utility == pytest.approx(1.54121, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "system", "regret"),
+    [
+        ("long", {"scenario": "capacities"}, 0.03385979595147813),
+        (
+            "forecast",
+            {"scenario": "tiers", "n": 8, "reports": "periodic:interval=0.3,dispatchers=3"},
+            0.14689340219836503,
+        ),
+    ],
+)
+def test_the_other_kinds_of_version_1_policy_earn_what_they_did(v1, name, system, regret):
+    found = evaluate(make_system(**system), [v1 / f"{name}-policy.toml"], optimum=False)
+    assert found[0].regret == pytest.approx(regret, rel=1e-9)
