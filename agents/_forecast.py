@@ -105,7 +105,7 @@ class Forecast(Rule):
         self._slots = 1 + self.spread * others * tasks * staying / 2
         self._slots_per_time = self.growth * others * tasks * staying / (interval or 1)
         furthest = (self._slots + self._slots_per_time * interval) / min(system.pools)
-        if furthest - min(self.spare) > 1e6:
+        if not furthest - min(*self.spare, 0) <= 1e6:
             raise InputError("These options are too large: they reach a million tasks deep.")
         self._depth = int(furthest - min(*self.spare, 0)) + 2
 
@@ -118,7 +118,7 @@ class Forecast(Rule):
         return _Parameters(
             ranking(self.system).worth(levels + self._depth),
             np.array(self.spare),
-            self.decay * self.system.mu,
+            min(self.decay * self.system.mu, 1e300),  # infinity times an age of zero is NaN
             self._slots,
             self._slots_per_time,
             np.zeros(classes, np.int64),

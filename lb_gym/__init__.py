@@ -9,9 +9,10 @@ from typing import Any
 import gymnasium
 import lazy_loader
 
+from lb_gym._releases import VERSION
 from lb_gym._tasks import TASKS
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __all__.remove("train")  # a star import must not replace a user's own `train`
 

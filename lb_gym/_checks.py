@@ -62,6 +62,13 @@ def non_negative(what: str, value: object) -> float:
     return number
 
 
+def moderate(what: str, *values: float) -> None:
+    """Refuse numbers whose products or quotients could leave the range of floating point."""
+    for value in values:
+        if value and not 1e-100 <= abs(value) <= 1e100:
+            raise InputError(f"{what} is too extreme to compute: {value:g}.")
+
+
 def whole(what: str, value: object, least: int = 1, most: int | None = None) -> int:
     integral = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not (integral or (isinstance(value, float) and value.is_integer())):
@@ -81,6 +88,16 @@ def number_list(what: str, values: object) -> tuple[float, ...]:
     if not result:
         raise InputError(f"{what} must not be empty.")
     return result
+
+
+def check_version(what: object, version: object, newest: int) -> None:
+    if isinstance(version, str):
+        raise InputError(f"{what} has the text {version!r} as its format version. Give a number.")
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"{what} has format version {version!r}, and this lb-gym reads up to {newest}. "
+            "If a later release wrote it, upgrade lb-gym."
+        )
 
 
 @contextlib.contextmanager

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from lb_gym._checks import InputError
+from lb_gym._checks import InputError, check_version
 from lb_gym._types import Array
 
 DAMAGED_ARCHIVE = (
@@ -102,16 +102,6 @@ def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
         raise InputError(f"{path} is damaged, or is not an {kind} file.")
     check_version(path, document.pop("format_version", None), version)
     return document
-
-
-def check_version(what: object, version: object, newest: int) -> None:
-    if isinstance(version, str):
-        raise InputError(f"{what} has the text {version!r} as its format version. Give a number.")
-    if version not in range(1, newest + 1):
-        raise InputError(
-            f"{what} has format version {version!r}, and this lb-gym reads up to {newest}. "
-            "If a later release wrote it, upgrade lb-gym."
-        )
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Array]) -> None:

@@ -3,12 +3,13 @@
 import contextlib
 import functools
 import hashlib
+import importlib
 import os
 import pickle
 import re
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -129,6 +130,18 @@ def _compiled_sources(package: Path) -> list[bytes]:
         imported = re.findall(r"(?m)^from lb_gym\.([\w.]+) import", sources[name].decode())
         reached += set(imported).intersection(sources).difference(reached)
     return [sources[name] for name in sorted(reached)]
+
+
+@contextlib.contextmanager
+def seeded_numba(seed: int) -> Iterator[None]:
+    """Seed what `np.random` and `random` give to compiled code in this thread, for a while."""
+    helpers = importlib.import_module("numba._helperlib")
+    with contextlib.ExitStack() as restoring:
+        generators = (helpers.rnd_get_np_state_ptr(), helpers.rnd_get_py_state_ptr())
+        for generator, part in zip(generators, divmod(int(seed), 2**32), strict=True):
+            restoring.callback(helpers.rnd_set_state, generator, helpers.rnd_get_state(generator))
+            helpers.rnd_seed(generator, part)
+        yield
 
 
 def cores() -> int:

@@ -57,7 +57,7 @@ class Bars:
             self._update(name, fraction, f"{done:,} of {total:,} {note}", milestone)
 
     def training(self, done: int, total: int, best: float | None) -> None:
-        self.show("training", done, total, f"steps, best utility {number(best, '.4f')}")
+        self.show("training", done, total, f"steps, best utility {number(best, '#.5g')}")
 
     def close(self) -> None:
         if self._bars is not None and self._bars.live.is_started:

@@ -10,7 +10,7 @@ from rich.cells import cell_len
 from lb_gym._text import printable
 
 MISSING = "-"
-_MOST_DECIMALS = 6
+_DIGITS = 6
 
 
 @dataclass(frozen=True)
@@ -51,24 +51,38 @@ def tag(name: str, text: str) -> str:
     return f"<{name}>{html.escape(printable(text))}</{name}>"
 
 
-def number(value: float | None, form: str = "z.6f") -> str:
+def number(value: float | None, form: str) -> str:
     return MISSING if value is None else f"{value:{form}}"
 
 
 def estimate(
-    value: float, half_width: float | None, sign: str = "", most: int = _MOST_DECIMALS
+    value: float, half_width: float | None = None, sign: str = "", most: int | None = None
 ) -> str:
-    """The value with its interval, both rounded to the interval's first digit or two."""
+    """The value with its interval, both rounded to the interval's first digit or two.
+
+    There are at most `most` decimals. By default at least six digits show whatever the unit, with
+    an exponent if the value is very small or very large.
+    """
+    exponent = ""
+    if most is None:
+        power = math.floor(math.log10(max(abs(value), half_width or 0) or 1))
+        most = _DIGITS + max(-1 - power, 0)
+        if not -7 < power < 9:
+            most, exponent = _DIGITS, f"e{power:+03d}"
+            value /= 10.0**power
+            half_width = half_width and half_width / 10.0**power
     if half_width is None or half_width < 10.0 ** -(most + 4):
-        return f"{value:{sign}z.{most}f}"
+        return f"{value:{sign}z.{most}f}{exponent}"
     decimals = min(max(-math.floor(math.log10(half_width / 2)), 0), most)
     shown = math.ceil(half_width * 10**decimals - 1e-9) / 10**decimals
-    return f"{value:{sign}z.{decimals}f} \N{PLUS-MINUS SIGN}{shown:.{decimals}f}"
+    return (
+        f"{value:{sign}z.{decimals}f}{exponent} \N{PLUS-MINUS SIGN}{shown:.{decimals}f}{exponent}"
+    )
 
 
 def percent_of(part: float | None, whole: float) -> float | None:
-    """None if the whole is zero, or no more than its rounding error."""
-    return None if part is None or abs(whole) < 1e-12 else 100 * part / abs(whole)
+    """None if the whole is zero, or so small beside the part that it may be a rounding error."""
+    return None if part is None or abs(whole) <= 1e-12 * abs(part) else 100 * part / abs(whole)
 
 
 def gain_in_percent(utility: float, gain: float, half_width: float | None) -> str:
@@ -81,7 +95,7 @@ def gain_in_percent(utility: float, gain: float, half_width: float | None) -> st
 
 def _cell(value: object) -> str:
     if isinstance(value, float):
-        return f"{round(value, 12):z.6g}"
+        return f"{value:z.6g}"
     return MISSING if value is None else printable(value)
 
 

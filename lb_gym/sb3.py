@@ -1,16 +1,19 @@
 """The native vector environment as a Stable-Baselines3 `VecEnv`. Needs the `train` extra."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from lb_gym._checks import InputError, require_extra
-from lb_gym._envs.vector import UtilityLBVectorEnv
-from lb_gym._model.scenarios import Scenario
+from lb_gym._checks import InputError, one_of, require_extra
+from lb_gym._envs.options import warn_if_not_the_task
+from lb_gym._envs.vector import SHARED, UtilityLBVectorEnv
+from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._seeds import derive_seeds
+from lb_gym._tasks import TASKS
 from lb_gym._types import Array
 
 require_extra("train", "lb_gym.sb3")
@@ -27,6 +30,9 @@ class UtilityLBVecEnv(VecEnv):
     """
 
     def __init__(self, num_envs: int = 1, scenario: Scenario = "hedge", **arguments: Any) -> None:
+        warn_if_not_the_task(scenario, arguments, f"UtilityLBVecEnv.from_task({{!r}}, {num_envs})")
+        if isinstance(scenario, str) and scenario in TASKS:
+            scenario = make_system(scenario)
         self._envs = UtilityLBVectorEnv(num_envs, scenario, **arguments)
         self._next_seeds: list[int] | None = None
         self._returns = np.zeros(num_envs)
@@ -34,6 +40,13 @@ class UtilityLBVecEnv(VecEnv):
         super().__init__(
             num_envs, self._envs.single_observation_space, self._envs.single_action_space
         )
+
+    @classmethod
+    def from_task(cls, task: str, num_envs: int = 1, **arguments: Any) -> Self:
+        """Copies of a registered task, with its interface, reward and length of an episode."""
+        known = TASKS[one_of("task", task, TASKS)]
+        of_task = known.arguments | {"max_episode_steps": known.max_episode_steps}
+        return cls(num_envs, task, **of_task | arguments)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Set the seeds that the next `reset` applies."""
@@ -65,8 +78,7 @@ class UtilityLBVecEnv(VecEnv):
             raise
         self._returns += rewards
         ended = bool(truncated[0])
-        infos = [{"dt": dt, "TimeLimit.truncated": ended} for dt in info.pop("dt").tolist()]
-        _spread(info, infos)
+        infos = _spread(info, {"TimeLimit.truncated": ended})
         if ended:
             for env, observation in enumerate(observations):
                 episode = {"r": float(self._returns[env]), "l": self._envs.max_episode_steps}
@@ -87,7 +99,13 @@ class UtilityLBVecEnv(VecEnv):
         return [values[index] for index in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Keep a value of your own for these copies. The environment's cannot change."""
+        """Keep a value of your own for these copies, or set the `render_mode` that all share."""
+        if attr_name in SHARED:
+            if len(set(self._get_indices(indices))) < self.num_envs:
+                warnings.warn(f"All copies share their {attr_name}, so all get it.", stacklevel=2)
+            self._envs.set_attr(attr_name, value)
+            self.render_mode = self._envs.render_mode
+            return
         try:
             values = list(self._envs.get_attr(attr_name))
         except AttributeError:
@@ -125,15 +143,16 @@ class UtilityLBVecEnv(VecEnv):
         self._mid_step = True
         observations, info = self._envs.reset(seed=seeds, options=options)
         self._returns[:] = 0
-        self.reset_infos = [{} for _ in range(self.num_envs)]
-        _spread(info, self.reset_infos)
+        self.reset_infos = _spread(info, {})
         self._mid_step = False
         return observations
 
 
-def _spread(info: dict[str, Array], infos: list[dict[str, Any]]) -> None:
-    """From Gymnasium's dict of arrays into a dict for each copy."""
+def _spread(info: dict[str, Array], shared: dict[str, Any]) -> list[dict[str, Any]]:
+    """Turn Gymnasium's dict of arrays into a dict for each copy, with the `shared` entries."""
+    infos = [shared.copy() for _ in range(len(info["dt"]))]
     for name, values in info.items():
         if not name.startswith("_"):
             for copy_info, value in zip(infos, values.tolist(), strict=True):
                 copy_info[name] = value
+    return infos

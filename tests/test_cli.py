@@ -2,6 +2,8 @@ import re
 
 import pytest
 
+import lb_gym
+from lb_gym.train._cli import main
 from lb_gym.train._cli.flags import COMMANDS
 
 
@@ -79,3 +81,17 @@ def test_the_demo_trains_compares_and_draws(cli, tmp_path):
     assert found["results"][-1]["gap_closed"] == 1
     assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
     assert "holds a run" in cli("demo", "--out", tmp_path, status=2)
+
+
+def test_a_report_simulates_no_further_than_the_evaluation_which_is_printed_first(
+    capsys, tmp_path, monkeypatch
+):
+    def record(system, agent, times, **settings):
+        assert "jlmu" in capsys.readouterr().out
+        assert times[-1] <= 30
+        return lb_gym.record_trajectory(system, agent, times, **settings)
+
+    monkeypatch.setattr("lb_gym.train._reports.advice.record_trajectory", record)
+    flags = "--agents jlmu --arrivals sinusoidal:amplitude=0.5,period=86400 --horizon 20"
+    assert main(["evaluate", *flags.split(), "--report", str(tmp_path)]) == 0
+    assert (tmp_path / "load.png").exists()

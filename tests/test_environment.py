@@ -166,7 +166,7 @@ def test_results_are_python_values_and_share_no_memory():
         ]
         assert not np.shares_memory(first, observation)
         assert info is not first_info
-        assert set(info) == {"dt"}
+        assert set(info) == {"dt", "utility", "regret"}
         first, first_info = observation, info
 
 

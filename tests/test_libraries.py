@@ -1,6 +1,8 @@
 """What other libraries expect of an environment."""
 
 import copy
+import csv
+import io
 import os
 import subprocess
 import sys
@@ -8,6 +10,8 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
+import reference
+import torch
 from gymnasium.envs.registration import EnvSpec
 from scipy import stats
 from stable_baselines3 import PPO
@@ -241,3 +245,56 @@ def test_damaged_files_in_the_kernel_cache_are_compiled_again(tmp_path):
     os.truncate(index[-1], 0)
     assert printed(program, NUMBA_CACHE_DIR=str(tmp_path)) == expected
     assert index[-1].stat().st_size > 0
+
+
+@pytest.mark.parametrize("reports", [None, "periodic:interval=0.5,dispatchers=2"])
+def test_every_info_has_the_same_keys(reports):
+    arguments = {"max_episode_steps": 3, "reports": reports}
+    env, envs = gym.make(ID, **arguments), gym.make_vec(ID, 2, **arguments)
+    infos = [env.reset(seed=0)[1], *(env.step(0)[4] for _ in range(3))]
+    batches = [envs.reset(seed=0)[1], *(envs.step([0, 0])[4] for _ in range(4))]
+    writer = csv.DictWriter(io.StringIO(), infos[0])
+    writer.writerows(infos)
+    assert torch.utils.data.default_collate(infos)["regret"].shape == (4,)
+    assert {tuple(batch) for batch in batches} == {tuple(batches[0])}
+    for info, batch in zip(infos, batches, strict=False):
+        assert info == {name: values[0] for name, values in batch.items() if name[0] != "_"}
+
+
+def test_each_info_holds_the_averages_so_far():
+    env = gym.wrappers.TimeLimit(gym.make(ID, scenario="tiers", start="equilibrium"), 30)
+    observation, info = env.reset(seed=2)
+    at_first = reference.overall_utility(reference.UTILITIES["tiers"], (1, 2, 1), observation)
+    assert (info["utility"], info["regret"]) == pytest.approx((at_first, 0))
+    earned = time = 0
+    for step in range(30):
+        _, reward, _, truncated, info = env.step(step % 4)
+        earned += reward
+        time += info["dt"]
+        assert info["utility"] == pytest.approx(earned / time)
+    assert truncated
+
+
+def test_the_render_mode_can_be_set():
+    adapter, envs, env = UtilityLBVecEnv(2), gym.make_vec(ID, 2), gym.make(ID)
+    for each in (adapter, envs, env):
+        each.reset()
+    adapter.set_attr("render_mode", "rgb_array")
+    assert adapter.render().ndim == 3
+    with pytest.warns(UserWarning, match="All copies share"):
+        adapter.set_attr("render_mode", None, indices=[0])
+    envs.set_attr("render_mode", "ansi")
+    envs.set_attr("metadata", envs.metadata | {"render_fps": 3})
+    env.unwrapped.render_mode = "ansi"
+    assert envs.get_attr("render_mode") == ("ansi", "ansi")
+    assert "optimal" in envs.render()[1]
+    assert "optimal" in env.render()
+    with pytest.raises(InputError, match="Did you mean 'ansi'"):
+        envs.set_attr("render_mode", "ansii")
+
+
+def test_another_autoreset_mode_is_pointed_to_the_sync_form():
+    modes = gym.vector.AutoresetMode
+    assert gym.make_vec(ID, 2, autoreset_mode=modes.NEXT_STEP).autoreset_mode is modes.NEXT_STEP
+    with pytest.raises(InputError, match='vectorization_mode="sync"'):
+        gym.make_vec(ID, 2, autoreset_mode=modes.SAME_STEP)

@@ -1,6 +1,7 @@
 """Functions, modules and users' files as agents; and how results read."""
 
 import io
+import random
 import re
 import sys
 
@@ -244,3 +245,27 @@ def test_a_long_evaluation_shows_progress_to_a_person(monkeypatch, place):
         monkeypatch.setitem(sys.modules, "ipykernel", object())
     evaluate("hedge", "jsq", horizon=10)
     assert ("jsq" in errors.getvalue()) == (place != "file")
+
+
+@numba.njit
+def drawing(observation):
+    return np.random.randint(2) + 2 * random.randint(0, 1)  # noqa: NPY002
+
+
+def test_the_seed_fixes_what_a_numba_policy_draws():
+    def regrets(**settings):
+        agents = [drawing, lambda observation: drawing(observation)]
+        found = evaluate("hedge", agents, horizon=300, optimum=False, **settings)
+        assert reference.agrees(found[0], reference.EXACT["hedge", 4]["random"])
+        return [result.regret for result in found.results]
+
+    assert regrets(threads=1) == regrets(threads=2) != regrets(seed=1)
+    first, second = (lb_gym.record_trajectory("hedge", drawing, [9, 20, 30]) for _ in "12")
+    assert np.array_equal(first.occupancy, second.occupancy)
+
+
+def test_a_random_policy_is_not_evaluated_exactly():
+    env = gym.make("UtilityLB-v0", action="class", observation="histogram")
+    rng = np.random.default_rng(0)
+    with pytest.raises(InputError, match="actions are random"):
+        evaluate(env, [lambda _: rng.integers(2)], exact=True)

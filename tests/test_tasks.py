@@ -1,3 +1,7 @@
+import itertools
+import shutil
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -7,8 +11,12 @@ from test_environment import check_both
 
 import lb_gym
 from lb_gym import TASKS, InputError, score
+from lb_gym._evaluation.scoring import _summary
+from lb_gym.sb3 import UtilityLBVecEnv
 
 TINY = "UtilityLB-Tiny-v0"
+SMALL = "UtilityLB-Small-v0"
+STALE = "UtilityLB-Stale-v0"
 
 
 @pytest.mark.parametrize("task", TASKS)
@@ -79,3 +87,114 @@ def test_the_command_trains_on_a_task_and_scores_the_run(cli, tmp_path):
     (row,) = cli("score", "--agents", tmp_path, "--json")["results"]
     assert row["task"] == "UtilityLB-Stale-v0"
     assert row["score"] < 0
+    terms = {"sampled": False, "deviations": [], "wrappers": [], "version": lb_gym.__version__}
+    assert row.items() >= (terms | {"steps": 256, "seed": 0, "warm_start": "none"}).items()
+
+
+@pytest.fixture
+def short(monkeypatch):
+    monkeypatch.setattr("lb_gym._evaluation.plan._USUAL_ARRIVALS", 2000)
+
+
+def test_the_command_samples_and_says_so(cli, tmp_path, short):
+    """An untrained network draws nearly uniformly, and its likeliest action is far worse."""
+    lb_gym.train.train(STALE, tmp_path, steps=8, learning_rate=1e-9)
+    (likeliest,), (drawn,) = (
+        cli("score", "--agents", tmp_path, *flag, "--json")["results"]
+        for flag in ([], ["--sample"])
+    )
+    assert (likeliest["sampled"], drawn["sampled"]) == (False, True)
+    assert abs(drawn["utility"] - reference.EXACT["tiers", 4]["random"]) < 3 * drawn["utility_ci95"]
+    assert likeliest["score"] < drawn["score"] - 1
+    assert " yes " in cli("score", "--agents", tmp_path, "--sample")
+
+
+def test_another_interface_is_a_deviation(tmp_path, short):
+    lb_gym.train.train(STALE, tmp_path, steps=256, action="class")
+    scores = score([tmp_path, "jlmu"], STALE)
+    assert scores[0].deviations == ["action='class', where the task has 'pool'"]
+    assert scores[1].deviations == []
+    assert scores[0].deviations[0] in str(scores)
+    assert "picks pools" in score("slta", TINY)[0].deviations[0]
+
+
+def test_a_wrapper_that_reads_the_true_state_is_a_deviation(short):
+    class Peeking(gym.ObservationWrapper):
+        def observation(self, observation):
+            return np.append(self.unwrapped.occupancy, 0).astype(np.float32)
+
+    class Honest(gym.ObservationWrapper):
+        def observation(self, observation):
+            return observation
+
+    peeking, honest = (
+        score(lambda seen: seen[:16].argmin(), wrap(gym.make(STALE)))[0]
+        for wrap in (Peeking, Honest)
+    )
+    assert peeking.deviations == ["a wrapper reads the true state of the pools"]
+    assert (honest.deviations, honest.wrappers) == ([], ["Honest"])
+
+
+def test_a_tasks_id_as_a_scenario_gets_a_warning_that_names_the_call():
+    calls = {
+        "from_task": lambda: UtilityLBVecEnv(4, SMALL),
+        "gym.make_vec": lambda: gym.make_vec("UtilityLB-v0", 4, scenario=SMALL),
+        "gym.make": lambda: gym.make("UtilityLB-v0", scenario=SMALL),
+        "pass gym.make": lambda: lb_gym.evaluate(SMALL, [lambda _: 3], horizon=5),
+    }
+    for name, call in calls.items():
+        with pytest.warns(UserWarning, match=rf"{name}\('{SMALL}'"):
+            call()
+    with warnings.catch_warnings(action="error"):
+        envs, env = UtilityLBVecEnv.from_task(SMALL, 4), gym.make(SMALL)
+        lb_gym.evaluate(SMALL, ["jlmu"], horizon=50)
+    assert (envs.action_space, envs.observation_space) == (env.action_space, env.observation_space)
+    assert envs.get_attr("max_episode_steps", 0) == [1000]
+
+
+def summary_of(by_task):
+    rows = [(task, value) for task, values in by_task.items() for value in values]
+    return _summary([lb_gym.Score(task, "", x, 0, 0, 0, 0, 0, method="m") for task, x in rows])
+
+
+def test_the_bootstrap_is_that_of_listing_every_draw():
+    by_task = {"a": [-3.88, -0.03, -0.28], "b": [0.89, 0.90, 0.94], "c": [0.0, 0.5, 0.1]}
+
+    def middle(scores):
+        return np.mean(sorted(scores)[2:-2])
+
+    first, *_, overall = summary_of(by_task)
+    assert (first["score"], first["low"], first["high"]) == pytest.approx((-4.19 / 3, -3.88, -0.03))
+    assert overall["score"] == pytest.approx(middle([*itertools.chain(*by_task.values())]))
+    draws = itertools.product(*(itertools.product(x, repeat=3) for x in by_task.values()))
+    middles = np.array([middle([*itertools.chain(*draw)]) for draw in draws])
+    error = 4.5 * np.sqrt(0.025 * 0.975 / 9999)
+    for end, share in ((overall["low"], 0.025), (overall["high"], 0.975)):
+        assert (
+            np.mean(middles < end - 1e-9) - error < share < np.mean(middles <= end + 1e-9) + error
+        )
+
+
+def test_tasks_weigh_the_same_whatever_their_seeds():
+    assert summary_of({"a": [0, 0], "b": [1] * 6})[-1]["score"] == 0.5
+
+
+def test_seeds_are_scored_together_from_python_and_the_command(cli, tmp_path, short):
+    runs = [tmp_path / name for name in "abcd"]
+    for run, (task, seed) in zip(runs, itertools.product([TINY, SMALL], [0, 1]), strict=True):
+        lb_gym.train.train(task, run, steps=256, seed=seed)
+    found = cli("score", "--agents", *runs, "--method", "ppo", "--json")
+    scores = [row["score"] for row in found["results"]]
+    assert [row["task"] for row in found["summary"]] == [TINY, SMALL, "all"]
+    expected = [np.mean(scores[:2]), np.mean(scores[2:]), np.mean(sorted(scores)[1:3])]
+    assert [row["score"] for row in found["summary"]] == pytest.approx(expected)
+    for method in (runs, {TINY: runs[:2], SMALL: runs[2:]}):
+        assert score({"ppo": method}).summary == found["summary"]
+    assert "interquartile mean" in cli("score", "--agents", *runs, "--method", "ppo")
+    with pytest.raises(InputError, match="needs two or more"):
+        score({"ppo": runs[:3]})
+    with pytest.raises(InputError, match="same training seed"):
+        score({"ppo": [runs[0], shutil.copytree(runs[0], tmp_path / "copy")]})
+    table = [[0.05, 0.05, 0.05], [1, 0.5, 0]]
+    assert score({"table": table}, TINY).summary == []
+    assert score({"tables": [table, table]}, TINY).summary[0]["seeds"] == 2

@@ -3,9 +3,11 @@
 import bz2
 import datetime
 import gzip
+import io
 import lzma
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -161,3 +163,86 @@ def test_commands_say_what_they_read(cli, tmp_path):
         assert part in cli.stderr
     cli(*flags, "--rho", 0.2)
     assert "tend to tie" not in cli.stderr
+
+
+def run_alone(program, *arguments):
+    command = [sys.executable, "-c", program, *map(str, arguments)]
+    return subprocess.run(command, check=True, timeout=120, capture_output=True, text=True).stdout
+
+
+@pytest.mark.parametrize("first", ["", "import lb_gym"])
+def test_a_worker_reads_after_its_parent_has_used_polars_by_itself(first):
+    program = f"""if True:
+        import multiprocessing, signal, polars
+        {first}
+        polars.DataFrame({{"a": range(10**5)}}).group_by("a").len()
+        def count(_):
+            import lb_gym
+            signal.alarm(60)
+            return len(lb_gym.read_trace(lb_gym.example_trace()))
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            print(pool.map_async(count, [0]).get(60))
+    """
+    assert run_alone(program) == "[1561]\n"
+
+
+def test_forked_environments_take_a_frame_of_several_chunks():
+    program = """if True:
+        import os, signal, gymnasium, polars, lb_gym
+        os.register_at_fork(after_in_child=lambda: signal.alarm(60))
+        parts = [polars.DataFrame({"start": [k, k + 1], "duration": 2}) for k in (0, 5, 9)]
+        frame = polars.concat(parts, rechunk=False)
+        settings = {"trace": frame, "vector_kwargs": {"context": "fork"}}
+        envs = gymnasium.make_vec("UtilityLB-v0", 1, "async", **settings)
+        print(envs.get_attr("max_episode_steps"))
+        envs.close()
+        import lb_gym._readers.forking
+        lb_gym._readers.forking._SECONDS_TO_PICKLE = 1
+        if not os.fork():
+            try:
+                lb_gym.read_trace(frame.lazy())
+            except lb_gym.InputError as error:
+                print(error, flush=True)
+            os._exit(0)
+        os.wait()
+    """
+    printed = run_alone(program)
+    assert "(6,)" in printed
+    assert "Collect it" in printed
+
+
+def workbook_with(path, rows):
+    """A sheet with a header, two tasks and then these rows of XML."""
+    book = openpyxl.Workbook()
+    for row in (["start", "duration"], [1, 2], [2, 3]):
+        book.active.append(row)
+    book.save(plain := io.BytesIO())
+    with zipfile.ZipFile(plain) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
+        for name in old.namelist():
+            new.writestr(
+                name, old.read(name).replace(b"</sheetData>", f"{rows}</sheetData>".encode())
+            )
+
+
+def test_small_files_that_unpack_to_much_are_read_or_refused_within_2_gb(tmp_path):
+    text = pl.Series(["x" * 15_000_000]).extend(pl.Series(["y"])).gather([0] * 200)
+    tasks = {"start": range(200), "duration": [2] * 200}
+    pl.DataFrame(tasks | {"note": text.cast(pl.Categorical)}).write_parquet(tmp_path / "unused")
+    pl.DataFrame(tasks | {"start": text.cast(pl.Categorical)}).write_parquet(tmp_path / "used")
+    workbook_with(tmp_path / "far", '<row r="2000000000"><c r="A2000000000"><v>1</v></c></row>')
+    wide = (f'<row r="{k}"><c r="XFD{k}"><v>1</v></c></row>' for k in range(4, 20_000))
+    workbook_with(tmp_path / "wide", "".join(wide))
+    program = """if True:
+        import resource, sys, lb_gym
+        resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9,) * 2)
+        for path in sys.argv[1:]:
+            try:
+                print(len(lb_gym.read_trace(path)))
+            except lb_gym.InputError as error:
+                print(error)
+    """
+    paths = [tmp_path / name for name in ("unused", "used", "far", "wide")]
+    unused, used, far, wide = run_alone(program, *paths).splitlines()
+    assert (unused, wide) == ("200", "2")
+    assert "over 1000 bytes a row" in used
+    assert "past row 1,048,576" in far

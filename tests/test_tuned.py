@@ -12,6 +12,7 @@ from strategies import systems
 import lb_gym
 from lb_gym import InputError, PoolClass, System, evaluate, make_system
 from lb_gym._envs.options import Interface
+from lb_gym._simulator.running import Run
 from lb_gym.agents import make
 from lb_gym.agents._plumbing.rule_agent import RuleAgent
 from lb_gym.agents._tuning import search
@@ -179,3 +180,62 @@ def test_a_sweep_tunes_and_solves_once_and_warm_starts_from_it(tmp_path, monkeyp
     gains = np.reshape([row["gain"] for row in found["results"]], (3, 2))
     assert np.ptp(gains, axis=0).max() < 1e-3
     assert "numba" in json.loads(next(tmp_path.glob("cells/*tuned*")).read_text())["versions"]
+
+
+@pytest.mark.parametrize("kind", ["piecewise", "trace"])
+def test_the_search_and_its_judge_sample_the_whole_of_a_long_workload(kind, monkeypatch):
+    def load(period):
+        return f"piecewise:times=[0,{period / 2}],factors=[0.4,3.1],period={period}"
+
+    system = make_system(n=8, arrivals=load(300_000))
+    if kind == "trace":
+        # Both the search's part and the judge's begin with more quiet tasks than either plays.
+        monkeypatch.setattr("lb_gym.agents._tuning.race._ARRIVALS_IN_A_STRETCH", 200)
+        rng = np.random.default_rng(0)
+        rates = np.repeat([3.2, 24.8, 3.2, 24.8], [20_000, 330_000, 20_000, 130_000])
+        starts = np.cumsum(rng.exponential(1 / rates))
+        system = make_system(
+            n=8, trace=lb_gym.Trace(starts, starts + rng.exponential(size=500_000))
+        )
+    monkeypatch.setattr(search, "_ARRIVALS", 20e6)
+    rule = search.tune(system)
+    # Both halves are long enough to be stationary, so the exact values of the two can be averaged.
+    shares = (0.5, 0.5) if kind == "piecewise" else (0.4, 0.6)
+    gain = 0
+    for share, rho in zip(shares, (0.4, 3.1), strict=True):
+        steady = make_system(n=8, rho=rho)
+        gain += share * evaluate(steady, [Ranked(steady, rule.order)], exact=True)[0].gain
+    assert gain >= 0
+
+
+@pytest.mark.parametrize(
+    "arrivals",
+    [
+        "sinusoidal:amplitude=0.8,period=40,phase=1",
+        "piecewise:times=[0,10,25],factors=[0.4,3,1],period=40",
+        "piecewise:times=[0,10,25],factors=[0.4,3,1]",
+    ],
+)
+def test_a_run_can_begin_anywhere_in_the_cycle(arrivals):
+    def arrivals_by(times, begin):
+        run = Run(system, Ranked(system, ()), 0, 0, "equilibrium", begin)
+        return np.diff([run.advance(time) or run.totals().arrivals for time in times])
+
+    system, times = make_system(n=2000, arrivals=arrivals), np.arange(0, 60, 4.0)
+    later, from_zero = arrivals_by(times, 17.0), arrivals_by(times + 17, 0.0)
+    assert (np.abs(later - from_zero) < 4.5 * np.sqrt(later + from_zero)).all()
+
+
+def test_a_horizon_within_the_cycle_gets_a_warning():
+    system = make_system(arrivals="sinusoidal:amplitude=0.5,period=1000")
+    with pytest.warns(UserWarning, match="only its first 30 are simulated"):
+        evaluate(system, ["jlmu"], horizon=20)
+
+
+def test_a_holdout_is_kept_from_tuned_whatever_its_options(cli, tmp_path):
+    trace = ("--trace", lb_gym.example_trace(), "--holdout", 0.3, "--json", "--agents")
+    (plain,) = cli("evaluate", "--n", 6, *trace, "tuned")["results"]
+    for command in (["evaluate"], ["sweep", "--workers", 1, "--out", tmp_path]):
+        (result,) = cli(*command, "--n", 6, *trace, "tuned:forecast=false")["results"]
+        assert result["gain"] == plain["gain"]
+        assert "has seen these tasks" not in cli.stderr

@@ -1,12 +1,15 @@
 """A policy scores through the user's wrappers what it earns when they are stepped by hand."""
 
 import copy
+import csv
+import random
 import threading
 import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
+import reference
 from gymnasium import wrappers
 from stable_baselines3 import PPO
 from stable_baselines3.common.monitor import Monitor
@@ -192,10 +195,25 @@ def test_a_built_in_agent_plays_through_wrappers_that_it_can_read():
         assert scores(wrappers.NormalizeObservation(single()), agent) == scores(single(), agent)
 
 
-class Locked(gym.Wrapper):
+class Scripted(gym.Wrapper):
     def __init__(self, env):
         super().__init__(env)
-        self.lock = threading.Lock()
+        self.script = (step for step in range(9))
+
+
+class Counting(gym.ObservationWrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.observation_space = gym.spaces.Box(0, 500, (5,))
+        self.steps = 0
+
+    def observation(self, observation):
+        self.steps += 1
+        return np.append(observation, self.steps)
+
+
+class TimeFeatureWrapper(gym.Wrapper):
+    """It has the name of sb3-contrib's."""
 
 
 class Stopping(gym.Wrapper):
@@ -213,7 +231,13 @@ class Foreign:
     ("wrap", "message"),
     [
         (wrappers.TimeAwareObservation, "TimeAwareObservation cannot be applied"),
-        (Locked, "Locked cannot be applied"),
+        (TimeFeatureWrapper, "TimeFeatureWrapper cannot be applied"),
+        (Scripted, "Scripted holds a generator that cannot be copied"),
+        (Counting, "Counting cannot be applied: its observations leave its space"),
+        (
+            lambda env: wrappers.NormalizeObservation(Counting(env)),
+            "Counting cannot be applied",
+        ),
         (Stopping, "Stopping ends episodes"),
         (Foreign, "Foreign cannot be applied"),
         (
@@ -254,3 +278,90 @@ def test_exact_evaluation_refuses_wrappers_that_matter():
     assert found[0].utility == pytest.approx((1 - np.exp(-2)) / 2, abs=1e-7)
     with pytest.raises(InputError, match="cannot apply Mirrored"):
         evaluate(Mirrored(env), [lambda _: 1], exact=True)
+
+
+def test_a_wrapper_that_declares_no_space_and_leaves_ours_gets_a_warning():
+    env = wrappers.FrameStackObservation(
+        wrappers.TransformObservation(single(), np.negative, None), 2
+    )
+    with pytest.warns(UserWarning, match="observations of TransformObservation leave"):
+        assert scores(env, scrambler) == pytest.approx([by_hand(env)])
+
+
+def test_open_files_and_locks_are_shared_with_the_copies(tmp_path):
+    class Logged(Mirrored):
+        def action(self, action):
+            with self.tools["lock"]:
+                self.writer.writerow([action])
+            return super().action(action)
+
+    env = Logged(single())
+    with (tmp_path / "log.csv").open("w") as env.log:
+        env.writer, env.tools = csv.writer(env.log), {"lock": threading.Lock()}
+        assert scores(env, scrambler) == pytest.approx([by_hand(Mirrored(single()))])
+        assert env.log.tell() > 0
+
+
+class Outage(gym.ActionWrapper):
+    """In half of the episodes, the capped class is off."""
+
+    def __init__(self, env, coin):
+        super().__init__(env)
+        self.coin = coin
+        self.episodes = 0
+
+    def reset(self, **arguments):
+        self.episodes += 1
+        self.is_off = self.episodes % 2 if self.coin is None else self.coin.random() < 0.5
+        return super().reset(**arguments)
+
+    def action(self, action):
+        return 0 if self.is_off else action
+
+
+class OutageOfAll(gym.vector.VectorActionWrapper):
+    def reset(self, **arguments):
+        self.is_off = self.coin.random() < 0.5
+        return super().reset(**arguments)
+
+    def actions(self, actions):
+        return 0 * actions if self.is_off else actions
+
+
+def outage_of_all():
+    envs = OutageOfAll(gym.make_vec(ID, 20, action="class"))
+    envs.coin = np.random.default_rng(0)
+    return envs
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Outage(gym.make(ID, action="class"), np.random.default_rng(0)),
+        lambda: Outage(gym.make(ID, action="class"), np.random.RandomState(0)),
+        lambda: Outage(gym.make(ID, action="class"), random.Random(0)),
+        lambda: Outage(gym.make(ID, action="class"), None),
+        outage_of_all,
+    ],
+)
+def test_a_wrapper_that_differs_between_episodes_gets_an_honest_interval(make):
+    def greedy(observation):
+        return int(observation[2:].min() == 0)
+
+    found, again = (evaluate(make(), [greedy], horizon=60, optimum=False)[0] for _ in "12")
+    assert found == again
+    assert 0.06 < found.ci95 < 0.11
+    assert reference.agrees(found, (0.05 + reference.EXACT["hedge", 4]["jlmu"]) / 2)
+
+
+@pytest.mark.parametrize("with_env", [False, True])
+def test_a_loaded_model_that_lacks_its_normaliser_gets_a_warning(tmp_path, with_env):
+    envs = UtilityLBVecEnv(4, **ARGUMENTS)
+    PPO("MlpPolicy", VecNormalize(envs), n_steps=16, seed=0).learn(64).save(tmp_path / "scaled")
+    PPO("MlpPolicy", envs, n_steps=16, seed=0).learn(64).save(tmp_path / "raw")
+    scaled, raw = (PPO.load(tmp_path / x, envs if with_env else None) for x in ("scaled", "raw"))
+    with pytest.warns(UserWarning, match="trained on normalised observations"):
+        scores(single(), scaled)
+    with warnings.catch_warnings(action="error"):
+        scores(single(), raw)
+        scores(VecNormalize(envs), scaled)

@@ -101,6 +101,11 @@ def is_name(agent: object) -> bool:
     return known and (not colon or ("=" in options.partition(":")[0] and not Path(agent).is_dir()))
 
 
+def is_tuned(agent: object) -> bool:
+    """Whether it is the name `tuned`, with any options."""
+    return _name_and_options(agent)[0] == "tuned"
+
+
 def is_code(agent: object) -> bool:
     written = isinstance(agent, str) and CODE.fullmatch(agent) is not None
     return written and not is_name(agent) and not Path(str(agent)).exists()

@@ -152,7 +152,7 @@ class Ranked(Rule):
 
     def parameters(self, levels: int) -> _Parameters:
         worth = ranking(self.system).worth(levels)
-        unit = np.abs(worth[:, 0]).max() + 1
+        unit = 2 * np.abs(worth[:, 0]).max() or 1.0
         first_step = np.empty(worth.shape, np.uint32)
         tasks: list[int] = []
         priority: list[float] = []

@@ -5,8 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from lb_gym._checks import InputError, located, one_of, whole
-from lb_gym._files import check_version
+from lb_gym._checks import InputError, check_version, located, one_of, whole
 from lb_gym._model.system import System
 from lb_gym._readers.toml_file import read_toml
 from lb_gym._specs import check_keys, table

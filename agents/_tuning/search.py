@@ -45,7 +45,7 @@ def tune(system: System, forecast: bool = True) -> Ranked | Forecast:
             return _untuned(greedy, "The trace is too short")
         course = Course(parts[0], "tuning", spend)
         unseen = Course(parts[1], "judging", spend)
-        if 3 * course.shortest_race > allowed:
+        if 3 * course.arrivals(course.checks[0]) > allowed:
             return _untuned(greedy, "The system is too large")
         best = Runner(course, greedy)
         if forecast and system.reports is not None:
@@ -56,7 +56,7 @@ def tune(system: System, forecast: bool = True) -> Ranked | Forecast:
         )
         if isinstance(best.rule, Ranked) or not best.beats(ranked, course.checks):
             best = Runner(course, _without_idle_steps(ranked))
-        checks = [k for k in unseen.checks if k <= 6 or unseen.rate * unseen.cuts[k] < allowed / 8]
+        checks = [k for k in unseen.checks if k <= 6 or unseen.arrivals(k) < allowed / 8]
         wins = Runner(unseen, best.rule).beats(
             Runner(unseen, greedy), (checks or unseen.checks)[-1:]
         )

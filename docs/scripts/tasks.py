@@ -27,42 +27,49 @@ def returns(task: str, episodes: int = 4096) -> list[float]:
     return [samples[0].mean(), samples[1].mean(), samples[1].std()]
 
 
-def row_of(task: str) -> list[str]:
-    train(task)
+def reference_row(task: str) -> list[str]:
     system = lb_gym.make_system(task)
-    agents = {name: name for name in ("jlmu", "slta", "tuned")} | {
-        "best": lb_gym.TASKS[task].best_known
-    }
-    agents |= {f"{a}{s}": run_folder(task, system.n, s, a) for a in ("ppo", "dqn") for s in SEEDS}
-    scores = {
-        row["agent"]: row
-        for row in kept(f"scores-{task}", lambda: lb_gym.score(agents, task).rows())
-    }
+    agents = {"jlmu": "jlmu", "best": lb_gym.TASKS[task].best_known}
+    greedy, best = kept(f"references-{task}", lambda: lb_gym.score(agents, task).rows())
     if system.memoryless:
         bound = ceiling(system)
     else:
-        bound = scores["jlmu"]["utility"] + lb_gym.evaluate(system, "jlmu")[0].regret
-    greedy, best, deviation = kept(f"returns-{task}", lambda: returns(task))
-    print(
-        task,
-        "threshold",
-        greedy + 0.9 * (best - greedy),
-        "widest half-width",
-        max(row["ci95"] for row in scores.values()),
-    )
+        bound = greedy["utility"] + lb_gym.evaluate(system, "jlmu")[0].regret
+    first, last, deviation = kept(f"returns-{task}", lambda: returns(task))
+    print(task, "threshold", first + 0.9 * (last - first))
     return [
         task.split("-")[1],
-        *(f"{x:.4f}" for x in (scores["jlmu"]["utility"], scores["best"]["utility"], bound)),
-        *(f"{x:.3f}" for x in (greedy, lb_gym.TASKS[task].reward_threshold, best, deviation)),
-        *(f"{scores[name]['score']:z.2f}" for name in ("slta", "tuned")),
-        *(", ".join(f"{scores[f'{a}{s}']['score']:z.2f}" for s in SEEDS) for a in ("ppo", "dqn")),
+        *(f"{x:.4f}" for x in (greedy["utility"], best["utility"], bound)),
+        *(f"{x:.3f}" for x in (first, lb_gym.TASKS[task].reward_threshold, last, deviation)),
     ]
 
 
-if __name__ == "__main__":
-    utilities = ("JLMU's utility", "best known", "bound")
-    episodes = ("JLMU's return", "threshold", "best known", "its sd")
-    print_table(
-        ("task", *utilities, *episodes, "SLTA", "`tuned`", "PPO", "DQN"),
-        [*map(row_of, lb_gym.TASKS)],
+def scores(task: str, method: str, sampled: bool = False) -> str:
+    agents = [method]
+    if method in ("ppo", "dqn"):
+        train(task)
+        agents = [run_folder(task, lb_gym.make_system(task).n, seed, method) for seed in SEEDS]
+    rows = kept(
+        f"scores-{task}-{method}-{sampled}",
+        lambda: lb_gym.score(agents, task, deterministic=not sampled).rows(),
     )
+    print(task, method, "widest half-width", max(row["ci95"] for row in rows))
+    return ", ".join(f"{row['score']:z.2f}" for row in rows)
+
+
+if __name__ == "__main__":
+    columns = {
+        "SLTA": ("slta",),
+        "`tuned`": ("tuned",),
+        "PPO, likeliest action": ("ppo",),
+        "PPO, sampled": ("ppo", True),
+        "DQN": ("dqn",),
+    }
+    rows = [
+        [task.split("-")[1], *(scores(task, *method) for method in columns.values())]
+        for task in lb_gym.TASKS
+    ]
+    print_table(("task", *columns), rows)
+    utilities = ("JLMU's utility", "best known", "bound")
+    episodes = ("JLMU's return", "threshold", "best known", "its deviation")
+    print_table(("task", *utilities, *episodes), [*map(reference_row, lb_gym.TASKS)])

@@ -27,11 +27,16 @@ class Batch:
     Args:
         options: Those of each environment.
         envs: How many there are.
-        window: For an evaluation, the interval of time within which the totals count.
+        window: For an evaluation, the interval of time within which the regret is measured.
+        column: Where in an outcome its figures begin, if it is a part of a larger batch.
     """
 
     def __init__(
-        self, options: Options, envs: int, window: tuple[float, float] | None = None
+        self,
+        options: Options,
+        envs: int,
+        window: tuple[float, float] | None = None,
+        column: int = 0,
     ) -> None:
         self.interface = interface = options.interface
         self.simulator = Simulator(
@@ -55,7 +60,7 @@ class Batch:
             measured=window is not None,
         )
         rows = np.arange(envs, dtype=np.uint32)
-        self._setup = Setup(rows, interface.levels, interface.size, *(window or (0.0, 0.0)))
+        self._setup = Setup(rows, interface.levels, interface.size, column, *(window or (0.0, 0.0)))
         self._block_end = _BROKEN
         self._new_future: Callable[[int], Array] | None = None
         self._kernel: Any = None
@@ -71,25 +76,24 @@ class Batch:
         self.steps = 0
         self._new_future = None
 
-    def reset(self, keys: Array, start: str | None = None) -> Array:
-        """Start an episode for each key; return the observations, end to end."""
+    def reset(self, keys: Array, outcome: Floats, start: str | None = None) -> Array:
+        """Start an episode for each key; fill the averages, and return observations as `step`."""
         self.abandon()
         self.simulator.reset(keys, start or self._start)
         observations = np.empty(self._size, _SINGLE)
         self._observer = self._observer or always_alike(first_observer(self.stale))
-        self._observer(self.simulator.state, self._setup, observations)
+        self._observer(self.simulator.state, self._setup, observations, outcome)
         self._begin_block()
         if self._shows_load:
             self._write_load(observations)
         self._block_end = self.simulator.block.steps
         return observations
 
-    def step(
-        self, actions: Array, rewards: Floats, elapsed: Floats, observations: Array | None = None
-    ) -> Array:
-        """Play the actions, fill `rewards` and `elapsed`, and return new observations, end to end.
+    def step(self, actions: Array, outcome: Floats, observations: Array | None = None) -> Array:
+        """Play the actions, fill `outcome`, and return the new observations, end to end.
 
-        All three must be contiguous, with an entry for each environment; actions are int64.
+        Both arrays must be contiguous. The actions are int64, and the outcome has a column for
+        each environment, with the rows that `stepping.py` names.
         """
         if self.steps >= self._block_end:
             self._next_block()
@@ -97,11 +101,11 @@ class Batch:
             observations = np.empty(self._size, _SINGLE)
         state = self.simulator.state
         if self._kernel is None:
-            arrays = (actions, observations, rewards, elapsed)
+            arrays = (actions, observations, outcome)
             self._kernel = unchecked(stepper(self._mode), state, self._setup, *arrays)
         block_end = self._block_end
         self._block_end = _BROKEN
-        played = self._kernel(state, self._setup, actions, observations, rewards, elapsed)
+        played = self._kernel(state, self._setup, actions, observations, outcome)
         self.steps += played
         self._block_end = block_end
         if not played:
@@ -133,19 +137,6 @@ class Batch:
     def dispatcher(self) -> Array:
         """Who has the waiting task, under reports."""
         return np.array(self.simulator.state.views.dispatcher)
-
-    def averages(self) -> dict[str, Floats]:
-        """Of the episode so far, over time. If that took none, the values of this moment."""
-        state = self.simulator.state
-        time = self.time()
-        n = self.interface.system.n
-        if time.all():
-            averages = state.totals / (n * time)
-        else:
-            best = state.best[state.tasks]
-            averages = np.array([best, np.maximum(best - state.score, 0)]) / n
-            np.divide(state.totals, n * time, out=averages, where=time > 0)
-        return {"utility": averages[0] - averages[1], "regret": averages[1]}
 
     def _require_whole(self) -> None:
         if self._block_end == _BROKEN:

@@ -26,7 +26,7 @@ class Core:
         self._interface = options.interface
         self._batch = Batch(options, envs) if threads == 1 else Shards(options, envs, threads)
         self._episode_steps = options.episode_steps
-        self._viewer = Viewer(options.interface.system, options.render_mode)
+        self._viewer = Viewer(options.interface.system)
         self.render_mode = options.render_mode
 
     @property

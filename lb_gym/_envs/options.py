@@ -15,6 +15,8 @@ from lb_gym._checks import InputError, check_keywords, one_of, unknown, whole
 from lb_gym._model.ranking import Ranking
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System, class_shares, most_tasks_in_view, require_memoryless
+from lb_gym._releases import OfThisVersion
+from lb_gym._tasks import TASKS
 from lb_gym._types import Array
 
 _INT64 = np.dtype(np.int64)
@@ -27,8 +29,11 @@ ARGUMENTS = ("scenario", *SYSTEM_ARGUMENTS, *_INTERFACE, *_EPISODE)
 
 
 @dataclass(frozen=True)
-class Interface:
-    """What a policy sees of a system, and how it answers."""
+class Interface(OfThisVersion):
+    """What a policy sees of a system, and how it answers.
+
+    It comes first in the pickle of an environment or an agent, and so guards the rest.
+    """
 
     system: System
     action: str = "pool"
@@ -92,7 +97,7 @@ class Interface:
         if self.observe_load:
             high = np.append(high, np.float32(self.most_load))
         if self.system.reports is not None:
-            high = np.append(high, np.float32(self.system.reports.interval))
+            high = np.append(high, np.float32(min(self.system.reports.interval, 1e38)))
         return spaces.Box(np.zeros_like(high), high)
 
 
@@ -133,17 +138,34 @@ def usual_episode_steps(system: System) -> int:
     return math.ceil(100 * (system.n * system.rho + 1))
 
 
-def read_options(scenario: Scenario, arguments: dict[str, Any]) -> Options:
+def read_options(scenario: Scenario, arguments: dict[str, Any], call: str = "") -> Options:
+    """Check an environment's arguments. `call` makes the task whose id is put in its `{!r}`."""
     if isinstance(scenario, Mapping) and "classes" not in scenario:  # as RLlib passes arguments
         arguments = {**scenario, **arguments}
         scenario = arguments.pop("scenario", "hedge")
     check_keywords("The environment", arguments, ARGUMENTS)
+    warn_if_not_the_task(scenario, arguments, call)
 
     def among(names: tuple[str, ...]) -> dict[str, Any]:
         return {name: arguments[name] for name in names if arguments.get(name) is not None}
 
     system = make_system(scenario, **among(SYSTEM_ARGUMENTS))
     return Options(Interface(system, **among(_INTERFACE)), **among(_EPISODE))
+
+
+def interface_of_task(task: str) -> Interface:
+    return read_options(task, TASKS[task].arguments).interface
+
+
+def warn_if_not_the_task(scenario: object, arguments: Mapping[str, Any], call: str) -> None:
+    """Warn if a task's id is the scenario, and nothing is said of the interface or the reward."""
+    task = TASKS.get(scenario) if isinstance(scenario, str) else None
+    if task is not None and not task.arguments.keys() & arguments.keys():
+        warnings.warn(
+            f"{scenario} as a scenario gives only the task's system, with the default actions, "
+            f"observations and reward. For the task itself, use {call.format(scenario)}.",
+            stacklevel=4,
+        )
 
 
 def integer_actions(actions: object, count: int) -> Array:

@@ -25,7 +25,9 @@ class Shards:
         check_size(options.interface.system, envs, options.interface.levels)
         cuts = [envs * part // threads for part in range(threads + 1)]
         self._parts = [slice(start, stop) for start, stop in itertools.pairwise(cuts)]
-        self._batches = [Batch(options, part.stop - part.start) for part in self._parts]
+        self._batches = [
+            Batch(options, part.stop - part.start, column=part.start) for part in self._parts
+        ]
         self._interface = options.interface
         self._envs = envs
         self._workers: list[Worker] = []
@@ -41,22 +43,21 @@ class Shards:
         self._whole = False
         self.steps = 0
 
-    def reset(self, keys: Array, start: str | None = None) -> Array:
+    def reset(self, keys: Array, outcome: Floats, start: str | None = None) -> Array:
         self.abandon()
         self._wait()
-        observations = self._on_each(Batch.reset, [(keys[part], start) for part in self._parts])
+        observations = self._on_each(
+            Batch.reset, [(keys[part], outcome, start) for part in self._parts]
+        )
         self._whole = True
         return np.concatenate(observations)
 
-    def step(self, actions: Array, rewards: Floats, elapsed: Floats) -> Array:
+    def step(self, actions: Array, outcome: Floats) -> Array:
         self._checked()
         if actions.view(np.uint64).max() >= self._interface.choices:
             self._interface.check_actions(actions)
         observations = np.empty((self._envs, self._interface.size), np.float32)
-        arrays = [
-            (actions[part], rewards[part], elapsed[part], observations[part].ravel())
-            for part in self._parts
-        ]
+        arrays = [(actions[part], outcome, observations[part].ravel()) for part in self._parts]
         self._whole = False
         self._on_each(Batch.step, arrays)
         self.steps += 1
@@ -79,10 +80,6 @@ class Shards:
 
     def dispatcher(self) -> Array:
         return np.concatenate([batch.dispatcher() for batch in self._checked()])
-
-    def averages(self) -> dict[str, Floats]:
-        parts = [batch.averages() for batch in self._checked()]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _on_each(
         self, method: Callable[..., Array], arguments: list[tuple[Any, ...]]

@@ -21,7 +21,8 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     ## Description
     Each of n pools serves any number of tasks at once, and yields a concave utility of that
     number. A step sends the task that has just arrived to a pool, for good, and then runs
-    through the departures up to the next arrival. `info["dt"]` is the time that this takes.
+    through the departures up to the next arrival. `info["dt"]` is the time that this takes,
+    and `info["utility"]` and `info["regret"]` are the episode's time averages so far.
 
     ## Action Space
     | `action` | space | meaning |
@@ -51,7 +52,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
 
     ## Episode End
     An episode is truncated after `max_episode_steps`, by default 100 (n rho + 1) or the whole of
-    a trace. It never terminates. The last `info` holds the time averages `utility` and `regret`.
+    a trace. It never terminates.
 
     ## Arguments
     Those above, with the first value of each as its default; `render_mode`; and `scenario`,
@@ -63,7 +64,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     _spec: EnvSpec | None = None
 
     def __init__(self, scenario: Scenario = "hedge", **arguments: Any) -> None:
-        self._configure(read_options(scenario, arguments), 1)
+        self._configure(read_options(scenario, arguments, "gym.make({!r})"), 1)
         self._scalars = _Scalars()
         self.action_space = self._interface.action_space()
         self.observation_space = self._interface.observation_space()
@@ -112,11 +113,15 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         batch = self._batch
         batch.abandon()
         super().reset(seed=seed)
-        observation = batch.reset(self.np_random.bit_generator.random_raw(1), start)
+        outcome = np.zeros((4, 1))
+        observation = batch.reset(self.np_random.bit_generator.random_raw(1), outcome, start)
         if self.render_mode == "human":
             self.render()
-        dispatcher = {"dispatcher": batch.dispatcher().item()} if batch.stale else {}
-        return observation, {"dt": 0.0} | dispatcher
+        _, dt, utility, regret = outcome.ravel().tolist()
+        info = {"dt": dt, "utility": utility, "regret": regret}
+        if batch.stale:
+            info["dispatcher"] = batch.dispatcher().item()
+        return observation, info
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         batch = self._batch
@@ -125,19 +130,19 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
             scalars.action[0] = action
         except (TypeError, ValueError):
             scalars.action[0] = self._sole_entry(action)
-        observation = batch.step(scalars.actions, scalars.rewards, scalars.elapsed)
+        observation = batch.step(scalars.actions, scalars.outcome)
         if self.render_mode == "human":
             self.render()
-        info: dict[str, Any] = {"dt": scalars.dt[0]}
+        reward, dt, utility, regret = scalars.figures.tolist()
+        info = {"dt": dt, "utility": utility, "regret": regret}
         if batch.stale:
             info["dispatcher"] = batch.dispatcher().item()
-        truncated = batch.steps >= self._episode_steps
-        if truncated:
-            info |= {name: value.item() for name, value in batch.averages().items()}
-        return observation, scalars.reward[0], False, truncated, info
+        return observation, reward, False, batch.steps >= self._episode_steps, info
 
     def render(self) -> Any:
-        return self._viewer.render(self.occupancy, self.time, self.metadata["render_fps"])
+        return self._viewer.render(
+            self.render_mode, self.occupancy, self.time, self.metadata["render_fps"]
+        )
 
     def close(self) -> None:
         self._viewer.close()
@@ -149,15 +154,13 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
 
 
 class _Scalars:
-    """Arrays of one number for the kernel, and views of them that Python reads far faster."""
+    """Arrays for the kernel, and views of them that Python reads and writes far faster."""
 
     def __init__(self) -> None:
         self.actions = np.zeros(1, np.int64)
-        self.rewards = np.zeros(1)
-        self.elapsed = np.zeros(1)
+        self.outcome = np.zeros((4, 1))
         self.action: Any = self.actions.data
-        self.reward: Any = self.rewards.data
-        self.dt: Any = self.elapsed.data
+        self.figures: Any = self.outcome.ravel().data
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Scalars, ()

@@ -10,7 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from lb_gym._checks import InputError, whole
+from lb_gym._checks import InputError, UnexpectedKeywordError, one_of, whole
 from lb_gym._envs.core import Core
 from lb_gym._envs.keys import Keys
 from lb_gym._envs.options import ARGUMENTS, RENDER_MODES, integer_actions, read_options, start_of
@@ -19,7 +19,11 @@ from lb_gym._envs.spec import calls_our_class, plain_arguments
 from lb_gym._jit import cores
 from lb_gym._model.scenarios import Scenario
 from lb_gym._simulator.simulator import MAX_ENVS
+from lb_gym._simulator.stepping import DT, REGRET, REWARD, UTILITY
 from lb_gym._types import Array
+
+SHARED = ("render_mode", "metadata", "np_random", "spec")
+"""What `set_attr` may change of the environment itself, for all copies at once."""
 
 
 class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
@@ -47,11 +51,17 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         if threads is None:
             threads = max(1, min(cores(), self.num_envs // ENVS_FOR_A_THREAD))
         threads = min(whole("threads", threads, most=1024), self.num_envs)
-        self._configure(read_options(scenario, arguments), self.num_envs, threads)
+        if arguments.pop("autoreset_mode", "NextStep") not in (self.autoreset_mode, "NextStep"):
+            raise UnexpectedKeywordError(
+                "These environments always reset in the next step. For another autoreset_mode, "
+                'pass vectorization_mode="sync", and the mode in vector_kwargs.'
+            )
+        options = read_options(scenario, arguments, f"gym.make_vec({{!r}}, {self.num_envs})")
+        self._configure(options, self.num_envs, threads)
         self._keys = Keys(self.num_envs)
         self._users_attributes: dict[str, list[Any]] = {}
-        self._everyone = np.ones(self.num_envs, bool)
-        self._nobody = np.zeros(self.num_envs, bool)
+        self._flags = np.ones((5, self.num_envs), bool)
+        self._flags[:2] = False
         self.single_action_space = self._interface.action_space()
         self.single_observation_space = self._interface.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -98,10 +108,10 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
             seed = range(seed, seed + self.num_envs)
         if seed is not None or not self._keys.seeded:
             self._keys = self._keys.reseeded(seed, self.np_random)
-        observations = self._batch.reset(self._keys.take(), start).reshape(self.num_envs, -1)
-        if self.render_mode == "human":
-            self.render()
-        return observations, self._info(np.zeros(self.num_envs))
+        outcome = np.zeros((4, self.num_envs))
+        observations = self._batch.reset(self._keys.take(), outcome, start)
+        observations, *_, info = self._transition(observations, outcome)
+        return observations, info
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         batch = self._batch
@@ -109,18 +119,8 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         if batch.steps >= self._episode_steps:
             observations, info = self.reset()
             return observations, np.zeros(envs), np.zeros(envs, bool), np.zeros(envs, bool), info
-        rewards = np.empty(envs)
-        elapsed = np.empty(envs)
-        observations = batch.step(integer_actions(actions, envs), rewards, elapsed)
-        if self.render_mode == "human":
-            self.render()
-        info = self._info(elapsed)
-        truncated = self._nobody
-        if batch.steps >= self._episode_steps:
-            truncated = self._everyone
-            for name, averages in batch.averages().items():
-                info |= {name: averages, f"_{name}": self._everyone.copy()}
-        return observations.reshape(envs, -1), rewards, self._nobody.copy(), truncated.copy(), info
+        outcome = np.empty((4, envs))
+        return self._transition(batch.step(integer_actions(actions, envs), outcome), outcome)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """The attribute as each copy would have it, if it were an environment by itself."""
@@ -135,13 +135,20 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         return (value,) * self.num_envs
 
     def set_attr(self, name: str, values: Any) -> None:
-        """Keep a value of your own for each copy. The environment's cannot change."""
-        if name in (*ARGUMENTS, "threads") or name in dir(self):
+        """Keep a value of your own for each copy, or set the `render_mode` that all share."""
+        if name not in SHARED and (name in (*ARGUMENTS, "threads") or name in dir(self)):
             raise InputError(f"{name} is fixed when the environment is made. Make another one.")
         values = list(values) if isinstance(values, list | tuple) else [values] * self.num_envs
         if len(values) != self.num_envs:
             raise InputError(f"Expected one value, or {self.num_envs}, but got {len(values)}.")
-        self._users_attributes[name] = values
+        if name not in SHARED:
+            self._users_attributes[name] = values
+            return
+        if any(value != values[0] for value in values):
+            raise InputError(f"These environments share their {name}. Give all the same.")
+        if name == "render_mode" and values[0] is not None:
+            one_of(name, values[0], RENDER_MODES)
+        setattr(self, name, values[0])
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """For each copy, the attribute, or the result of `render` or `get_wrapper_attr`."""
@@ -155,17 +162,35 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         occupancy = self.occupancy
         time = self.time
         fps = self.metadata["render_fps"]
-        frames = tuple(self._viewer.render(occupancy[env], time[env], fps) for env in shown)
+        frames = tuple(
+            self._viewer.render(self.render_mode, occupancy[env], time[env], fps) for env in shown
+        )
         return None if frames[0] is None else frames
 
     def close_extras(self, **kwargs: Any) -> None:
         self._viewer.close()
 
-    def _info(self, elapsed: Array) -> dict[str, Any]:
-        info = {"dt": elapsed, "_dt": self._everyone.copy()}
-        if self._batch.stale:
-            info |= {"dispatcher": self._batch.dispatcher(), "_dispatcher": self._everyone.copy()}
-        return info
+    def _transition(
+        self, observations: Array, outcome: Array
+    ) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """What `step` returns. The flags and Gymnasium's masks are rows of one fresh array."""
+        if self.render_mode == "human":
+            self.render()
+        batch = self._batch
+        flags = self._flags.copy()
+        if batch.steps >= self._episode_steps:
+            flags[1] = True
+        info = {
+            "dt": outcome[DT],
+            "_dt": flags[2],
+            "utility": outcome[UTILITY],
+            "_utility": flags[3],
+            "regret": outcome[REGRET],
+            "_regret": flags[4],
+        }
+        if batch.stale:
+            info |= {"dispatcher": batch.dispatcher(), "_dispatcher": flags[2].copy()}
+        return observations.reshape(self.num_envs, -1), outcome[REWARD], flags[0], flags[1], info
 
     def _adopt(self, generator: np.random.Generator) -> None:
         self._keys = Keys(self.num_envs)

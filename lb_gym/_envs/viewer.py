@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import logger
 
+from lb_gym._checks import one_of
+from lb_gym._envs.options import RENDER_MODES
 from lb_gym._model.system import System, class_of_pools, ranking
 from lb_gym._text import COLOURS, plot_text, printable
 from lb_gym._types import Array
@@ -23,16 +25,21 @@ class _Scene(NamedTuple):
 
 
 class Viewer:
-    def __init__(self, system: System, mode: str | None) -> None:
+    def __init__(self, system: System) -> None:
         self._system = system
-        self._mode = mode
+        self._mode: str | None = None
         self._figure: Any = None
         self._top = 2
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_figure": None}
 
-    def render(self, occupancy: Array, time: float, fps: int) -> str | Array | None:
+    def render(
+        self, mode: str | None, occupancy: Array, time: float, fps: int
+    ) -> str | Array | None:
+        if mode != self._mode:
+            self.close()
+            self._mode = mode and one_of("render_mode", mode, RENDER_MODES)
         if self._mode is None:
             logger.warn("There is nothing to render: the environment has no render_mode.")
             return None
@@ -72,7 +79,7 @@ class Viewer:
         self._top = max(self._top, int(occupancy.max()), int(optimal.max()))
         cuts = np.cumsum(system.pools)[:-1]
         return _Scene(
-            f"time {time:.2f}   tasks {tasks}   utility {utility:.4f}   best {best:.4f}",
+            f"time {time:.2f}   tasks {tasks}   utility {utility:#.5g}   best {best:#.5g}",
             [np.sort(part)[::-1] for part in np.split(occupancy, cuts)],
             np.split(optimal, cuts),
         )

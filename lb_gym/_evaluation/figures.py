@@ -22,7 +22,7 @@ _ENOUGH_LOSSES = 10
 def simulated(
     system: System, plan: Plan, policy: Policy, paths: Paths, greedy: Paths
 ) -> dict[str, Any]:
-    utility = (finite_bound(system) if system.stationary else greedy.best) - paths.regret
+    utility = paths.utility(system)
     gain = greedy.regret - paths.regret
     rounding = 1e-12 * np.abs(greedy.best).max()
     unsure = system.stationary and _rare(paths.regret, rounding)

@@ -13,9 +13,15 @@ from lb_gym._envs.batch import Batch
 from lb_gym._envs.core import batch_of, run_on
 from lb_gym._envs.options import Interface, Options, integer_actions
 from lb_gym._envs.vector import UtilityLBVectorEnv
+from lb_gym._evaluation.copying import Copier
 from lb_gym._evaluation.plan import Plan
-from lb_gym._evaluation.wrappers import Stack, copied, is_a, resizable, rewrapped
+from lb_gym._evaluation.predictor import seeded_globally
+from lb_gym._evaluation.wrappers import Stack, is_a
+from lb_gym._simulator.running import padded_sum
 from lb_gym._types import Array, Floats
+
+_EPISODES = 20
+"""Copies of a wrapper begin with this many different episodes, in case it counts them."""
 
 
 class Measurement(Batch):
@@ -28,32 +34,40 @@ class Measurement(Batch):
         self._keys = keys
         self._tasks = options.episode_steps
         self.playing = False
+        self.peeked = False
+        """Whether a wrapper has read more of the pools than the observation shows."""
 
-    def reset(self, keys: Array, start: str | None = None) -> Array:
+    def reset(self, keys: Array, outcome: Floats, start: str | None = None) -> Array:
         if self.playing:
             raise InputError("A wrapper resets the environment, but an evaluation has no episodes.")
-        self._shown = super().reset(self._keys)
+        self._shown = super().reset(self._keys, outcome)
         self._slot_time = self.simulator.slot_time(self._plan.warmup)
         return self._shown
 
-    def step(
-        self, actions: Array, rewards: Floats, elapsed: Floats, observations: Array | None = None
-    ) -> Array:
+    def step(self, actions: Array, outcome: Floats, observations: Array | None = None) -> Array:
         if self.steps < self._tasks:
-            self._shown = super().step(actions, rewards, elapsed, observations)
+            self._shown = super().step(actions, outcome, observations)
+        else:
+            outcome[:] = 0
         return self._shown
+
+    def occupancy(self) -> Array:
+        self.peeked = True
+        return super().occupancy()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.peeked = True  # a copy holds the state, and the future too
+        return super().__getstate__()
 
     def done(self) -> float:
         """The fraction of the plan's time that has passed in every environment."""
         return 1.0 if self.steps >= self._tasks else min(self.time().min() / self._plan.end, 1.0)
 
     def regret(self) -> Floats:
-        return np.asarray(self.simulator.state.totals[1])
+        return np.asarray(self.simulator.state.totals[2])
 
     def slot_time(self) -> Floats:
-        slot_time = self.simulator.slot_time(self._plan.end)
-        slot_time[:, :, : self._slot_time.shape[2]] -= self._slot_time
-        return slot_time
+        return padded_sum([self.simulator.slot_time(self._plan.end), -self._slot_time])
 
 
 class BareLane:
@@ -64,33 +78,39 @@ class BareLane:
     def __init__(self, interface: Interface, plan: Plan, keys: Array) -> None:
         self.measurements = [Measurement(Options(interface), plan, keys)]
         self._keys = keys
-        self._unread = np.zeros((2, len(keys)))
+        self._unread = np.zeros((4, len(keys)))
 
     def reset(self) -> Any:
-        return self.measurements[0].reset(self._keys).reshape(len(self._keys), -1)
+        return self.measurements[0].reset(self._keys, self._unread).reshape(len(self._keys), -1)
 
     def step(self, actions: Any) -> Any:
         chosen = integer_actions(actions, len(self._keys))
-        return self.measurements[0].step(chosen, *self._unread).reshape(len(self._keys), -1)
+        return self.measurements[0].step(chosen, self._unread).reshape(len(self._keys), -1)
 
 
 class WrappedLane:
     """The same through a stack; or with `single`, what its one environment takes and gives."""
 
-    def __init__(self, stack: Stack, plan: Plan, keys: Array, seeds: Array, single: bool) -> None:
+    def __init__(self, stack: Stack, plan: Plan, replications: Array, single: bool) -> None:
+        keys = plan.task_keys()[replications]
         self.single = single and not stack.outer
         self._stack = stack
-        self._seeds = (seeds % 2**31).tolist()
+        self._seeds = (plan.policy_keys()[replications] % 2**31).tolist()
+        self._copier = Copier(stack, self._seeds[0])
         self._for_sb3 = bool(stack.outer) and is_a(stack.outer[0], "VecEnv")
         self.measurements: list[Measurement] = []
         singles = []
         if dataclasses.replace(stack, outer=[]).names:
             singles = [self._single(plan, keys, place) for place in range(len(keys))]
+            with seeded_globally(self._seeds[0]):
+                for env, replication in zip(singles, replications, strict=True):
+                    for _ in range(replication % _EPISODES):
+                        env.reset()
         if self.single:
             self._env = singles[0]
         else:
             base = self._joined(singles) if singles else self._native(plan, keys)
-            self._env = rewrapped(stack.outer, base) if stack.outer else base
+            self._env = self._copier.rewrapped(stack.outer, base) if stack.outer else base
         self.masks: Callable[[], Any] | None = None
         if not self.single and hasattr(self._env, "action_masks"):
             self.masks = self._env.action_masks
@@ -118,9 +138,9 @@ class WrappedLane:
     def _single(self, plan: Plan, keys: Array, place: int) -> Any:
         chain = self._stack.copies[place % len(self._stack.copies)]
         self.measurements.append(Measurement(self._stack.options, plan, keys[place : place + 1]))
-        base = copied(chain[0], {id(batch_of(chain[0])): None})
+        base = self._copier.copied(chain[0], {id(batch_of(chain[0])): None})
         run_on(base, self.measurements[-1], sys.maxsize)
-        return rewrapped(chain, base)
+        return self._copier.rewrapped(chain, base)
 
     def _joined(self, singles: list[Any]) -> Any:
         makers = [lambda env=env: env for env in singles]
@@ -142,8 +162,3 @@ class WrappedLane:
             base = UtilityLBVectorEnv(len(keys), interface.system, **interface.arguments())
         run_on(base.get_attr("unwrapped")[0], self.measurements[0], sys.maxsize)
         return base
-
-
-def fixed_width(stack: Stack) -> int | None:
-    """The number of environments that the stack's vector wrappers insist on, if they do."""
-    return None if all(map(resizable, stack.outer[1:])) else int(stack.outer[0].num_envs)

@@ -84,3 +84,14 @@ def warn_of_a_lingering_start(system: System, plan: Plan) -> None:
                 "utilities may be too high by more than their intervals. Raise warmup.",
                 stacklevel=4,
             )
+
+
+def warn_of_a_partial_cycle(system: System, plan: Plan) -> None:
+    """Every replication begins with the cycle, so a short one never meets the rest of it."""
+    arrivals = system.arrivals
+    if arrivals.is_fixed and plan.end < arrivals.cycle:
+        warnings.warn(
+            f"The load's pattern lasts {arrivals.cycle:g}, but only its first {plan.end:g} are "
+            "simulated, so these are no long-run values. Raise the horizon, or leave it out.",
+            stacklevel=4,
+        )

@@ -7,11 +7,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from gymnasium.vector import VectorEnv
 from numba.extending import is_jitted
 
 from lb_gym._checks import InputError, check_keywords, located
 from lb_gym._envs.options import Interface
+from lb_gym._evaluation.copying import lies_in
 from lb_gym._evaluation.predictor import Predictor, by_scores, is_torch_module, module_scores
 from lb_gym._evaluation.wrappers import Stack, normalises
 from lb_gym._model.system import System, require_fresh_state
@@ -23,7 +25,7 @@ from lb_gym.agents._optimal import Optimal
 from lb_gym.agents._plumbing.agent import interface_of_agent
 from lb_gym.agents._plumbing.network import Network
 from lb_gym.agents._plumbing.network_rule import NetworkRule
-from lb_gym.agents._plumbing.registry import build, is_code, label
+from lb_gym.agents._plumbing.registry import build, is_code, is_tuned, label
 from lb_gym.agents._plumbing.rule_agent import RuleAgent
 from lb_gym.agents._plumbing.saved import same_pools
 from lb_gym.agents._plumbing.sighted import CompiledFunction
@@ -38,6 +40,8 @@ class Policy(NamedTuple):
     predictor: Predictor | None = None
     acts_as: Rule | None = None
     """The rule behind a predictor, which says what it sends and stores."""
+    is_users: bool = False
+    """Whether it is the user's own code, which sees whatever interface it is given."""
 
     @property
     def known_rule(self) -> Rule | None:
@@ -46,17 +50,26 @@ class Policy(NamedTuple):
 
 
 def as_policy(
-    agent: Any, interface: Interface, stack: Stack | None = None, deterministic: bool = True
+    agent: Any,
+    interface: Interface,
+    stack: Stack | None = None,
+    deterministic: bool = True,
+    earlier: System | None = None,
 ) -> Policy:
-    """Names, folders and tables play the bare system; objects play through the stack."""
+    """Names, folders and tables play the bare system; objects play through the stack.
+
+    `earlier` is the system before a hold-out, on which `tuned` does its search.
+    """
     system = interface.system
     stack = None if stack is None or stack.bare else stack
     if is_code(agent):
         agent, interface = _users_code(agent, interface)
     if isinstance(agent, str | os.PathLike) or not (hasattr(agent, "predict") or callable(agent)):
-        agent = agent if isinstance(agent, Rule) else build(agent, system, {})
+        made_for = earlier if earlier is not None and is_tuned(agent) else system
+        agent = agent if isinstance(agent, Rule) else build(agent, made_for, {})
         stack = None
-    if isinstance(agent, Tuned) and system.trace is not None:
+    searched = agent.rule if isinstance(agent, RuleAgent) else agent
+    if isinstance(searched, Tuned) and _has_seen(searched.system, system):
         warnings.warn(
             "tuned has seen these tasks, which flatters it. --holdout keeps some apart.",
             stacklevel=4,
@@ -66,6 +79,14 @@ def as_policy(
     if isinstance(agent, RuleAgent | Network):
         return _ours(agent, interface, stack, deterministic)
     return _users(agent, interface, stack, deterministic)
+
+
+def _has_seen(searched: System, system: System) -> bool:
+    """Whether the tasks of a system's trace are the last of those that a search has played."""
+    if searched.trace is None or system.trace is None or len(searched.trace) < len(system.trace):
+        return False
+    starts = searched.trace.starts[-len(system.trace) :]
+    return bool(np.allclose(starts - starts[0], system.trace.starts))
 
 
 def _users_code(text: str, interface: Interface) -> tuple[Any, Interface]:
@@ -149,7 +170,7 @@ def _users(agent: Any, interface: Interface, stack: Stack | None, deterministic:
         if is_jitted(agent) and stack is None and not batched:
             with located(label(agent)):
                 rule = CompiledFunction(agent, interface)
-    return Policy(rule, Predictor(predict, interface, batched, stack, deterministic))
+    return Policy(rule, Predictor(predict, interface, batched, stack, deterministic), is_users=True)
 
 
 def _space(stack: Stack, name: str) -> Any:
@@ -173,7 +194,23 @@ def _check_spaces(agent: Any, interface: Interface, stack: Stack | None) -> int 
     normaliser = getattr(agent, "get_vec_normalize_env", lambda: None)()
     if stack is None and getattr(normaliser, "norm_obs", False):
         raise InputError(f"{label(agent)} was trained under VecNormalize. {advice}")
+    if (stack is None or not normalises(stack)) and _was_normalised(agent, interface, stack):
+        warnings.warn(
+            f"{label(agent)} seems to have been trained on normalised observations, as under "
+            f"VecNormalize, and gets others here. {advice}",
+            stacklevel=6,
+        )
     return choices
+
+
+def _was_normalised(model: Any, interface: Interface, stack: Stack | None) -> bool:
+    """Guess from what a model of Stable-Baselines3 keeps of its training, in its file too."""
+    under_vec_normalize = getattr(model, "_last_original_obs", None) is not None
+    if (last := getattr(model, "_last_obs", None)) is None:
+        return under_vec_normalize and not hasattr(model, "replay_buffer")
+    if stack is None:
+        return not lies_in(last, interface.observation_space())
+    return under_vec_normalize and not lies_in(last, _space(stack, "observation"))
 
 
 def exactly(name: str, policy: Policy, system: System) -> Callable[..., ExactValue]:

@@ -15,11 +15,13 @@ import numpy as np
 from lb_gym._checks import InputError
 from lb_gym._envs.options import Interface, integer_actions
 from lb_gym._evaluation.wrappers import Stack
+from lb_gym._jit import seeded_numba
 from lb_gym._types import Array
 
 _OPTIONAL = ("state", "episode_start", "deterministic")
 _ON_REQUEST = ("action_masks", "dispatcher")
 """Passed only to a policy that names them."""
+_ASKED_AGAIN = 32
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,16 @@ class Predictor:
     """Called with a seed before each run of replications."""
 
     def classes(self, observations: Array) -> Array:
-        """The actions for states that are unrelated to each other."""
+        """The actions for states that are unrelated to each other, for exact evaluation."""
+        chosen = self._classes(observations)
+        again = np.arange(_ASKED_AGAIN) % len(observations)
+        if not np.array_equal(self._classes(observations[again]), chosen[again]):
+            raise InputError(
+                "Its actions are random, so it cannot be evaluated exactly. Simulate it."
+            )
+        return chosen
+
+    def _classes(self, observations: Array) -> Array:
         if self.interface.observe_load:
             load = np.full((len(observations), 1), self.interface.system.rho, np.float32)
             observations = np.hstack([observations, load])
@@ -133,6 +144,7 @@ def seeded_globally(seed: int) -> Iterator[None]:
     with contextlib.ExitStack() as restoring:
         restoring.callback(random.setstate, states[0])
         restoring.callback(np.random.set_state, states[1])
+        restoring.enter_context(seeded_numba(seed))
         random.seed(seed)
         np.random.seed(seed % 2**32)  # noqa: NPY002
         if torch := sys.modules.get("torch"):

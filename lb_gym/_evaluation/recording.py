@@ -9,6 +9,7 @@ from lb_gym._checks import InputError, one_of, whole
 from lb_gym._envs.options import STARTS, Interface
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.policies import as_policy
+from lb_gym._jit import seeded_numba
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import MAX_TASKS, System
 from lb_gym._model.trajectory import Trajectory, checked_times, trajectory_of
@@ -48,13 +49,14 @@ def record_trajectory(
     run = Run(system, rule, plan.task_keys()[0], plan.policy_keys()[0], _checked(start, system))
     states = []
     ranks = []
-    for moment in moments:
-        run.advance(moment)
-        pools = run.simulator.state.pools
-        filled = at_least(pools)[0]
-        states.append(filled[:, : max(1, np.count_nonzero(filled.any(axis=0)))].copy())
-        if isinstance(rule, Slta):
-            ranks.append(run.memory[0, R] or rule.first_rank(pools))
+    with seeded_numba(plan.policy_keys()[0]):
+        for moment in moments:
+            run.advance(moment)
+            pools = run.simulator.state.pools
+            filled = at_least(pools)[0]
+            states.append(filled[:, : max(1, np.count_nonzero(filled.any(axis=0)))].copy())
+            if isinstance(rule, Slta):
+                ranks.append(run.memory[0, R] or rule.first_rank(pools))
     levels = max(state.shape[1] for state in states)
     counts = np.array([np.pad(state, ((0, 0), (0, levels - state.shape[1]))) for state in states])
     occupancy = counts / np.array(system.pools)[:, None]

@@ -9,12 +9,13 @@ import numpy as np
 from scipy.special import stdtrit
 
 from lb_gym._model.system import System
+from lb_gym._releases import Stored
 from lb_gym._tables import MISSING, Table, estimate, gain_in_percent, number, percent_of
 from lb_gym._types import Floats
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Stored):
     """One agent's figures. A half-width is None with one replication, or with too few losses."""
 
     agent: str
@@ -49,7 +50,7 @@ class Result:
 
 
 @dataclass(frozen=True, repr=False)
-class Evaluation:
+class Evaluation(Stored):
     """The results, in the order of the agents, and what to hold them against.
 
     Index it by position or by an agent's name. It prints as a table.
@@ -84,10 +85,9 @@ class Evaluation:
         """A flat row for each agent, as `pandas.DataFrame` and `csv.DictWriter` take them."""
         rows = []
         for result in self.results:
-            row = {
-                name: x for name, x in vars(result).items() if name not in ("loads", "occupancy")
-            }
-            loads = enumerate(result.loads, 1)
+            row = dataclasses.asdict(result)
+            del row["occupancy"]
+            loads = enumerate(row.pop("loads"), 1)
             rows.append(row | {f"load_{number}": load for number, load in loads})
         return rows
 
@@ -98,9 +98,8 @@ class Evaluation:
 
     def to_dict(self) -> dict[str, Any]:
         """The evaluation as plain data, as `lb-gym evaluate --json` prints it."""
-        fields: dict[str, Any] = vars(self) | {
-            "results": [dataclasses.asdict(result) for result in self.results]
-        }
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields["results"] = [dataclasses.asdict(result) for result in self.results]
         return summary(fields.pop("system")) | fields
 
 
@@ -124,13 +123,14 @@ def table_of(evaluation: Evaluation) -> Table:
 
 def _cells(evaluation: Evaluation, result: Result) -> dict[str, str]:
     ci95, gain_ci95 = (None, None) if evaluation.exact else (result.ci95, result.gain_ci95)
+    is_rounding = result.regret < 1e-12 * abs(result.utility)
     cells = {
         "agent": result.agent,
         "utility": estimate(result.utility, ci95),
         "gain over jlmu": gain_in_percent(result.utility, result.gain, gain_ci95),
         "gap closed": number(result.gap_closed, "z.1%"),
         "from optimal": MISSING,
-        "regret": number(round(result.regret, 12), "z#.3g"),
+        "regret": f"{0 if is_rounding else result.regret:z#.3g}",
         "messages": number(result.messages, ".2f"),
         "bits": number(result.bits, "d"),
     }
@@ -152,7 +152,7 @@ def _notes(evaluation: Evaluation) -> list[str]:
     }
     if evaluation.finite_bound is None:
         references["bound along the path"] = evaluation.path_bound
-    notes = [",  ".join(f"{name} {x:.6f}" for name, x in references.items() if x is not None)]
+    notes = [",  ".join(f"{name} {estimate(x)}" for name, x in references.items() if x is not None)]
     if evaluation.finite_bound is None:
         notes.append(
             "Utility is the time average. The stationary bounds need constant Poisson arrivals."
@@ -212,5 +212,12 @@ def half_width(samples: Floats) -> float | None:
     count = len(samples)
     if count < 2:
         return None
-    spread = np.std(samples - samples[0], ddof=1)
+    deviations = samples - samples[0]
+    unit = 2.0 ** math.frexp(np.abs(deviations).max())[1]  # so that no square leaves the range
+    spread = unit * np.std(deviations / unit, ddof=1)
     return float(stdtrit(count - 1, 0.975) * spread / math.sqrt(count))
+
+
+def mean_and_half_width(samples: Floats) -> tuple[float, float]:
+    """The half-width is zero for a single sample."""
+    return float(samples.mean()), half_width(samples) or 0.0

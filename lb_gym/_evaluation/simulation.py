@@ -1,5 +1,6 @@
 """Simulating the replications of a plan, for a compiled rule or for a policy in Python."""
 
+import contextlib
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -9,13 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lb_gym._evaluation.lanes import BareLane, WrappedLane, fixed_width
+from lb_gym._evaluation.copying import draws_for_all_copies, fixed_width
+from lb_gym._evaluation.lanes import BareLane, WrappedLane
 from lb_gym._evaluation.plan import Plan
 from lb_gym._evaluation.predictor import Predictor, seeded_globally
+from lb_gym._jit import seeded_numba
 from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule
-from lb_gym._simulator.running import Run, Totals
+from lb_gym._simulator.running import Run, Totals, padded_sum
 from lb_gym._simulator.simulator import footprint
+from lb_gym._theory.bounds import finite_bound
 from lb_gym._types import Array, Floats
 
 Advance = Callable[[float], None]
@@ -35,13 +39,27 @@ class Paths(NamedTuple):
     events: int
     arrivals: int
     messages: int
+    peeked: bool = False
+    """Whether a wrapper read more of the pools than the observation shows."""
+
+    def utility(self, system: System) -> Floats:
+        """For each replication. The finite bound, where it holds, spares it most of its noise."""
+        return (finite_bound(system) if system.stationary else self.best) - self.regret
 
 
-def simulate_rule(system: System, rule: Rule, plan: Plan, threads: int, advance: Advance) -> Paths:
+def simulate_rule(
+    system: System,
+    rule: Rule,
+    plan: Plan,
+    threads: int,
+    advance: Advance,
+    begins: Sequence[float] = (),
+) -> Paths:
+    """Play a compiled rule. `begins` has the time in the workload at which each path begins."""
     to_the_end = system.trace is not None and plan.horizon == system.trace.span - plan.warmup
     stopping = threading.Event()
 
-    def replicate(key: int, policy_key: int) -> Totals:
+    def replicate(key: int, policy_key: int, begin: float) -> Totals:
         reported = 0.0
 
         def tick(time: float) -> None:
@@ -51,17 +69,18 @@ def simulate_rule(system: System, rule: Rule, plan: Plan, threads: int, advance:
             advance((time - reported) / (plan.end * plan.replications))
             reported = time
 
-        run = Run(system, rule, key, policy_key, "equilibrium")
-        run.advance(plan.warmup, tick)
-        before = run.totals()
-        run.advance(math.inf if to_the_end else plan.end, tick)  # with the very last events
+        run = Run(system, rule, key, policy_key, "equilibrium", begin)
+        with contextlib.nullcontext() if rule.cached else seeded_numba(policy_key):
+            run.advance(plan.warmup, tick)
+            before = run.totals()
+            run.advance(math.inf if to_the_end else plan.end, tick)  # with the very last events
         tick(plan.end)
         totals = run.totals().since(before)
         return totals._replace(slot_time=_trimmed(totals.slot_time))
 
     # Large systems take turns, so that memory does not grow with the number of cores.
     threads = max(1, min(threads, int(10 * _NUMBERS_IN_A_BATCH / footprint(system))))
-    keys = (plan.task_keys(), plan.policy_keys())
+    keys = (plan.task_keys(), plan.policy_keys(), begins or [0.0] * plan.replications)
     if threads == 1:
         totals = list(map(replicate, *keys))
     else:
@@ -83,14 +102,17 @@ def simulate_rule(system: System, rule: Rule, plan: Plan, threads: int, advance:
     )
 
 
-def simulate_predictor(predictor: Predictor, plan: Plan, advance: Advance) -> tuple[Floats, Floats]:
-    """The `regret` and `filled` of its paths."""
+def simulate_predictor(predictor: Predictor, plan: Plan, greedy: Paths, advance: Advance) -> Paths:
+    """Play a policy in Python. What no policy can change is taken from JLMU's paths."""
     system = predictor.interface.system
     stack = predictor.stack
     width = None if stack is None else fixed_width(stack)
     together = width or max(1, int(_NUMBERS_IN_A_BATCH / footprint(system)))
     if not predictor.batched:
         together = 1  # the policy may keep a memory of its own
+    if stack is not None and draws_for_all_copies(stack):
+        together = 1
+    peeked = False
     keys = plan.task_keys()
     seeds = plan.policy_keys()
     regrets: list[Floats] = []
@@ -106,14 +128,16 @@ def simulate_predictor(predictor: Predictor, plan: Plan, advance: Advance) -> tu
                 if stack is None:
                     lane = BareLane(predictor.interface, plan, keys[rows])
                 else:
-                    lane = WrappedLane(stack, plan, keys[rows], seeds[rows], not predictor.batched)
+                    lane = WrappedLane(stack, plan, rows, not predictor.batched)
                 if predictor.forget is not None:
                     predictor.forget(int(seeds[first]))
                 _play(predictor, lane, len(rows), count / plan.replications, advance)
             regrets.append(np.concatenate([part.regret() for part in lane.measurements])[:count])
             played = [row for part in lane.measurements for row in part.slot_time()]
             slot_times += map(_trimmed, played[:count])
-    return np.concatenate(regrets) / (system.n * plan.horizon), _filled(system, plan, slot_times)
+            peeked |= any(part.peeked for part in lane.measurements)
+    regret = np.concatenate(regrets) / (system.n * plan.horizon)
+    return greedy._replace(regret=regret, filled=_filled(system, plan, slot_times), peeked=peeked)
 
 
 def _play(
@@ -154,8 +178,6 @@ def _trimmed(slot_time: Floats) -> Floats:
 
 
 def _filled(system: System, plan: Plan, slot_times: Sequence[Array]) -> Floats:
-    total = np.zeros((len(system.classes), max(part.shape[1] for part in slot_times)))
-    for part in slot_times:
-        total[:, : part.shape[1]] += part
+    total = padded_sum(slot_times)
     total /= np.array(system.pools)[:, None] * plan.horizon * plan.replications
     return np.clip(total, 0, 1, out=total)

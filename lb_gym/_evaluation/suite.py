@@ -1,5 +1,6 @@
 """The evaluation suite: any agents, side by side, on the same tasks."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,19 +10,25 @@ from typing import Any
 import numpy as np
 
 from lb_gym._checks import InputError, located, whole
-from lb_gym._envs.options import Interface
+from lb_gym._envs.options import Interface, interface_of_task
 from lb_gym._evaluation import figures
-from lb_gym._evaluation.plan import Plan, make_plan, warn_of_a_lingering_start
+from lb_gym._evaluation.plan import (
+    Plan,
+    make_plan,
+    warn_of_a_lingering_start,
+    warn_of_a_partial_cycle,
+)
 from lb_gym._evaluation.policies import Policy, as_policy, exactly
 from lb_gym._evaluation.results import Evaluation, Result, too_few_losses
 from lb_gym._evaluation.simulation import Advance, Paths, simulate_predictor, simulate_rule
-from lb_gym._evaluation.wrappers import set_aside, take_apart
+from lb_gym._evaluation.wrappers import Stack, set_aside, take_apart
 from lb_gym._jit import cores
-from lb_gym._model.scenarios import make_system
+from lb_gym._model.scenarios import make_system, split_system
 from lb_gym._model.system import System, require_fresh_state, require_memoryless
 from lb_gym._progress import Report, reporting
 from lb_gym._simulator.rule import Rule
 from lb_gym._tables import percent_of
+from lb_gym._tasks import TASKS
 from lb_gym._theory.bounds import finite_bound, fluid_bound
 from lb_gym._theory.exact import ExactValue, TooLargeError
 from lb_gym._theory.solver import cheap_bound, is_solvable
@@ -46,6 +53,7 @@ def evaluate(
     threads: int | None = None,
     progress: Report | None = None,
     deterministic: bool = True,
+    holdout: float | None = None,
 ) -> Evaluation:
     """Measure the long-run utility of agents.
 
@@ -69,9 +77,16 @@ def evaluate(
         progress: Called with an agent's label and each further fraction of its work done. By
             default, a long evaluation shows its progress in a terminal or a notebook.
         deterministic: If False, networks and modules draw their actions, and `predict` is told to.
+        holdout: Measure on this last fraction of the trace alone. `tuned` searches on the rest.
     """
     stack = take_apart(system)
     interface = Interface(make_system(system)) if stack is None else stack.options.interface
+    earlier = None
+    if holdout is not None:
+        earlier, later = split_system(interface.system, holdout)
+        interface = dataclasses.replace(interface, system=later)
+        if stack is not None:
+            stack.options = dataclasses.replace(stack.options, interface=interface)
     system = interface.system
     plan = make_plan(system, horizon, warmup, replications, seed)
     threads = cores() if threads is None else whole("threads", threads)
@@ -82,15 +97,10 @@ def evaluate(
         require_fresh_state(system, "Exact evaluation", "Evaluate by simulation instead.")
     with reporting(progress) as report, set_aside(stack):
         policies = [
-            (name, as_policy(agent, interface, stack, deterministic))
+            (name, as_policy(agent, interface, stack, deterministic, earlier))
             for name, agent in labelled_agents(agents)
         ]
-        if (
-            stack
-            and stack.names
-            and not any(p.predictor and p.predictor.stack for _, p in policies)
-        ):
-            warnings.warn(f"No agent here plays through {', '.join(stack.names)}.", stacklevel=2)
+        _warn_of_what_policies_miss(policies, interface, stack)
         best = _optimal_rule(system, policies, optimum)
         optimal = None if best is None else best.solution.optimal
         if exact:
@@ -156,6 +166,26 @@ def labelled_agents(agents: Any) -> list[tuple[str, Any]]:
     return labelled
 
 
+def _warn_of_what_policies_miss(
+    policies: _Named, interface: Interface, stack: Stack | None
+) -> None:
+    predictors = [(policy.predictor, policy.is_users) for _, policy in policies if policy.predictor]
+    task = interface.system.name
+    if stack is not None:
+        if stack.names and not any(predictor.stack for predictor, _ in predictors):
+            warnings.warn(f"No agent here plays through {', '.join(stack.names)}.", stacklevel=3)
+    elif (
+        task in TASKS
+        and interface.arguments() != interface_of_task(task).arguments()
+        and any(is_users and predictor.interface == interface for predictor, is_users in predictors)
+    ):
+        warnings.warn(
+            f"{task} as a scenario gives only the task's system, so your policy gets the default "
+            f"actions and observations. For the task itself, pass gym.make({task!r}) or use score.",
+            stacklevel=3,
+        )
+
+
 def _optimal_rule(system: System, policies: _Named, optimum: bool) -> Optimal | None:
     for _, policy in policies:
         rule = policy.known_rule
@@ -169,6 +199,7 @@ def _simulated(
 ) -> tuple[list[dict[str, Any]], float]:
     """The figures, and the bound along the path."""
     warn_of_a_lingering_start(system, plan)
+    warn_of_a_partial_cycle(system, plan)
     greedy = simulate_rule(system, Jlmu(system), plan, threads, partial(report, "jlmu"))
     played: dict[Rule | None, Paths] = {}
     measured = []
@@ -189,8 +220,7 @@ def paths_of(
 ) -> Paths:
     if policy.rule is None:
         assert policy.predictor is not None
-        regret, filled = simulate_predictor(policy.predictor, plan, advance)
-        return greedy._replace(regret=regret, filled=filled)
+        return simulate_predictor(policy.predictor, plan, greedy, advance)
     if isinstance(policy.rule, Jlmu) and not policy.rule.random_ties:
         return greedy
     return simulate_rule(system, policy.rule, plan, threads, advance)

@@ -1,14 +1,12 @@
-"""Finding the wrappers around a user's environment, and making private copies of them."""
+"""Finding the wrappers around a user's environment, and which of them matter to a policy."""
 
 import contextlib
-import copy
 import re
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._envs.core import Core, copy_options, options_of, replaced_batches
@@ -17,7 +15,7 @@ from lb_gym._envs.single import UtilityLBEnv
 from lb_gym._envs.vector import UtilityLBVectorEnv
 
 _LIBRARIES = ("gymnasium", "stable_baselines3", "minari")
-_WATCHERS = {
+WATCHERS = {
     *("TimeLimit", "Autoreset", "OrderEnforcing", "PassiveEnvChecker", "DictInfoToList"),
     *("RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering"),
     *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "DataCollector"),
@@ -77,7 +75,7 @@ def take_apart(env: Any) -> Stack | None:
     elif isinstance(base, gym.vector.AsyncVectorEnv) or is_a(base, "SubprocVecEnv"):
         texts = (base.env_method if is_a(base, "VecEnv") else base.call)("__str__")
         names = set(re.findall(r"<(\w+)(?=<| instance)", " ".join(texts)))
-        if hidden := names - _WATCHERS - {"UtilityLBEnv"}:
+        if hidden := names - WATCHERS - {"UtilityLBEnv"}:
             stack.obstacle = (
                 f"{', '.join(sorted(hidden))} cannot be applied from other processes. "
                 'Pass the same wrappers in a DummyVecEnv, or with vectorization_mode="sync".'
@@ -95,12 +93,18 @@ def take_apart(env: Any) -> Stack | None:
 
 
 def _checked(stack: Stack) -> Stack:
-    chains = [*stack.copies, stack.outer]
-    if any(is_a(layer, "TimeAwareObservation") for chain in chains for layer in chain):
-        stack.obstacle = "TimeAwareObservation cannot be applied: an evaluation has no episodes."
+    layers = [layer for chain in (*stack.copies, stack.outer) for layer in chain]
+    if clock := next(filter(_shows_the_episodes_time, layers), None):
+        stack.obstacle = f"{type(clock).__name__} cannot be applied: an evaluation has no episodes."
     elif len({tuple(map(type, filter(intervenes, chain[1:]))) for chain in stack.copies}) > 1:
         stack.obstacle = "The copies of this environment have different wrappers. Pass one of them."
     return stack
+
+
+def _shows_the_episodes_time(layer: Any) -> bool:
+    if is_a(layer, "TimeFeatureWrapper"):
+        return not getattr(layer, "_test_mode", False)
+    return is_a(layer, "TimeAwareObservation")
 
 
 def _chain(env: Any) -> list[Any]:
@@ -120,63 +124,22 @@ def is_a(layer: Any, name: str) -> bool:
     return any(base.__name__ == name for base in type(layer).__mro__)
 
 
-def _exactly(layer: Any, *names: str) -> bool:
+def is_library_class(layer: Any, *names: str) -> bool:
     return type(layer).__name__ in names and type(layer).__module__.startswith(_LIBRARIES)
 
 
 def intervenes(layer: Any) -> bool:
     """Whether it may change observations, actions or masks."""
-    if _exactly(layer, "VecNormalize"):
+    if is_library_class(layer, "VecNormalize"):
         return bool(layer.norm_obs)
     for base in (gym.RewardWrapper, gym.vector.VectorRewardWrapper):
         if isinstance(layer, base) and not hasattr(layer, "action_masks"):
             return (type(layer).step, type(layer).reset) != (base.step, base.reset)
-    return not _exactly(layer, "NormalizeReward", *_WATCHERS)
+    return not is_library_class(layer, "NormalizeReward", *WATCHERS)
 
 
 def normalises(stack: Stack) -> bool:
     return bool({"VecNormalize", "NormalizeObservation"} & set(stack.names))
-
-
-def resizable(layer: Any) -> bool:
-    """Whether a copy of this vector wrapper can take another number of environments."""
-    return _exactly(layer, "VecNormalize", "VecFrameStack", *_WATCHERS)
-
-
-def rewrapped(chain: list[Any], base: Any) -> Any:
-    """Copies of the chain's wrappers around another base, with their statistics frozen."""
-    memo = {id(chain[0]): base}
-    inner = base
-    for layer in chain[1:]:
-        if _exactly(layer, "VecFrameStack"):
-            frames = layer.stacked_obs
-            parts = getattr(frames, "sub_stacked_observations", {"": frames}).values()
-            first = {part.channels_first for part in parts} == {True}
-            inner = type(layer)(inner, frames.n_stack, "first" if first else "last")
-        elif not _exactly(layer, *_WATCHERS):
-            inner = copied(layer, memo)
-            if is_a(layer, "VecNormalize"):
-                inner.training = False
-                inner.num_envs = base.num_envs
-                inner.returns = np.zeros(base.num_envs)
-            elif hasattr(type(layer), "update_running_mean"):
-                inner.update_running_mean = False
-        memo[id(layer)] = inner
-    return inner
-
-
-def copied(layer: Any, memo: dict[int, Any]) -> Any:
-    """A deep copy, with the objects in `memo` replaced. `VecNormalize` would drop its parts."""
-    memo[id(layer)] = twin = object.__new__(type(layer))
-    shared = {name: value for name, value in vars(layer).items() if name == "class_attributes"}
-    try:
-        rest = {name: value for name, value in vars(layer).items() if name not in shared}
-        vars(twin).update(shared | copy.deepcopy(rest, memo))
-    except Exception as error:
-        raise InputError(
-            f"{type(layer).__name__} cannot be applied, as it cannot be copied: {error}"
-        ) from error
-    return twin
 
 
 class _OutOfPlay:

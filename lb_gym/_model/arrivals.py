@@ -1,14 +1,15 @@
 """Arrival processes. Each multiplies the base rate, n lambda, by a factor that may change."""
 
+import bisect
 import itertools
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from lb_gym._checks import InputError, finite, non_negative, number_list, positive
+from lb_gym._checks import InputError, finite, moderate, non_negative, number_list, positive
 from lb_gym._specs import Part, build
 
 
@@ -22,6 +23,9 @@ class Moment(NamedTuple):
 
 @dataclass(frozen=True)
 class Arrivals(Part):
+    is_fixed: ClassVar[bool] = True
+    """Whether the factor is a function of time alone."""
+
     @property
     def peak(self) -> float:
         """The largest factor."""
@@ -41,11 +45,19 @@ class Arrivals(Part):
         """The state at time zero."""
         raise NotImplementedError
 
+    def seen_from(self, time: float) -> "Arrivals":
+        """The same process, with that time as its time zero."""
+        return self
+
+    def check_rate(self, rate: float) -> None:
+        """Refuse a base rate at which the pattern changes too often between two arrivals."""
+
 
 def _checked_factors(factors: object, partner: str, length: int) -> tuple[float, ...]:
     checked = number_list("factors", factors)
     if min(checked) < 0 or max(checked) == 0:
         raise InputError("factors must be zero or more, and not all zero.")
+    moderate("One of the factors", *checked)
     if len(checked) != length:
         raise InputError(f"factors has {len(checked)} entries, but {partner} has {length}.")
     return checked
@@ -78,6 +90,8 @@ class Sinusoidal(Arrivals):
         )
         if self.amplitude > 1:
             raise InputError(f"amplitude must be at most 1, not {self.amplitude:g}.")
+        if abs(self.phase) > 1e12:
+            raise InputError(f"phase is too extreme to compute: {self.phase:g}.")
 
     @property
     def peak(self) -> float:
@@ -89,6 +103,13 @@ class Sinusoidal(Arrivals):
 
     def begin(self, rng: Generator) -> Moment:
         return Moment(0.0, 1 + self.amplitude * math.sin(self.phase))
+
+    def check_rate(self, rate: float) -> None:
+        if rate * self.period < 1e-6:
+            raise InputError("The period is too short: over a million pass for each arrival.")
+
+    def seen_from(self, time: float) -> "Sinusoidal":
+        return replace(self, phase=self.phase + 2 * math.pi * time / self.period)
 
 
 @dataclass(frozen=True)
@@ -110,6 +131,7 @@ class Piecewise(Arrivals):
                 raise InputError("Without a period the last factor lasts, so it must be positive.")
         elif positive("period", self.period) <= self.times[-1]:
             raise InputError(f"period must be past the last of the times, {self.times[-1]:g}.")
+        moderate("The length of the pattern", self.cycle)
 
     @property
     def peak(self) -> float:
@@ -128,6 +150,18 @@ class Piecewise(Arrivals):
     def begin(self, rng: Generator) -> Moment:
         return Moment(0.0, self.factors[0])
 
+    def seen_from(self, time: float) -> "Piecewise":
+        times, factors = self.times, self.factors
+        if self.period is not None:
+            time %= self.period
+            times += tuple(self.period + edge for edge in self.times)
+            factors += self.factors
+        now = bisect.bisect(times, time) - 1
+        later = [
+            edge - time for edge in times[now + 1 :] if edge - time < (self.period or math.inf)
+        ]
+        return Piecewise((0.0, *later), factors[now : now + 1 + len(later)], self.period)
+
 
 @dataclass(frozen=True)
 class Bursts(Arrivals):
@@ -138,6 +172,7 @@ class Bursts(Arrivals):
     """
 
     kind = "bursts"
+    is_fixed = False
     factors: tuple[float, ...]
     dwell: tuple[float, ...]
 
@@ -146,6 +181,7 @@ class Bursts(Arrivals):
         self._set(factors=_checked_factors(self.factors, "dwell", len(self.dwell)))
         if len(self.dwell) < 2 or min(self.dwell) <= 0:
             raise InputError("dwell needs two or more positive times.")
+        moderate("A time in dwell", *self.dwell)
 
     @property
     def peak(self) -> float:
@@ -162,6 +198,10 @@ class Bursts(Arrivals):
     def begin(self, rng: Generator) -> Moment:
         phase = int(rng.choice(len(self.dwell), p=np.array(self.dwell) / self.cycle))
         return Moment(0.0, self.factors[phase], phase)
+
+    def check_rate(self, rate: float) -> None:
+        if rate * self.mean * self.cycle < 1e-3 * len(self.dwell):
+            raise InputError("The bursts are too short: over 1,000 phases pass for each arrival.")
 
 
 def as_arrivals(spec: object) -> Arrivals:

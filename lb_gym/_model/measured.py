@@ -51,7 +51,10 @@ class Measured(Part):
             )
         if min(self.tasks) < 0 or len(set(self.tasks)) < 2:
             raise InputError("tasks must be zero or more, and have at least two different numbers.")
-        if max(self.tasks) > 1e12 or max(map(abs, self.values)) > 1e100:
+        if (
+            not all(x == 0 or 1e-9 < x <= 1e12 for x in self.tasks)
+            or max(map(abs, self.values)) > 1e100
+        ):
             raise InputError("The measured points are too extreme to compute.")
         whole("The count of different tasks", len(set(self.tasks)), most=MAX_DISTINCT_TASKS)
 

@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from lb_gym._checks import InputError, located
-from lb_gym._files import check_version
+from lb_gym._checks import InputError, check_version, located
 from lb_gym._model.durations import as_durations
 from lb_gym._model.system import PoolClass, System, most_tasks
 from lb_gym._model.utilities import Table, as_utility, tabulate

@@ -8,14 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from lb_gym._checks import InputError, positive, whole
+from lb_gym._checks import InputError, moderate, positive, whole
 from lb_gym._model.arrivals import Arrivals, Constant, as_arrivals
 from lb_gym._model.durations import Durations, Exponential, as_durations
 from lb_gym._model.ranking import Ranking
 from lb_gym._model.reports import Periodic, as_reports
 from lb_gym._model.trace import Trace
-from lb_gym._model.utilities import Utility, as_utility
-from lb_gym._specs import Spec
+from lb_gym._model.utilities import Utility, as_utility, build_utility
+from lb_gym._releases import Stored
+from lb_gym._specs import Part, Spec
 from lb_gym._types import Array
 
 MAX_POOLS = 10_000_000
@@ -30,7 +31,7 @@ _MOST_COPIES = 1_000
 
 
 @dataclass(frozen=True, init=False)
-class PoolClass:
+class PoolClass(Stored):
     """Pools that share a utility function.
 
     Args:
@@ -45,7 +46,7 @@ class PoolClass:
     pools: int
     utility: Utility
     name: str
-    weight: float | None
+    weight: float | None = None
 
     def __init__(
         self, pools: int, utility: Utility | Spec, name: str = "", weight: float | None = None
@@ -58,10 +59,19 @@ class PoolClass:
             name=name,
             weight=None if weight is None else positive("weight", weight),
         )
+        moderate("weight", self.weight or 0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _with_specs(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not callable(self.utility):
+            vars(self).update(utility=build_utility(self.utility))
 
 
 @dataclass(frozen=True, init=False)
-class System:
+class System(Stored):
     """Classes of pools under a workload. A system never changes; `make_system` derives others.
 
     Args:
@@ -114,14 +124,16 @@ class System:
         )
         whole("The number of classes", len(self.classes), most=MAX_CLASSES)
         whole("n", self.n, most=MAX_POOLS)
-        peak = self.rho * self.arrivals.peak
+        peak = self.rho * max(self.arrivals.peak, 1e-3)
         if peak > MAX_RHO or self.n * peak > MAX_TASKS:
             raise InputError(
                 f"The load is past the limits: rho reaches {peak:g} (at most {MAX_RHO:,}) "
                 f"and n * rho {self.n * peak:g} (at most {MAX_TASKS:,})."
             )
-        if not (1e-100 < self.mu < 1e100 and self.rho > 1e-100):
-            raise InputError(f"rho = {self.rho:g} with mu = {self.mu:g} is too extreme to compute.")
+        moderate("mu", self.mu)
+        moderate("rho", self.rho)
+        moderate("The mean load", self.rho * self.arrivals.mean)
+        self.arrivals.check_rate(self.n * self.rho * self.mu)
         self._check_reports()
         self._ranking  # noqa: B018 - tabulating the utilities checks them
 
@@ -160,7 +172,16 @@ class System:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_ranking"}
+        state = _with_specs(super().__getstate__())
+        return {key: value for key, value in state.items() if key != "_ranking"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self).update(
+            service=as_durations(self.service),
+            arrivals=as_arrivals(self.arrivals),
+            reports=as_reports(state.get("reports")),
+        )
 
     @cached_property
     def _ranking(self) -> Ranking:
@@ -176,6 +197,8 @@ class System:
                 f"There are too many dispatchers: their views hold {views * self.n:,} pools, "
                 f"past the limit of {MAX_VIEWED_POOLS:,}."
             )
+        if min(interval, 1 / (self.mu * min(self.rho * self.arrivals.mean, 1))) > 1e30:
+            raise InputError("A report's age would be too large for an observation to hold.")
         shortest = _SHORTEST_INTERVAL / self.mu
         if self.n > _MOST_COPIES:
             shortest = max(shortest, views / (_MOST_COPIES * self.rho * self.mu))
@@ -192,6 +215,11 @@ class System:
         if not isinstance(self.service, Exponential):
             notes.append(f"{self.service.kind} durations")
         return notes
+
+
+def _with_specs(state: dict[str, Any]) -> dict[str, Any]:
+    """The state for a pickle, with each utility or workload as its description."""
+    return {key: value.spec() if isinstance(value, Part) else value for key, value in state.items()}
 
 
 def ranking(system: System) -> Ranking:
@@ -228,6 +256,11 @@ def peak_tasks(system: System) -> float:
 def arrival_rate(system: System) -> float:
     """In the long run."""
     return system.n * system.rho * system.mu * system.arrivals.mean
+
+
+def cycle_of(system: System) -> float:
+    """The time that the workload takes to show all it has: a trace's span, or the load's cycle."""
+    return system.arrivals.cycle if system.trace is None else system.trace.span
 
 
 def _beyond(mean: float) -> int:

@@ -4,19 +4,20 @@ import copy
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lb_gym._checks import InputError, finite, positive
 from lb_gym._readers.recording import MAX_TRACE_TASKS, Reading
+from lb_gym._releases import Stored
 from lb_gym._types import Array, Floats
 
 _PAGE = 1024
 
 
-class Trace:
+class Trace(Stored):
     """Tasks with recorded starts and ends, in any order and any one unit of time.
 
     Attributes:
@@ -32,6 +33,9 @@ class Trace:
         drawn_from: The kind of distribution that gave the durations, if they were not recorded.
     """
 
+    reading: Reading | None = None
+    drawn_from: str | None = None
+
     def __init__(self, starts: ArrayLike, ends: ArrayLike) -> None:
         first, last = _checked(starts, ends)
         first, last = _in_order(first, last)
@@ -44,8 +48,6 @@ class Trace:
         self.mean_duration = float(np.mean(self.ends - self.starts))
         self.duration_scale = 1.0
         self.skipped: Mapping[str, Array] = {}
-        self.reading: Reading | None = None
-        self.drawn_from: str | None = None
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -55,6 +57,14 @@ class Trace:
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"reading": self.reading and vars(self.reading)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if isinstance(fields := state.get("reading"), dict):
+            self.reading = Reading(**fields)
 
     @cached_property
     def mean_tasks(self) -> float:

@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from lb_gym._checks import InputError, number_list
 from lb_gym._model.system import System, ranking
+from lb_gym._releases import Stored
 from lb_gym._types import Array, Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Trajectory:
+class Trajectory(Stored):
     """A system at a list of times."""
 
     times: Floats

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -116,11 +116,16 @@ def as_utility(spec: object, folder: Path = Path()) -> Utility:
     given = parse("utility", spec)
     if given["kind"] == Measured.kind and "file" in given:
         given = with_points(given, folder)
-    kinds = (Linear, Capped, Log, AlphaFair, Quadratic, Table, Measured)
-    utility: Any = build("utility", given, kinds)
+    utility = build_utility(given)
     if isinstance(utility, Measured) and utility.warning:
         warnings.warn(utility.warning, stacklevel=3)
-    return utility  # type: ignore[no-any-return]
+    return utility
+
+
+def build_utility(spec: object) -> Utility:
+    """The utility for a description that names no file."""
+    kinds = (Linear, Capped, Log, AlphaFair, Quadratic, Table, Measured)
+    return cast(Utility, build("utility", spec, kinds))
 
 
 def rounding_error(values: Floats) -> Floats:
@@ -138,6 +143,8 @@ def tabulate(utility: Utility, levels: int) -> Floats:
     if not np.isfinite(values).all():
         tasks = int(np.argmin(np.isfinite(values)))
         raise InputError(f"The utility must be finite, but is {values[tasks]} at {tasks} tasks.")
+    if np.abs(values[:3]).max() > 1e100 or np.abs(values).max() > 1e290:
+        raise InputError(f"The utility is too extreme to compute: {np.abs(values).max():g}.")
     marginal = np.diff(values)
     rises = np.flatnonzero(np.diff(marginal) > 2 * rounding_error(values)[1:])
     if rises.size:

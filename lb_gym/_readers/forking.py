@@ -4,12 +4,16 @@ Polars waits for ever in the child of a process that has used it, since its thre
 Gymnasium's asynchronous vector environment forks just so, and each child reads the trace again.
 """
 
+import io
+import multiprocessing
 import os
 import pickle
 import subprocess
 import sys
+import threading
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
 
 from lb_gym._checks import InputError
 
@@ -17,7 +21,21 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; import lb_gym._readers.forking as f; f.serve()"
-_threads_lost = False
+_FORKED_WITHOUT_EXEC = 0x40
+"""Linux's flag for a process."""
+_SECONDS_TO_PICKLE = 10
+
+
+def _is_forked() -> bool:
+    """Whether this process was forked, perhaps before this module was imported."""
+    try:
+        flags = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]
+    except (OSError, IndexError):
+        return multiprocessing.parent_process() is not None
+    return bool(int(flags) & _FORKED_WITHOUT_EXEC)
+
+
+_threads_lost = "polars" in sys.modules and _is_forked()
 
 
 def _note_fork() -> None:
@@ -35,7 +53,7 @@ def fork_safe(read: Callable[P, T], *arguments: P.args, **keywords: P.kwargs) ->
         return read(*arguments, **keywords)
     reply = subprocess.run(
         [sys.executable, "-c", _PROGRAM, *map(str, sys.path)],
-        input=pickle.dumps((read, arguments, keywords)),
+        input=_pickled((read, arguments, keywords)),
         stdout=subprocess.PIPE,
         check=True,
     )
@@ -43,6 +61,33 @@ def fork_safe(read: Callable[P, T], *arguments: P.args, **keywords: P.kwargs) ->
     if isinstance(outcome, InputError):
         raise outcome
     return cast(T, outcome)
+
+
+class _Pickler(pickle.Pickler):
+    """Joins a frame's chunks column by column, which Polars would do on its lost threads."""
+
+    def reducer_override(self, value: Any) -> Any:
+        polars = sys.modules["polars"]
+        if isinstance(value, polars.DataFrame):
+            return polars.DataFrame, ([column.rechunk() for column in value.get_columns()],)
+        if isinstance(value, polars.LazyFrame):
+            states: list[bytes] = []
+            thread = threading.Thread(target=lambda: states.append(value.serialize()), daemon=True)
+            thread.start()
+            thread.join(_SECONDS_TO_PICKLE)
+            if not states:
+                raise InputError(
+                    "A forked process cannot use this LazyFrame. Collect it, or call read_trace, "
+                    "before the fork."
+                )
+            return polars.LazyFrame.deserialize, (io.BytesIO(states[0]),)
+        return NotImplemented
+
+
+def _pickled(call: object) -> bytes:
+    stream = io.BytesIO()
+    _Pickler(stream).dump(call)
+    return stream.getvalue()
 
 
 def serve() -> None:

@@ -1,5 +1,6 @@
 """Tables whose columns have types: Parquet files, and DataFrames of Polars and pandas."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,8 @@ import polars as pl
 
 from lb_gym._checks import InputError
 from lb_gym._readers import table
-from lb_gym._readers.table import Table, check_length
+from lb_gym._readers.parquet import unpacked_sizes
+from lb_gym._readers.table import LONGEST_CELL, Table, check_length
 from lb_gym._readers.text import check_unpacked
 
 _BLOCK_ROWS = 1 << 19
@@ -17,27 +19,49 @@ _BLOCK_ROWS = 1 << 19
 class Frame(Table):
     """Its rows count as lines, from 1."""
 
-    def __init__(self, frame: pl.LazyFrame, most_rows: int) -> None:
-        self.names = frame.collect_schema().names()
+    def __init__(
+        self, frame: pl.LazyFrame, most_rows: int, sizes: Counter[str] | None = None
+    ) -> None:
+        self._schema = frame.collect_schema()
+        self.names = self._schema.names()
         self._frame = frame
+        self._sizes = sizes or Counter()
         self._height: int = frame.select(pl.len()).collect().item()
         check_length(self._height, most_rows)
 
     def blocks(self, places: Sequence[int]) -> Iterator[pl.DataFrame]:
-        chosen = self._frame.select(pl.nth(place).alias(str(place)) for place in places)
+        cells_of = {str(place): self._cells(place) for place in places}
         first = 0
         size = 0
         while first < self._height:
-            cells = chosen.slice(first, _BLOCK_ROWS if first else 200).collect()
+            height = min(_BLOCK_ROWS if first else 200, self._height - first)
+            rows = self._frame.slice(first, height)
+            cells = rows.select(line=pl.int_range(height) + first + 1, **cells_of).collect()
             size += int(cells.estimated_size())
             check_unpacked(size, table.MAX_BYTES)
-            block = pl.DataFrame([_plain(column) for column in cells])
-            yield block.with_row_index("line", first + 1).with_columns(fault=None)
-            first += len(cells)
+            yield cells.with_columns(fault=None)
+            first += height
+
+    def _cells(self, place: int) -> pl.Expr:
+        """A column as text, numbers, instants or durations. One that holds no times is not read."""
+        dtype = self._schema.dtypes()[place]
+        cells = pl.nth(place)
+        if self._sizes[self.names[place]] > LONGEST_CELL * self._height + 1_000_000:
+            return pl.lit(f"(over {LONGEST_CELL} bytes a row)")
+        if dtype.is_nested() or dtype in (pl.Object, pl.Binary):
+            return pl.lit(None, pl.String)
+        if dtype.is_float():
+            return cells.fill_nan(None)
+        if dtype.is_numeric() or dtype in (pl.Datetime, pl.Duration):
+            return cells
+        if dtype == pl.Time:
+            return cells.dt.to_string("%H:%M:%S%.f")
+        return cells.cast(pl.String).str.slice(0, LONGEST_CELL)
 
 
 def open_parquet(path: Path, most_rows: int) -> Frame:
-    return Frame(pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False), most_rows)
+    frame = pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False)
+    return Frame(frame, most_rows, unpacked_sizes(path))
 
 
 def open_frame(frame: Any, most_rows: int) -> Frame:
@@ -70,16 +94,3 @@ def _from_pandas(values: Any) -> pl.Series:
             values.to_numpy(float, na_value=float("nan")) if has_gaps else values.to_numpy()
         )
     return pl.Series([str(value) for value in values], dtype=pl.String)
-
-
-def _plain(cells: pl.Series) -> pl.Series:
-    """The column as text, numbers, instants or durations."""
-    if cells.dtype.is_float():
-        return cells.fill_nan(None)
-    if cells.dtype.is_numeric() or cells.dtype in (pl.Datetime, pl.Duration):
-        return cells
-    if cells.dtype == pl.Time:
-        return cells.dt.to_string("%H:%M:%S%.f")
-    if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary):
-        return pl.Series(cells.name, dtype=pl.String).extend_constant(None, len(cells))
-    return cells.cast(pl.String)

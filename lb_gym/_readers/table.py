@@ -12,6 +12,8 @@ from lb_gym._readers.recording import describe_skipped
 from lb_gym._types import Array
 
 MAX_BYTES = 4_000_000_000
+LONGEST_CELL = 1000
+"""Longer text is no time, and is cut where a packed format could repeat it without end."""
 TOO_WIDE = "more fields than the header"
 _TOTALS = r"(?i)^\s*(totals?|grand total|subtotal|sum|average):?\s*$"
 _MISSING = (

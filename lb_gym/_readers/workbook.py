@@ -16,9 +16,10 @@ from lb_gym._checks import InputError, one_of, require_extra
 from lb_gym._readers import table
 from lb_gym._readers.delimited import block_of
 from lb_gym._readers.header import HEADER_LINES, Search, find_header
-from lb_gym._readers.table import Table
+from lb_gym._readers.table import LONGEST_CELL, Table
 from lb_gym._readers.text import check_unpacked
 
+_MOST_ROWS = 1_048_576
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, ValueError, TypeError, OSError)
 
 
@@ -48,8 +49,8 @@ class Sheet(Table):
         width = len(self.names)
         with _opened(self._path) as book:
             # Notes beside the table shift no cell, unlike a surplus field in a line of text.
-            numbered = enumerate((row[:width] for row in _rows(book[self._title])), 1)
-            rows = itertools.islice(numbered, self._header.line, None)
+            numbered = enumerate(_rows(book[self._title], width), 1)
+            rows = (row for row in itertools.islice(numbered, self._header.line, None) if row[1])
             size = 200
             while some := list(itertools.islice(rows, size)):
                 yield block_of(some, width, places)
@@ -77,12 +78,16 @@ def _opened(path: Path) -> Iterator[Any]:
         ) from None
 
 
-def _rows(sheet: Any) -> Iterator[list[str]]:
+def _rows(sheet: Any, width: int | None = None) -> Iterator[list[str]]:
+    """The cells of each row, or none for a row that is empty."""
     sheet.reset_dimensions()  # some programs state them wrongly
-    return ([_text(cell) for cell in row] for row in sheet.iter_rows(values_only=True))
+    for number, row in enumerate(sheet.iter_rows(max_col=width, values_only=True), 1):
+        if number > _MOST_ROWS:
+            raise InputError(f"The sheet goes on past row {_MOST_ROWS:,}, a workbook's last.")
+        yield [_text(cell) for cell in row] if row.count(None) < len(row) else []
 
 
 def _text(cell: object) -> str:
     if isinstance(cell, datetime.timedelta):
         return f"{cell.total_seconds():f} s"
-    return "" if cell is None else str(cell).strip()
+    return "" if cell is None else str(cell)[:LONGEST_CELL].strip()

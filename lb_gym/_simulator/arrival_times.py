@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.random import Generator
 
-from lb_gym._checks import InputError
 from lb_gym._jit import inline, kernel
 from lb_gym._model.arrivals import Arrivals, Bursts, Moment, Piecewise, Sinusoidal
 from lb_gym._types import Array, Floats
@@ -66,8 +65,6 @@ def _phase_by_phase(
     factors = np.array(arrivals.factors)
     dwell = np.array(arrivals.dwell)
     kinds = len(arrivals.dwell)
-    if rate * (factors @ dwell) < 1e-3 * kinds:
-        raise InputError("The bursts are too short: over 1,000 phases pass for each arrival.")
     work = _poisson(rng, rate, 0.0, count)
     times = []
     phases = []

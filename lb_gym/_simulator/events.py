@@ -34,7 +34,8 @@ class State(NamedTuple):
     best: Floats
     """float64[capacity]: the score with that many tasks in the best slots."""
     totals: Floats
-    """float64[2, envs]: the integrals so far of `best` and of the regret."""
+    """float64[3, envs]: the integrals so far of `best`, of the regret, and of the regret within
+    the window of a measurement."""
     outlook: Any
     """An `Outlook`, for the `expected` reward alone; otherwise None."""
     views: Any

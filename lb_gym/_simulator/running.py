@@ -2,7 +2,7 @@
 
 import functools
 import time as clock
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,19 +41,34 @@ class Totals(NamedTuple):
     """See `Simulator.slot_time`."""
 
     def since(self, before: "Totals") -> "Totals":
-        slot_time = self.slot_time.copy()
-        slot_time[:, : before.slot_time.shape[1]] -= before.slot_time
+        slot_time = padded_sum([self.slot_time, -before.slot_time])
         counts = (now - then for now, then in zip(self[:-1], before[:-1], strict=True))
         return Totals._make([*counts, slot_time])
+
+
+def padded_sum(tables: Sequence[Floats]) -> Floats:
+    """The sum of tables that differ in their number of levels, which is the last axis."""
+    total = np.zeros((*tables[0].shape[:-1], max(table.shape[-1] for table in tables)))
+    for table in tables:
+        total[..., : table.shape[-1]] += table
+    return total
 
 
 class Run:
     """One path of a system under a rule, which has a row of `memory` for each dispatcher."""
 
     def __init__(
-        self, system: System, rule: Rule, key: int, rule_key: int, start: str | Array
+        self,
+        system: System,
+        rule: Rule,
+        key: int,
+        rule_key: int,
+        start: str | Array,
+        begin: float = 0.0,
     ) -> None:
-        self.simulator = Simulator(system, measured=True, least_levels=rule.least_levels)
+        self.simulator = Simulator(
+            system, measured=True, least_levels=rule.least_levels, begin=begin
+        )
         self.simulator.reset(np.array([key], np.uint64), start)
         dispatchers = 1 if system.reports is None else system.reports.dispatchers
         self.memory = np.zeros((dispatchers, rule.memory_size), np.int64)
@@ -88,7 +103,7 @@ class Run:
                 self._step_in_block = 0
 
     def totals(self) -> Totals:
-        best, regret = self.simulator.state.totals[:, 0].tolist()
+        best, regret = self.simulator.state.totals[:2, 0].tolist()
         messages = self._rule.messages_counted(self.memory)
         slot_time = self.simulator.slot_time(self.time)[0]
         return Totals(best, regret, self._events, self._arrivals, messages, slot_time)

@@ -11,7 +11,7 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._jit import kernel
-from lb_gym._model.system import System, most_tasks, peak_tasks, ranking
+from lb_gym._model.system import MAX_TASKS, System, most_tasks, peak_tasks, ranking
 from lb_gym._simulator.events import Outlook, State, settle
 from lb_gym._simulator.memoryless import MemorylessWorkload
 from lb_gym._simulator.pools import allocate, at_least, with_levels
@@ -37,6 +37,7 @@ class Simulator:
         expected: Whether to keep the outlook.
         measured: Whether to keep the ledger.
         least_levels: The fewest occupancy levels that the tables must cover.
+        begin: The time in the load's cycle, or in the trace, at which episodes begin.
     """
 
     state: State
@@ -51,6 +52,7 @@ class Simulator:
         expected: bool = False,
         measured: bool = False,
         least_levels: int = 0,
+        begin: float = 0.0,
     ) -> None:
         check_size(system, envs, least_levels)
         self.system = system
@@ -58,7 +60,7 @@ class Simulator:
         self._expected = expected
         self._measured = measured
         self._least_levels = least_levels
-        self._workload = _workload(system, episode_steps)
+        self._workload = _workload(system, episode_steps, begin)
         # Long enough to hide Python and one pass over the pools; short enough for the cache.
         rows = len(system.classes) * _copies(system)
         usual = min(16384, 2**17 // envs, 2**17 // rows)
@@ -87,7 +89,7 @@ class Simulator:
             tasks.astype(np.uint32),
             host,
             *self._utility.with_score(np.empty(self.envs)),
-            totals=np.zeros((2, self.envs)),
+            totals=np.zeros((3, self.envs)),
             outlook=self._outlook.with_score(np.empty(self.envs)) if self._expected else None,
             views=system.reports and first_views(system, system.reports, keys, levels),
             ledger=np.zeros(pools.boundary.shape) if self._measured else None,
@@ -216,14 +218,17 @@ def _with_margin(tasks: int) -> int:
     return tasks + tasks // 16 + 8
 
 
-def _workload(system: System, episode_steps: int) -> Workload:
+def _workload(system: System, episode_steps: int, begin: float) -> Workload:
     mean_tasks = system.n * system.rho
     if system.memoryless:
         return MemorylessWorkload(mean_tasks, system.mu)
     if system.trace is not None:
-        return ScheduledWorkload(partial(TraceWindow, system.trace, episode_steps), mean_tasks)
-    source = partial(RandomTasks, system.arrivals, system.service, mean_tasks, system.mu)
-    return ScheduledWorkload(source, mean_tasks)
+        return ScheduledWorkload(
+            partial(TraceWindow, system.trace, begin, episode_steps), mean_tasks
+        )
+    arrivals = system.arrivals.seen_from(begin) if begin else system.arrivals
+    source = partial(RandomTasks, arrivals, system.service, mean_tasks, system.mu)
+    return ScheduledWorkload(source, min(mean_tasks, MAX_TASKS))
 
 
 @kernel

@@ -67,15 +67,18 @@ def _longer_than(ages: Floats, draw: Callable[[int], Floats]) -> Floats:
 
 
 class TraceWindow:
-    """`steps` tasks in a row from a random place in a trace; all of them if it has no more."""
+    """`steps` tasks in a row from a random place after `begin`, or all that there are."""
 
     _RECENT = 50
     """The load is estimated from this many of the latest arrivals."""
 
-    def __init__(self, trace: Trace, steps: int, key: int, tasks: int | None) -> None:
-        steps = min(steps, len(trace))
+    def __init__(self, trace: Trace, begin: float, steps: int, key: int, tasks: int | None) -> None:
+        first = min(int(np.searchsorted(trace.starts, begin)), len(trace) - 1)
+        steps = min(steps, len(trace) - first)
         self._trace = trace
-        self._next = int(np.random.default_rng(key).integers(len(trace) - steps + 1))
+        self._next = first + int(
+            np.random.default_rng(key).integers(len(trace) - first - steps + 1)
+        )
         self._stop = self._next + steps
         self._origin = trace.starts[self._next]
         self.running = np.empty(0)

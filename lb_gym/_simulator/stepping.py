@@ -28,6 +28,10 @@ _AHEAD = np.uint64(6)
 """The environment whose data is fetched while this one is played."""
 
 
+REWARD, DT, UTILITY, REGRET = range(4)
+"""The rows of a step's outcome. The last two are the episode's time averages so far."""
+
+
 class Mode(NamedTuple):
     """What a step is compiled for."""
 
@@ -39,7 +43,7 @@ class Mode(NamedTuple):
     stale: bool
     """Whether there are reports."""
     measured: bool
-    """Whether the totals count only within a window of time, and the ledger is kept."""
+    """Whether the regret within a window of time is summed too, and the ledger is kept."""
 
 
 class Setup(NamedTuple):
@@ -49,6 +53,8 @@ class Setup(NamedTuple):
     """Of the histogram; zero for pools."""
     width: int
     """The length of an observation. The last entry is the report's age, if there is one."""
+    column: int
+    """Where in the outcome the first environment's figures go."""
     opens: float
     closes: float
     """The window of a measurement."""
@@ -103,8 +109,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
             utility += score * (then - now)
             if measured:
                 counted = _within(setup, then) - _within(setup, now)
-                state.totals[0, env] += state.best[running] * counted
-                state.totals[1, env] += max(state.best[running] - score, 0.0) * counted
+                state.totals[2, env] += max(state.best[running] - score, 0.0) * counted
             now = then
             if tape.leaver[at] == ARRIVAL:
                 break
@@ -121,20 +126,14 @@ def stepper(mode: Mode) -> Callable[..., bool]:
         state.tasks[env] = running
         state.score[env] = score
         lost = max(best - utility, 0.0)  # only rounding could make it negative
-        if not measured:
-            state.totals[0, env] += best
-            state.totals[1, env] += lost
+        state.totals[0, env] += best
+        state.totals[1, env] += lost
         if expected:
             state.outlook.score[env] = hope
         return reward if expected else utility if raw else 0.0 - lost, now - began
 
     def step(
-        state: State,
-        setup: Setup,
-        actions: Array,
-        observations: Array,
-        rewards: Floats,
-        elapsed: Floats,
+        state: State, setup: Setup, actions: Array, observations: Array, outcome: Floats
     ) -> bool:
         pools = state.pools
         choices = len(pools.first) - 1 if by_class else len(pools.class_of)
@@ -160,8 +159,10 @@ def stepper(mode: Mode) -> Callable[..., bool]:
                     prefetch(state.host, np.int64(coming) * state.host.shape[1] + 8)
                 if stale:
                     fetch_views(state.views, coming)
-                earned, elapsed[env] = play(state, setup, env, np.uint32(actions[env]))
-                rewards[env] = earned * per_pool
+                column = np.uint64(setup.column) + env
+                earned, outcome[DT, column] = play(state, setup, env, np.uint32(actions[env]))
+                outcome[REWARD, column] = earned * per_pool
+                _write_averages(state, env, outcome, column)
             if not plain:
                 observe(state, setup, first, stop, observations)
         if plain:
@@ -173,12 +174,14 @@ def stepper(mode: Mode) -> Callable[..., bool]:
 
 
 @functools.cache
-def first_observer(stale: bool) -> Callable[[State, Setup, Array], None]:
-    """What ends a step, for the start of an episode."""
+def first_observer(stale: bool) -> Callable[[State, Setup, Array, Floats], None]:
+    """The kernel that writes the observations and the outcome at the start of an episode."""
     observe = _observer(stale)
 
-    def observe_all(state: State, setup: Setup, observations: Array) -> None:
+    def observe_all(state: State, setup: Setup, observations: Array, outcome: Floats) -> None:
         observe(state, setup, 0, len(state.tasks), observations)
+        for env in range(len(state.tasks)):
+            _write_averages(state, env, outcome, setup.column + env)
 
     return kernel(observe_all, variant=f"_{stale}")
 
@@ -203,6 +206,21 @@ def _observer(stale: bool) -> Callable[[State, Setup, int, int, Array], None]:
         write_observations(seen, rows, setup.levels, observations, first * width, width)
 
     return observe
+
+
+@inline
+def _write_averages(state: State, env: Any, outcome: Floats, column: Any) -> None:
+    """Write the episode's time averages, or the present values if no time has passed."""
+    time = state.tape.time[state.tape.cursor[env]]
+    best = state.totals[0, env]
+    lost = state.totals[1, env]
+    if time == 0:
+        time = 1.0
+        best = state.best[state.tasks[env]]
+        lost = max(best - state.score[env], 0.0)
+    scale = 1 / (time * len(state.pools.class_of))
+    outcome[UTILITY, column] = (best - lost) * scale
+    outcome[REGRET, column] = lost * scale
 
 
 @inline

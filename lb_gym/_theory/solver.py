@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from lb_gym._checks import positive
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System, most_tasks, require_fresh_state, require_memoryless
 from lb_gym._progress import Report, reporting
+from lb_gym._releases import Discarded, Stored
+from lb_gym._theory import decisions
 from lb_gym._theory.bounds import finite_bound
-from lb_gym._theory.decisions import Decisions, classes_for
 from lb_gym._theory.exact import TooLargeError, exact_utility
 from lb_gym._theory.states import StateSpace
 from lb_gym._theory.tightening import Budget, Tightening, first_round_work
@@ -23,10 +25,11 @@ _CHEAP_WORK = 4e9
 _WORK_OF_A_TRY = 6e10
 _WORK_OF_A_CHEAP_BOUND = 1.5e9
 _ENDS_MEET = 1e-6
+Decisions = Discarded  # the first release's pickles of a Solution name it
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Stored):
     """The best long-run utility of any policy."""
 
     optimal: float
@@ -36,7 +39,10 @@ class Solution:
     """A bound on the distance from the optimum of the truncated chain."""
     truncation_error: float
     """An estimate of what the tasks beyond the truncation could add or take away."""
-    _decisions: Decisions | None = field(repr=False)
+    _decisions: decisions.Decisions | None = field(repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_decisions": None}
 
 
 def solve(system: Scenario) -> Solution:
@@ -103,7 +109,7 @@ def cheap_bound(system: System) -> float | None:
         return _bound(system, Budget(partial(report, "tight bound"), _WORK_OF_A_CHEAP_BOUND))
 
 
-def decisions_of(solution: Solution) -> Decisions | None:
+def decisions_of(solution: Solution) -> decisions.Decisions | None:
     return solution._decisions
 
 
@@ -128,8 +134,8 @@ def _bound(system: System, budget: Budget) -> float:
 def _where_the_ends_meet(space: StateSpace, series: Tightening, report: Report) -> Solution | None:
     for worth in series.rounds():
         if worth < 100 * _ENDS_MEET * series.scale and series.settle(_ENDS_MEET / 20):
-            decisions = series.relaxation.decisions()
-            choose = partial(classes_for, decisions, space.pools)
+            policy = series.relaxation.decisions()
+            choose = partial(decisions.classes_for, policy, space.pools)
             levels = int(space.depth.max()) + 1
             advance = partial(report, "its policy")
             try:
@@ -137,18 +143,20 @@ def _where_the_ends_meet(space: StateSpace, series: Tightening, report: Report) 
             except TooLargeError:
                 return None
             if series.bound - value.utility + value.error <= _ENDS_MEET * series.scale:
-                return _solution(space, series, value.utility - value.error, decisions)
+                return _solution(space, series, value.utility - value.error, policy)
     return None
 
 
-def _solution(space: StateSpace, series: Tightening, low: float, decisions: Decisions) -> Solution:
+def _solution(
+    space: StateSpace, series: Tightening, low: float, policy: decisions.Decisions
+) -> Solution:
     return Solution(
         optimal=(low + series.bound) / 2,
         states=series.relaxation.states,
         iterations=series.sweeps,
         convergence_error=abs(series.bound - low) / 2,
         truncation_error=space.truncation_error,
-        _decisions=decisions,
+        _decisions=policy,
     )
 
 

@@ -126,6 +126,10 @@ class Score(Output):
     agents: tuple[str, ...] = ("slta", "whittle")
     """As for evaluate; file.py:name and module:name run that code."""
     tasks: Annotated[tuple[str, ...], tyro.conf.arg(help=_TASKS)] = ()
+    sample: bool = False
+    """Have networks draw their actions, instead of taking the likeliest."""
+    method: Auto[str] = None
+    """A name for the agents as training seeds of one method, which get intervals together."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,7 @@ tasks, and for PPO and A2C ends with the very weights of a run that was never in
 import contextlib
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecNormalize
 
 from lb_gym._checks import InputError
-from lb_gym._model.system import System
+from lb_gym._model.system import System, arrival_rate, ranking
 from lb_gym._seeds import derive_seeds
 from lb_gym.agents._plumbing.network import feature_arrays
 from lb_gym.train._learning import folder as files
@@ -44,6 +45,16 @@ def repeatable() -> Iterator[None]:
             torch.set_num_threads(threads)
 
 
+def _warn_of_short_episodes(system: System, steps: int) -> None:
+    arrivals = system.arrivals
+    if arrivals.is_fixed and 0 < (lasting := steps / arrival_rate(system)) < arrivals.cycle / 2:
+        warnings.warn(
+            f"An episode lasts about {lasting:.3g}, so training sees only the start of the load's "
+            f"pattern, which lasts {arrivals.cycle:g}. Raise max_episode_steps.",
+            stacklevel=1,
+        )
+
+
 class Trainer:
     """Creating one checks all settings, and writes nothing."""
 
@@ -57,13 +68,18 @@ class Trainer:
         system = training_part(system, settings)
         self._interface = interface_of(system, settings)
         self._validation = Validation(self._interface, settings)
+        _warn_of_short_episodes(system, settings["max_episode_steps"])
+        # The normaliser begins with a variance of 1, which would drown rewards in a tiny unit.
+        task_worth = float(np.abs(ranking(system).worth(2)).max()) / system.mu
+        variance = task_worth**2 if 0 < task_worth < 1e-2 else 1.0
         self._envs = VecNormalize(
             models.make_envs(system, settings),
             norm_obs=False,
             gamma=settings["gamma"],
             clip_reward=np.inf,
-            epsilon=1e-30,
+            epsilon=1e-30 * variance,
         )
+        self._envs.ret_rms.var *= variance
         self._done = checkpoint.steps
         self._model = models.make_model(
             self._envs,

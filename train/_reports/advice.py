@@ -26,7 +26,7 @@ def write_advice(folder: Path, evaluation: Evaluation) -> Path:
     sections = [
         Section("verdict", "Verdict", [verdict(evaluation)]),
         _policies(evaluation),
-        _load(evaluation.system),
+        _load(evaluation),
         _utilities(evaluation),
         _occupancies(evaluation),
     ]
@@ -44,12 +44,14 @@ def _policies(evaluation: Evaluation) -> Section:
     return Section("policies", "The policies", [text], figure, evaluation.rows(), table=table)
 
 
-def _load(system: System) -> Section:
+def _load(evaluation: Evaluation) -> Section:
+    system = evaluation.system
     figure, ((axes,),) = new_figure(size=(8, 2.8))
     unit = ""
     length = 1.0
     if (trace := system.trace) is None:
-        times = np.linspace(0, max(20 / system.mu, 3 * system.arrivals.cycle), _BINS)
+        measured = (evaluation.warmup or 0) + (evaluation.horizon or math.inf)
+        times = np.linspace(0, min(max(20 / system.mu, 3 * system.arrivals.cycle), measured), _BINS)
         tasks = record_trajectory(system, "random", times, start="equilibrium").tasks * system.n
         paragraphs = ["One simulated path."]
     else:

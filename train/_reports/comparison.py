@@ -12,17 +12,22 @@ def greedy_utility(evaluation: Evaluation) -> float:
     return evaluation[0].utility - evaluation[0].gain
 
 
+def scale_of_gains(evaluation: Evaluation) -> tuple[float, str]:
+    """The factor that turns a gain into percent, and "%"; or 1 if JLMU earns nothing."""
+    greedy = greedy_utility(evaluation)
+    room = ceiling_of(evaluation)[1] - greedy
+    return (1.0, "utility") if percent_of(room, greedy) is None else (100 / abs(greedy), "%")
+
+
 def draw_gains(axes: Any, evaluation: Evaluation) -> None:
     """With 95% intervals, and the lowest known ceiling."""
     greedy = greedy_utility(evaluation)
-    scale = percent_of(1, greedy)
-    unit = "%" if scale else "utility"
-    scale = scale or 1
+    scale, unit = scale_of_gains(evaluation)
     names = [result.agent for result in evaluation.results]
     for row, result in enumerate(evaluation.results):
         style = agent_style(result.agent, names) | {"label": None, "ms": 6, "capsize": 3}
         axes.errorbar(scale * result.gain, row, xerr=scale * (result.gain_ci95 or 0), **style)
-        text = f"{scale * result.gain:+z.2f}" + "%" * (unit == "%")
+        text = f"{scale * result.gain:+z.2f}%" if unit == "%" else f"{result.gain:+z.3g}"
         axes.annotate(
             text,
             (scale * result.gain, row),

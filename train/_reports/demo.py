@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from lb_gym._evaluation.results import Evaluation, table_of
-from lb_gym._tables import percent_of
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._learning.folder import read_checkpoint
-from lb_gym.train._reports.comparison import draw_gains, greedy_utility
+from lb_gym.train._reports.comparison import draw_gains, greedy_utility, scale_of_gains
 from lb_gym.train._reports.figures import BOUND_STYLES, agent_style, new_figure
 from lb_gym.train._reports.page import Section, write_report
 
@@ -17,7 +16,7 @@ def write_demo_report(folder: Path, run: Path, evaluation: Evaluation, learned: 
     figure, ((left, right),) = new_figure(1, 2)
     draw_gains(left, evaluation)
     greedy = greedy_utility(evaluation)
-    scale = percent_of(1, greedy) or 1
+    scale = scale_of_gains(evaluation)[0]
     steps, _, _, _, gain, error = np.array(read_checkpoint(read_run(run)).curve).T
     right.errorbar(steps / 1000, scale * gain, scale * error, **agent_style("ppo"))
     right.axhline(0, **agent_style("jlmu") | {"marker": None, "lw": 1})

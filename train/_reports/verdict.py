@@ -34,7 +34,7 @@ def _comparison(present: Result, others: list[Result]) -> str:
     gain = best.gain - present.gain
     error = _error(best, present)
     slight = _slight(present)
-    if error is not None and gain < slight and gain + error < 2 * slight:
+    if error is not None and gain <= slight and gain + error <= 2 * slight:
         return (
             f"Your present rule, {present.agent}, is as good as any that was tried: none gains "
             f"{_WORTH_A_CHANGE:g}% over it."
@@ -47,7 +47,7 @@ def _comparison(present: Result, others: list[Result]) -> str:
 
 
 def _slight(present: Result) -> float:
-    return max(_WORTH_A_CHANGE / 100 * abs(present.utility), 1e-12)
+    return _WORTH_A_CHANGE / 100 * abs(present.utility)
 
 
 def _worth_it(result: Result, present: Result) -> bool:

@@ -134,18 +134,18 @@ def _run(cell: Cell, agent: Any, folder: Path) -> Outcome:
         start(system, run, settings, False, Hooks(tuned=tuned))
         paths = (path for path in run.rglob("*") if path.is_file())
         files = {path.relative_to(run).as_posix(): path.read_bytes() for path in paths}
-    if holdout := cell.training.get("holdout"):
-        system = split_system(system, holdout)[1]
+    holdout = cell.training.get("holdout")
+    measured = split_system(system, holdout)[1] if holdout else system
     if (run / MANIFEST).exists():
-        agent = read_run(run).agent(cell.agent, system)
+        agent = read_run(run).agent(cell.agent, measured)
     elif POLICY in cell.files:
         try:
-            agent = read_policy(folder / POLICY, system)
+            agent = read_policy(folder / POLICY, measured)
         except InputError as error:
             raise InputError(str(error).replace(str(folder / POLICY), cell.agent)) from None
     agents = {cell.agent: agent or tuned or cell.agent}
     evaluation = evaluate(
-        system, agents, seed=cell.seed, optimum=False, threads=1, **cell.simulation
+        system, agents, seed=cell.seed, optimum=False, threads=1, holdout=holdout, **cell.simulation
     )
     figures = vars(evaluation) | vars(evaluation[0]) | cell.about()
     return Outcome(

@@ -3,7 +3,7 @@
 from lb_gym._checks import InputError
 from lb_gym._evaluation.results import summary
 from lb_gym._progress import bars
-from lb_gym._tables import Table
+from lb_gym._tables import Table, estimate
 from lb_gym._theory import bounds, solver
 from lb_gym.train._cli.flags import Bound
 from lb_gym.train._cli.inputs import system_of
@@ -41,7 +41,7 @@ def run(flags: Bound) -> None:
         f"The marginal slot is task {slot.task} of a {slot_class} pool, worth {slot.worth:.6g}; "
         f"its rank is r* = {slot.rank}.",
         ",  ".join(
-            f"{name} bound {values[key]:.6f}" for key, name in names.items() if key in values
+            f"{name} bound {estimate(values[key])}" for key, name in names.items() if key in values
         ),
     ]
     headings = ("class", "pools", "optimal tasks per pool", "SLTA's threshold at r*")

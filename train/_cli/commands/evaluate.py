@@ -1,12 +1,8 @@
 """lb-gym evaluate"""
 
-from typing import Any
-
 from lb_gym._checks import InputError
 from lb_gym._evaluation.suite import evaluate
-from lb_gym._model.scenarios import split_system
 from lb_gym._progress import bars
-from lb_gym.agents._tuning.search import tune
 from lb_gym.train._cli.flags import Evaluate
 from lb_gym.train._cli.inputs import system_of, system_of_first_run
 from lb_gym.train._cli.terminal import print_json, say
@@ -22,14 +18,11 @@ def run(flags: Evaluate) -> None:
     if flags.report is not None and flags.report.is_file():
         raise InputError(f"{flags.report} is a file, not a folder.")
     system = system_of(flags, "hedge" if flags.scenario else system_of_first_run(names))
-    settings = ("horizon", "warmup", "replications", "seed", "exact", "threads")
+    settings = ("horizon", "warmup", "replications", "seed", "exact", "threads", "holdout")
     with bars():
-        agents: Any = names
-        if flags.holdout is not None:
-            earlier, system = split_system(system, flags.holdout)
-            if "tuned" in names:
-                agents = {name: tune(earlier) if name == "tuned" else name for name in names}
-        evaluation = evaluate(system, agents, **{name: getattr(flags, name) for name in settings})
+        evaluation = evaluate(system, names, **{name: getattr(flags, name) for name in settings})
+    if not flags.json:
+        print(evaluation, flush=True)
     advice = {}
     if flags.report is not None:
         from lb_gym.train._reports.advice import write_advice
@@ -41,6 +34,5 @@ def run(flags: Evaluate) -> None:
     if flags.json:
         print_json(evaluation.to_dict() | advice)
         return
-    print(evaluation)
     for name, text in advice.items():
         say(f"{name}: {text}")

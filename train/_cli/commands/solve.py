@@ -23,5 +23,5 @@ def run(flags: Solve) -> None:
     if flags.json:
         print_json(summary(system) | values)
         return
-    rows = [(k.replace("_", " "), number(x, _FORMS.get(k, ".7f"))) for k, x in values.items()]
+    rows = [(k.replace("_", " "), number(x, _FORMS.get(k, "#.8g"))) for k, x in values.items()]
     print_table(Table(("", "value"), rows, str(system)))

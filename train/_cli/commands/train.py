@@ -7,6 +7,7 @@ from lb_gym._model.plain import to_plain
 from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import System
 from lb_gym._progress import bars
+from lb_gym._tables import estimate
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._cli.flags import Train
 from lb_gym.train._cli.inputs import settings_of, system_of
@@ -37,7 +38,8 @@ def run(flags: Train) -> None:
         print_json(summary(system) | done | extra)
         return
     say(f"Trained on {system} for {done['steps']:,} steps in {done['seconds']:.0f} s.")
-    say(f"Kept the policy of step {done['best_steps']:,}, which scored {done['best_utility']:.6f}.")
+    best = estimate(done["best_utility"])
+    say(f"Kept the policy of step {done['best_steps']:,}, which scored {best}.")
     if held_out is not None:
         say("On the part of the trace that was held out:")
         print(held_out)

@@ -1,0 +1,62 @@
+"""Compare this checkout with another: python benchmarks/beside.py PATH
+
+Each has a process of its own, and the two take turns at every trial.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ID = "UtilityLB-v0"
+TIERS = {"scenario": "tiers", "n": 16, "action": "class", "observation": "histogram"}
+ROUNDS = 21
+TRIALS = {
+    "single": ("single", ID, {}),
+    "single, histogram": ("single", ID, TIERS),
+    "vector": ("vector", ID, {}),
+    "vector, histogram": ("vector", ID, TIERS),
+    "vector, Wave": ("vector", "UtilityLB-Wave-v0", {"count": 256}),
+    "JLMU": ("compiled", "jlmu", {}),
+    "SLTA": ("compiled", "slta", {}),
+    "JLMU, lognormal": ("compiled", "jlmu", {"service": "lognormal:cv=2"}),
+    "JLMU, reports": ("compiled", "jlmu", {"reports": "periodic:interval=0.1,dispatchers=4"}),
+}
+
+
+def serve() -> None:
+    """Run each trial that is named on a line of the input, and print its rate."""
+    import speed
+
+    trials = {
+        name: getattr(speed, kind)(first, **rest) for name, (kind, first, rest) in TRIALS.items()
+    }
+    for line in sys.stdin:
+        start = time.perf_counter()
+        count = trials[line.strip()]()
+        print(count / (time.perf_counter() - start), flush=True)
+
+
+def server(checkout: Path) -> subprocess.Popen:
+    environment = os.environ | {"PYTHONPATH": f"{checkout}{os.pathsep}{checkout / 'benchmarks'}"}
+    command = [sys.executable, "-P", __file__, "--serve"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(command, env=environment, text=True, **pipes)
+
+
+def rate(process: subprocess.Popen, name: str) -> float:
+    print(name, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["--serve"]:
+        sys.exit(serve())
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    with server(Path(__file__).parents[1]) as ours, server(Path(sys.argv[1]).resolve()) as other:
+        for name in TRIALS:
+            ratios = [rate(ours, name) / rate(other, name) for _ in range(ROUNDS + 1)]
+            print(f"{name}: {statistics.median(ratios[1:]):.2f} times the other's rate")
