@@ -1,8 +1,7 @@
 """Weighted least connections, as NGINX's least_conn and IPVS's wlc."""
 
 from lb_gym._types import Floats
-from lb_gym.agents._plumbing.index import IndexRule
-from lb_gym.agents._plumbing.weights import WeightedRule
+from lb_gym.agents._plumbing.index import IndexRule, WeightedRule
 
 
 class LeastConn(WeightedRule, IndexRule):

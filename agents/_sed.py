@@ -1,8 +1,7 @@
 """Shortest expected delay, as IPVS's sed and HAProxy's leastconn."""
 
 from lb_gym._types import Floats
-from lb_gym.agents._plumbing.index import IndexRule
-from lb_gym.agents._plumbing.weights import WeightedRule
+from lb_gym.agents._plumbing.index import IndexRule, WeightedRule
 
 
 class Sed(WeightedRule, IndexRule):

@@ -1,6 +1,7 @@
 """The files that the project writes: atomically, and with a format version."""
 
 import contextlib
+import csv
 import io
 import json
 import lzma
@@ -11,7 +12,7 @@ import uuid
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,7 @@ DAMAGED_ARCHIVE = (
     zlib.error,
 )
 """What NumPy and zipfile raise, depending on which bit is wrong."""
+Rows = Sequence[Mapping[str, Any]]
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -121,3 +123,21 @@ def read_arrays(path: Path) -> dict[str, Array]:
         raise InputError(f"{path} is missing.") from None
     except DAMAGED_ARCHIVE:
         raise InputError(f"{path} is damaged: it is not an archive of plain arrays.") from None
+
+
+def write_csv(path: Path, rows: Rows, columns: Sequence[str] = ()) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(
+        text,
+        columns or list(dict.fromkeys(name for row in rows for name in row)),
+        lineterminator="\n",
+    )
+    writer.writeheader()
+    writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
+    write_atomically(path, text.getvalue())
+
+
+def _as_text(value: Any) -> Any:
+    """Keep a spreadsheet from running a name as a formula."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value

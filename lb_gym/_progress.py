@@ -10,8 +10,7 @@ from contextvars import ContextVar
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from lb_gym._tables import number
-from lb_gym._text import printable
+from lb_gym._text import number, printable
 
 Report = Callable[[str, float], None]
 """Told what is being worked on, and each further fraction of that work."""

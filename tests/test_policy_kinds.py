@@ -18,7 +18,7 @@ from scipy import stats
 
 import lb_gym
 from lb_gym import InputError, PoolClass, System, _progress, evaluate, make_system
-from lb_gym._tables import estimate
+from lb_gym._text import estimate
 
 ID = "UtilityLB-v0"
 HEDGE = reference.EXACT["hedge", 4]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from lb_gym import PoolClass, System, evaluate, make_system
-from lb_gym._theory.regret_law import regret_limit
+from lb_gym._theory.bounds import regret_limit
 from lb_gym.train._reports import convergence, table1
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from lb_gym import InputError, read_trace
-from lb_gym._readers import delimited, table, trace_file
+from lb_gym._readers import trace_file
 
 # Each text holds the same three tasks.
 STARTS, ENDS = [0, 1.5, 90000], [3600, 1.5, 91200.25]
@@ -51,7 +51,7 @@ def read(tmp_path):
     ],
 )
 def test_files_as_people_save_them(read, monkeypatch, name, characters_at_once, encoding, newline):
-    monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", characters_at_once)
+    monkeypatch.setattr("lb_gym._readers.formats.lines._BLOCK_CHARACTERS", characters_at_once)
     trace = read(SAME[name].replace("\n", newline), encoding)
     assert (trace.starts.tolist(), trace.skipped) == (STARTS, {})
     assert trace.ends == pytest.approx(ENDS, abs=1e-9)
@@ -124,6 +124,6 @@ def test_files_past_the_limits_are_refused(read, monkeypatch):
     monkeypatch.setattr(trace_file, "MAX_TRACE_TASKS", 10)
     with pytest.raises(InputError, match="limit of 10 rows"):
         read("start,end\n" + "0,1\n" * 200)
-    monkeypatch.setattr(table, "MAX_BYTES", 10)
+    monkeypatch.setattr("lb_gym._readers.formats.text.MAX_BYTES", 10)
     with pytest.raises(InputError, match="bytes, past the limit"):
         read("start,end\n0,1\n")

@@ -15,7 +15,7 @@ import polars as pl
 import pytest
 
 from lb_gym import InputError, Trace, make_system, read_trace
-from lb_gym._readers import table, trace_file
+from lb_gym._readers import trace_file
 
 NOON = datetime.datetime(2024, 5, 14, 12)
 MINUTE = datetime.timedelta(minutes=1)
@@ -100,7 +100,7 @@ def test_limits_hold_for_what_is_unpacked(tmp_path, monkeypatch, kind):
     else:
         write_workbook(path, tasks=rows)
     with monkeypatch.context() as patch:
-        patch.setattr(table, "MAX_BYTES", 100_000)
+        patch.setattr("lb_gym._readers.formats.text.MAX_BYTES", 100_000)
         with pytest.raises(InputError, match="Unpacked, the file is past the limit"):
             read_trace(path)
     monkeypatch.setattr(trace_file, "MAX_TRACE_TASKS", 1000)

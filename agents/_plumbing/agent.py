@@ -1,12 +1,19 @@
-"""The interface of all agents."""
+"""The interface of all agents, and the agent that answers for a compiled rule."""
 
-from typing import Any, TypeAlias
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._envs.options import Interface
-from lb_gym._types import Array
+from lb_gym._jit import inline, kernel
+from lb_gym._model.system import most_tasks_in_view
+from lb_gym._seeds import derive_seeds
+from lb_gym._simulator.pools import Pools, allocate, arrange
+from lb_gym._simulator.rule import Code, Rule, Task, dispatcher_of
+from lb_gym._types import Array, Floats
 
 State: TypeAlias = tuple[Array, ...] | None
 
@@ -58,3 +65,128 @@ class Agent:
 
 def interface_of_agent(agent: Agent) -> Interface:
     return agent._interface
+
+
+class RuleAgent(Agent):
+    def __init__(self, name: str, rule: Rule, interface: Interface, seed: int | None) -> None:
+        super().__init__(name, interface)
+        if interface.action == "class" and not rule.picks_class:
+            needs = ' and observation="pools"' * rule.looks
+            raise InputError(f'The agent {name!r} picks a pool, so it needs action="pool"{needs}.')
+        if interface.action == "pool" and interface.levels and rule.looks:
+            other = ', or action="class"' * rule.picks_class
+            raise InputError(
+                f"The agent {name!r} cannot tell pools apart in a histogram. "
+                f'It needs observation="pools"{other}.'
+            )
+        self.rule = rule
+        self.seed(seed)
+        system = interface.system
+        self._highest = 1 if interface.levels else 2 * most_tasks_in_view(system)
+        self._dispatchers = 1 if system.reports is None else system.reports.dispatchers
+        self._tables: _Tables | None = None
+        self.reset()
+
+    def seed(self, seed: int | None) -> None:
+        self._stream = derive_seeds(np.random.SeedSequence(seed).entropy, "policy")  # type: ignore[arg-type]
+
+    def reset(self) -> None:
+        self._memory = np.zeros((0, 0), np.int64)
+
+    def _act(
+        self, observations: Array, state: State, episode_start: Any, dispatcher: Any
+    ) -> tuple[Array, State]:
+        rule = self.rule
+        interface = self._interface
+        memory = self._recall(len(observations), state, episode_start)
+        seen = np.ascontiguousarray(observations[:, : interface.state_size])
+        highest = seen.max(initial=0)
+        if not (seen.min(initial=0) >= 0 and highest <= self._highest):
+            raise InputError(f"This is not an observation of {interface.observation}: {seen}")
+        views = memory.reshape(len(memory), self._dispatchers, rule.memory_size)
+        needed = ((interface.levels or int(highest)) + 3, rule.levels_needed(views))
+        levels = max(*needed, rule.least_levels)
+        if self._tables is None or levels > self._tables.pools.boundary.shape[2]:
+            levels += levels // 4
+            self._tables = _Tables(allocate(interface.system, 1, levels), rule.parameters(levels))
+
+        stale = interface.system.reports is not None
+        ages = observations[:, -1].astype(float) if stale else np.zeros(len(seen))
+        asked = _Questions(seen, interface.levels, ages, self._senders(dispatcher, len(seen)))
+        actions = np.empty(len(observations), np.int64)
+        _decider(rule.code(interface.system))(self._tables, views, self._stream, asked, actions)
+        if interface.action == "class":
+            actions[:] = self._tables.pools.class_of[actions]
+        return actions, (memory.copy(),) if rule.memory_size else None
+
+    def _recall(self, rows: int, state: State, episode_start: Any) -> Array:
+        shape = (rows, self._dispatchers * self.rule.memory_size)
+        if state is not None and self.rule.memory_size:
+            if np.shape(state[0]) != shape:
+                raise InputError("state must be what predict returned for as many observations.")
+            self._memory = np.array(state[0], np.int64, order="C")
+        elif self._memory.shape != shape:
+            self._memory = np.zeros(shape, np.int64)
+        if episode_start is not None:
+            self._memory[np.asarray(episode_start, bool).ravel()] = 0
+        return self._memory
+
+    def _senders(self, dispatcher: Any, rows: int) -> Array:
+        if self._dispatchers == 1 or not self.rule.memory_size:
+            return np.zeros(rows, np.int64)
+        given = np.ravel(dispatcher)
+        if (
+            given.dtype.kind not in "iu"
+            or len(given) != rows
+            or not (0 <= given.min() <= given.max() < self._dispatchers)
+        ):
+            raise InputError(
+                f"The agent {self.name!r} keeps a memory for each dispatcher. "
+                'Pass dispatcher=info["dispatcher"] to predict.'
+            )
+        return given.astype(np.int64)
+
+
+class _Tables(NamedTuple):
+    """Replaced in one move, so that an interrupt cannot leave them of different sizes."""
+
+    pools: Pools
+    parameters: Any
+
+
+class _Questions(NamedTuple):
+    observations: Array
+    levels: int
+    report_ages: Floats
+    dispatchers: Array
+
+
+@functools.cache
+def _decider(code: Code) -> Callable[..., None]:
+    dispatch = dispatcher_of(code)
+
+    def decide(
+        tables: _Tables, memory: Array, stream: Array, asked: _Questions, actions: Array
+    ) -> None:
+        for row in range(len(actions)):
+            _rebuild(tables.pools, asked.observations[row], asked.levels)
+            task = Task(1.0, asked.report_ages[row])
+            recalled = memory[row, asked.dispatchers[row]]
+            actions[row] = dispatch(tables.parameters, tables.pools, task, recalled, stream)
+
+    return kernel(decide, variant=code.name)
+
+
+@inline
+def _rebuild(pools: Pools, observation: Array, levels: int) -> None:
+    """Set up pools that would give this observation. A histogram hides tasks above its levels."""
+    for pool in range(len(pools.class_of)):
+        pools.occupancy[0, pool] = 0 if levels else np.uint32(observation[pool])
+    for index in range(len(pools.first) - 1):
+        first = np.int64(pools.first[index])
+        size = pools.first[index + 1] - pools.first[index]
+        for level in range(levels):
+            filled = int(observation[index * levels + level] * size + 0.5)
+            for pool in range(first, first + min(filled, size)):
+                pools.occupancy[0, pool] = level + 1
+    arrange(pools, 0)

@@ -4,7 +4,7 @@ A task goes to the least loaded pool of the class of the first step that is not 
 last step, the policy is JLMU.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from lb_gym._types import Array, Floats
 from lb_gym.agents._plumbing.index import any_largest_index, flat_rows
 
 NO_LIMIT = 2**62
+_PARTS = (1, 2, 4, 8)
 
 
 class Step(NamedTuple):
@@ -170,3 +171,60 @@ class Ranked(Rule):
         worth = ranking(self.system).worth(levels)
         limited = [step.pool_class for step in self.order if step.tasks < NO_LIMIT]
         return np.asarray(flat_rows(worth) & ~np.isin(range(len(worth)), limited))
+
+
+def nearby_orders(system: System, order: Order, filled: Floats) -> Iterator[tuple[Hashable, Order]]:
+    """Let a step, or a part of it, overtake a step of another class, or fall behind it.
+
+    Moves come in order of how often they would matter, by how full the slots are under `order`.
+    """
+    reached = dict.fromkeys(range(len(system.pools)), 0)
+    steps = []
+    floors = []
+    for step in order:
+        steps.append(step)
+        floors.append(reached[step.pool_class])
+        reached[step.pool_class] = step.tasks
+    for index, tasks in reached.items():
+        if tasks < NO_LIMIT:
+            steps.append(Step(index, _next_level(system, index, tasks)))
+            floors.append(tasks)
+    levels = [floor // system.pools[s.pool_class] for s, floor in zip(steps, floors, strict=True)]
+    use = [
+        float(filled[step.pool_class, level : level + 1].sum())
+        for step, level in zip(steps, levels, strict=True)
+    ]
+
+    moves = []
+    for late, step in enumerate(steps):
+        rivals = [k for k, rival in enumerate(order[:late]) if rival.pool_class != step.pool_class]
+        for distance, early in enumerate(reversed(rivals[-3:]), 1):
+            if use[early] > 2e-3 and use[late] < 0.9995:
+                room = 1 if order[early].tasks == NO_LIMIT else max(1 - use[early], 0.02)
+                stake = use[early] * room / distance**2
+                moves += [(stake / part, early, late, part) for part in _PARTS]
+    seen = {order}
+    for _, early, late, part in sorted(moves, reverse=True):
+        index = order[early].pool_class
+        ahead = Step(
+            steps[late].pool_class, floors[late] + _share(system, steps[late], floors[late], part)
+        )
+        changed = {"ahead": (*order[:early], ahead, *order[early:])}
+        if order[early].tasks < NO_LIMIT and late < len(order):
+            rest = order[early].tasks - _share(system, order[early], floors[early], part)
+            passed = sorted(order[early : late + 1], key=lambda step: step.pool_class == index)
+            changed["behind"] = (*order[:early], Step(index, rest), *passed, *order[late + 1 :])
+        for way, candidate in changed.items():
+            if (candidate := normal(candidate)) not in seen:
+                seen.add(candidate)
+                yield (order[early], steps[late], part, way), candidate
+
+
+def _next_level(system: System, index: int, tasks: int) -> int:
+    return (tasks // system.pools[index] + 1) * system.pools[index]
+
+
+def _share(system: System, step: Step, floor: int, part: int) -> int:
+    """That part of a step's slots; of one without limit, of its next level."""
+    tasks = _next_level(system, step.pool_class, floor) if step.tasks == NO_LIMIT else step.tasks
+    return max((tasks - floor) // part, 1)

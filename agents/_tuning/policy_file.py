@@ -7,7 +7,7 @@ from typing import Any
 
 from lb_gym._checks import InputError, check_version, located, one_of, whole
 from lb_gym._model.system import System
-from lb_gym._readers.toml_file import read_toml
+from lb_gym._readers.formats.text import read_toml
 from lb_gym._specs import check_keys, table
 from lb_gym._text import printable
 from lb_gym.agents._forecast import Forecast

@@ -8,9 +8,8 @@ from common import ceiling, print_table, run_folder, save, sweep
 
 import lb_gym
 from lb_gym._envs.options import Interface
-from lb_gym._tables import gain_in_percent
-from lb_gym._text import COLOURS
-from lb_gym.train._reports.departures import differences
+from lb_gym._text import COLOURS, gain_in_percent
+from lb_gym.train._reports.demo import differences
 from lb_gym.train._reports.figures import agent_style, new_figure, pools_axis
 
 OURS = {"hedge": (2, 4, 8, 16, 32, 64, 128), "tiers": (4, 8, 16, 32, 64, 128)}

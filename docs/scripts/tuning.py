@@ -8,7 +8,7 @@ import numpy as np
 from common import kept, print_table
 
 import lb_gym
-from lb_gym._tables import estimate
+from lb_gym._text import estimate
 from lb_gym._theory.solver import is_solvable
 from lb_gym.agents._tuned import Tuned
 

@@ -8,9 +8,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from lb_gym._envs.core import Core
+from lb_gym._envs.core import Core, calls_our_class, limit_given_to_make, plain_arguments
 from lb_gym._envs.options import RENDER_MODES, integer_actions, read_options, start_of
-from lb_gym._envs.spec import calls_our_class, limit_given_to_make, plain_arguments
 from lb_gym._model.scenarios import Scenario
 from lb_gym._types import Array
 

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from lb_gym._checks import InputError, UnexpectedKeywordError, one_of, whole
-from lb_gym._envs.core import Core
-from lb_gym._envs.keys import Keys
+from lb_gym._envs.core import Core, calls_our_class, plain_arguments
 from lb_gym._envs.options import ARGUMENTS, RENDER_MODES, integer_actions, read_options, start_of
 from lb_gym._envs.shards import ENVS_FOR_A_THREAD
-from lb_gym._envs.spec import calls_our_class, plain_arguments
 from lb_gym._jit import cores
 from lb_gym._model.scenarios import Scenario
 from lb_gym._simulator.simulator import MAX_ENVS
@@ -24,6 +23,7 @@ from lb_gym._types import Array
 
 SHARED = ("render_mode", "metadata", "np_random", "spec")
 """What `set_attr` may change of the environment itself, for all copies at once."""
+_AHEAD = 64
 
 
 class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
@@ -195,3 +195,39 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
     def _adopt(self, generator: np.random.Generator) -> None:
         self._keys = Keys(self.num_envs)
         super()._adopt(generator)
+
+
+class Keys:
+    """Copy i gets what a single environment would draw from its own generator."""
+
+    def __init__(self, envs: int) -> None:
+        self._envs = envs
+        self._generators: list[np.random.Generator] = []
+        self._drawn = np.empty((0, envs), np.uint64)
+
+    @property
+    def seeded(self) -> bool:
+        return bool(self._generators)
+
+    def reseeded(self, seeds: Sequence[int | None] | None, source: np.random.Generator) -> "Keys":
+        """A copy without a seed keeps its stream, or gets its first from `source`."""
+        seeds = [None] * self._envs if seeds is None else seeds
+        if not self.seeded and None in seeds:
+            spare = source.integers(2**63, size=self._envs).tolist()
+            seeds = [spare[env] if seed is None else seed for env, seed in enumerate(seeds)]
+        keys = Keys(self._envs)
+        keys._drawn = self._drawn.copy()
+        for env, seed in enumerate(seeds):
+            generator = self._generators[env] if seed is None else seeding.np_random(int(seed))[0]
+            keys._generators.append(generator)
+            if seed is not None and len(keys._drawn):
+                keys._drawn[:, env] = generator.bit_generator.random_raw(len(keys._drawn))
+        return keys
+
+    def take(self) -> Array:
+        if not len(self._drawn):
+            drawn = [generator.bit_generator.random_raw(_AHEAD) for generator in self._generators]
+            self._drawn = np.stack(drawn, axis=1)
+        keys = self._drawn[0]
+        self._drawn = self._drawn[1:]
+        return np.asarray(keys)

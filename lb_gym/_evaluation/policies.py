@@ -14,7 +14,7 @@ from numba.extending import is_jitted
 from lb_gym._checks import InputError, check_keywords, located
 from lb_gym._envs.options import Interface
 from lb_gym._evaluation.copying import lies_in
-from lb_gym._evaluation.predictor import Predictor, by_scores, is_torch_module, module_scores
+from lb_gym._evaluation.stepping import Predictor, by_scores, is_torch_module, module_scores
 from lb_gym._evaluation.wrappers import Stack, normalises
 from lb_gym._model.system import System, require_fresh_state
 from lb_gym._simulator.rule import Rule
@@ -22,14 +22,11 @@ from lb_gym._specs import parse
 from lb_gym._theory.exact import ExactValue, exact_utility
 from lb_gym._theory.states import StateSpace
 from lb_gym.agents._optimal import Optimal
-from lb_gym.agents._plumbing.agent import interface_of_agent
-from lb_gym.agents._plumbing.network import Network
-from lb_gym.agents._plumbing.network_rule import NetworkRule
-from lb_gym.agents._plumbing.registry import build, is_code, is_tuned, label
-from lb_gym.agents._plumbing.rule_agent import RuleAgent
+from lb_gym.agents._plumbing.agent import RuleAgent, interface_of_agent
+from lb_gym.agents._plumbing.network import Network, NetworkRule
+from lb_gym.agents._plumbing.observing import CompiledFunction
+from lb_gym.agents._plumbing.registry import CODE, build, is_code, is_tuned, label, load
 from lb_gym.agents._plumbing.saved import same_pools
-from lb_gym.agents._plumbing.sighted import CompiledFunction
-from lb_gym.agents._plumbing.users_code import CODE, load
 from lb_gym.agents._tuned import Tuned
 
 

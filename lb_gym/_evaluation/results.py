@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from lb_gym._model.system import System
 from lb_gym._releases import Stored
-from lb_gym._tables import MISSING, Table, estimate, gain_in_percent, number, percent_of
+from lb_gym._text import MISSING, Table, estimate, gain_in_percent, number, percent_of
 from lb_gym._types import Floats
 
 

@@ -1,10 +1,12 @@
 """Scores on the registered tasks: 0 for JLMU, and 1 for the best known policy."""
 
+import dataclasses
 import math
 import os
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,15 +18,15 @@ from lb_gym._envs.options import Interface, interface_of_task
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.policies import Policy, as_policy
 from lb_gym._evaluation.results import mean_and_half_width
-from lb_gym._evaluation.scores import Score, Scores
 from lb_gym._evaluation.simulation import Paths, simulate_rule
 from lb_gym._evaluation.suite import labelled_agents, paths_of
 from lb_gym._evaluation.wrappers import Stack, set_aside, take_apart
 from lb_gym._jit import cores
 from lb_gym._progress import Report, reporting
-from lb_gym._releases import VERSION
+from lb_gym._releases import VERSION, Stored
 from lb_gym._seeds import derive_seeds
 from lb_gym._tasks import TASKS
+from lb_gym._text import Table, estimate, gain_in_percent, number
 from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._plumbing.registry import is_name, label
@@ -32,6 +34,81 @@ from lb_gym.agents._plumbing.saved import read_run
 
 _SEED = int(derive_seeds(0, "score")[0])
 """Training and its validation derive their seeds for other purposes, so they never meet this."""
+
+
+@dataclass(frozen=True)
+class Score(Stored):
+    task: str
+    agent: str
+    score: float
+    ci95: float
+    utility: float
+    utility_ci95: float
+    gain: float
+    gain_ci95: float
+    sampled: bool | None = None
+    deviations: list[str] = field(default_factory=list)
+    wrappers: list[str] = field(default_factory=list)
+    version: str | None = None
+    method: str | None = None
+    algo: str | None = None
+    steps: int | None = None
+    seed: int | None = None
+    warm_start: str | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        unknown = ["unknown: it was scored before version 0.3.0"]
+        super().__setstate__({"deviations": unknown, "wrappers": []} | state)
+
+
+@dataclass(frozen=True, repr=False)
+class Scores(Stored):
+    """A score for each task and agent. Index it by position; it prints as a table."""
+
+    results: list[Score]
+    summary: list[dict[str, Any]] = field(default_factory=list)
+
+    def __getitem__(self, position: int) -> Score:
+        return self.results[position]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(table.text() for table in self._tables())
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in self._tables())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"summary": []} | state)
+
+    def rows(self) -> list[dict[str, Any]]:
+        return [dataclasses.asdict(result) for result in self.results]
+
+    def _tables(self) -> list[Table]:
+        headings = ("task", "agent", "score", "utility", "gain over jlmu", "sampled", "deviations")
+        rows = [
+            (
+                r.task,
+                r.agent,
+                estimate(r.score, r.ci95, most=3),
+                estimate(r.utility, r.utility_ci95),
+                gain_in_percent(r.utility, r.gain, r.gain_ci95),
+                {True: "yes", False: "no", None: None}[r.sampled],
+                "; ".join(r.deviations) or "none",
+            )
+            for r in self.results
+        ]
+        note = "JLMU scores 0, and the best known policy 1. Intervals are at 95%, for one policy."
+        tables = [Table(headings, rows, notes=[note])]
+        if self.summary:
+            headings = ("method", "task", "statistic", "seeds", "score", "low", "high")
+            cells = [
+                [row[name] for name in headings[:4]]
+                + [number(row[name], "z.3f") for name in headings[4:]]
+                for row in self.summary
+            ]
+            note = "Bootstrap intervals at 95%, over the seeds. With under ten they are too short."
+            tables.append(Table(headings, cells, notes=[note]))
+        return tables
 
 
 class _Entry(NamedTuple):
@@ -67,11 +144,11 @@ def score(
     if not listed:
         raise InputError("Name at least one task.")
     settings = [_setting(task) for task in listed]
-    fields = [_entries_for(interface.system.name, entries) for interface, _ in settings]
+    by_task = [_entries_for(interface.system.name, entries) for interface, _ in settings]
     results: list[Score] = []
     with reporting(progress) as report:
-        for field, (interface, stack) in zip(fields, settings, strict=True):
-            results += _scores(field, interface, stack, deterministic, report)
+        for entrants, (interface, stack) in zip(by_task, settings, strict=True):
+            results += _scores(entrants, interface, stack, deterministic, report)
     return Scores(results, _summary(results))
 
 
@@ -123,9 +200,9 @@ def _seeds(agent: Any) -> Sequence[Any]:
 
 def _entries_for(task: str, entries: list[_Entry]) -> list[_Entry]:
     """Those that play a task, checked to give each method an honest interval."""
-    field = [entry for entry in entries if entry.task in (None, task)]
+    entrants = [entry for entry in entries if entry.task in (None, task)]
     for method in dict.fromkeys(entry.method for entry in entries if entry.method is not None):
-        runs = [_training(entry.agent) for entry in field if entry.method == method]
+        runs = [_training(entry.agent) for entry in entrants if entry.method == method]
         if len(runs) < 2:
             raise InputError(f"{method} has {len(runs)} seed(s) for {task}, and needs two or more.")
         seeds = [run.pop("seed") for run in runs if run]
@@ -136,7 +213,7 @@ def _entries_for(task: str, entries: list[_Entry]) -> list[_Entry]:
             )
         elif len(set(seeds)) < len(seeds):
             raise InputError(f"Two runs of {method} on {task} have the same training seed.")
-    return field
+    return entrants
 
 
 def _setting(task: Any) -> tuple[Interface, Stack | None]:
@@ -149,7 +226,7 @@ def _setting(task: Any) -> tuple[Interface, Stack | None]:
 
 
 def _scores(
-    field: list[_Entry],
+    entrants: list[_Entry],
     interface: Interface,
     stack: Stack | None,
     deterministic: bool,
@@ -163,15 +240,17 @@ def _scores(
         return paths_of(policy, greedy, system, plan, cores(), partial(report, f"{task}, {name}"))
 
     with set_aside(stack), located(task):
-        policies = [as_policy(entry.agent, interface, stack, deterministic) for entry in field]
+        policies = [as_policy(entry.agent, interface, stack, deterministic) for entry in entrants]
         greedy = simulate_rule(
             system, Jlmu(system), plan, cores(), partial(report, f"{task}, jlmu")
         )
         gap = (
             greedy.regret - play("best known", as_policy(TASKS[task].best_known, interface)).regret
         )
-        played = [play(entry.name, policy) for entry, policy in zip(field, policies, strict=True)]
-    for entry, policy, paths in zip(field, policies, played, strict=True):
+        played = [
+            play(entry.name, policy) for entry, policy in zip(entrants, policies, strict=True)
+        ]
+    for entry, policy, paths in zip(entrants, policies, played, strict=True):
         gain = greedy.regret - paths.regret
         ratio = float(gain.mean() / gap.mean())
         wrapped = policy.predictor and policy.predictor.stack

@@ -11,9 +11,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lb_gym._evaluation.copying import draws_for_all_copies, fixed_width
-from lb_gym._evaluation.lanes import BareLane, WrappedLane
 from lb_gym._evaluation.plan import Plan
-from lb_gym._evaluation.predictor import Predictor, seeded_globally
+from lb_gym._evaluation.stepping import BareLane, Predictor, WrappedLane, seeded_globally
 from lb_gym._jit import seeded_numba
 from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule

@@ -1,6 +1,7 @@
 """The evaluation suite: any agents, side by side, on the same tasks."""
 
 import dataclasses
+import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,7 +12,6 @@ import numpy as np
 
 from lb_gym._checks import InputError, located, whole
 from lb_gym._envs.options import Interface, interface_of_task
-from lb_gym._evaluation import figures
 from lb_gym._evaluation.plan import (
     Plan,
     make_plan,
@@ -19,7 +19,7 @@ from lb_gym._evaluation.plan import (
     warn_of_a_partial_cycle,
 )
 from lb_gym._evaluation.policies import Policy, as_policy, exactly
-from lb_gym._evaluation.results import Evaluation, Result, too_few_losses
+from lb_gym._evaluation.results import Evaluation, Result, half_width, too_few_losses
 from lb_gym._evaluation.simulation import Advance, Paths, simulate_predictor, simulate_rule
 from lb_gym._evaluation.wrappers import Stack, set_aside, take_apart
 from lb_gym._jit import cores
@@ -27,17 +27,20 @@ from lb_gym._model.scenarios import make_system, split_system
 from lb_gym._model.system import System, require_fresh_state, require_memoryless
 from lb_gym._progress import Report, reporting
 from lb_gym._simulator.rule import Rule
-from lb_gym._tables import percent_of
 from lb_gym._tasks import TASKS
+from lb_gym._text import percent_of
 from lb_gym._theory.bounds import finite_bound, fluid_bound
 from lb_gym._theory.exact import ExactValue, TooLargeError
 from lb_gym._theory.solver import cheap_bound, is_solvable
+from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._optimal import Optimal
+from lb_gym.agents._plumbing.index import WeightedRule
 from lb_gym.agents._plumbing.registry import label
-from lb_gym.agents._plumbing.weights import WeightedRule
 
 _Named = list[tuple[str, Policy]]
+_ENOUGH_LOSSES = 10
+"""Fewer replications with a loss, among others without, make Student's interval far too short."""
 
 
 def evaluate(
@@ -211,7 +214,7 @@ def _simulated(
             )
         if rule is not None:
             played[rule] = paths
-        measured.append(figures.simulated(system, plan, policy, paths, greedy))
+        measured.append(_simulated_figures(system, plan, policy, paths, greedy))
     return measured, float(greedy.best.mean())
 
 
@@ -236,7 +239,7 @@ def _solved(
     for (name, policy), job in zip(policies, jobs, strict=True):
         with located(name):
             value = greedy if isinstance(policy.rule, Jlmu) else job(partial(report, name))
-        measured.append(figures.solved(system, policy, value, greedy))
+        measured.append(_exact_figures(system, policy, value, greedy))
     return measured, greedy
 
 
@@ -257,3 +260,78 @@ def _gap(optimal: float | None, greedy: ExactValue) -> float | None:
         return None
     gap = optimal - greedy.utility
     return gap if gap > 100 * greedy.error + 1e-7 * abs(optimal) else None
+
+
+def _simulated_figures(
+    system: System, plan: Plan, policy: Policy, paths: Paths, greedy: Paths
+) -> dict[str, Any]:
+    utility = paths.utility(system)
+    gain = greedy.regret - paths.regret
+    rounding = 1e-12 * np.abs(greedy.best).max()
+    unsure = system.stationary and _rare(paths.regret, rounding)
+    greedy_unsure = system.stationary and _rare(greedy.regret, rounding)
+    differs = np.abs(gain).max() > rounding
+    gain_unsure = system.trace is None and _rare(gain, rounding) and (differs or greedy_unsure)
+    return {
+        "utility": float(utility.mean()),
+        "ci95": None if unsure else half_width(utility),
+        "regret": float(paths.regret.mean()),
+        "gain": float(gain.mean()),
+        "gain_ci95": None if gain_unsure and paths is not greedy else half_width(gain),
+        "events": greedy.events,
+        "messages": _messages(system, plan, policy, paths),
+        "bits": _bits(system, policy, paths.filled.shape[1]),
+        "loads": tuple(paths.filled.sum(axis=1).tolist()),
+        "occupancy": tuple(map(_distribution, paths.filled)),
+    }
+
+
+def _exact_figures(
+    system: System, policy: Policy, value: ExactValue, greedy: ExactValue
+) -> dict[str, Any]:
+    return {
+        "utility": value.utility,
+        "ci95": value.error,
+        "regret": max(finite_bound(system) - value.utility, 0.0),
+        "gain": value.utility - greedy.utility,
+        "gain_ci95": value.error + greedy.error,
+        "events": 0,
+        "messages": float(_protocol(system, policy).messages(1, 1, 0)),
+        "loads": tuple(value.loads.tolist()),
+        "occupancy": tuple(None if row is None else _distribution(row) for row in value.filled),
+    }
+
+
+def _rare(samples: Floats, rounding: float) -> bool:
+    return bool(np.sum(np.abs(samples) > rounding) < min(_ENOUGH_LOSSES, len(samples)))
+
+
+def _protocol(system: System, policy: Policy) -> Rule:
+    """A policy that is not one of our rules is taken to need the whole state."""
+    return policy.known_rule or Rule(system)
+
+
+def _messages(system: System, plan: Plan, policy: Policy, paths: Paths) -> float | None:
+    rule = _protocol(system, policy)
+    if not paths.arrivals:
+        return None
+    if (reports := system.reports) is not None:
+        rounds = math.ceil(plan.end / reports.interval) - math.ceil(plan.warmup / reports.interval)
+        sent = rule.looks * system.n * reports.dispatchers * rounds * plan.replications
+        return sent / paths.arrivals
+    if policy.rule is None and rule.looks and rule.memory_size:
+        return None  # only the event loop tells it of departures
+    departures = paths.events - paths.arrivals
+    return rule.messages(paths.arrivals, departures, paths.messages) / paths.arrivals
+
+
+def _bits(system: System, policy: Policy, highest: int) -> int:
+    rule = _protocol(system, policy)
+    if rule.bits is None or (rule.looks and system.reports is not None):
+        return highest.bit_length()
+    return rule.bits
+
+
+def _distribution(filled: Floats) -> tuple[float, ...]:
+    shares = np.maximum(-np.diff(np.r_[1, filled, 0]), 0)
+    return tuple(np.trim_zeros(shares, "b").tolist())

@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from lb_gym._checks import InputError, finite, moderate, non_negative, number_list, positive
 from lb_gym._specs import Part, build
+from lb_gym._types import Array, Floats
 
 
 class Moment(NamedTuple):
@@ -206,3 +207,12 @@ class Bursts(Arrivals):
 
 def as_arrivals(spec: object) -> Arrivals:
     return build("arrivals", spec, (Constant, Sinusoidal, Piecewise, Bursts))
+
+
+def poisson_law(mean: float) -> tuple[Array, Floats]:
+    """The values of a Poisson variable that have any weight in floating point, and their law."""
+    reach = 12 * math.sqrt(mean) + 50
+    values = np.arange(max(0, int(mean - reach)), int(mean + reach) + 1)
+    logs = np.r_[0, np.cumsum(np.log(mean / values[1:]))]
+    weights = np.exp(logs - logs.max())
+    return values, weights / weights.sum()

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from lb_gym._checks import InputError, positive, unknown, whole
-from lb_gym._model.plain import from_plain, read_scenario, to_plain
-from lb_gym._model.stored_trace import as_text, from_text
+from lb_gym._model.plain import as_text, from_plain, from_text, read_scenario, to_plain
 from lb_gym._model.system import MAX_POOLS, PoolClass, System
 from lb_gym._model.trace import Trace
 from lb_gym._model.trace_loading import Tabular, read_trace, with_service

@@ -7,15 +7,21 @@ from pathlib import Path
 import numpy as np
 
 from lb_gym._checks import InputError, located
-from lb_gym._readers.amounts import read_amounts
-from lb_gym._readers.column import Column, Kind
-from lb_gym._readers.conventions import decimal_mark
-from lb_gym._readers.formats import open_table
-from lb_gym._readers.header import Search, shown
-from lb_gym._readers.names import DURATION, Role, named_place, named_places, two_named, unit_of
-from lb_gym._readers.numerals import read_numbers
+from lb_gym._readers.columns.column import Column, Kind
+from lb_gym._readers.columns.names import (
+    DURATION,
+    Role,
+    named_place,
+    named_places,
+    two_named,
+    unit_of,
+)
+from lb_gym._readers.columns.parsing import read_numbers
+from lb_gym._readers.formats.detection import open_table
+from lb_gym._readers.formats.table import Rows, Search, first_rows, read_rows, shown
 from lb_gym._readers.recording import MAX_TRACE_TASKS, describe_skipped
-from lb_gym._readers.table import Rows, first_rows, read_rows
+from lb_gym._readers.times.amounts import read_amounts
+from lb_gym._readers.times.dates import decimal_mark
 from lb_gym._types import Array, Floats
 
 _TASKS = Role(

@@ -1,18 +1,20 @@
-"""From starts, ends and durations to tasks."""
+"""From starts, ends and durations to tasks, with an account of the rows that make none."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lb_gym._readers.agreement import check_durations, check_units, duration_unit
-from lb_gym._readers.amounts import Amounts
-from lb_gym._readers.column import Column, Kind
-from lb_gym._readers.names import START
-from lb_gym._readers.recording import Options
-from lb_gym._readers.slurm import job_places
-from lb_gym._readers.table import Rows
-from lb_gym._readers.times import Times
+from lb_gym._checks import InputError
+from lb_gym._readers.columns.column import Column, Kind
+from lb_gym._readers.columns.names import SECONDS, START, unit_of
+from lb_gym._readers.formats.table import Rows
+from lb_gym._readers.programs.slurm import job_places
+from lb_gym._readers.recording import Options, describe_skipped
+from lb_gym._readers.times.amounts import Amounts, find_unix_unit
+from lb_gym._readers.times.timeline import UNITS, Times
 from lb_gym._types import Array, Floats
+
+_KEEP = " If those tasks ran at the edges of the recording, --keep-open keeps them."
 
 
 class Source(NamedTuple):
@@ -105,3 +107,153 @@ def _source(times: Times) -> Source:
     return Source(
         moment.name, times.form, times.unit, moment.time, times.values, missing, placeholders
     )
+
+
+def duration_unit(durations: Amounts, times: Times, options: Options) -> str | None:
+    """The unit of the durations that go with these starts or ends. None if neither has one."""
+    column = durations.column
+    if durations.has_two_fields:
+        durations.require_unit(options.duration_unit, "--duration-unit")
+        unit = options.duration_unit or durations.evident_unit
+    else:
+        unit = options.duration_unit or durations.evident_unit or unit_of(column.name)
+    if unit is None and options.time_unit is not None:
+        # With Unix times in seconds, --time-unit ms may be meant for the durations alone.
+        is_misled = times.origin is None and unit_of(times.moment.name) is None
+        if is_misled and find_unix_unit(
+            times.values / SECONDS[options.time_unit], times.moment.time
+        ):
+            raise InputError(
+                f"{times.moment.time.quote()}, like a Unix time in another unit than --time-unit "
+                f"gives. Give the unit of {column.name!r} with --duration-unit."
+            )
+        return options.time_unit
+    if unit is None and times.unit not in (None, "s"):
+        raise InputError(
+            f"The file is ambiguous: {times.moment.name!r} holds {times.form}, and "
+            f"{column.quote()}, in no stated unit. Give that with --duration-unit ({UNITS})."
+        )
+    check_units(times, column.name, unit)
+    return unit
+
+
+def check_units(times: Times, other_name: str, other_unit: str | None) -> None:
+    if times.unit is None and other_unit not in (None, "s"):
+        raise InputError(
+            f"The file is ambiguous: {other_name!r} is in {other_unit}, and "
+            f"{times.moment.time.quote()}, in no stated unit. Give that with --time-unit ({UNITS})."
+        )
+
+
+def check_durations(starts: Times, ends: Times, durations: Amounts, options: Options) -> None:
+    """Refuse durations that in no unit are the time from start to end, but for rounding."""
+    lasting = ends.values - starts.values
+    as_given = durations.seconds(None)
+    rows = np.flatnonzero((lasting >= 0) & (as_given >= 0))
+    rows = rows[:: max(1, len(rows) // 100_000)]
+    if not as_given[rows].any():
+        return
+    lasting = lasting[rows]
+    as_given = as_given[rows]
+    stated = options.duration_unit or unit_of(durations.column.name)
+    factors = list(SECONDS.values())
+    if starts.unit is None:
+        factors += [1 / factor for factor in factors]
+    elif durations.evident_unit and not durations.has_two_fields:
+        factors = [1.0]
+    elif stated and not durations.has_two_fields:
+        factors = [SECONDS[stated]]
+    worst_rows = []
+    for factor in factors:
+        rounding = max(_resolution(lasting), _resolution(as_given) * factor)
+        gaps = np.abs(lasting - factor * as_given)
+        gaps[gaps <= 1.001 * rounding + 0.02 * lasting] = 0
+        is_same_scale = lasting.sum() / 3 <= factor * as_given.sum() <= 3 * lasting.sum() or stated
+        if is_same_scale and np.mean(gaps > 0) <= 0.25 and gaps.sum() <= 0.05 * lasting.sum():
+            return
+        worst_rows.append((gaps.sum(), rows[gaps.argmax()]))
+    row = min(worst_rows)[1]
+    raise InputError(
+        f"The columns disagree: {durations.column.quote(row)}, but {starts.moment.name!r} is "
+        f"{starts.moment.text(row)!r} and {ends.moment.name!r} is {ends.moment.text(row)!r}. "
+        f"Pass --end-column {ends.moment.name!r} or --duration-column {durations.column.name!r}."
+    )
+
+
+def _resolution(values: Floats) -> float:
+    steps = (60, 1, 0.1, 0.01, 0.001) if len(values) > 3 else (1, 0.1, 0.01, 0.001)
+    return next((s for s in steps if np.allclose(values / s, np.round(values / s), 0, 1e-4)), 1e-6)
+
+
+class Account(NamedTuple):
+    usable: Array
+    skipped: dict[str, Array]
+    warnings: list[str]
+
+
+def account_for(tasks: Tasks, rows: Rows, is_open: Array) -> Account:
+    sources = list(tasks.sources.values())
+    backwards = tasks.ends < tasks.starts
+    unusable = np.isnan(tasks.starts) | np.isnan(tasks.ends) | backwards
+    causes = {
+        "a time is missing": [source.missing for source in sources],
+        "a time is a placeholder": [source.placeholders for source in sources],
+        "a time cannot be read": [source.unreadable for source in sources],
+        "ends before it starts": [backwards & (source is sources[-1]) for source in sources],
+    }
+    unexplained = unusable.copy()
+    skipped = {}
+    notes = []
+    for reason, masks in causes.items():
+        affected = unexplained & np.any(masks, axis=0)
+        if affected.any():
+            unexplained &= ~affected
+            skipped[reason] = rows.lines[affected]
+            row = int(affected.argmax())
+            column = next(s.column for s, mask in zip(sources, masks, strict=True) if mask[row])
+            example = f" {column.quote(row)}." if column.text(row) else ""
+            hint = _KEEP if (affected & is_open).any() else ""
+            notes.append(describe_skipped({reason: skipped[reason]})[0] + example + hint)
+    notes += describe_skipped(rows.left_out)
+    if unusable.all():
+        raise InputError(" ".join(["The file has no usable rows.", *notes]))
+    warnings = [f"skipped {note}" for note in notes] + _suspicions(tasks, ~unusable, rows)
+    return Account(~unusable, skipped | rows.left_out, warnings)
+
+
+def _suspicions(tasks: Tasks, usable: Array, rows: Rows) -> list[str]:
+    notes = []
+    starts = tasks.starts[usable]
+    ends = tasks.ends[usable]
+    times = [source for role, source in tasks.sources.items() if role != "duration"]
+    if len(times) == 1 and times[0].column.kind is Kind.DAYS:
+        notes.append(f"{times[0].column.quote()}, with no time of day: all fall on midnight.")
+    durations = tasks.sources.get("duration")
+    is_unit_assumed = durations is not None and durations.unit is None and times[0].unit
+    if (
+        durations
+        and is_unit_assumed
+        and 2 * np.sum(ends - starts > np.ptp(starts)) > len(starts) > 2
+    ):
+        notes.append(
+            f"most tasks last longer than all arrivals take: {durations.column.quote()}. "
+            "If that is not in seconds, pass --duration-unit."
+        )
+    if (stray := _stray(starts, ends)) is not None:
+        notes.append(
+            f"a few times lie far from all others, as on line {rows.lines[usable][stray]}. They "
+            "stretch the trace and lower its mean load; remove those rows if they are wrong."
+        )
+    return notes
+
+
+def _stray(starts: Floats, ends: Floats) -> int | None:
+    """One of a few tasks without which the trace would be far shorter, if there are such."""
+    if len(starts) < 8:
+        return None
+    few = max(1, len(starts) // 1000)
+    early = np.partition(starts, few)[few]
+    late = np.partition(ends, -few - 1)[-few - 1]
+    if not ends.max() - starts.min() > 20 * (late - early) > 0:
+        return None
+    return int(starts.argmin() if early - starts.min() > ends.max() - late else ends.argmax())

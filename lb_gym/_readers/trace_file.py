@@ -3,20 +3,24 @@
 import numpy as np
 
 from lb_gym._checks import InputError, one_of
-from lb_gym._readers.account import account_for
-from lb_gym._readers.candidates import ROLES, asked_places, candidate_places, trace_search
-from lb_gym._readers.choice import Choice, choose
-from lb_gym._readers.column import Column, Kind
-from lb_gym._readers.days import ORDERS
-from lb_gym._readers.formats import open_table
-from lb_gym._readers.header import has_values
-from lb_gym._readers.moments import check_no_day_is_lost, is_calendar
-from lb_gym._readers.names import END, SECONDS, START, UNIT_WORDS, key
+from lb_gym._readers.columns.choice import (
+    ROLES,
+    Choice,
+    asked_places,
+    candidate_places,
+    choose,
+    trace_search,
+)
+from lb_gym._readers.columns.column import Column, Kind
+from lb_gym._readers.columns.names import END, SECONDS, START, UNIT_WORDS, key
+from lb_gym._readers.columns.parsing import ORDERS
+from lb_gym._readers.formats.detection import open_table
+from lb_gym._readers.formats.table import Rows, Table, first_rows, has_values, read_rows
+from lb_gym._readers.programs.slurm import job_places, without_steps
 from lb_gym._readers.recording import MAX_TRACE_TASKS, Options, Reading, Recording, name_of
-from lb_gym._readers.slurm import job_places, without_steps
-from lb_gym._readers.table import Rows, Table, first_rows, read_rows
-from lb_gym._readers.tasks import closed, open_rows, tasks_of
-from lb_gym._readers.times import Times, read_times
+from lb_gym._readers.tasks import account_for, closed, open_rows, tasks_of
+from lb_gym._readers.times.timeline import Times, read_times
+from lb_gym._readers.times.times_of_day import check_no_day_is_lost, is_calendar
 from lb_gym._types import Array, Floats
 
 

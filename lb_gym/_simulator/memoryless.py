@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._jit import inline, kernel
-from lb_gym._model.poisson import poisson_law
+from lb_gym._model.arrivals import poisson_law
 from lb_gym._simulator.draws import STRIDE, halves, logarithm, uniform
 from lb_gym._simulator.tape import ARRIVAL, Block, Tape
 from lb_gym._types import Array, Floats

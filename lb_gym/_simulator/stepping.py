@@ -9,8 +9,7 @@ import numpy as np
 from lb_gym._jit import inline, kernel
 from lb_gym._simulator.events import State, arrive, depart
 from lb_gym._simulator.machine import prefetch
-from lb_gym._simulator.observing import write_observations
-from lb_gym._simulator.pools import ONE, any_like, fetch, least_loaded
+from lb_gym._simulator.pools import ONE, any_like, fetch, least_loaded, write_observations
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._simulator.views import (
     before_departure,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lb_gym._model.poisson import poisson_law
+from lb_gym._model.arrivals import poisson_law
 from lb_gym._model.system import System, ranking
 from lb_gym._seeds import derive_seeds
 from lb_gym._types import Array, Floats

@@ -1,19 +1,22 @@
-"""From flags to systems and settings."""
+"""From flags to systems and settings, with what commands say of a user's files."""
 
+import sys
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
 from lb_gym._checks import InputError, located, one_of
+from lb_gym._model.measured import Measured
 from lb_gym._model.scenarios import SCENARIOS, Scenario, make_system
 from lb_gym._model.system import System
-from lb_gym._model.trace_loading import read_trace
-from lb_gym._readers.toml_file import read_toml
+from lb_gym._model.trace_loading import describe_trace, read_trace
+from lb_gym._readers.formats.text import read_toml
 from lb_gym._specs import table
+from lb_gym._text import printable
 from lb_gym.agents._plumbing.registry import is_name
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._cli.flags import OneSystem, Overrides, Sweep, Workload
-from lb_gym.train._cli.remarks import report_fits, report_trace
 from lb_gym.train._learning.defaults import SETTINGS
 from lb_gym.train._learning.folder import read_system
 
@@ -28,6 +31,8 @@ _TRACE_FLAGS = (
     "sheet",
     "keep_open",
 )
+_FAR = 3
+"""The ratio of loads from which a scenario's utilities no longer set policies apart."""
 
 
 def system_of(flags: Workload, default: Scenario = "hedge") -> System:
@@ -82,3 +87,41 @@ def settings_of(flags: Overrides) -> dict[str, Any]:
             raise InputError(f"--sb3 takes name=value, such as n_epochs=8, not {item!r}.") from None
     given = {name: getattr(flags, name, None) for name in SETTINGS} | {"sb3": sb3 or None}
     return settings | {name: value for name, value in given.items() if value is not None}
+
+
+def report_trace(system: System, scenario: System, is_built_in: bool, is_load_set: bool) -> None:
+    """Say what was read, and whether it suits the scenario that `system` was made from."""
+    assert system.trace is not None
+    first, *others = describe_trace(system.trace)
+    _say(f"Read {first}:")
+    for line in others:
+        _say(f"  {line}")
+    if is_built_in:
+        _say(
+            f"The utilities are those of the built-in scenario {scenario.name!r}, not your pools'. "
+            "To give your own, pass --scenario FILE.toml with classes such as "
+            'utility = { kind = "measured", file = "load-test.csv" }.'
+        )
+    if not is_load_set and not 1 / _FAR < system.rho / scenario.rho < _FAR:
+        pools = round(system.trace.mean_tasks / scenario.rho)
+        resize = f"--n {pools} to match the trace, or " if pools >= len(system.classes) else ""
+        warnings.warn(
+            f"The trace gives each of the {system.n:,} pools a load of {system.rho:.3g}, but the "
+            f"scenario is made for {scenario.rho:.3g}. So far from that, policies tend to tie. "
+            f"Pass {resize}--rho {scenario.rho:g} to scale the durations.",
+            stacklevel=1,
+        )
+
+
+def report_fits(system: System) -> None:
+    for name, pool_class in zip(system.class_names, system.classes, strict=True):
+        if isinstance(utility := pool_class.utility, Measured):
+            _say(
+                f"Fitted {name!r} to {len(utility.tasks):,} points: misfit {utility.misfit:.3g} "
+                f"({utility.relative_misfit:.1%} of their range). Beyond {max(utility.tasks):g} "
+                f"tasks, each is taken to add {utility.last_slope:.3g}."
+            )
+
+
+def _say(line: str) -> None:
+    print(printable(line), file=sys.stderr)

@@ -3,8 +3,7 @@
 import json
 from typing import Any
 
-from lb_gym._tables import Table
-from lb_gym._text import printable
+from lb_gym._text import Table, printable
 
 
 def print_json(content: dict[str, Any]) -> None:

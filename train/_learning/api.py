@@ -12,8 +12,8 @@ from lb_gym._types import PathLike
 from lb_gym.agents._plumbing.network import feature_arrays
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._learning import folder as files
+from lb_gym.train._learning.checkpoints import Hooks, Progress
 from lb_gym.train._learning.defaults import resolve, training_part
-from lb_gym.train._learning.hooks import Hooks, Progress
 
 
 def train(

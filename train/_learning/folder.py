@@ -16,10 +16,9 @@ import numpy as np
 
 import lb_gym
 from lb_gym._checks import InputError, located
-from lb_gym._files import read_arrays, write_arrays, write_document
-from lb_gym._model.plain import to_plain
+from lb_gym._files import read_arrays, write_arrays, write_csv, write_document
+from lb_gym._model.plain import as_arrays, from_arrays, to_plain
 from lb_gym._model.scenarios import make_system
-from lb_gym._model.stored_trace import as_arrays, from_arrays
 from lb_gym._model.system import System
 from lb_gym._types import Array
 from lb_gym.agents._plumbing.saved import (
@@ -31,7 +30,6 @@ from lb_gym.agents._plumbing.saved import (
     SavedRun,
 )
 from lb_gym.train._learning.defaults import interface_of
-from lb_gym.train._reports.tables import write_csv
 
 CHECKPOINT = "checkpoint.npz"
 CURVE = "curve.csv"

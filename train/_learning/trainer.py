@@ -23,10 +23,9 @@ from lb_gym._seeds import derive_seeds
 from lb_gym.agents._plumbing.network import feature_arrays
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning import model as models
+from lb_gym.train._learning.checkpoints import Hooks, Validation
 from lb_gym.train._learning.defaults import interface_of, training_part
-from lb_gym.train._learning.hooks import Hooks
-from lb_gym.train._learning.imitation import imitate, teacher_for
-from lb_gym.train._learning.validation import Validation
+from lb_gym.train._learning.model import imitate, teacher_for
 
 _MOMENTS = ("mean", "var", "count")
 _DIVERGED = "Training diverged. Lower learning_rate, or check the arguments under sb3."

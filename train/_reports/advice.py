@@ -9,12 +9,10 @@ from lb_gym._evaluation.recording import record_trajectory
 from lb_gym._evaluation.results import Evaluation, table_of
 from lb_gym._model.measured import Measured
 from lb_gym._model.system import System, ranking
-from lb_gym._model.trace_summary import describe_trace
-from lb_gym._tables import Table
-from lb_gym._text import COLOURS, plot_text
+from lb_gym._model.trace_loading import describe_trace
+from lb_gym._text import COLOURS, Table, plot_text
 from lb_gym._types import Floats
-from lb_gym.train._reports.comparison import draw_gains
-from lb_gym.train._reports.figures import agent_style, new_figure
+from lb_gym.train._reports.figures import agent_style, draw_gains, new_figure
 from lb_gym.train._reports.page import Section, write_report
 from lb_gym.train._reports.verdict import verdict
 

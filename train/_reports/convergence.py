@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from lb_gym._evaluation.suite import evaluate
+from lb_gym._files import Rows
 from lb_gym._model.scenarios import make_system
-from lb_gym._tables import estimate
-from lb_gym._theory.regret_law import regret_limit
+from lb_gym._text import estimate
+from lb_gym._theory.bounds import regret_limit
 from lb_gym._types import Floats
-from lb_gym.train._reports.figures import BOUND_STYLES, new_figure, pools_axis
-from lb_gym.train._reports.nested_markers import nested_style
+from lb_gym.train._reports.figures import BOUND_STYLES, nested_style, new_figure, pools_axis
 from lb_gym.train._reports.page import Section
-from lb_gym.train._reports.tables import Rows
 
 SIZES = (2, 4, 10, 32, 100, 316, 1000, 3162, 10_000)
 SETTINGS = (("hedge", 1), ("streaming", 9.75), ("streaming", 10))

@@ -1,15 +1,30 @@
 """The report of the demo."""
 
+from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from lb_gym._envs.options import Interface
+from lb_gym._envs.vector import UtilityLBVectorEnv
 from lb_gym._evaluation.results import Evaluation, table_of
+from lb_gym._model.system import System, ranking
+from lb_gym.agents._plumbing.registry import make
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._learning.folder import read_checkpoint
-from lb_gym.train._reports.comparison import draw_gains, greedy_utility, scale_of_gains
-from lb_gym.train._reports.figures import BOUND_STYLES, agent_style, new_figure
+from lb_gym.train._reports.figures import (
+    BOUND_STYLES,
+    agent_style,
+    draw_gains,
+    greedy_utility,
+    new_figure,
+    scale_of_gains,
+)
 from lb_gym.train._reports.page import Section, write_report
+
+_ENVS = 64
+_STEPS = 1500
 
 
 def write_demo_report(folder: Path, run: Path, evaluation: Evaluation, learned: str) -> Path:
@@ -37,3 +52,44 @@ def write_demo_report(folder: Path, run: Path, evaluation: Evaluation, learned: 
         "comparison", title, [text, learned], figure, rows, table=table_of(evaluation)
     )
     return write_report(folder, "lb-gym demo", [section])
+
+
+def differences(agent: Any, interface: Interface) -> tuple[Counter[tuple[int, int, int]], int]:
+    """On its own paths: how often it fills slot (i, j) where JLMU would take class k; of how many.
+
+    The agent must give class actions from histograms. Slots of equal worth do not count.
+    """
+    system = interface.system
+    envs = UtilityLBVectorEnv(_ENVS, system, **interface.arguments())
+    policy = make(agent, envs)
+    observations = envs.reset(seed=0)[0]
+    counts: Counter[tuple[int, int, int]] = Counter()
+    rows = np.arange(_ENVS)
+    for _ in range(_STEPS):
+        actions = policy.predict(observations)[0]
+        fewest = np.minimum.reduceat(envs.occupancy, np.cumsum([0, *system.pools[:-1]]), axis=1)
+        worth = ranking(system).worth(int(fewest.max()) + 1)[np.arange(len(system.pools)), fewest]
+        slots = np.c_[actions, fewest[rows, actions] + 1, worth.argmax(axis=1)]
+        counts.update(map(tuple, slots[worth[rows, actions] < worth.max(axis=1)].tolist()))
+        observations = envs.step(actions)[0]
+    return counts, _ENVS * _STEPS
+
+
+def differences_in_words(agent: Any, interface: Interface) -> str:
+    counts, total = differences(agent, interface)
+    share = counts.total() / total
+    if share < 0.005:
+        return "The trained agent chooses as JLMU does, at over 99.5% of arrivals."
+    usual = [slot for slot, count in counts.most_common(3) if count > 0.1 * counts.total()]
+    moves = "; ".join(_move(interface.system, *slot, counts[slot] / total) for slot in usual)
+    text = f"The trained agent departs from JLMU at {share:.0%} of arrivals."
+    return f"{text} It gives {moves}." if moves else text
+
+
+def _move(system: System, index: int, task: int, greedy: int, share: float) -> str:
+    names = system.class_names
+    worth = ranking(system).worth(task)[index, task - 1]
+    return (
+        f"a {names[index]} pool its task number {task}, worth {worth:.3g} for now, "
+        f"where JLMU would take a {names[greedy]} pool ({share:.0%})"
+    )

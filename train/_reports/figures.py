@@ -1,4 +1,4 @@
-"""The look that all figures share."""
+"""The look that all figures share, and the chart of agents side by side."""
 
 import io
 from collections.abc import Sequence
@@ -7,13 +7,18 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from lb_gym._text import COLOURS, plot_text
+from lb_gym._evaluation.results import Evaluation, ceiling_of
+from lb_gym._text import COLOURS, percent_of, plot_text
 
 _AGENTS = ("jlmu", "ppo", "whittle", "slta", "dqn", "a2c", "optimal")
 _MARKERS = "os^vDPx"
 BOUND_STYLES: dict[str, dict[str, Any]] = {
     "finite bound": {"color": "0.35", "ls": "--", "lw": 1.2},
     "fluid bound": {"color": "0.35", "ls": ":", "lw": 1.5},
+}
+_NESTING: dict[str, dict[str, Any]] = {
+    "jlmu": {"ms": 9, "mfc": "none", "mew": 1.3},
+    "slta": {"ms": 4},
 }
 
 
@@ -47,3 +52,47 @@ def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()
+
+
+def nested_style(agent: str) -> dict[str, Any]:
+    """A ring for JLMU, and for SLTA a mark that fits inside it."""
+    return agent_style(agent) | _NESTING[agent] | {"ls": ""}
+
+
+def greedy_utility(evaluation: Evaluation) -> float:
+    return evaluation[0].utility - evaluation[0].gain
+
+
+def scale_of_gains(evaluation: Evaluation) -> tuple[float, str]:
+    """The factor that turns a gain into percent, and "%"; or 1 if JLMU earns nothing."""
+    greedy = greedy_utility(evaluation)
+    room = ceiling_of(evaluation)[1] - greedy
+    return (1.0, "utility") if percent_of(room, greedy) is None else (100 / abs(greedy), "%")
+
+
+def draw_gains(axes: Any, evaluation: Evaluation) -> None:
+    """With 95% intervals, and the lowest known ceiling."""
+    greedy = greedy_utility(evaluation)
+    scale, unit = scale_of_gains(evaluation)
+    names = [result.agent for result in evaluation.results]
+    for row, result in enumerate(evaluation.results):
+        style = agent_style(result.agent, names) | {"label": None, "ms": 6, "capsize": 3}
+        axes.errorbar(scale * result.gain, row, xerr=scale * (result.gain_ci95 or 0), **style)
+        text = f"{scale * result.gain:+z.2f}%" if unit == "%" else f"{result.gain:+z.3g}"
+        axes.annotate(
+            text,
+            (scale * result.gain, row),
+            (0, 6),
+            textcoords="offset points",
+            ha="center",
+            fontsize=8,
+            bbox={"color": "white", "pad": 0.5},
+        )
+    name, ceiling = ceiling_of(evaluation)
+    axes.axvline(scale * (ceiling - greedy), label=name, **BOUND_STYLES["finite bound"])
+    axes.axvline(0, color="0.75", lw=1, zorder=0)
+    axes.set_yticks(range(len(names)), [plot_text(name[-40:]) for name in names])
+    axes.set(xlabel=f"gain over JLMU ({unit})", ylim=(len(names) - 0.4, -0.8))
+    axes.margins(x=0.1)
+    axes.grid(axis="y", color="0.92")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)

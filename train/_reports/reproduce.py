@@ -8,9 +8,8 @@ from lb_gym._types import PathLike
 from lb_gym.train._reports import small_systems
 from lb_gym.train._reports.convergence import convergence
 from lb_gym.train._reports.page import Section, write_report
-from lb_gym.train._reports.sample_paths import fluid
+from lb_gym.train._reports.sample_paths import fluid, learning
 from lb_gym.train._reports.table1 import table1
-from lb_gym.train._reports.thresholds import learning
 
 PARTS: dict[str, Callable[[int], Section]] = {
     "table1": table1,

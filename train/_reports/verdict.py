@@ -3,7 +3,7 @@
 import math
 
 from lb_gym._evaluation.results import Evaluation, Result, ceiling_of
-from lb_gym._tables import estimate, percent_of
+from lb_gym._text import estimate, percent_of
 
 BALANCERS_RULES = ("least-conn", "sed", "weighted-random", "first-fit", "least-request")
 _WORTH_A_CHANGE = 0.1

@@ -15,14 +15,23 @@ from lb_gym._model.plain import to_plain
 from lb_gym._model.scenarios import Scenario, make_system, split_system
 from lb_gym._model.system import System
 from lb_gym._types import PathLike
-from lb_gym.agents._plumbing.registry import check_name, is_code, is_name
+from lb_gym.agents._plumbing.registry import check_name, is_code, is_name, source_of
 from lb_gym.agents._plumbing.saved import MANIFEST, WEIGHTS, read_run
-from lb_gym.agents._plumbing.users_code import source_of
 from lb_gym.train._learning.defaults import resolve
 from lb_gym.train._learning.settings import ALGORITHMS
 from lb_gym.train._reports.sweep import write_sweep_report
-from lb_gym.train._sweeps import store
-from lb_gym.train._sweeps.cell import POLICY, Cell, Job, Outcome, run_job, tune_for
+from lb_gym.train._sweeps.cell import (
+    POLICY,
+    Cell,
+    Job,
+    Outcome,
+    claim,
+    read_row,
+    run_job,
+    save,
+    tune_for,
+    tuned_path,
+)
 from lb_gym.train._sweeps.workers import Work, run_locally, run_on_cluster
 
 MAX_CELLS = 100_000
@@ -93,7 +102,7 @@ def sweep(
                 yield from zip(job, outcomes, strict=True)
 
     with locked(folder):
-        store.claim(folder, base, simulation, training)
+        claim(folder, base, simulation, training)
         rows, problems = _complete(folder, cells, run, progress or (lambda done, total: None))
         lacking = [(cell, problems[cell.name]) for cell in cells if cell.name in problems]
         failed, skipped = (
@@ -112,26 +121,26 @@ def _complete(
     report: Callable[[int, int], None],
 ) -> tuple[dict[str, dict[str, Any] | None], dict[str, Outcome]]:
     """The row of each cell, computed if it is not stored, and what went wrong in the others."""
-    rows = {cell.name: store.read_row(folder, cell) for cell in cells}
+    rows = {cell.name: read_row(folder, cell) for cell in cells}
     todo = [cell for cell in cells if rows[cell.name] is None]
     report(len(rows) - len(todo), len(rows))
     problems: dict[str, Outcome] = {}
     untuned = {
         cell.place: [cell]
         for cell in todo
-        if cell.needs_tuning and not store.tuned_path(folder, cell).exists()
+        if cell.needs_tuning and not tuned_path(folder, cell).exists()
     }
     for cell, outcome in run(tune_for, list(untuned.values())):
         if outcome.error:
             problems |= {c.name: outcome for c in todo if c.needs_tuning and c.place == cell.place}
         else:
-            write_atomically(store.tuned_path(folder, cell), outcome.files[POLICY])
+            write_atomically(tuned_path(folder, cell), outcome.files[POLICY])
         report(len(rows) - len(todo), len(rows))
 
     jobs: dict[str, Job] = {}
     for cell in sorted(todo, key=lambda cell: cell.agent not in ALGORITHMS):  # long cells first
         if cell.name not in problems:
-            tuned = store.tuned_path(folder, cell).read_bytes() if cell.needs_tuning else b""
+            tuned = tuned_path(folder, cell).read_bytes() if cell.needs_tuning else b""
             shared = cell.place if cell.agent == "optimal" else cell.name
             jobs.setdefault(shared, []).append(dataclasses.replace(cell, tuned=tuned))
     done = len(rows) - len(todo) + len(problems)
@@ -139,8 +148,8 @@ def _complete(
         if outcome.row is None:
             problems[cell.name] = outcome
         else:
-            store.save(folder, cell, outcome)
-            rows[cell.name] = store.read_row(folder, cell)
+            save(folder, cell, outcome)
+            rows[cell.name] = read_row(folder, cell)
         report(count, len(rows))
     return rows, problems
 

@@ -16,9 +16,8 @@ from lb_gym.train._cli.flags import Demo
 from lb_gym.train._cli.inputs import system_of
 from lb_gym.train._cli.terminal import print_json, say
 from lb_gym.train._learning.api import start
-from lb_gym.train._learning.hooks import Hooks
-from lb_gym.train._reports.demo import write_demo_report
-from lb_gym.train._reports.departures import differences_in_words
+from lb_gym.train._learning.checkpoints import Hooks
+from lb_gym.train._reports.demo import differences_in_words, write_demo_report
 
 _NEAR_ENOUGH = 0.999
 """The share of the gap from JLMU to the optimum at which training stops."""

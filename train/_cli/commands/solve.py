@@ -2,7 +2,7 @@
 
 from lb_gym._evaluation.results import summary
 from lb_gym._progress import bars
-from lb_gym._tables import Table, number
+from lb_gym._text import Table, number
 from lb_gym._theory import bounds, solver
 from lb_gym.train._cli.flags import Solve
 from lb_gym.train._cli.inputs import system_of

@@ -7,7 +7,7 @@ from lb_gym._model.plain import to_plain
 from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import System
 from lb_gym._progress import bars
-from lb_gym._tables import estimate
+from lb_gym._text import estimate
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._cli.flags import Train
 from lb_gym.train._cli.inputs import settings_of, system_of

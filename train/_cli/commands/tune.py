@@ -10,11 +10,10 @@ from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import System
 from lb_gym._progress import bars
 from lb_gym._simulator.rule import Rule
-from lb_gym._tables import gain_in_percent, number, percent_of
+from lb_gym._text import gain_in_percent, number, percent_of
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._tuning.policy_file import as_toml, in_words
-from lb_gym.agents._tuning.race import Course, Runner
-from lb_gym.agents._tuning.search import tune
+from lb_gym.agents._tuning.search import Course, Runner, tune
 from lb_gym.train._cli.flags import Tune
 from lb_gym.train._cli.inputs import system_of
 from lb_gym.train._cli.terminal import print_json, say

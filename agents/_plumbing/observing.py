@@ -1,0 +1,111 @@
+"""Policies from an observation to an action, inside the event loop."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from lb_gym._checks import InputError
+from lb_gym._envs.options import Interface
+from lb_gym._jit import inline
+from lb_gym._simulator.pools import Pools, least_loaded, write_observations
+from lb_gym._simulator.rule import Choose, Rule, Task
+from lb_gym._types import Array
+
+
+class Sight(NamedTuple):
+    """An `Interface`, as a kernel needs it."""
+
+    observation: Array
+    only_row: Array
+    levels: int
+    load_at: int
+    """Where the load goes in the observation, or -1."""
+    rho: float
+    most_load: float
+    stale: bool
+    by_class: bool
+    choices: int
+    fault: Array
+    """int64[2]: whether an action was out of range, and which."""
+
+
+@inline
+def look(sight: Sight, pools: Pools, task: Task) -> None:
+    observation = sight.observation
+    write_observations(pools, sight.only_row, sight.levels, observation, 0, 0)
+    if sight.load_at >= 0:
+        observation[sight.load_at] = min(sight.rho * task.load, sight.most_load)
+    if sight.stale:
+        observation[len(observation) - 1] = task.report_age
+
+
+@inline
+def pool_for(sight: Sight, pools: Pools, action: Any) -> Any:
+    if not 0 <= action < sight.choices:
+        sight.fault[0] = 1
+        sight.fault[1] = action
+        return np.uint32(0)
+    return least_loaded(pools, 0, np.uint32(action)) if sight.by_class else np.uint32(action)
+
+
+class SightedRule(Rule):
+    def __init__(self, interface: Interface) -> None:
+        super().__init__(interface.system)
+        self.interface = interface
+        self.anonymous = interface.action == "class"
+        self.least_levels = interface.levels + 1
+
+    def sight(self) -> Sight:
+        interface = self.interface
+        return Sight(
+            np.zeros(interface.size, np.float32),
+            np.zeros(1, np.uint32),
+            interface.levels,
+            interface.state_size if interface.observe_load else -1,
+            interface.system.rho,
+            interface.most_load,
+            interface.system.reports is not None,
+            interface.action == "class",
+            interface.choices,
+            np.zeros(2, np.int64),
+        )
+
+
+class CompiledFunction(SightedRule):
+    """A user's function that numba compiles."""
+
+    cached = False
+
+    def __init__(self, function: Any, interface: Interface) -> None:
+        super().__init__(interface)
+        arguments = (numba.float32[::1],)
+        try:
+            function_type = numba.typeof(function)
+            signature = function_type.get_call_type(function.typingctx, arguments, {})
+        except Exception as error:
+            raise InputError(
+                f"numba cannot compile it for a float32 observation: {error}"
+            ) from error
+        if not isinstance(getattr(signature, "return_type", None), numba.types.Integer):
+            raise InputError(f"It must take one observation and return an integer: {signature}.")
+        self.choose = _calling(function)
+
+    def parameters(self, levels: int) -> Sight:
+        return self.sight()
+
+    def verify(self, parameters: Sight) -> None:
+        if parameters.fault[0]:
+            raise self.interface.bad_action(int(parameters.fault[1]))
+
+
+@functools.cache
+def _calling(function: Callable[[Array], int]) -> Choose:
+    @inline
+    def choose(sight: Sight, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+        look(sight, pools, task)
+        return pool_for(sight, pools, np.int64(function(sight.observation)))
+
+    return choose

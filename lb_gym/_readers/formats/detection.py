@@ -1,0 +1,66 @@
+"""Telling the format of a table from its contents."""
+
+import contextlib
+import io
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import polars as pl
+
+from lb_gym._checks import InputError
+from lb_gym._readers.formats.frames import open_frame, open_parquet
+from lb_gym._readers.formats.lines import JsonLines, open_delimited
+from lb_gym._readers.formats.table import HEADER_LINES, Search, Table
+from lb_gym._readers.formats.text import PARQUET, ZIP, open_text, signature
+from lb_gym._readers.formats.workbook import Sheet
+from lb_gym._readers.programs.slurm import (
+    Aligned,
+    StandardWorkload,
+    is_standard_workload,
+    rule_line,
+)
+
+
+@contextlib.contextmanager
+def open_table(
+    source: object, search: Search, sheet: str | None, most_rows: int
+) -> Iterator[Table]:
+    """The table in a file or a DataFrame. Within, errors of Polars become the user's."""
+    try:
+        opened = _open(source, search, sheet, most_rows)
+        if not any(opened.names):
+            raise InputError("The file is empty.")
+        if sheet is not None and not isinstance(opened, Sheet):
+            raise InputError("--sheet needs an xlsx workbook.")
+        yield opened
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"Cannot read the table: {cause}") from None
+
+
+def _open(source: object, search: Search, sheet: str | None, most_rows: int) -> Table:
+    if not isinstance(source, str | os.PathLike):
+        return open_frame(source, most_rows)
+    path = Path(source)
+    mark = signature(path)
+    if mark == PARQUET:
+        return open_parquet(path, most_rows)
+    if mark == ZIP:
+        return Sheet(path, search, sheet)
+    if not path.is_file():
+        raise InputError("A table cannot be read from a pipe or a device. Save it as a file.")
+    with open_text(path) as stream:
+        text = stream.read(1 << 20)
+    if not text.strip():
+        raise InputError("The file is empty.")
+    lines = io.StringIO(text).readlines()
+    head = [line[: 1 << 17] for line in lines[:HEADER_LINES]]
+    if re.match(r'\s*(\[\s*)?\{\s*"', text):
+        return JsonLines(path, lines)
+    if is_standard_workload(path, head):
+        return StandardWorkload(path)
+    if rule := rule_line(head):
+        return Aligned(path, head, rule)
+    return open_delimited(path, head, search)

@@ -1,0 +1,234 @@
+"""Text with one row on a line: CSV and its kin, columns set apart by spaces, and JSON Lines."""
+
+import contextlib
+import csv
+import io
+import itertools
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import polars as pl
+
+from lb_gym._checks import InputError
+from lb_gym._readers.formats.table import TOO_WIDE, Header, Search, Table, find_header
+from lb_gym._readers.formats.text import open_text
+
+_DELIMITERS = "\t;|,"
+_GAPS = (r"\s{2,}", r"\s+")
+_BLOCK_CHARACTERS = 1 << 23
+_LONGEST_LINE = 1 << 24
+
+
+class Lines(Table):
+    """A table in a text file. Subclasses split the lines."""
+
+    def __init__(self, path: Path, header: Header) -> None:
+        self.names = header.names
+        self.last_line = header.last_line
+        self._path = path
+        self._header_line = header.line
+
+    def blocks(self, places: Sequence[int]) -> Iterator[pl.DataFrame]:
+        with open_text(self._path) as stream:
+            for _ in range(self._header_line):
+                stream.readline()
+            line = self._header_line + 1
+            size = min(_BLOCK_CHARACTERS, 1 << 16)
+            while text := stream.read(size):
+                rest = stream.readline(_LONGEST_LINE)
+                if len(rest) == _LONGEST_LINE:
+                    raise InputError(f"A line is past the limit of {_LONGEST_LINE:,} characters.")
+                block, line_count = self._block(
+                    (text + rest).removesuffix("\n"), stream, line, places
+                )
+                yield block
+                line += line_count
+                size = _BLOCK_CHARACTERS
+
+    def _block(
+        self, text: str, rest: Iterable[str], line: int, places: Sequence[int]
+    ) -> tuple[pl.DataFrame, int]:
+        """The rows of the text, and how many lines they took."""
+        lines = _numbered_lines(text, line)
+        filled = lines.filter(pl.col("text").str.contains(r"[^\s\x1a]"))
+        return self._split(filled, places), len(lines)
+
+    def _split(self, lines: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
+        raise NotImplementedError
+
+
+class Delimited(Lines):
+    def __init__(self, path: Path, header: Header, delimiter: str) -> None:
+        super().__init__(path, header)
+        self.delimiter = delimiter
+
+    def _block(
+        self, text: str, rest: Iterable[str], line: int, places: Sequence[int]
+    ) -> tuple[pl.DataFrame, int]:
+        encoded = text.encode()
+        if self._is_rectangle(encoded):
+            cells = self._cells(encoded, places)
+            if (cells["0"] >= "!").all(ignore_nulls=False):  # so no row is blank
+                return cells.with_row_index("line", line).with_columns(fault=None), len(cells)
+        lines = _numbered_lines(text, line)
+        mark = rf"\x{ord(self.delimiter):02x}"
+        field = f'(?:"(?:[^"]|"")*"|[^"{mark}]*)'
+        if '"' in text and not lines["text"].str.contains(f"^{field}(?:{mark}{field})*$").all():
+            return self._irregular_block(text, rest, line, places)
+        width = len(self.names)
+        cells = self._cells(encoded, places)
+        marks = pl.col("text").str.count_matches(self.delimiter, literal=True)
+        if lines.select((marks >= width).any()).item():
+            # Delimiters within quotes do not count, nor do those at the end.
+            bare = pl.col("text").str.replace_all(f'(^|{mark})"(?:[^"]|"")+"', "${1}x")
+            marks = bare.str.strip_chars_end(f' \x1a"{self.delimiter}').str.count_matches(mark)
+        else:
+            marks = pl.lit(0)
+        block = lines.with_columns(*cells, fault=pl.when(marks >= width).then(pl.lit(TOO_WIDE)))
+        filled = block.filter(pl.col("text").str.contains(rf'[^\s\x1a"{mark}]'))
+        return filled.drop("text"), len(lines)
+
+    def _is_rectangle(self, text: bytes) -> bool:
+        """Whether there are no quotes, and each line has just the header's number of fields."""
+        others = bytes(set(range(256)) - set(f'{self.delimiter}"\n'.encode()))
+        skeleton = text.translate(None, others) + b"\n"
+        row = f"{self.delimiter * (len(self.names) - 1)}\n".encode()
+        return skeleton == row * (len(skeleton) // len(row))
+
+    def _cells(self, text: bytes, places: Sequence[int]) -> pl.DataFrame:
+        header = self.delimiter.join(map(str, range(len(self.names))))
+        return pl.read_csv(
+            b"\n".join([header.encode(), text, b""]),
+            separator=self.delimiter,
+            columns=list(places),
+            infer_schema=False,
+            truncate_ragged_lines=True,
+        )
+
+    def _irregular_block(
+        self, text: str, rest: Iterable[str], line: int, places: Sequence[int]
+    ) -> tuple[pl.DataFrame, int]:
+        """Polars has no lines for rows that span several, and cannot read stray quotes."""
+        lines = io.StringIO(text + "\n").readlines()
+        reader = csv.reader(
+            itertools.chain(lines, rest),
+            delimiter=self.delimiter,
+            skipinitialspace=True,
+            strict=True,
+        )
+        rows = []
+        while reader.line_num < len(lines):
+            number = line + reader.line_num
+            try:
+                rows.append((number, next(reader)))
+            except csv.Error as error:
+                raise InputError(
+                    f"Line {number} is not valid CSV ({error}); check its quotes."
+                ) from None
+        return block_of(rows, len(self.names), places), reader.line_num
+
+
+class Spaced(Lines):
+    def __init__(self, path: Path, header: Header, gap: str) -> None:
+        super().__init__(path, header)
+        self._gap = gap
+
+    def _split(self, lines: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
+        fields = pl.col("text").str.strip_chars().str.replace_all(self._gap, "\0").str.split("\0")
+        surplus = pl.col("text").list.len().cast(pl.Int64) - len(self.names)
+        return lines.with_columns(fields).select(
+            "line",
+            *(pl.col("text").list.get(at, null_on_oob=True).alias(str(at)) for at in places),
+            fault=pl.when(surplus > 0)
+            .then(pl.lit(TOO_WIDE))
+            .when(surplus < 0)
+            .then(pl.lit("fewer fields than the header")),
+        )
+
+
+def open_delimited(path: Path, head: list[str], search: Search) -> Table:
+    """The table under the delimiter that gives the best header."""
+    grids = {delimiter: _grid(head, delimiter) for delimiter in _DELIMITERS}
+    headers = {delimiter: find_header(grid, search) for delimiter, grid in grids.items()}
+    delimiter = max(headers, key=lambda mark: headers[mark].merit)
+    if search.positions:  # with no names to go by, commas may be decimal marks
+        complete = (mark for mark, header in headers.items() if header.merit > (1, 1))
+        delimiter = next(complete, delimiter)
+    header = headers[delimiter]
+    if len(header.names) > 1:
+        return Delimited(path, header, delimiter)
+    if header.merit[0] < 1:
+        for gap in _GAPS:
+            spaced = find_header([re.split(gap, line.strip()) for line in head], search)
+            if spaced.merit[0] == 1:
+                return Spaced(path, spaced, gap)
+    return Delimited(path, header, ",")
+
+
+def block_of(
+    rows: Iterable[tuple[int, list[str]]], width: int, places: Sequence[int]
+) -> pl.DataFrame:
+    """A block from lines and their cells."""
+    records = [
+        (
+            line,
+            TOO_WIDE if "".join(cells[width:]).strip() else None,
+            *(cells[place] if place < len(cells) else None for place in places),
+        )
+        for line, cells in rows
+        if "".join(cells).strip().strip("\x1a")
+    ]
+    text_columns = [(name, pl.String) for name in ("fault", *map(str, places))]
+    return pl.DataFrame(records, [("line", pl.Int64), *text_columns], orient="row")
+
+
+def _numbered_lines(text: str, first: int) -> pl.DataFrame:
+    lines = pl.DataFrame({"text": pl.Series([text]).str.split("\n")[0]})
+    return lines.with_row_index("line", first)
+
+
+def _grid(head: list[str], delimiter: str) -> list[list[str]]:
+    """The cells on each line. A row that spans several lines is on the last of them."""
+    grid: list[list[str]] = []
+    while len(grid) < len(head):
+        lines = head[len(grid) :]
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+        try:
+            cells = next(reader)
+            grid += [[]] * (reader.line_num - 1)
+        except csv.Error:
+            cells = lines[0].replace('"', "").split(delimiter)
+        grid.append([cell.strip() for cell in cells])
+    return grid
+
+
+class JsonLines(Lines):
+    def __init__(self, path: Path, head: list[str]) -> None:
+        routes: dict[tuple[str, ...], None] = {}
+        for line in head:
+            with contextlib.suppress(ValueError, RecursionError):
+                routes |= dict.fromkeys(_routes(json.loads(line), ()))
+        self._routes = [route for route in routes if route and "'" not in "".join(route)]
+        if not self._routes:
+            raise InputError("The file is not JSON Lines, which has one whole object on each line.")
+        super().__init__(path, Header([".".join(route) for route in self._routes], 0, None, ()))
+
+    def _split(self, lines: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
+        text = pl.col("text")
+        cells = {
+            str(place): text.str.json_path_match("$" + "".join(f"['{key}']" for key in route))
+            for place, route in enumerate(self._routes)
+            if place in places
+        }
+        is_whole = text.str.json_path_match("$").is_not_null()
+        return lines.select("line", fault=pl.when(~is_whole).then(pl.lit("not JSON")), **cells)
+
+
+def _routes(value: object, route: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _routes(item, (*route, key))
+    else:
+        yield route

@@ -1,0 +1,202 @@
+"""A table in any format: its header, and the cells of the columns that are asked for."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from lb_gym._checks import InputError
+from lb_gym._readers.columns.column import Column
+from lb_gym._readers.recording import describe_skipped
+from lb_gym._types import Array
+
+HEADER_LINES = 100
+_VALUE = re.compile(r"[-+.,\[\s]*\d[^a-df-z]*$|.*(\d:\d\d|\d{4}\b)", re.IGNORECASE)
+LONGEST_CELL = 1000
+"""Longer text is no time, and is cut where a packed format could repeat it without end."""
+TOO_WIDE = "more fields than the header"
+_TOTALS = r"(?i)^\s*(totals?|grand total|subtotal|sum|average):?\s*$"
+_MISSING = (
+    r"(?i)^(|-+|na|n/a|#n/a|<na>|nan|nat|none|nil|null|\(null\)|\\n|unknown|0000-00-00[ 0:.]*)$"
+)
+
+
+class Search(NamedTuple):
+    """What a header must have."""
+
+    fit: Callable[[list[str]], float]
+    """The share of the needed columns that a row names."""
+    usual_fit: Callable[[list[str]], float]
+    """The same, whatever columns the user has named."""
+    positions: Sequence[int]
+    """Columns that the user has given by number, counted from 1."""
+    flag: str
+
+
+class Header(NamedTuple):
+    names: list[str]
+    line: int
+    """The rows begin after this one."""
+    last_line: int | None
+    merit: tuple[float, ...]
+    """Higher for a better header. It begins with 1 if all that is needed is there."""
+
+
+def find_header(rows: list[list[str]], search: Search) -> Header:
+    """The header among the first rows, or else the row that looks most like one."""
+    if numbered := _numbered(rows, search.positions):
+        return numbered
+    complete = [index for index, row in enumerate(rows) if search.fit(row) == 1]
+    if not complete:
+        merits = [_merit(row, search) for row in rows]
+        index = merits.index(max(merits))
+        return Header(rows[index], index + 1, None, merits[index])
+    index, *later = complete
+    for rival in later:
+        if rows[rival] == rows[index] or has_values(rows[rival]):
+            continue
+        # A report may begin with a summary of one row, such as the meeting before its guests.
+        if sum(map(has_values, rows[index + 1 : rival])) > 1:
+            raise InputError(
+                f"The file has two tables: {shown(rows[index])} on line {index + 1}, and "
+                f"{shown(rows[rival])} on line {rival + 1}. Remove one, or pass {search.flag} "
+                "with a name that only the other has."
+            )
+        index = rival
+    others = (
+        line
+        for line, row in enumerate(rows[index + 1 :], index + 1)
+        if row != rows[index] and not has_values(row) and search.usual_fit(row) == 1
+    )
+    last_line = next(others, None)
+    while last_line and last_line > index + 1 and not has_values(rows[last_line - 1]):
+        last_line -= 1  # the title of the next table
+    return Header(rows[index], index + 1, last_line, (1, len(rows[index])))
+
+
+def shown(cells: Sequence[str]) -> list[str]:
+    return [cell[:40] for cell in cells[:40] if cell]
+
+
+def has_values(row: Sequence[str]) -> bool:
+    return any(_VALUE.match(cell) for cell in row)
+
+
+def _merit(row: list[str], search: Search) -> tuple[float, ...]:
+    width = sum(map(bool, row))
+    fit = search.fit(row)
+    is_text = width > 0 and not has_values(row)
+    return 0, is_text and fit > 0 and width > 1, width, is_text, fit
+
+
+def _numbered(rows: list[list[str]], positions: Sequence[int]) -> Header | None:
+    """The table that begins where the numbered columns first hold values."""
+    if not positions or min(positions) < 1:
+        return None
+    width = max(map(len, rows))
+    if rows[0] == list(map(str, range(width))) and max(positions) < width:
+        return None  # pandas names columns 0, 1, 2, ...
+    for index, row in enumerate(rows):
+        cells = [row[position - 1] for position in positions if position <= len(row)]
+        if len(cells) == len(positions) and len(row) > width / 2 and has_values(row):
+            above = rows[index - 1] if index else []
+            has_header = len(above) == len(row) and any(above) and not has_values(above)
+            names = above if has_header else [str(place + 1) for place in range(len(row))]
+            return Header(names, index, None, (1, len(row)))
+    return None
+
+
+class Table:
+    names: list[str]
+    delimiter = ","
+    last_line: int | None = None
+    """Where it ends, if another table follows."""
+    note = ""
+    """What the user should know of how the format was read."""
+
+    def blocks(self, places: Sequence[int]) -> Iterator[pl.DataFrame]:
+        """The rows that are not blank, a small block first.
+
+        A block has a column named after each place, and two more: each row's "line", and the
+        "fault" for which its cells would mislead, or null.
+        """
+        raise NotImplementedError
+
+
+class Rows(NamedTuple):
+    lines: Array
+    columns: dict[int, Column]
+    left_out: dict[str, Array]
+
+    def without(self, reason: str, unwanted: Array) -> "Rows":
+        if not unwanted.any():
+            return self
+        lines = self.lines[~unwanted]
+        columns = {
+            place: Column(column.name, column.cells.filter(~unwanted), lines)
+            for place, column in self.columns.items()
+        }
+        return Rows(lines, columns, self.left_out | {reason: self.lines[unwanted]})
+
+
+def first_rows(table: Table) -> Rows:
+    """Some rows from the top, with every column."""
+    places = range(len(table.names))
+    for block in table.blocks(places):
+        if len(block):
+            return _as_rows(table, places, _tidy(table, block.head(200), places))
+    raise InputError("The file has no usable rows.")
+
+
+def read_rows(table: Table, places: Sequence[int], most_rows: int) -> Rows:
+    blocks = []
+    for block in table.blocks(sorted({0, *places})):
+        if len(block):
+            check_length(block["line"][-1] - HEADER_LINES, most_rows)
+            blocks.append(_tidy(table, block, places))
+    rows = _as_rows(table, places, pl.concat(blocks))
+    if not len(rows.lines):
+        notes = describe_skipped(rows.left_out)
+        raise InputError(" ".join(["The file has no usable rows.", *notes]))
+    return rows
+
+
+def check_length(rows: int, most_rows: int) -> None:
+    if rows > most_rows:
+        raise InputError(f"The file is past the limit of {most_rows:,} rows.")
+
+
+def _tidy(table: Table, block: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
+    fault = pl.col("fault").cast(pl.String)
+    if block["0"].dtype == pl.String:
+        is_total = pl.col("0").str.contains(_TOTALS)
+        fault = fault.fill_null(pl.when(is_total).then(pl.lit("a row of totals")))
+    if table.last_line is not None:
+        is_beyond = pl.col("line") > table.last_line
+        fault = pl.when(is_beyond).then(pl.lit("another table")).otherwise(fault)
+    cells = [_trimmed(block[str(place)]) for place in places]
+    return block.select(pl.col("line").cast(pl.Int64), fault.alias("fault"), *cells)
+
+
+def _trimmed(cells: pl.Series) -> pl.Series:
+    """Text without the space around it, and null where it says that there is nothing."""
+    if cells.dtype != pl.String:
+        return cells
+    cells = cells.str.strip_chars(" \t\n\x1a\xa0\u200b\u200e\u200f\ufeff")
+    if cells.is_between(pl.lit("0001"), pl.lit(":")).all():  # all begin with a digit
+        return cells
+    return cells.set(cells.str.contains(_MISSING).fill_null(False), None)
+
+
+def _as_rows(table: Table, places: Sequence[int], frame: pl.DataFrame) -> Rows:
+    faulty = frame.select("line", "fault").drop_nulls()
+    left_out = {
+        str(reason): group["line"].to_numpy()
+        for (reason,), group in faulty.group_by("fault", maintain_order=True)
+    }
+    if left_out:
+        frame = frame.filter(pl.col("fault").is_null())
+    lines = frame["line"].to_numpy()
+    columns = {place: Column(table.names[place], frame[str(place)], lines) for place in places}
+    return Rows(lines, columns, left_out)

@@ -1,0 +1,1 @@
+"""The logs of known programs, which need no guessing."""

@@ -1,0 +1,109 @@
+"""Logs of batch systems: the output of Slurm's sacct, and the Standard Workload Format."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import polars as pl
+
+from lb_gym._checks import InputError
+from lb_gym._readers.columns.column import Column
+from lb_gym._readers.columns.names import key
+from lb_gym._readers.formats.lines import Lines, Spaced
+from lb_gym._readers.formats.table import Header, Rows
+
+_SWF_FIELDS = 18
+
+
+class Aligned(Lines):
+    """Columns of fixed width, which a rule of dashes under the header marks out."""
+
+    def __init__(self, path: Path, head: list[str], rule: int) -> None:
+        self._spans = [dashes.span() for dashes in re.finditer("-+", head[rule])]
+        names = [head[rule - 1][left:right].strip() for left, right in self._spans]
+        super().__init__(path, Header(names, rule + 1, None, ()))
+
+    def _split(self, lines: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
+        text = pl.col("text")
+        cells = {
+            str(place): text.str.slice(left, right - left)
+            for place, (left, right) in enumerate(self._spans)
+            if place in places
+        }
+        spills = [text.str.slice(right, 1).str.contains(r"\S") for _, right in self._spans]
+        fault = pl.when(pl.any_horizontal(spills)).then(pl.lit("out of line with the header"))
+        return lines.select("line", fault=fault, **cells)
+
+
+class StandardWorkload(Spaced):
+    """Its 18 fields, and after them the start, which is the submit time plus the wait."""
+
+    note = "Standard Workload Format: start is submit plus wait."
+
+    def __init__(self, path: Path) -> None:
+        known = ["job", "submit", "wait (s)", "run time (s)"]
+        others = [str(place + 1) for place in range(len(known), _SWF_FIELDS)]
+        super().__init__(path, Header([*known, *others, "start"], 0, None, ()), r"\s+")
+
+    def _split(self, lines: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
+        jobs = lines.filter(~pl.col("text").str.contains(r"^\s*;"))
+        fields = super()._split(jobs.with_columns(pl.col("text") + " 0"), [*{*places, 1, 2, 3, 10}])
+        times = pl.col("1", "2", "3").cast(pl.Float64, strict=False)
+        is_part = pl.col("10").is_in(["2", "3", "4"])
+        return (
+            fields.with_columns(pl.when(times >= 0).then(times))
+            .with_columns(
+                (pl.col("1") + pl.col("2").fill_null(0)).alias(str(_SWF_FIELDS)),
+                pl.col("fault").fill_null(pl.when(is_part).then(pl.lit("part of another job"))),
+            )
+            .select("line", "fault", *map(str, places))
+        )
+
+
+def rule_line(head: list[str]) -> int | None:
+    rules = (at for at, line in enumerate(head) if at and re.fullmatch(r"-+( +-+)+\s*", line))
+    return next(rules, None)
+
+
+def is_standard_workload(path: Path, head: list[str]) -> bool:
+    jobs = [line.split() for line in head if line.strip() and not line.lstrip().startswith(";")]
+    if not jobs:
+        return head[0].startswith(";")
+    is_marked = ".swf" in map(str.lower, path.suffixes) or head[0].startswith(";")
+    return is_marked and len(jobs[0]) == _SWF_FIELDS and jobs[0][0].isdecimal()
+
+
+def job_places(names: Sequence[str]) -> list[int]:
+    """The column that tells jobs from their steps, if there is one."""
+    if names[0] == "1":  # no header
+        return [0]
+    keys = [key(name) for name in names]
+    return [keys.index(name) for name in ("jobidraw", "jobid", "jobname") if name in keys][:1]
+
+
+def without_steps(rows: Rows, place: int) -> Rows:
+    """Leave out the steps, such as 701.batch, whose job has a row of its own."""
+    column = rows.columns[place]
+    cells = column.cells.cast(pl.String)
+    if key(column.name) == "jobname":
+        if (cells == "extern").any() or ((cells == "batch") & (cells.shift() != "batch")).sum() > 1:
+            raise _steps_unclear(column, cells.is_in(["batch", "extern"]))
+        return rows
+    if column.name == "1" and not cells.str.contains(r"\.(batch|extern)$").any():
+        return rows
+    is_cut = cells.str.contains(r"^\d[^.]*\+$")
+    if is_cut.any():
+        raise _steps_unclear(column, is_cut)
+    is_step = cells.str.contains(r"^\d[^.]*\.")
+    if not is_step.any():
+        return rows
+    jobs = cells.filter(~is_step).implode()
+    is_step &= cells.str.replace(r"\..*", "").is_in(jobs)
+    return rows.without("a step of a job", is_step.fill_null(False).to_numpy())
+
+
+def _steps_unclear(column: Column, suspects: pl.Series) -> InputError:
+    return InputError(
+        f"Jobs cannot be told from their steps: {column.quote(suspects.arg_true()[0])}. "
+        "Export them with sacct --parsable2, and with JobID in its --format."
+    )

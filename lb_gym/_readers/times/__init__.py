@@ -1,0 +1,1 @@
+"""From the cells of those columns to seconds."""
