@@ -27,9 +27,9 @@ class _Parameters(NamedTuple):
     slots: float
     slots_per_time: float
     level: Array
-    """Room for each class's next slot,"""
+    """Working space for the level of each class's next slot."""
     expected: Floats
-    """and for what that is worth."""
+    """Working space for what each of those slots is expected to be worth."""
 
 
 @inline
@@ -59,7 +59,7 @@ def _forecast(
 
 @inline
 def _worth(parameters: _Parameters, index: Any, tasks: float) -> Any:
-    """Of one more task, in a line between whole numbers of tasks."""
+    """The worth of one more task, interpolated between whole numbers of tasks."""
     tasks = min(max(tasks - parameters.spare[index], 0.0), parameters.worth.shape[1] - 2)
     whole = np.uint32(tasks)
     here = parameters.worth[index, whole]

@@ -31,7 +31,7 @@ def _optimal(
 
 
 class Optimal(Rule):
-    """In the states beyond the solver's truncation, about one in 1e9, it is greedy."""
+    """The optimal policy. Past the solver's truncation, about one state in 1e9, it is greedy."""
 
     choose: Choose = staticmethod(_optimal)
     deterministic = True

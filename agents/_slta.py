@@ -25,9 +25,9 @@ R, _CURRENT, _PREVIOUS, _MESSAGES, _THRESHOLDS = range(5)
 class _Parameters(NamedTuple):
     worth: Floats
     many_tokens: float
-    """n beta."""
+    """The number of green tokens from which r falls, which is n beta."""
     first_rank: int
-    """Zero to start from the state."""
+    """The r to start from, or zero to derive it from the state."""
 
 
 @inline
@@ -147,7 +147,7 @@ def _begin(parameters: _Parameters, pools: Pools, memory: Array) -> None:
 
 
 class Slta(Rule):
-    """It never reads rho. `beta` is n ** -0.45 by default, and `r` is where the index starts."""
+    """SLTA, which never reads rho. `beta` is n ** -0.45 by default, and r starts at `r`."""
 
     choose = staticmethod(_slta)
     notice = staticmethod(_notice)
@@ -176,7 +176,7 @@ class Slta(Rule):
         return counted
 
     def first_rank(self, pools: Pools) -> int:
-        """The r that it would start from."""
+        """The r to start from, or zero to derive it from the state."""
         memory = np.zeros(self.memory_size, np.int64)
         _begin(self.parameters(pools.boundary.shape[2]), pools, memory)
         return int(memory[R])

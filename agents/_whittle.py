@@ -19,7 +19,7 @@ class Whittle(IndexRule):
         return self.table(levels, 1)
 
     def table(self, levels: int, share: float) -> Floats:
-        """If the pool is offered that share of the arrivals."""
+        """The indices of a pool that is offered that share of the arrivals."""
         worth = ranking(self.system).worth(levels)
         offered = self.system.n * self.system.rho * share
         log_pmf = np.r_[0, np.cumsum(np.log(offered / np.arange(1, levels)))]

@@ -26,5 +26,7 @@ from ._theory.fluid import fluid_trajectory as fluid_trajectory
 from ._theory.solver import Solution as Solution
 from ._theory.solver import solve as solve
 from ._theory.solver import tight_bound as tight_bound
+from .agents._tuned import TunedPolicy as TunedPolicy
+from .agents._tuned import tune as tune
 
 __version__: str

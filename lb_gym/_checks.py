@@ -9,11 +9,19 @@ from collections.abc import Collection, Iterable, Iterator
 
 
 class InputError(ValueError):
-    """An argument, action or file is wrong. The message names the cause."""
+    """An argument, action or file is wrong. The message names the cause.
+
+    Examples:
+        >>> try:
+        ...     lb_gym.make_system(rho=-1)
+        ... except lb_gym.InputError as error:
+        ...     print(error)
+        rho must be positive, not -1.
+    """
 
 
 class UnexpectedKeywordError(InputError, TypeError):
-    """Libraries probe for optional arguments, and look for Python's own error."""
+    """An unknown keyword. It is a TypeError too, which libraries catch when they probe."""
 
 
 def check_keywords(function: str, given: Iterable[str], known: Collection[str]) -> None:

@@ -63,8 +63,8 @@ def unchecked(compiled: F, *example: object) -> F:
     return cast(F, cast(Any, compiled).compile(signature))
 
 
-def always_alike(compiled: F) -> F:
-    """`unchecked`, for a kernel whose every call has the types of its first."""
+def with_fixed_types(compiled: F) -> F:
+    """Skip numba's type dispatch for a kernel whose every call has the types of its first."""
     code: list[F] = []
 
     def call(*arguments: Any) -> Any:
@@ -76,7 +76,7 @@ def always_alike(compiled: F) -> F:
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
-    """A damaged file or a full disk costs one compilation, not a traceback."""
+    """A cache in which a damaged file or a full disk costs one compilation, not a traceback."""
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         # numba would add a pickle of the closure, which the variant stands for.

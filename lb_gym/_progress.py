@@ -13,7 +13,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from lb_gym._text import number, printable
 
 Report = Callable[[str, float], None]
-"""Told what is being worked on, and each further fraction of that work."""
+"""A function that is told what is being worked on, and each further fraction of that work."""
 
 _listener: ContextVar[Report | None] = ContextVar("listener", default=None)
 _QUIET_SECONDS = 1.0
@@ -21,7 +21,7 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 
 class Bars:
-    """Nothing shows until the work has taken a second."""
+    """Shows progress on standard error, once the work has taken a second."""
 
     def __init__(self, logs: bool) -> None:
         console = Console(stderr=True, force_jupyter=False)
@@ -61,6 +61,8 @@ class Bars:
     def close(self) -> None:
         if self._bars is not None and self._bars.live.is_started:
             self._bars.stop()
+            for name in list(self._tasks):
+                self._bars.remove_task(self._tasks.pop(name))
         elif self._line:
             print("\r" + " " * len(self._line), end="\r", file=sys.stderr, flush=True)
 
@@ -93,7 +95,7 @@ def bars(logs: bool = True) -> Iterator[Bars]:
 
 @contextlib.contextmanager
 def reporting(progress: Report | None = None) -> Iterator[Report]:
-    """The caller's own function; or that of the work which this is a part of; or else our bars."""
+    """Give the function to report to: the caller's, that of any enclosing work, or new bars."""
     with contextlib.ExitStack() as stack:
         report = progress or _listener.get() or stack.enter_context(bars(logs=False)).advance
         stack.callback(_listener.reset, _listener.set(report))

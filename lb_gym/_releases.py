@@ -16,6 +16,7 @@ _MOVED = {
     "lb_gym._workloads.durations": "lb_gym._model.durations",
     "lb_gym._workloads.trace": "lb_gym._model.trace",
     "lb_gym.agents._network": "lb_gym.agents._plumbing.network",
+    "lb_gym.agents._plumbing.rule_agent": "lb_gym.agents._plumbing.agent",
     "lb_gym.agents._rule_agent": "lb_gym.agents._plumbing.agent",
 }
 """Modules that released pickles name, and where their classes are now."""

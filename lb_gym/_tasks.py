@@ -13,7 +13,7 @@ class Task(NamedTuple):
     system: dict[str, Any]
     """Arguments of `make_system`."""
     arguments: dict[str, Any]
-    """The environment's others."""
+    """The other arguments of the environment."""
     max_episode_steps: int
     reward_threshold: float
     """The mean return of an episode, nine tenths of the way from JLMU's to the best known."""

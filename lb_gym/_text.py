@@ -33,7 +33,7 @@ class Table:
     title: str = ""
     notes: Sequence[str] = ()
 
-    def text(self) -> str:
+    def __str__(self) -> str:
         columns = [
             _aligned(heading, cells, left=index == 0)
             for index, (heading, *cells) in enumerate(
@@ -94,8 +94,12 @@ def estimate(
 
 
 def percent_of(part: float | None, whole: float) -> float | None:
-    """None if the whole is zero, or so small beside the part that it may be a rounding error."""
+    """The part in percent, or None if the whole is zero but for rounding."""
     return None if part is None or abs(whole) <= 1e-12 * abs(part) else 100 * part / abs(whole)
+
+
+def rounded_up(percent: float) -> str:
+    return f"{math.ceil(100 * percent) / 100:.2f}%"
 
 
 def gain_in_percent(utility: float, gain: float, half_width: float | None) -> str:

@@ -4,7 +4,8 @@ import functools
 import itertools
 import math
 
-from scipy import stats
+import numpy as np
+from scipy import optimize, sparse, stats
 
 UTILITIES = {
     "hedge": [lambda x: 0.05 * x, lambda x: min(x, 1)],
@@ -114,3 +115,72 @@ class Slta:
         elif not green and len(yellow) <= 1:
             self.r += 1
         return preferred or green or yellow or list(range(n))
+
+
+def linear_program(system, most=15):
+    """The optimum over all pool actions, with no symmetry and no class collapsed."""
+    n, utilities = system.n, [each.utility for each in system.classes]
+    states = [s for s in itertools.product(range(most + 1), repeat=n) if sum(s) <= most]
+    number = {state: k for k, state in enumerate(states)}
+    balance, worth = sparse.dok_array((len(states) + 1, n * len(states))), []
+    for column, (state, action) in enumerate(itertools.product(states, range(n))):
+        moves = [(pool, -1, state[pool]) for pool in range(n) if state[pool]]
+        for pool, change, rate in moves + [(action, 1, n * system.rho)] * (sum(state) < most):
+            target = tuple(x + change * (p == pool) for p, x in enumerate(state))
+            balance[number[target], column] += rate
+            balance[number[state], column] -= rate
+        balance[len(states), column] = 1
+        worth.append(overall_utility(utilities, system.pools, state))
+    totals = np.r_[np.zeros(len(states)), 1e4]  # scaled, so that rare states clear the tolerances
+    return -optimize.linprog(-np.array(worth), A_eq=balance, b_eq=totals).fun / 1e4
+
+
+def evened(pools, width):
+    """The occupancies of a class, sorted, after the free moves that the width allows."""
+    pools = sorted(pools)
+    while pools[-1] - pools[0] > width:
+        pools = sorted([pools[0] + 1, *pools[1:-1], pools[-1] - 1])
+    return tuple(pools)
+
+
+def gifted_chain(system, width, most):
+    """With free moves: the utilities, the departures' generator, and where arrivals lead."""
+    classes = classes_of(system.pools)
+    emptiest = [classes.index(index) for index in range(len(system.pools))]
+    states = [(0,) * system.n]
+    number = {states[0]: 0}
+
+    def after(state, pool, change):
+        changed = [x + change * (p == pool) for p, x in enumerate(state)]
+        target = ()
+        for index in range(len(system.pools)):
+            target += evened(
+                [x for x, c in zip(changed, classes, strict=True) if c == index], width
+            )
+        if sum(target) > most:
+            target = state
+        if target not in number:
+            number[target] = len(states)
+            states.append(target)
+        return number[target]
+
+    arrivals, departures = [], []
+    for k, state in enumerate(states):
+        arrivals.append([after(state, pool, 1) for pool in emptiest])
+        departures += [(x, k, after(state, p, -1)) for p, x in enumerate(state) if x]
+        departures.append((-sum(state), k, k))
+    rates, rows, columns = zip(*departures, strict=True)
+    utilities = [each.utility for each in system.classes]
+    earned = [overall_utility(utilities, system.pools, state) for state in states]
+    return np.array(earned), sparse.csr_array((rates, (rows, columns))), np.array(arrivals)
+
+
+def gifted_optimum(system, width, most=26):
+    """By plain value iteration. A task goes to the emptiest pool of some class."""
+    earned, leaving, arrivals = gifted_chain(system, width, most)
+    offered, values = system.n * system.rho, np.zeros(len(earned))
+    while True:
+        rates = earned + leaving @ values + offered * (values[arrivals].max(axis=1) - values)
+        if np.ptp(rates) < 1e-8:
+            return rates.max()
+        values += rates / (offered + most)

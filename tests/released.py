@@ -94,12 +94,18 @@ def _run(arguments):
     return out.getvalue()
 
 
+def _fields(settings):
+    """Those of a command, and of its groups of flags."""
+    for field in dataclasses.fields(settings):
+        yield from _fields(field.type) if dataclasses.is_dataclass(field.type) else [field]
+
+
 def flags():
     """The flags of each command with their defaults, and the other spellings in its help."""
     found = {}
     for command, settings in COMMANDS.items():
         spellings = set(re.findall(r"--[a-z][\w-]*", _run([command, "--help"])))
-        found[command] = [f"{f.name}={f.default}" for f in dataclasses.fields(settings)]
+        found[command] = [f"{f.name}={f.default}" for f in _fields(settings)]
         found[command] = sorted(spellings | {re.sub("<.*", "", text) for text in found[command]})
     return found
 

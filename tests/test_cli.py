@@ -95,3 +95,12 @@ def test_a_report_simulates_no_further_than_the_evaluation_which_is_printed_firs
     flags = "--agents jlmu --arrivals sinusoidal:amplitude=0.5,period=86400 --horizon 20"
     assert main(["evaluate", *flags.split(), "--report", str(tmp_path)]) == 0
     assert (tmp_path / "load.png").exists()
+
+
+def test_the_help_has_groups_and_the_commands_own_flags_first(capsys):
+    with pytest.raises(SystemExit):
+        main(["train", "--help"])
+    text = capsys.readouterr().out
+    groups = [text.index(f" {name} options") for name in ("system", "workload", "trace", "output")]
+    assert text.index("ppo (default)") < min(groups)
+    assert groups[2] < text.index("The column of start times")

@@ -6,10 +6,9 @@ import shutil
 from pathlib import Path
 
 import pytest
-import tyro
 
 import lb_gym
-from lb_gym.train._cli.flags import COMMANDS
+from lb_gym.train._cli.flags import COMMANDS, parse
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -44,7 +43,7 @@ def test_commands_parse_and_the_quick_ones_run(page, cli, tmp_path, monkeypatch)
     for block in blocks(page, "toml"):
         Path(re.match(r"# (\S+)", block)[1]).write_text(block)
     for name, *flags in commands(page):
-        assert isinstance(tyro.cli(COMMANDS[name], args=flags), COMMANDS[name])
+        assert isinstance(parse(name, flags), COMMANDS[name])
         if name in ("bound", "solve", "evaluate") and not re.search(r"runs/|\.csv", str(flags)):
             assert cli(name, *flags)
 

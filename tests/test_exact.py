@@ -1,11 +1,8 @@
-import itertools
-
 import gymnasium as gym
 import numpy as np
 import pytest
 import reference
 from hypothesis import given
-from scipy import optimize, sparse
 from strategies import systems
 
 import lb_gym
@@ -26,24 +23,6 @@ def test_exact_values_match_the_reference(name, n):
         assert result.ci95 < 1e-6
 
 
-def linear_program(system, most=15):
-    """The optimum over all pool actions, with no symmetry and no class collapsed."""
-    n, utilities = system.n, [each.utility for each in system.classes]
-    states = [s for s in itertools.product(range(most + 1), repeat=n) if sum(s) <= most]
-    number = {state: k for k, state in enumerate(states)}
-    balance, worth = sparse.dok_array((len(states) + 1, n * len(states))), []
-    for column, (state, action) in enumerate(itertools.product(states, range(n))):
-        moves = [(pool, -1, state[pool]) for pool in range(n) if state[pool]]
-        for pool, change, rate in moves + [(action, 1, n * system.rho)] * (sum(state) < most):
-            target = tuple(x + change * (p == pool) for p, x in enumerate(state))
-            balance[number[target], column] += rate
-            balance[number[state], column] -= rate
-        balance[len(states), column] = 1
-        worth.append(reference.overall_utility(utilities, system.pools, state))
-    totals = np.r_[np.zeros(len(states)), 1e4]  # scaled, so that rare states clear the tolerances
-    return -optimize.linprog(-np.array(worth), A_eq=balance, b_eq=totals).fun / 1e4
-
-
 @pytest.mark.parametrize(
     "system",
     [
@@ -55,7 +34,7 @@ def linear_program(system, most=15):
     ids=str,
 )
 def test_the_optimum_matches_a_linear_program(system):
-    assert solve(system).optimal == pytest.approx(linear_program(system), abs=1e-6)
+    assert solve(system).optimal == pytest.approx(reference.linear_program(system), abs=1e-6)
 
 
 @given(systems())

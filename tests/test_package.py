@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +53,8 @@ def test_imports_point_down_only():
                 for top, *rest in ((prefix + each.name).split(".") for each in node.names):
                     assert top not in ("agents", "train"), path
                     if top == "lb_gym":
-                        assert height.get(rest[0] if rest else "train", 99) <= height[own], path
+                        layer = rest[0] if rest and rest[0] in height else "train"  # a public name
+                        assert height[layer] <= height[own], path
 
 
 def test_no_module_reads_the_underscore_attributes_of_another_folder():
@@ -97,7 +98,9 @@ def test_heavy_libraries_load_only_when_needed(tmp_path):
 
 
 def test_the_wheel_has_one_package_that_nothing_shadows(tmp_path):
-    ignore = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "results", "runs")
+    ignore = shutil.ignore_patterns(
+        ".*", "__pycache__", "*.egg-info", "build", "results", "runs", "site"
+    )
     source = shutil.copytree(ROOT, tmp_path / "source", symlinks=True, ignore=ignore)
     run_python("from setuptools import build_meta; build_meta.build_wheel('..')", source)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
@@ -165,3 +168,8 @@ def test_the_simpy_peer_models_the_same_system(monkeypatch):
     for model in (Model, CallbackModel):
         runs = [model(2, 9.75, seed).run(500)[1] for seed in range(10)]
         assert abs(np.mean(runs) - reference.EXACT["streaming", 2]["jlmu"]) < 4.5 * stats.sem(runs)
+
+
+def test_no_folder_but_the_agents_has_more_than_18_files():
+    sizes = Counter(path.parent for path in SOURCES if path.parent != ROOT / "agents")
+    assert max(sizes.values()) <= 18

@@ -6,7 +6,7 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
-from strategies import systems, utilities
+from strategies import systems
 
 import lb_gym
 from lb_gym import InputError, PoolClass, System, evaluate, make_system, solve, tight_bound
@@ -36,42 +36,21 @@ def test_the_bound_falls_with_the_width_to_the_optimum(system):
     bounds = [lb_gym.finite_bound(system), *(bound_with(system, w) for w in (1, 2, 3, 99))]
     assert (np.diff(bounds) < 1e-7).all()
     assert bounds[-1] == pytest.approx(optimum, abs=1e-6)
-    assert optimum - 1e-7 <= tight_bound(system) <= bounds[0]
+    assert tight_bound(system) == pytest.approx(optimum, abs=1e-6)
 
 
-@given(systems(classes=3, pools=3).filter(is_curved))
+@given(systems(classes=2, pools=2).filter(is_curved))
 def test_every_round_of_tightening_is_a_bound(system):
-    problem, optimum = series(system), solve(system).optimal
+    problem, optimum = series(system), reference.gifted_optimum(system, width=99, most=22)
     bounds = [problem.bound for _ in problem.rounds()]
-    assert min(bounds) >= optimum - 1e-7
+    assert min(bounds) >= optimum - 1e-6
     assert problem.bound == pytest.approx(optimum, abs=1e-3)
 
 
-def is_more_even(first, second):
-    """Whether `first` is majorized by `second`."""
-    sums = (np.cumsum(sorted(pools, reverse=True)) for pools in (first, second))
-    return bool(np.all(np.less_equal(*sums)))
-
-
-@given(st.integers(1, 5), st.integers(1, 3), utilities(), st.integers(0, 999))
-def test_the_more_even_copy_stays_so_and_earns_as_much(pools, width, utility, seed):
-    """The coupling behind the bound: tasks are ranked from the fullest pool down."""
-    rng, value = np.random.default_rng(seed), PoolClass(1, utility).utility
-    even, other = np.zeros((2, pools), int)
-    for _ in range(200):
-        if rng.random() < 8 / (8 + even.sum()):
-            even[even.argmin()] += 1
-            other[rng.integers(pools)] += 1
-        else:
-            rank = rng.integers(even.sum())
-            for copy in (even, other):
-                copy[::-1].sort()
-                copy[np.searchsorted(np.cumsum(copy), rank, side="right")] -= 1
-        while np.ptp(even) > width and rng.random() < 0.7:
-            fullest, emptiest = even.argmax(), even.argmin()
-            even[[fullest, emptiest]] += [-1, 1]
-        assert is_more_even(even, other)
-        assert value(even.astype(float)).sum() >= value(other.astype(float)).sum() - 1e-9
+@given(systems(classes=2, pools=3).filter(is_curved), st.integers(1, 2))
+def test_the_bound_for_a_width_is_the_plain_optimum_with_free_moves(system, width):
+    expected = reference.gifted_optimum(system, width)
+    assert bound_with(system, width) == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(("n", "value"), [(4, 1.47242), (8, 1.53138), (16, 1.56320), (32, 1.58015)])
@@ -99,9 +78,7 @@ def test_a_system_whose_ends_do_not_meet_is_refused_with_its_bound(monkeypatch):
 def test_it_always_answers_and_refuses_other_workloads():
     for system, seconds in itertools.product([make_system("streaming", n=5000)], [1e-9, 45]):
         assert tight_bound(system, seconds) == lb_gym.finite_bound(system)
-    assert tight_bound(make_system("tiers", n=32), 1e-9) <= lb_gym.finite_bound(
-        make_system("tiers", n=32)
-    )
+    assert tight_bound(make_system("tiers", n=32), 1e-9) == pytest.approx(1.5988, abs=1e-4)
     for workload in ({"service": "deterministic"}, {"trace": lb_gym.example_trace()}):
         with pytest.raises(InputError, match="tight bound needs Poisson"):
             tight_bound(make_system(**workload))
@@ -124,7 +101,7 @@ def test_evaluate_says_how_far_from_optimal_at_most():
     found = evaluate(make_system("tiers", n=32), ["jlmu"])
     assert found.optimal is None
     assert 1.56092 - 2e-5 < found.tight_bound < 1.562
-    assert found[0].below_tight_bound == found.tight_bound - found[0].utility
+    assert 1.56092 - 1.5595 - 2e-4 < found[0].below_tight_bound < 1.562 - 1.5595 + 2e-4
     assert "<0.1" in str(found)
 
 

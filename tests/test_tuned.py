@@ -1,5 +1,7 @@
 import json
+import pickle
 import tomllib
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -158,8 +160,8 @@ def test_on_a_trace_it_is_measured_on_tasks_that_it_has_not_seen(cli, tmp_path):
 def test_a_sweep_tunes_and_solves_once_and_warm_starts_from_it(tmp_path, monkeypatch, quick):
     calls = []
     for module, name in (
-        ("lb_gym.train._sweeps.cell", "tune"),
-        ("lb_gym.agents._tuned", "tune"),
+        ("lb_gym.train._sweeps.cell", "search"),
+        ("lb_gym.agents._tuned", "Tuned"),
         ("lb_gym.agents._optimal", "solve"),
     ):
         real = getattr(__import__(module, fromlist=[name]), name)
@@ -176,7 +178,7 @@ def test_a_sweep_tunes_and_solves_once_and_warm_starts_from_it(tmp_path, monkeyp
         training=training,
         workers=1,
     )
-    assert sorted(calls) == ["solve", "tune"]
+    assert sorted(calls) == ["search", "solve"]
     gains = np.reshape([row["gain"] for row in found["results"]], (3, 2))
     assert np.ptp(gains, axis=0).max() < 1e-3
     assert "numba" in json.loads(next(tmp_path.glob("cells/*tuned*")).read_text())["versions"]
@@ -198,7 +200,7 @@ def test_the_search_and_its_judge_sample_the_whole_of_a_long_workload(kind, monk
             n=8, trace=lb_gym.Trace(starts, starts + rng.exponential(size=500_000))
         )
     monkeypatch.setattr(search, "_ARRIVALS", 20e6)
-    rule = search.tune(system)
+    rule = search.search(system)
     # Both halves are long enough to be stationary, so the exact values of the two can be averaged.
     shares = (0.5, 0.5) if kind == "piecewise" else (0.4, 0.6)
     gain = 0
@@ -239,3 +241,25 @@ def test_a_holdout_is_kept_from_tuned_whatever_its_options(cli, tmp_path):
         (result,) = cli(*command, "--n", 6, *trace, "tuned:forecast=false")["results"]
         assert result["gain"] == plain["gain"]
         assert "has seen these tasks" not in cli.stderr
+
+
+def test_tune_gives_a_policy_that_prints_saves_pickles_and_plays(tmp_path, quick):
+    policy = lb_gym.tune("hedge")
+    assert str(policy) == "fill capped to 3; then linear"
+    policy.save(tmp_path / "policy.toml")
+    agents = [policy, tmp_path / "policy.toml", pickle.loads(pickle.dumps(policy))]
+    for result in evaluate("hedge", agents, exact=True).results:
+        assert result.utility == pytest.approx(reference.EXACT["hedge", 4]["optimal"], abs=1e-6)
+    assert make(policy, gym.make(ID)).predict([0, 0, 2, 3])[0] == 2
+    with pytest.raises(InputError, match="Pass that system"):
+        evaluate(make_system(n=6), policy)
+
+
+def test_a_holdout_is_the_same_in_tune_and_in_evaluate():
+    system = make_system(trace=lb_gym.example_trace())
+    with warnings.catch_warnings(action="error"):
+        found = evaluate(system, [lb_gym.tune(system, holdout=0.3), "tuned"], holdout=0.3)
+    assert len(found.system.trace) == round(0.3 * 1561)
+    assert found[0].gain == found[1].gain > 0
+    with pytest.warns(UserWarning, match="has seen these tasks"):
+        evaluate(system, lb_gym.tune(system), holdout=0.3)

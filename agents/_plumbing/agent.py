@@ -9,7 +9,7 @@ import numpy as np
 from lb_gym._checks import InputError
 from lb_gym._envs.options import Interface
 from lb_gym._jit import inline, kernel
-from lb_gym._model.system import most_tasks_in_view
+from lb_gym._model.system import dispatchers_of, most_tasks_in_view
 from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.pools import Pools, allocate, arrange
 from lb_gym._simulator.rule import Code, Rule, Task, dispatcher_of
@@ -19,7 +19,17 @@ State: TypeAlias = tuple[Array, ...] | None
 
 
 class Agent:
-    """A policy with the `predict` of Stable-Baselines3. `lb_gym.agents.make` builds one."""
+    """A policy with the `predict` of Stable-Baselines3. `lb_gym.agents.make` builds one.
+
+    Attributes:
+        name: What it was made from.
+
+    Examples:
+        >>> agent = lb_gym.agents.make("jlmu", gym.make("UtilityLB-v0"))
+        >>> action, state = agent.predict([0, 0, 1, 0])
+        >>> int(action)
+        3
+    """
 
     def __init__(self, name: str, interface: Interface) -> None:
         self.name = name
@@ -33,7 +43,7 @@ class Agent:
         deterministic: bool = True,
         dispatcher: Any = None,
     ) -> tuple[Any, State]:
-        """The action for one observation, or the actions for a batch, and the agent's state.
+        """Choose the action for one observation, or the actions for a batch.
 
         Args:
             observation: As the environment gives it.
@@ -43,6 +53,12 @@ class Agent:
             deterministic: Has no effect: a policy that is random by definition stays so, and a
                 network takes its best action.
             dispatcher: `info["dispatcher"]`. SLTA and round-robin need it if there are several.
+
+        Returns:
+            The action or the actions, and the agent's state, which is None if it has none.
+
+        Raises:
+            InputError: If the observation is not one of its environment's.
         """
         size = self._interface.size
         observations = np.asarray(observation, np.float32)
@@ -83,7 +99,7 @@ class RuleAgent(Agent):
         self.seed(seed)
         system = interface.system
         self._highest = 1 if interface.levels else 2 * most_tasks_in_view(system)
-        self._dispatchers = 1 if system.reports is None else system.reports.dispatchers
+        self._dispatchers = dispatchers_of(system)
         self._tables: _Tables | None = None
         self.reset()
 

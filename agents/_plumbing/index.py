@@ -13,12 +13,12 @@ from lb_gym._simulator.rule import Choose, Rule, Task
 from lb_gym._types import Array, Floats
 
 _LEAST_SHARE = 0.01
-"""Of the largest weight, for a class that the optimal assignment leaves empty."""
+"""A class that the optimal assignment leaves empty gets this share of the largest weight."""
 
 
 @inline
 def largest_index(table: Floats, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
-    """For a table whose rows never rise. Ties go to the lower class."""
+    """Take the pool with the largest entry, if no row rises. Ties go to the lower class."""
     choice = least_loaded(pools, 0, 0)
     best = table[0, pools.occupancy[0, choice]]
     index = ONE
@@ -34,7 +34,7 @@ def largest_index(table: Floats, pools: Pools, task: Task, memory: Array, stream
 
 @inline
 def any_largest_index(table: Floats, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
-    """For such a table too. Draws uniformly from all the pools that have the largest entry."""
+    """Draw uniformly from all the pools that have the largest entry, if no row rises."""
     pool = largest_index(table, pools, task, memory, stream)
     best = table[pools.class_of[pool], pools.occupancy[0, pool]]
     tied = 0
@@ -64,7 +64,7 @@ def _reaching(table: Floats, pools: Pools, index: Any, entry: float) -> Any:
 def _largest_of_any_table(
     table: Floats, pools: Pools, task: Task, memory: Array, stream: Array
 ) -> Any:
-    """Looks at one pool from each group of equal class and occupancy."""
+    """Take the pool with the largest entry, looking at each group of equal pools once."""
     choice = pools.order[0, 0]
     best = -np.inf
     place = pools.first[0]
@@ -85,7 +85,7 @@ def flat_rows(table: Floats) -> Array:
 
 
 class IndexRule(Rule):
-    """Subclasses give the table as their `parameters`."""
+    """A rule that takes the pool with the largest entry in the table that `parameters` gives."""
 
     choose = staticmethod(largest_index)
     choose_in_view: Choose | None = staticmethod(any_largest_index)

@@ -16,7 +16,7 @@ from lb_gym._simulator.pools import Pools
 from lb_gym._simulator.rule import Task
 from lb_gym._types import Array
 from lb_gym.agents._plumbing.agent import Agent, State, interface_of_agent
-from lb_gym.agents._plumbing.observing import Sight, SightedRule, look, pool_for
+from lb_gym.agents._plumbing.observing import Observer, ObservingRule, observe, pool_for
 
 FEATURE_ARRAYS = ("source", "slope", "intercept", "centre")
 _MEMO_SIZE = 1 << 20
@@ -110,13 +110,13 @@ class _Net(NamedTuple):
     intercept: Array
     centre: Array
     weights: Array
-    """Layer after layer: the biases, then a row for each input."""
+    """The layers end to end. Each has its biases, and then a row of weights for each input."""
     widths: Array
     relu: bool
 
 
 class _Parameters(NamedTuple):
-    sight: Sight
+    observer: Observer
     net: _Net
     signals: Array
     """float32[2, widest]: the input and the output of a layer."""
@@ -130,8 +130,8 @@ class _Parameters(NamedTuple):
 def _network(
     parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
 ) -> Any:
-    look(parameters.sight, pools, task)
-    observation = parameters.sight.observation
+    observe(parameters.observer, pools, task)
+    observation = parameters.observer.observation
     memo = parameters.memo
     key = np.uint64(1)
     for at in range(len(observation)):
@@ -143,9 +143,9 @@ def _network(
         action = _best_output(parameters.net, observation, parameters.signals)
         entry = (key & ~_ACTION_BITS) | np.uint64(action)
         if not len(memo):
-            return pool_for(parameters.sight, pools, action)
+            return pool_for(parameters.observer, pools, action)
         memo[key & _ACTION_BITS] = entry
-    return pool_for(parameters.sight, pools, np.int64(entry & _ACTION_BITS))
+    return pool_for(parameters.observer, pools, np.int64(entry & _ACTION_BITS))
 
 
 @inline
@@ -188,7 +188,9 @@ def _tanh(x: float) -> float:
     return 4 * t * (1 + t * t) / ((1 + t * t) ** 2 + 4 * t * t)
 
 
-class NetworkRule(SightedRule):
+class NetworkRule(ObservingRule):
+    """A network inside the event loop. It decides each state once, and remembers."""
+
     choose = staticmethod(_network)
 
     def __init__(self, network: Network) -> None:
@@ -211,4 +213,4 @@ class NetworkRule(SightedRule):
 
     def parameters(self, levels: int) -> _Parameters:
         signals = np.zeros((2, self._net.widths.max()), np.float32)
-        return _Parameters(self.sight(), self._net, signals, self._mixers, self._memo)
+        return _Parameters(self.observer(), self._net, signals, self._mixers, self._memo)

@@ -15,7 +15,7 @@ from lb_gym._simulator.rule import Choose, Rule, Task
 from lb_gym._types import Array
 
 
-class Sight(NamedTuple):
+class Observer(NamedTuple):
     """An `Interface`, as a kernel needs it."""
 
     observation: Array
@@ -33,34 +33,34 @@ class Sight(NamedTuple):
 
 
 @inline
-def look(sight: Sight, pools: Pools, task: Task) -> None:
-    observation = sight.observation
-    write_observations(pools, sight.only_row, sight.levels, observation, 0, 0)
-    if sight.load_at >= 0:
-        observation[sight.load_at] = min(sight.rho * task.load, sight.most_load)
-    if sight.stale:
+def observe(observer: Observer, pools: Pools, task: Task) -> None:
+    observation = observer.observation
+    write_observations(pools, observer.only_row, observer.levels, observation, 0, 0)
+    if observer.load_at >= 0:
+        observation[observer.load_at] = min(observer.rho * task.load, observer.most_load)
+    if observer.stale:
         observation[len(observation) - 1] = task.report_age
 
 
 @inline
-def pool_for(sight: Sight, pools: Pools, action: Any) -> Any:
-    if not 0 <= action < sight.choices:
-        sight.fault[0] = 1
-        sight.fault[1] = action
+def pool_for(observer: Observer, pools: Pools, action: Any) -> Any:
+    if not 0 <= action < observer.choices:
+        observer.fault[0] = 1
+        observer.fault[1] = action
         return np.uint32(0)
-    return least_loaded(pools, 0, np.uint32(action)) if sight.by_class else np.uint32(action)
+    return least_loaded(pools, 0, np.uint32(action)) if observer.by_class else np.uint32(action)
 
 
-class SightedRule(Rule):
+class ObservingRule(Rule):
     def __init__(self, interface: Interface) -> None:
         super().__init__(interface.system)
         self.interface = interface
         self.anonymous = interface.action == "class"
         self.least_levels = interface.levels + 1
 
-    def sight(self) -> Sight:
+    def observer(self) -> Observer:
         interface = self.interface
-        return Sight(
+        return Observer(
             np.zeros(interface.size, np.float32),
             np.zeros(1, np.uint32),
             interface.levels,
@@ -74,7 +74,7 @@ class SightedRule(Rule):
         )
 
 
-class CompiledFunction(SightedRule):
+class CompiledFunction(ObservingRule):
     """A user's function that numba compiles."""
 
     cached = False
@@ -93,10 +93,10 @@ class CompiledFunction(SightedRule):
             raise InputError(f"It must take one observation and return an integer: {signature}.")
         self.choose = _calling(function)
 
-    def parameters(self, levels: int) -> Sight:
-        return self.sight()
+    def parameters(self, levels: int) -> Observer:
+        return self.observer()
 
-    def verify(self, parameters: Sight) -> None:
+    def verify(self, parameters: Observer) -> None:
         if parameters.fault[0]:
             raise self.interface.bad_action(int(parameters.fault[1]))
 
@@ -104,8 +104,8 @@ class CompiledFunction(SightedRule):
 @functools.cache
 def _calling(function: Callable[[Array], int]) -> Choose:
     @inline
-    def choose(sight: Sight, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
-        look(sight, pools, task)
-        return pool_for(sight, pools, np.int64(function(sight.observation)))
+    def choose(observer: Observer, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+        observe(observer, pools, task)
+        return pool_for(observer, pools, np.int64(function(observer.observation)))
 
     return choose

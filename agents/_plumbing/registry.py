@@ -7,7 +7,7 @@ import operator
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -23,6 +23,7 @@ from lb_gym.agents._plumbing.names import NAMES, RULES
 from lb_gym.agents._plumbing.network import Network
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.agents._pretrained import pretrained_run
+from lb_gym.agents._tuned import TunedPolicy, rule_for
 from lb_gym.agents._tuning.policy_file import read_policy
 
 _POWER_OF = re.compile(r"power-of-(\d+)")
@@ -33,10 +34,22 @@ def make(agent: Any, env: Any, *, seed: int | None = None, **options: Any) -> Ag
     """Build an agent for an environment.
 
     Args:
-        agent: One of `NAMES`, a run's folder, a tuned policy's file, or an index table.
+        agent: One of `NAMES`, a run's folder, a tuned policy or its file, or an index table.
         env: UtilityLB-v0, wrapped or not, single or vector.
         seed: For the agent's own random choices.
-        options: `beta` and `r` for SLTA, `ties` for JLMU, `d` for power-of-d.
+        **options: `beta` and `r` for SLTA, `ties` for JLMU, `d` for power-of-d.
+
+    Returns:
+        An agent whose `predict` takes that environment's observations.
+
+    Raises:
+        InputError: If the agent is unknown, or needs other actions or observations.
+
+    Examples:
+        >>> env = gym.make("UtilityLB-v0", scenario="tiers")
+        >>> agent = lb_gym.agents.make("slta", env, seed=0, beta=0.5)
+        >>> agent.predict(env.reset(seed=0)[0])[0] in env.action_space
+        True
     """
     interface = interface_of(env)
     if interface is None:
@@ -62,6 +75,8 @@ def build(agent: Any, system: System, options: dict[str, Any]) -> Rule | Network
     check_keywords(f"The agent {name!r}", options, accepted)
     if name in RULES:
         return _rule_class(name)(system, **options)
+    if isinstance(agent, TunedPolicy):
+        return rule_for(agent, system)
     if name == "pretrained":
         return pretrained_run(system).agent(name, system)
     if isinstance(agent, str | os.PathLike):
@@ -80,7 +95,7 @@ def build(agent: Any, system: System, options: dict[str, Any]) -> Rule | Network
 
 
 def _name_and_options(agent: object) -> tuple[str, dict[str, Any]]:
-    """Of a built-in agent, such as `slta:beta=0.1`. For any other, the name is empty."""
+    """Split a name such as `slta:beta=0.1`. For any other kind of agent, the name is empty."""
     if not is_name(agent):
         return "", {}
     options = parse("agent", agent)
@@ -90,9 +105,9 @@ def _name_and_options(agent: object) -> tuple[str, dict[str, Any]]:
     return name, options
 
 
-def _rule_class(name: str) -> type[Rule]:
+def _rule_class(name: str) -> Callable[..., Rule]:
     module = importlib.import_module(f"lb_gym.agents._{name.replace('-', '_')}")
-    rule: type[Rule] = getattr(module, name.title().replace("-", ""))
+    rule: Callable[..., Rule] = getattr(module, name.title().replace("-", ""))
     return rule
 
 
@@ -123,6 +138,8 @@ def check_name(agent: str | os.PathLike[str], others: tuple[str, ...] = ()) -> N
 def label(agent: Any) -> str:
     if isinstance(agent, str | os.PathLike):
         return str(agent)
+    if isinstance(agent, TunedPolicy):
+        return "tuned"
     if hasattr(agent, "predict"):
         return str(getattr(agent, "name", type(agent).__name__))
     if isinstance(agent, Sequence) or (hasattr(agent, "__array__") and not callable(agent)):
@@ -131,7 +148,7 @@ def label(agent: Any) -> str:
 
 
 def load(source: str, name: str) -> Any:
-    """The object of that name; for a class, an instance."""
+    """Run a user's code, and give the object of that name, or an instance if it is a class."""
     try:
         module = _run_file(Path(source)) if source.endswith(".py") else _import(source)
         if not hasattr(module, name.partition(".")[0]):
@@ -164,7 +181,7 @@ def _import(name: str) -> ModuleType:
 
 
 def _run_file(path: Path) -> ModuleType:
-    """Under a name of its own, so that it replaces no module; its neighbours can be imported."""
+    """Run a user's file under a name that replaces no module. It may import its neighbours."""
     spec = importlib.util.spec_from_file_location(f"_lb_gym_policy_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise InputError(f"There is no file {path}.")

@@ -27,10 +27,10 @@ class SavedRun:
     folder: Path
     manifest: dict[str, Any]
     interface: Interface
-    """With the system that the run was trained on, less any trace."""
+    """The run's interface, whose system is the one it was trained on, less any trace."""
 
     def weights(self) -> dict[str, Array]:
-        """They say what the network observes, which the manifest must agree with."""
+        """Read the weights, and check that they observe what the manifest says."""
         weights = read_arrays(self.folder / WEIGHTS)
         expected = feature_arrays(self.interface)
         for part in ("source", "intercept"):

@@ -17,21 +17,23 @@ from lb_gym._types import Array, Floats
 from lb_gym.agents._plumbing.index import any_largest_index, flat_rows
 
 NO_LIMIT = 2**62
+_MOST_LISTED_GREEDY_STEPS = 6
 _PARTS = (1, 2, 4, 8)
 
 
 class Step(NamedTuple):
     pool_class: int
     tasks: int
-    """It is done once the class would hold this many, if no pool had more than one above the
-    emptiest."""
+    """The step is done once the class would hold this many tasks, counting no pool as more than one
+    above the emptiest.
+    """
 
 
 Order: TypeAlias = tuple[Step, ...]
 
 
-def normal(steps: Iterable[Step]) -> Order:
-    """Without the steps that an earlier one covers, or that come after one without limit."""
+def without_covered_steps(steps: Iterable[Step]) -> Order:
+    """Drop the steps that an earlier one covers, or that come after one without limit."""
     order: list[Step] = []
     reached: dict[int, int] = {}
     for step in steps:
@@ -44,7 +46,7 @@ def normal(steps: Iterable[Step]) -> Order:
 
 
 def order_of(system: System, table: Floats, tasks: float) -> Order:
-    """Of an index table, far enough to hold `tasks`. A row that never falls has no limit."""
+    """The order of an index table, far enough to hold `tasks`. A flat row has no limit."""
     flat = flat_rows(table)
     steps = []
     for place in np.argsort(-table, axis=None, kind="stable").tolist():
@@ -64,7 +66,7 @@ def greedy_steps(system: System, count: int) -> Order:
 
 
 def shortened(system: System, order: Order) -> tuple[int, Order]:
-    """The same policy: how many of JLMU's slots come first, if many do, and the other steps.
+    """A short form of an order: how many of JLMU's slots come first, and the other steps.
 
     Steps of one class in a row are joined, and a tail that JLMU would follow too is left out.
     """
@@ -82,7 +84,8 @@ def shortened(system: System, order: Order) -> tuple[int, Order]:
         ours == greedy for ours, greedy in zip(steps, greedy_steps(system, len(steps)), strict=True)
     ]
     greedy = [*same, False].index(False)
-    greedy *= greedy > 6
+    if greedy <= _MOST_LISTED_GREEDY_STEPS:
+        greedy = 0
     steps = steps[greedy:]
     following = [step.pool_class for step in steps[1:]] + [-1]
     return greedy, tuple(
@@ -109,11 +112,15 @@ def level_and_pools(system: System, step: Step) -> tuple[int, int]:
 
 class _Parameters(NamedTuple):
     first_step: Array
-    """At `[class, x]`, the first that may be open when the emptiest pool has x tasks."""
+    """At `[class, x]`, the first step that may be open when the emptiest pool has x tasks."""
     tasks: Array
-    """The steps, class by class, each class's followed by one without limit."""
+    """The step is done once the class would hold this many tasks, counting no pool as more than one
+    above the emptiest.
+    """
     priority: Floats
-    """Above every worth; or -inf for those last steps, which leave it to the worth."""
+    """Each step's priority, above every worth. A class's closing step has -inf, so its worth
+    counts.
+    """
     worth: Floats
 
 
@@ -148,7 +155,7 @@ class Ranked(Rule):
 
     def __init__(self, system: System, steps: Iterable[Step]) -> None:
         super().__init__(system)
-        self.order = normal(steps)
+        self.order = without_covered_steps(steps)
         self.choose_in_view = None if self.order else _greedy_in_view
 
     def parameters(self, levels: int) -> _Parameters:
@@ -215,7 +222,7 @@ def nearby_orders(system: System, order: Order, filled: Floats) -> Iterator[tupl
             passed = sorted(order[early : late + 1], key=lambda step: step.pool_class == index)
             changed["behind"] = (*order[:early], Step(index, rest), *passed, *order[late + 1 :])
         for way, candidate in changed.items():
-            if (candidate := normal(candidate)) not in seen:
+            if (candidate := without_covered_steps(candidate)) not in seen:
                 seen.add(candidate)
                 yield (order[early], steps[late], part, way), candidate
 
@@ -225,6 +232,6 @@ def _next_level(system: System, index: int, tasks: int) -> int:
 
 
 def _share(system: System, step: Step, floor: int, part: int) -> int:
-    """That part of a step's slots; of one without limit, of its next level."""
+    """How many slots make that part of a step. A step without limit counts as one level."""
     tasks = _next_level(system, step.pool_class, floor) if step.tasks == NO_LIMIT else step.tasks
     return max((tasks - floor) // part, 1)

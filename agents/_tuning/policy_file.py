@@ -77,21 +77,27 @@ def as_toml(rule: Ranked | Forecast) -> str:
 
 def read_policy(path: Path, system: System) -> Ranked | Forecast:
     with located(path):
-        given = read_toml(path)
-        one_of("format", given.get("format", FORMAT), [FORMAT])
-        if not {"order", "forecast"} & set(given):
-            raise InputError("This is no policy: it needs an order, or a [forecast] section.")
-        check_version("The policy", given.get("format_version", 1), FORMAT_VERSION)
-        check_keys("policy", given, (), ("format_version", *_KEYS))
-        tuned_for = given.get("tuned_for", str(system))
-        if given.get("pools", list(system.pools)) != list(system.pools):
-            raise InputError(
-                f"It is for pools = {given['pools']} ({tuned_for}), but this system ({system}) has "
-                f"{list(system.pools)}. Pass that system, or tune again."
-            )
-        rule = _forecast(given, system) if "forecast" in given else _ranked(given, system)
+        return policy_from(read_toml(path), system, str(path))
+
+
+def policy_from(
+    given: dict[str, Any], system: System, name: str = "The policy"
+) -> Ranked | Forecast:
+    """The rule that the contents of a policy file describe."""
+    one_of("format", given.get("format", FORMAT), [FORMAT])
+    if not {"order", "forecast"} & set(given):
+        raise InputError("This is no policy: it needs an order, or a [forecast] section.")
+    check_version("The policy", given.get("format_version", 1), FORMAT_VERSION)
+    check_keys("policy", given, (), ("format_version", *_KEYS))
+    tuned_for = given.get("tuned_for", str(system))
+    if given.get("pools", list(system.pools)) != list(system.pools):
+        raise InputError(
+            f"It is for pools = {given['pools']} ({tuned_for}), but this system ({system}) has "
+            f"{list(system.pools)}. Pass that system, or tune again."
+        )
+    rule = _forecast(given, system) if "forecast" in given else _ranked(given, system)
     if tuned_for != str(system) and system.trace is None:
-        warnings.warn(f"{path} was tuned for {tuned_for}; not for {system}.", stacklevel=2)
+        warnings.warn(f"{name} was tuned for {tuned_for}; not for {system}.", stacklevel=2)
     return rule
 
 

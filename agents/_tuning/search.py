@@ -45,7 +45,8 @@ class Course:
         self.rate = arrival_rate(system)
         self.checks = list(_CHECKS)
         self.samples = 0
-        """How many make a stretch, each from `cuts[0]` to `cuts[1]` of a path of its own."""
+        """The samples in a stretch, or zero. Each runs from `cuts[0]` to `cuts[1]` of its own path.
+        """
         trace = system.trace
         cycle = cycle_of(system)
         length = max(_ARRIVALS_IN_A_STRETCH / self.rate, 3 / system.mu)
@@ -64,7 +65,7 @@ class Course:
             )
 
     def arrivals(self, stretches: int) -> float:
-        """About how many it takes to play that many stretches."""
+        """About how many arrivals it takes to play that many stretches."""
         time = stretches * self.samples * self.cuts[1] if self.samples else self.cuts[stretches]
         return float(self.rate * time)
 
@@ -117,7 +118,7 @@ class Runner:
         return float(run.simulator.state.totals[1, 0] / self._course.system.n)
 
     def beats(self, other: "Runner", checks: list[int], margin: float = 1.2) -> bool:
-        """Whether it gains more than `margin` standard errors."""
+        """Whether it gains more than `margin` standard errors over the other runner."""
         for stretches in checks:
             gains = other.regrets(stretches) - self.regrets(stretches)
             if stretches < 2 or np.abs(gains).max() <= 1e-9 * other.regrets(stretches).max():
@@ -138,8 +139,16 @@ Neighbours: TypeAlias = Callable[[Runner], Iterator[tuple[Hashable, Any]]]
 """Gives the changes to a runner's rule, the likeliest first: a name, and a maker of the rule."""
 
 
-def tune(system: System, forecast: bool = True) -> Ranked | Forecast:
+def search(system: System, forecast: bool = True) -> Ranked | Forecast:
     """The best rule found, if it beats JLMU on tasks that the search never saw; otherwise JLMU."""
+    if not isinstance(forecast, bool):
+        raise InputError(f"forecast must be true or false, not {forecast!r}.")
+    rule = _best_rule(system, forecast)
+    rule.tuned_on = system
+    return rule
+
+
+def _best_rule(system: System, forecast: bool) -> Ranked | Forecast:
     greedy = Ranked(system, ())
     allowed = _ARRIVALS / (1 if system.memoryless else 2) / (1 if system.reports is None else 1.5)
     spent = 0.0
@@ -268,3 +277,11 @@ def _other_forecasts(runner: Runner) -> Iterator[tuple[Hashable, Any]]:
             for name, change in changes.items():
                 if isinstance(name, int) or min(change.values()) >= 0:
                     yield (name, sign * size), partial(Forecast, rule.system, **options | change)
+
+
+def spread_over_time(system: System, rule: Rule) -> Floats:
+    """The gain over JLMU in each stretch of a trace, scaled so that their mean is the gain."""
+    course = Course(system, "reporting", lambda arrivals: None)
+    stretches = course.checks[-1]
+    greedy, tuned = (Runner(course, each).regrets(stretches) for each in (Ranked(system, ()), rule))
+    return np.asarray((greedy - tuned) * stretches / course.cuts[-1])

@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from lb_gym._envs.options import Options
-from lb_gym._jit import always_alike, unchecked
+from lb_gym._jit import unchecked, with_fixed_types
 from lb_gym._simulator.simulator import Simulator
 from lb_gym._simulator.stepping import Mode, Setup, first_observer, stepper
 from lb_gym._types import Array, Floats
@@ -81,7 +81,7 @@ class Batch:
         self.abandon()
         self.simulator.reset(keys, start or self._start)
         observations = np.empty(self._size, _SINGLE)
-        self._observer = self._observer or always_alike(first_observer(self.stale))
+        self._observer = self._observer or with_fixed_types(first_observer(self.stale))
         self._observer(self.simulator.state, self._setup, observations, outcome)
         self._begin_block()
         if self._shows_load:

@@ -25,8 +25,11 @@ from lb_gym._types import Array
 
 
 class Core:
+    """The state and the attributes that the single and the vector environment share."""
+
     _np_random: np.random.Generator | None
     _np_random_seed: int | None
+    _spec: EnvSpec | None = None
 
     def _configure(self, options: Options, envs: int, threads: int = 1) -> None:
         self._options = options
@@ -38,15 +41,17 @@ class Core:
 
     @property
     def system(self) -> System:
+        """The pools and their workload."""
         return self._interface.system
 
     @property
     def max_episode_steps(self) -> int:
+        """The steps after which an episode is truncated."""
         return self._episode_steps
 
     @property
     def np_random(self) -> np.random.Generator:
-        """Assigning one in mid-episode draws a new future from the present state."""
+        """The generator. Assigning one in mid-episode draws a new future from the present state."""
         if self._np_random is None:
             self._np_random, self._np_random_seed = seeding.np_random()
         return self._np_random
@@ -83,7 +88,7 @@ def options_of(env: Any) -> Options | None:
 
 
 def copy_options(env: Any) -> list[Options]:
-    """Those of each copy in a vector environment of any library."""
+    """The options of each copy in a vector environment of any library."""
     return list(env.get_attr("_options"))
 
 

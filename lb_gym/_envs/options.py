@@ -6,26 +6,62 @@ import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.vector import AutoresetMode
 
 from lb_gym._checks import InputError, check_keywords, one_of, unknown, whole
 from lb_gym._model.ranking import Ranking
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System, class_shares, most_tasks_in_view, require_memoryless
+from lb_gym._model.trace import Trace
+from lb_gym._model.trace_loading import Tabular
 from lb_gym._releases import OfThisVersion
+from lb_gym._specs import Spec
 from lb_gym._tasks import TASKS
 from lb_gym._types import Array
 
 _INT64 = np.dtype(np.int64)
 STARTS = ("equilibrium", "empty")
 RENDER_MODES = ["ansi", "rgb_array", "human"]
-SYSTEM_ARGUMENTS = ("n", "rho", "service", "arrivals", "trace", "reports")
-_INTERFACE = ("action", "observation", "levels", "observe_load")
-_EPISODE = ("reward", "start", "max_episode_steps", "render_mode")
-ARGUMENTS = ("scenario", *SYSTEM_ARGUMENTS, *_INTERFACE, *_EPISODE)
+
+
+class _OfTheSystem(TypedDict, total=False):
+    n: int | None
+    rho: float | None
+    service: Spec | None
+    arrivals: Spec | None
+    trace: Tabular | Trace | None
+    reports: Spec | None
+
+
+class _OfTheInterface(TypedDict, total=False):
+    action: Literal["pool", "class"]
+    observation: Literal["pools", "histogram"]
+    levels: int | None
+    observe_load: bool
+
+
+class _OfTheEpisode(TypedDict, total=False):
+    reward: Literal["utility", "regret", "expected"]
+    start: Literal["equilibrium", "empty"]
+    max_episode_steps: int | None
+    render_mode: Literal["ansi", "rgb_array", "human"] | None
+
+
+class Arguments(_OfTheSystem, _OfTheInterface, _OfTheEpisode):
+    """The keywords of an environment, for editors to show and check."""
+
+
+class VectorArguments(Arguments, total=False):
+    threads: int | None
+    autoreset_mode: AutoresetMode | str
+
+
+SYSTEM_ARGUMENTS = tuple(_OfTheSystem.__annotations__)
+ARGUMENTS = ("scenario", *Arguments.__annotations__)
 
 
 @dataclass(frozen=True)
@@ -74,7 +110,7 @@ class Interface(OfThisVersion):
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that give an environment this interface."""
-        return {name: getattr(self, name) for name in _INTERFACE}
+        return {name: getattr(self, name) for name in _OfTheInterface.__annotations__}
 
     def bad_action(self, action: object) -> InputError:
         fault = "out of range" if isinstance(action, numbers.Integral) else "not a single integer"
@@ -138,19 +174,19 @@ def usual_episode_steps(system: System) -> int:
     return math.ceil(100 * (system.n * system.rho + 1))
 
 
-def read_options(scenario: Scenario, arguments: dict[str, Any], call: str = "") -> Options:
+def read_options(scenario: Scenario, arguments: Mapping[str, Any], call: str = "") -> Options:
     """Check an environment's arguments. `call` makes the task whose id is put in its `{!r}`."""
     if isinstance(scenario, Mapping) and "classes" not in scenario:  # as RLlib passes arguments
-        arguments = {**scenario, **arguments}
-        scenario = arguments.pop("scenario", "hedge")
+        arguments = {"scenario": "hedge", **scenario, **arguments}
+        scenario = arguments["scenario"]
     check_keywords("The environment", arguments, ARGUMENTS)
     warn_if_not_the_task(scenario, arguments, call)
 
-    def among(names: tuple[str, ...]) -> dict[str, Any]:
-        return {name: arguments[name] for name in names if arguments.get(name) is not None}
+    def among(group: type) -> dict[str, Any]:
+        return {k: arguments[k] for k in group.__annotations__ if arguments.get(k) is not None}
 
-    system = make_system(scenario, **among(SYSTEM_ARGUMENTS))
-    return Options(Interface(system, **among(_INTERFACE)), **among(_EPISODE))
+    system = make_system(scenario, **among(_OfTheSystem))
+    return Options(Interface(system, **among(_OfTheInterface)), **among(_OfTheEpisode))
 
 
 def interface_of_task(task: str) -> Interface:

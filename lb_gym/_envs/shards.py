@@ -13,25 +13,27 @@ import numpy as np
 
 from lb_gym._envs.batch import Batch, reset_needed
 from lb_gym._envs.options import Options
-from lb_gym._jit import always_alike, kernel
+from lb_gym._jit import kernel, with_fixed_types
 from lb_gym._simulator.machine import give_way, read_shared
 from lb_gym._simulator.simulator import check_size
 from lb_gym._types import Array, Floats
 
 ENVS_FOR_A_THREAD = 4096
-"""With fewer, waking a thread takes about as long as it saves."""
+"""A thread gets at least this many. With fewer, waking it takes about as long as it saves."""
 _GIVEN = 0
 _DONE = 8
 _NEVER = 16
-"""Places of the counters, each on a cache line of its own."""
+"""These three are the places of the counters, each on a cache line of its own."""
 _READS_IN_A_ROW = 4096
 _PATIENCE = 3_000_000
 _HEAD_START = 12_000
-"""All in reads of a counter. The last lets the worker get through Python with the GIL free."""
+"""These three count reads of a counter. The last is how long the caller stays without the GIL after
+giving a job, so that the worker can get through Python.
+"""
 
 
 class Shards:
-    """What `Batch` offers. Environments share nothing, so trajectories are the same."""
+    """Stands in for a `Batch`. Environments share nothing, so their trajectories are the same."""
 
     def __init__(self, options: Options, envs: int, threads: int) -> None:
         check_size(options.interface.system, envs, options.interface.levels)
@@ -117,7 +119,12 @@ class Shards:
 
 
 class Worker:
-    """Its thread ends when it is dropped. A forked child must make workers of its own."""
+    """A thread that takes one short job at a time, and ends when this object is dropped.
+
+    Waking a thread that sleeps can take as long as a whole step, above all in a virtual machine. So
+    each side first watches a counter for a millisecond or so, without the GIL, and only then
+    sleeps. A forked child must make workers of its own.
+    """
 
     def __init__(self) -> None:
         self.process = os.getpid()
@@ -157,7 +164,7 @@ def _serve(jobs: queue.SimpleQueue[Any], results: queue.SimpleQueue[Any], counte
         _tell_and_watch(counters, _DONE, done, _GIVEN, done + 1, _PATIENCE)
 
 
-@always_alike
+@with_fixed_types
 @kernel
 def _tell_and_watch(
     counters: Array, ours: int, value: int, theirs: int, awaited: int, reads: int

@@ -2,14 +2,14 @@
 
 import dataclasses
 import inspect
-from typing import Any
+from typing import Any, Unpack
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from lb_gym._envs.core import Core, calls_our_class, limit_given_to_make, plain_arguments
-from lb_gym._envs.options import RENDER_MODES, integer_actions, read_options, start_of
+from lb_gym._envs.options import RENDER_MODES, Arguments, integer_actions, read_options, start_of
 from lb_gym._model.scenarios import Scenario
 from lb_gym._types import Array
 
@@ -53,16 +53,25 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     An episode is truncated after `max_episode_steps`, by default 100 (n rho + 1) or the whole of
     a trace. It never terminates.
 
-    ## Arguments
-    Those above, with the first value of each as its default; `render_mode`; and `scenario`,
-    `n`, `rho`, `service`, `arrivals`, `trace` and `reports`, as for `make_system`.
+    Args:
+        scenario: The system, as `make_system` takes it.
+        **arguments: Those above, with the first value of each as its default; `render_mode`; and
+            `n`, `rho`, `service`, `arrivals`, `trace` and `reports`, as for `make_system`.
+
+    Raises:
+        InputError: If an argument is unknown or invalid.
+
+    Examples:
+        >>> env = gym.make("UtilityLB-v0", scenario="hedge", start="empty")
+        >>> observation, info = env.reset(seed=0)
+        >>> observation.tolist()
+        [0.0, 0.0, 0.0, 0.0]
+        >>> observation, reward, terminated, truncated, info = env.step(2)
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012
 
-    _spec: EnvSpec | None = None
-
-    def __init__(self, scenario: Scenario = "hedge", **arguments: Any) -> None:
+    def __init__(self, scenario: Scenario = "hedge", **arguments: Unpack[Arguments]) -> None:
         self._configure(read_options(scenario, arguments, "gym.make({!r})"), 1)
         self._scalars = _Scalars()
         self.action_space = self._interface.action_space()
@@ -70,6 +79,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
 
     @property
     def spec(self) -> EnvSpec | None:
+        """How the environment was made, as JSON data, with the limit on steps that is in force."""
         return self._spec
 
     @spec.setter
@@ -108,6 +118,18 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode, at the arrival of a task.
+
+        Args:
+            seed: Fixes the tasks of this episode and the later ones.
+            options: `{"start": "empty"}` or `"equilibrium"`, for this episode alone.
+
+        Returns:
+            The observation, and an `info` with the keys of `step`.
+
+        Raises:
+            InputError: If the start is unknown.
+        """
         start = start_of(options)
         batch = self._batch
         batch.abandon()
@@ -123,6 +145,19 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         return observation, info
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Dispatch the waiting task, and run up to the next arrival.
+
+        Args:
+            action: The number of a pool, or with `action="class"` of a class.
+
+        Returns:
+            The observation, the reward, False, whether the episode is truncated, and an `info` with
+            `dt`, `utility`, `regret`, and under reports `dispatcher`.
+
+        Raises:
+            InputError: If the action is out of range. Nothing has changed then.
+            ResetNeeded: Before the first reset, or after an interrupted step.
+        """
         batch = self._batch
         scalars = self._scalars
         try:
@@ -139,11 +174,20 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         return observation, reward, False, batch.steps >= self._episode_steps, info
 
     def render(self) -> Any:
+        """Show the pools against the best placement of their tasks.
+
+        Returns:
+            Text in the mode "ansi", an image in "rgb_array", and otherwise None.
+
+        Raises:
+            ResetNeeded: Before the first reset, or after an interrupted step.
+        """
         return self._viewer.render(
             self.render_mode, self.occupancy, self.time, self.metadata["render_fps"]
         )
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         self._viewer.close()
 
     def _sole_entry(self, action: Any) -> int:

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
@@ -13,7 +13,14 @@ from gymnasium.vector.utils import batch_space
 
 from lb_gym._checks import InputError, UnexpectedKeywordError, one_of, whole
 from lb_gym._envs.core import Core, calls_our_class, plain_arguments
-from lb_gym._envs.options import ARGUMENTS, RENDER_MODES, integer_actions, read_options, start_of
+from lb_gym._envs.options import (
+    ARGUMENTS,
+    RENDER_MODES,
+    VectorArguments,
+    integer_actions,
+    read_options,
+    start_of,
+)
 from lb_gym._envs.shards import ENVS_FOR_A_THREAD
 from lb_gym._jit import cores
 from lb_gym._model.scenarios import Scenario
@@ -32,8 +39,20 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
     After `reset(seed=s)`, copy i follows a single environment with seed s + i. All copies are
     truncated together, and the step after that resets them.
 
-    `threads` step a part each, with the same results. By default there is one for each 4,096
-    environments, up to the number of cores.
+    Args:
+        num_envs: The number of copies.
+        scenario: The system, as `make_system` takes it.
+        **arguments: Those of `UtilityLBEnv`, and `threads`, which step a part each with the same
+            results. By default there is one for each 4,096 copies, up to the number of cores.
+
+    Raises:
+        InputError: If an argument is unknown or invalid, or the batch is too large.
+
+    Examples:
+        >>> envs = gym.make_vec("UtilityLB-v0", num_envs=256)
+        >>> observations, infos = envs.reset(seed=0)
+        >>> envs.step(envs.action_space.sample())[0].shape
+        (256, 4)
     """
 
     metadata = {  # noqa: RUF012
@@ -43,9 +62,10 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
     }
 
     autoreset_mode = AutoresetMode.NEXT_STEP
-    _spec: EnvSpec | None = None
 
-    def __init__(self, num_envs: int = 1, scenario: Scenario = "hedge", **arguments: Any) -> None:
+    def __init__(
+        self, num_envs: int = 1, scenario: Scenario = "hedge", **arguments: Unpack[VectorArguments]
+    ) -> None:
         self.num_envs = whole("num_envs", num_envs, most=MAX_ENVS)
         threads = arguments.pop("threads", None)
         if threads is None:
@@ -69,6 +89,7 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
 
     @property
     def spec(self) -> EnvSpec | None:
+        """How the environments were made, as JSON data."""
         return self._spec
 
     @spec.setter
@@ -95,6 +116,18 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode in every copy.
+
+        Args:
+            seed: The first copy's seed, or a seed or None for each.
+            options: As for `UtilityLBEnv.reset`.
+
+        Returns:
+            The observations, a row for each copy, and the infos as a dict of arrays.
+
+        Raises:
+            InputError: If the seeds are too few or too many, or only some copies are to reset.
+        """
         if options and not np.all(options.get("reset_mask", True)):
             raise InputError(
                 'These environments reset together. For reset_mask, use vectorization_mode="sync".'
@@ -114,6 +147,18 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         return observations, info
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Dispatch one task in every copy; or after a truncation, reset them all.
+
+        Args:
+            actions: An integer for each copy.
+
+        Returns:
+            The observations, rewards, terminations and truncations as arrays, and the infos.
+
+        Raises:
+            InputError: If an action is out of range. Nothing has changed then.
+            ResetNeeded: Before the first reset, or after an interrupted step.
+        """
         batch = self._batch
         envs = self.num_envs
         if batch.steps >= self._episode_steps:
@@ -123,7 +168,18 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         return self._transition(batch.step(integer_actions(actions, envs), outcome), outcome)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """The attribute as each copy would have it, if it were an environment by itself."""
+        """Read an attribute as each copy would have it, if it were an environment by itself.
+
+        Args:
+            name: The attribute.
+
+        Returns:
+            A value for each copy.
+
+        Raises:
+            AttributeError: If there is no such attribute.
+            InputError: If it is a method, which acts on all copies at once.
+        """
         if name in self._users_attributes:
             return tuple(self._users_attributes[name])
         if name in ("occupancy", "time"):
@@ -135,7 +191,15 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         return (value,) * self.num_envs
 
     def set_attr(self, name: str, values: Any) -> None:
-        """Keep a value of your own for each copy, or set the `render_mode` that all share."""
+        """Keep a value of your own for each copy, or set the `render_mode` that all share.
+
+        Args:
+            name: The attribute.
+            values: One value for all, or a list with one for each copy.
+
+        Raises:
+            InputError: If the attribute is fixed when the environment is made.
+        """
         if name not in SHARED and (name in (*ARGUMENTS, "threads") or name in dir(self)):
             raise InputError(f"{name} is fixed when the environment is made. Make another one.")
         values = list(values) if isinstance(values, list | tuple) else [values] * self.num_envs
@@ -151,13 +215,32 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         setattr(self, name, values[0])
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """For each copy, the attribute, or the result of `render` or `get_wrapper_attr`."""
+        """Call `render` or `get_wrapper_attr` for each copy, or read an attribute.
+
+        Args:
+            name: One of those two, or an attribute.
+            *args: The arguments of `get_wrapper_attr`.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            A result for each copy.
+
+        Raises:
+            InputError: For any other method.
+        """
         if name == "render":
             return self.render() or (None,) * self.num_envs
         return self.get_attr(*args, **kwargs) if name == "get_wrapper_attr" else self.get_attr(name)
 
     def render(self) -> Any:
-        """A frame for each environment; in `human` mode, a window on the first."""
+        """Show the pools of every copy, or in the mode "human" of the first.
+
+        Returns:
+            A text or an image for each copy, or None.
+
+        Raises:
+            ResetNeeded: Before the first reset, or after an interrupted step.
+        """
         shown = range(1 if self.render_mode == "human" else self.num_envs)
         occupancy = self.occupancy
         time = self.time
@@ -168,12 +251,17 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         return None if frames[0] is None else frames
 
     def close_extras(self, **kwargs: Any) -> None:
+        """Close the window, if there is one. `close` calls this.
+
+        Args:
+            **kwargs: Ignored.
+        """
         self._viewer.close()
 
     def _transition(
         self, observations: Array, outcome: Array
     ) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        """What `step` returns. The flags and Gymnasium's masks are rows of one fresh array."""
+        """Build the result of `step`. Its flags and Gymnasium's masks are rows of one new array."""
         if self.render_mode == "human":
             self.render()
         batch = self._batch
@@ -198,7 +286,10 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
 
 
 class Keys:
-    """Copy i gets what a single environment would draw from its own generator."""
+    """The keys that fix the episodes, drawn many episodes ahead.
+
+    Copy i gets what a single environment would draw from its own generator.
+    """
 
     def __init__(self, envs: int) -> None:
         self._envs = envs

@@ -21,7 +21,7 @@ class _Scene(NamedTuple):
     actual: list[Array]
     """For each class, the occupancies from the fullest pool down."""
     optimal: list[Array]
-    """The same for the best placement of as many tasks."""
+    """For each class, the occupancies in the best placement of as many tasks."""
 
 
 class Viewer:

@@ -31,7 +31,7 @@ class Copier:
         self._raw_space = stack.options.interface.observation_space()
         self._spaces_are_true = True
         self.generators = 0
-        """How many the copies hold."""
+        """The number of generators that have been seeded."""
 
     def rewrapped(self, chain: list[Any], base: Any) -> Any:
         """Copies of the chain's wrappers around another base, with their statistics frozen."""

@@ -74,7 +74,7 @@ def make_plan(
 
 
 def warn_of_a_lingering_start(system: System, plan: Plan) -> None:
-    """The first tasks sit in the best slots, which flatters every policy until they have left."""
+    """Warn if the first tasks still count. They sit in the best slots, which flatters all."""
     if system.trace is None:
         remaining = system.service.remaining(np.random.default_rng(0), 50_000) / system.mu
         share = np.clip(remaining - plan.warmup, 0, plan.horizon).mean() / plan.horizon
@@ -87,7 +87,7 @@ def warn_of_a_lingering_start(system: System, plan: Plan) -> None:
 
 
 def warn_of_a_partial_cycle(system: System, plan: Plan) -> None:
-    """Every replication begins with the cycle, so a short one never meets the rest of it."""
+    """Warn if replications, which all begin with the load's cycle, never meet the rest of it."""
     arrivals = system.arrivals
     if arrivals.is_fixed and plan.end < arrivals.cycle:
         warnings.warn(

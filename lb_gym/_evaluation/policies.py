@@ -27,7 +27,6 @@ from lb_gym.agents._plumbing.network import Network, NetworkRule
 from lb_gym.agents._plumbing.observing import CompiledFunction
 from lb_gym.agents._plumbing.registry import CODE, build, is_code, is_tuned, label, load
 from lb_gym.agents._plumbing.saved import same_pools
-from lb_gym.agents._tuned import Tuned
 
 
 class Policy(NamedTuple):
@@ -42,7 +41,7 @@ class Policy(NamedTuple):
 
     @property
     def known_rule(self) -> Rule | None:
-        """Whether it plays compiled or through the predictor."""
+        """The rule behind the policy, if any, be it compiled or played through the predictor."""
         return self.rule or self.acts_as
 
 
@@ -65,8 +64,8 @@ def as_policy(
         made_for = earlier if earlier is not None and is_tuned(agent) else system
         agent = agent if isinstance(agent, Rule) else build(agent, made_for, {})
         stack = None
-    searched = agent.rule if isinstance(agent, RuleAgent) else agent
-    if isinstance(searched, Tuned) and _has_seen(searched.system, system):
+    rule = agent.rule if isinstance(agent, RuleAgent) else agent
+    if isinstance(rule, Rule) and rule.tuned_on and _has_seen(rule.tuned_on, system):
         warnings.warn(
             "tuned has seen these tasks, which flatters it. --holdout keeps some apart.",
             stacklevel=4,
@@ -74,8 +73,8 @@ def as_policy(
     if isinstance(agent, Rule):
         return Policy(agent)
     if isinstance(agent, RuleAgent | Network):
-        return _ours(agent, interface, stack, deterministic)
-    return _users(agent, interface, stack, deterministic)
+        return _built_in_policy(agent, interface, stack, deterministic)
+    return _users_policy(agent, interface, stack, deterministic)
 
 
 def _has_seen(searched: System, system: System) -> bool:
@@ -95,7 +94,7 @@ def _users_code(text: str, interface: Interface) -> tuple[Any, Interface]:
     return load(parts["source"], parts["name"]), dataclasses.replace(interface, **options)
 
 
-def _ours(
+def _built_in_policy(
     agent: RuleAgent | Network, interface: Interface, stack: Stack | None, deterministic: bool
 ) -> Policy:
     system = interface.system
@@ -148,7 +147,9 @@ def _can_read(made_for: Interface, stack: Stack) -> bool:
     return same and getattr(_space(stack, "observation"), "shape", None) == (made_for.size,)
 
 
-def _users(agent: Any, interface: Interface, stack: Stack | None, deterministic: bool) -> Policy:
+def _users_policy(
+    agent: Any, interface: Interface, stack: Stack | None, deterministic: bool
+) -> Policy:
     if stack is not None and stack.obstacle:
         raise InputError(f"{label(agent)}: {stack.obstacle}")
     choices = _check_spaces(agent, interface, stack)
@@ -171,7 +172,7 @@ def _users(agent: Any, interface: Interface, stack: Stack | None, deterministic:
 
 
 def _space(stack: Stack, name: str) -> Any:
-    """Of one environment, as the policy meets it."""
+    """The observation or action space of one environment, as the policy meets it."""
     batched = isinstance(stack.top, VectorEnv)
     return getattr(stack.top, f"single_{name}_space" if batched else f"{name}_space")
 
@@ -210,7 +211,7 @@ def _was_normalised(model: Any, interface: Interface, stack: Stack | None) -> bo
     return under_vec_normalize and not lies_in(last, _space(stack, "observation"))
 
 
-def exactly(name: str, policy: Policy, system: System) -> Callable[..., ExactValue]:
+def exact_job(name: str, policy: Policy, system: System) -> Callable[..., ExactValue]:
     """The job that evaluates a policy exactly. One that is unfit for that is refused at once."""
     rule = policy.acts_as or (None if policy.predictor else policy.rule)
     if rule is not None and not (rule.deterministic and rule.picks_class):

@@ -35,6 +35,17 @@ def record_trajectory(
         times: In rising order.
         start: "empty", "equilibrium", or the number of tasks in each pool.
         seed: Fixes the tasks, as in the first replication of `evaluate`.
+
+    Returns:
+        The occupancy, the tasks and the utility at each of the times.
+
+    Raises:
+        InputError: If the agent is a policy in Python, or the times or the start are invalid.
+
+    Examples:
+        >>> path = lb_gym.record_trajectory("hedge", "jlmu", [0, 5], start=[0, 0, 1, 1])
+        >>> float(path.utility[0])
+        0.5
     """
     system = make_system(system)
     moments = checked_times(times)

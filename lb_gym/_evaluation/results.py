@@ -10,43 +10,56 @@ from scipy.special import stdtrit
 
 from lb_gym._model.system import System
 from lb_gym._releases import Stored
-from lb_gym._text import MISSING, Table, estimate, gain_in_percent, number, percent_of
+from lb_gym._text import MISSING, Table, estimate, gain_in_percent, number, percent_of, rounded_up
 from lb_gym._types import Floats
 
 
 @dataclass(frozen=True)
 class Result(Stored):
-    """One agent's figures. A half-width is None with one replication, or with too few losses."""
+    """One agent's figures in an `Evaluation`.
+
+    Attributes:
+        agent: Its label.
+        utility: The long-run overall utility, which is the mean over the pools.
+        ci95: The half-width of its 95% interval, or for an exact value the numerical error. It is
+            None with one replication, or if too few saw a loss.
+        regret: The time average of the utility lost against the best placement of the tasks.
+        events: The arrivals and departures measured, over all replications.
+        gain: The utility above that of JLMU on the same tasks.
+        gain_ci95: The half-width of the gain's 95% interval, or None as for `ci95`.
+        below_finite_bound: The distance to the finite bound, or None if that does not apply.
+        below_fluid_bound: The distance to the fluid bound, or None if that does not apply.
+        gap_closed: The gain as a share of the optimal policy's, if that is known and not zero.
+        gain_percent: The gain in percent of JLMU's utility.
+        below_tight_bound: How far it is from optimal at most, if the evaluation has that bound.
+        messages: The messages between pools and dispatchers, for each task.
+        bits: What a dispatcher stores for each pool.
+        loads: For each class, the mean number of tasks in a pool.
+        occupancy: For each class, the share of the time that a pool holds 0, 1, 2, ... tasks. It is
+            None where exact evaluation leaves the class out of the state.
+
+    Examples:
+        >>> result = lb_gym.evaluate("hedge", ["whittle"], exact=True)[0]
+        >>> round(result.utility, 4), round(result.gap_closed, 4)
+        (0.4636, 1.0)
+    """
 
     agent: str
     utility: float
-    """The long-run overall utility."""
     ci95: float | None
-    """The half-width of its 95% interval; for an exact value, the numerical error."""
     regret: float
-    """The time average of best(S(t)) - utility(t)."""
     events: int
-    """Arrivals and departures measured, over all replications."""
     gain: float
-    """Utility above that of JLMU on the same tasks."""
     gain_ci95: float | None
     below_finite_bound: float | None
     below_fluid_bound: float | None
     gap_closed: float | None
-    """The gain as a share of the optimal policy's, if that is known and not zero."""
     gain_percent: float | None = None
-    """The gain in percent of JLMU's utility."""
     below_tight_bound: float | None = None
-    """How far it is from optimal at most, where the optimum is unknown and that bound is cheap."""
     messages: float | None = None
-    """Between pools and dispatchers, for each task."""
     bits: int | None = None
-    """What a dispatcher stores for each pool."""
     loads: tuple[float, ...] = ()
-    """For each class, the mean number of tasks in a pool."""
     occupancy: tuple[tuple[float, ...] | None, ...] = field(default=(), repr=False)
-    """For each class, the share of the time that a pool holds 0, 1, 2, ... tasks. None where exact
-    evaluation leaves the class out of the state."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,35 +67,55 @@ class Evaluation(Stored):
     """The results, in the order of the agents, and what to hold them against.
 
     Index it by position or by an agent's name. It prints as a table.
+
+    Attributes:
+        system: The system that was measured. With a hold-out, it has only the later tasks.
+        results: A `Result` for each agent.
+        fluid_bound: The paper's bound, or None under changing load or a trace.
+        finite_bound: The bound for this n, or None under changing load or a trace.
+        path_bound: The time average of the best placement's utility, or None for exact values.
+        optimal: The exact optimum, if that took only seconds to find.
+        exact: Whether the values were solved for, and not simulated.
+        horizon: The model time measured in each replication. Like the next three, it is None for
+            exact values.
+        warmup: The model time before that.
+        replications: The number of independent runs.
+        seed: The seed that fixed the tasks.
+        tight_bound: The tight bound, if the optimum is unknown and this took only seconds.
+        weights: The weights of the classes, if an agent is a load balancer's rule.
+
+    Examples:
+        >>> found = lb_gym.evaluate("hedge", ["jlmu"], exact=True)
+        >>> found["jlmu"].utility < found.optimal < found.finite_bound
+        True
     """
 
     system: System
     results: list[Result]
     fluid_bound: float | None
-    """None under changing load or a trace, like `finite_bound`."""
     finite_bound: float | None
     path_bound: float | None
-    """The time average of best(S(t)) over the simulated paths. None for exact values."""
     optimal: float | None
-    """The exact optimum, where that is cheap to find."""
     exact: bool
     horizon: float | None
     warmup: float | None
     replications: int | None
     seed: int | None
     tight_bound: float | None = None
-    """Where the optimum is unknown, and this takes only a second or two."""
     weights: tuple[float, ...] | None = None
-    """Those of the classes, if an agent is a load balancer's rule."""
 
     def __repr__(self) -> str:
-        return table_of(self).text()
+        return str(table_of(self))
 
     def _repr_html_(self) -> str:
         return table_of(self).html()
 
     def rows(self) -> list[dict[str, Any]]:
-        """A flat row for each agent, as `pandas.DataFrame` and `csv.DictWriter` take them."""
+        """The results as a flat table, for `pandas.DataFrame` or `csv.DictWriter`.
+
+        Returns:
+            A dict for each agent. Its loads are `load_1`, `load_2`, ..., and it has no occupancy.
+        """
         rows = []
         for result in self.results:
             row = dataclasses.asdict(result)
@@ -97,7 +130,11 @@ class Evaluation(Stored):
         return {result.agent: result for result in self.results}[agent]
 
     def to_dict(self) -> dict[str, Any]:
-        """The evaluation as plain data, as `lb-gym evaluate --json` prints it."""
+        """The whole evaluation as plain data.
+
+        Returns:
+            What `lb-gym evaluate --json` prints.
+        """
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields["results"] = [dataclasses.asdict(result) for result in self.results]
         return summary(fields.pop("system")) | fields
@@ -112,6 +149,11 @@ def ceiling_of(evaluation: Evaluation) -> tuple[str, float]:
         "bound along the path": evaluation.path_bound,
     }
     return next((name, value) for name, value in ceilings.items() if value is not None)
+
+
+def from_optimal(evaluation: Evaluation, result: Result) -> float:
+    """How far an agent's utility is below the optimum at most, its interval included."""
+    return max(ceiling_of(evaluation)[1] - result.utility, 0) + (result.ci95 or 0)
 
 
 def table_of(evaluation: Evaluation) -> Table:
@@ -137,9 +179,8 @@ def _cells(evaluation: Evaluation, result: Result) -> dict[str, str]:
     if cells["gain over jlmu"] == MISSING:  # no percentage of zero
         cells["gain over jlmu"] = estimate(result.gain, gain_ci95, "+")
     if evaluation.tight_bound is not None:
-        distance = max(evaluation.tight_bound - result.utility, 0) + (result.ci95 or 0)
-        if (percent := percent_of(distance, evaluation.tight_bound)) is not None:
-            cells["from optimal"] = f"<{math.ceil(100 * percent) / 100:.2f}%"
+        percent = percent_of(from_optimal(evaluation, result), evaluation.tight_bound)
+        cells["from optimal"] = MISSING if percent is None else f"<{rounded_up(percent)}"
     return cells
 
 
@@ -208,7 +249,7 @@ def summary(system: System) -> dict[str, Any]:
 
 
 def half_width(samples: Floats) -> float | None:
-    """Of Student's 95% interval for the mean."""
+    """The half-width of Student's 95% interval for the mean, or None for a single sample."""
     count = len(samples)
     if count < 2:
         return None
@@ -219,5 +260,5 @@ def half_width(samples: Floats) -> float | None:
 
 
 def mean_and_half_width(samples: Floats) -> tuple[float, float]:
-    """The half-width is zero for a single sample."""
+    """The mean and the half-width of its interval, which is zero for a single sample."""
     return float(samples.mean()), half_width(samples) or 0.0

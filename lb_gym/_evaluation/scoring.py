@@ -38,6 +38,33 @@ _SEED = int(derive_seeds(0, "score")[0])
 
 @dataclass(frozen=True)
 class Score(Stored):
+    """One policy's score on one task, with the terms on which it was taken.
+
+    Attributes:
+        task: The task's id.
+        agent: The policy's label.
+        score: Its gain over JLMU, divided by that of the task's best known policy.
+        ci95: The half-width of the score's 95% interval. It leaves out the variance of training.
+        utility: The long-run overall utility.
+        utility_ci95: The half-width of that one's interval.
+        gain: The utility above JLMU's.
+        gain_ci95: The half-width of the gain's interval.
+        sampled: Whether policies that can were told to draw their actions.
+        deviations: The ways in which it saw or did more than the task allows. Empty if none.
+        wrappers: The class names of the wrappers that it played through.
+        version: The version of lb-gym that scored it.
+        method: The method whose training seed it is, if it was given as one.
+        algo: For a run's folder, its algorithm. Like the next three, it is None otherwise.
+        steps: The steps that the run was trained for.
+        seed: The run's seed.
+        warm_start: What the run first imitated.
+
+    Examples:
+        >>> found = lb_gym.score("jlmu", "UtilityLB-Tiny-v0")[0]
+        >>> found.score, found.sampled, found.deviations
+        (0.0, False, [])
+    """
+
     task: str
     agent: str
     score: float
@@ -63,7 +90,19 @@ class Score(Stored):
 
 @dataclass(frozen=True, repr=False)
 class Scores(Stored):
-    """A score for each task and agent. Index it by position; it prints as a table."""
+    """A score for each task and agent. Index it by position; it prints as a table.
+
+    Attributes:
+        results: The scores, task by task.
+        summary: For each method with several seeds, its mean on each task and its interquartile
+            mean over them. A row has `method`, `task`, `statistic`, `seeds`, `score`, and the ends
+            `low` and `high` of a 95% bootstrap interval over the seeds.
+
+    Examples:
+        >>> scores = lb_gym.score({"mine": ["jlmu", "optimal"]}, "UtilityLB-Tiny-v0")
+        >>> scores.summary[0]["score"]
+        0.5
+    """
 
     results: list[Score]
     summary: list[dict[str, Any]] = field(default_factory=list)
@@ -72,7 +111,7 @@ class Scores(Stored):
         return self.results[position]
 
     def __repr__(self) -> str:
-        return "\n\n".join(table.text() for table in self._tables())
+        return "\n\n".join(map(str, self._tables()))
 
     def _repr_html_(self) -> str:
         return "".join(table.html() for table in self._tables())
@@ -81,6 +120,11 @@ class Scores(Stored):
         super().__setstate__({"summary": []} | state)
 
     def rows(self) -> list[dict[str, Any]]:
+        """The scores as a flat table, for `pandas.DataFrame` or `csv.DictWriter`.
+
+        Returns:
+            A dict for each `Score`.
+        """
         return [dataclasses.asdict(result) for result in self.results]
 
     def _tables(self) -> list[Table]:
@@ -134,6 +178,16 @@ def score(
             those. By default, the tasks that seeds are given for, or else all.
         deterministic: If False, networks and modules draw their actions, and `predict` is told to.
         progress: As for `evaluate`.
+
+    Returns:
+        A `Score` for each task and policy, and a summary of each method.
+
+    Raises:
+        InputError: If a task is unknown, a policy does not fit it, or a method has one seed.
+
+    Examples:
+        >>> round(lb_gym.score("whittle", "UtilityLB-Tiny-v0")[0].score, 2)
+        1.0
     """
     if not isinstance(deterministic, bool):
         raise InputError(f"deterministic must be True or False, not {deterministic!r}.")
@@ -199,7 +253,7 @@ def _seeds(agent: Any) -> Sequence[Any]:
 
 
 def _entries_for(task: str, entries: list[_Entry]) -> list[_Entry]:
-    """Those that play a task, checked to give each method an honest interval."""
+    """The entries that play a task, checked to give each method an honest interval."""
     entrants = [entry for entry in entries if entry.task in (None, task)]
     for method in dict.fromkeys(entry.method for entry in entries if entry.method is not None):
         runs = [_training(entry.agent) for entry in entrants if entry.method == method]

@@ -22,7 +22,7 @@ from lb_gym._theory.bounds import finite_bound
 from lb_gym._types import Array, Floats
 
 Advance = Callable[[float], None]
-"""Told each further fraction of the work that is done."""
+"""A function that is told each further fraction of the work that is done."""
 
 _NUMBERS_IN_A_BATCH = 1e6
 
@@ -34,7 +34,7 @@ class Paths(NamedTuple):
     filled: Floats
     """At `[i, j - 1]`, the mean fraction of class i pools with at least j tasks."""
     best: Floats
-    """Of best(S(t)), which is the same for every policy. So are events and arrivals."""
+    """The time average of best(S(t)). Like the events and arrivals, no policy changes it."""
     events: int
     arrivals: int
     messages: int
@@ -42,7 +42,7 @@ class Paths(NamedTuple):
     """Whether a wrapper read more of the pools than the observation shows."""
 
     def utility(self, system: System) -> Floats:
-        """For each replication. The finite bound, where it holds, spares it most of its noise."""
+        """The utility of each replication. Using the finite bound removes most of the noise."""
         return (finite_bound(system) if system.stationary else self.best) - self.regret
 
 
@@ -172,7 +172,7 @@ def _first_row(batch: Any) -> Any:
 
 
 def _trimmed(slot_time: Floats) -> Floats:
-    """Without the levels that no pool reached."""
+    """Drop the levels that no pool reached."""
     return slot_time[:, : np.flatnonzero(slot_time.any(axis=0)).max(initial=0) + 1].copy()
 
 

@@ -28,7 +28,7 @@ from lb_gym._types import Array, Floats
 
 _OPTIONAL = ("state", "episode_start", "deterministic")
 _ON_REQUEST = ("action_masks", "dispatcher")
-"""Passed only to a policy that names them."""
+"""These are passed only to a policy whose signature names them."""
 _ASKED_AGAIN = 32
 _EPISODES = 20
 """Copies of a wrapper begin with this many different episodes, in case it counts them."""
@@ -121,7 +121,7 @@ def is_torch_module(policy: Any) -> bool:
 
 
 def module_scores(module: Any) -> Callable[[Any], Array]:
-    """Of a private copy in evaluation mode, so that the user's statistics stay as they are."""
+    """Score with a copy in evaluation mode, so that the user's statistics stay as they are."""
     import torch
 
     try:
@@ -210,7 +210,7 @@ class Measurement(Batch):
 
 
 class BareLane:
-    """Takes and gives batches, with a row for each key."""
+    """Replications played without wrappers. It takes and gives batches, with a row for each."""
 
     masks: Callable[[], Any] | None = None
 
@@ -228,7 +228,10 @@ class BareLane:
 
 
 class WrappedLane:
-    """The same through a stack; or with `single`, what its one environment takes and gives."""
+    """Replications played through copies of the user's wrappers.
+
+    It takes and gives batches; with `single`, whatever its one environment takes and gives.
+    """
 
     def __init__(self, stack: Stack, plan: Plan, replications: Array, single: bool) -> None:
         keys = plan.task_keys()[replications]

@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -18,7 +17,7 @@ from lb_gym._evaluation.plan import (
     warn_of_a_lingering_start,
     warn_of_a_partial_cycle,
 )
-from lb_gym._evaluation.policies import Policy, as_policy, exactly
+from lb_gym._evaluation.policies import Policy, as_policy, exact_job
 from lb_gym._evaluation.results import Evaluation, Result, half_width, too_few_losses
 from lb_gym._evaluation.simulation import Advance, Paths, simulate_predictor, simulate_rule
 from lb_gym._evaluation.wrappers import Stack, set_aside, take_apart
@@ -45,7 +44,7 @@ _ENOUGH_LOSSES = 10
 
 def evaluate(
     system: Any = "hedge",
-    agents: Sequence[Any] | Mapping[str, Any] = ("jlmu", "slta", "whittle"),
+    agents: Any = ("jlmu", "slta", "whittle"),
     *,
     horizon: float | None = None,
     warmup: float | None = None,
@@ -81,6 +80,18 @@ def evaluate(
             default, a long evaluation shows its progress in a terminal or a notebook.
         deterministic: If False, networks and modules draw their actions, and `predict` is told to.
         holdout: Measure on this last fraction of the trace alone. `tuned` searches on the rest.
+
+    Returns:
+        A `Result` for each agent, with the bounds. It prints as a table.
+
+    Raises:
+        InputError: If an agent does not fit the system, a wrapper cannot be applied, or exact
+            evaluation is not possible.
+
+    Examples:
+        >>> found = lb_gym.evaluate("hedge", ["jlmu", "whittle"], horizon=1000)
+        >>> found["whittle"].gain > found["whittle"].gain_ci95
+        True
     """
     stack = take_apart(system)
     interface = Interface(make_system(system)) if stack is None else stack.options.interface
@@ -154,13 +165,11 @@ def evaluate(
 
 
 def labelled_agents(agents: Any) -> list[tuple[str, Any]]:
+    """Each agent with its label, from one agent, a list or a dict."""
+    is_one = hasattr(agents, "predict") or callable(agents) or not isinstance(agents, Iterable)
     if isinstance(agents, Mapping):
         labelled = [(str(name), agent) for name, agent in agents.items()]
-    elif (
-        isinstance(agents, str | os.PathLike | np.ndarray)
-        or hasattr(agents, "predict")
-        or callable(agents)
-    ):
+    elif isinstance(agents, str | np.ndarray) or is_one:
         labelled = [(label(agents), agents)]
     else:
         labelled = [(label(agent), agent) for agent in agents]
@@ -233,7 +242,7 @@ def _solved(
     system: System, policies: _Named, report: Report
 ) -> tuple[list[dict[str, Any]], ExactValue]:
     """The figures, and the value of JLMU that the gains are measured from."""
-    jobs = [exactly(name, policy, system) for name, policy in policies]
+    jobs = [exact_job(name, policy, system) for name, policy in policies]
     greedy = _exact_greedy(system, report)
     measured = []
     for (name, policy), job in zip(policies, jobs, strict=True):
@@ -244,7 +253,7 @@ def _solved(
 
 
 def _exact_greedy(system: System, report: Report) -> ExactValue:
-    return exactly("jlmu", Policy(Jlmu(system)), system)(partial(report, "jlmu, exactly"))
+    return exact_job("jlmu", Policy(Jlmu(system)), system)(partial(report, "jlmu, exactly"))
 
 
 def _exact_gap(system: System, optimal: float | None, report: Report) -> float | None:
@@ -268,10 +277,12 @@ def _simulated_figures(
     utility = paths.utility(system)
     gain = greedy.regret - paths.regret
     rounding = 1e-12 * np.abs(greedy.best).max()
-    unsure = system.stationary and _rare(paths.regret, rounding)
-    greedy_unsure = system.stationary and _rare(greedy.regret, rounding)
+    unsure = system.stationary and _are_too_rare(paths.regret, rounding)
+    greedy_unsure = system.stationary and _are_too_rare(greedy.regret, rounding)
     differs = np.abs(gain).max() > rounding
-    gain_unsure = system.trace is None and _rare(gain, rounding) and (differs or greedy_unsure)
+    gain_unsure = (
+        system.trace is None and _are_too_rare(gain, rounding) and (differs or greedy_unsure)
+    )
     return {
         "utility": float(utility.mean()),
         "ci95": None if unsure else half_width(utility),
@@ -302,7 +313,7 @@ def _exact_figures(
     }
 
 
-def _rare(samples: Floats, rounding: float) -> bool:
+def _are_too_rare(samples: Floats, rounding: float) -> bool:
     return bool(np.sum(np.abs(samples) > rounding) < min(_ENOUGH_LOSSES, len(samples)))
 
 

@@ -20,7 +20,9 @@ WATCHERS = {
     *("RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering"),
     *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "DataCollector"),
 }
-"""They change nothing that a policy sees or does. Copies would write to the user's logs."""
+"""These wrappers change nothing that a policy sees or does, so they are not copied. Copies would
+write to the user's logs.
+"""
 
 
 @dataclass
@@ -37,7 +39,7 @@ class Stack:
 
     @property
     def names(self) -> list[str]:
-        """Of the layers that stand between a policy and the pools."""
+        """The class names of the layers that stand between a policy and the pools."""
         layers = [layer for chain in (*self.copies[:1], self.outer) for layer in chain[1:]]
         bases = [chain[0] for chain in self.copies[:1] if type(chain[0]) is not UtilityLBEnv]
         return [type(layer).__name__ for layer in (*bases, *filter(intervenes, layers))]
@@ -59,7 +61,7 @@ class Stack:
 
 
 def take_apart(env: Any) -> Stack | None:
-    """None if `env` is not our environment in any wrapping."""
+    """Find the layers of an environment. Return None if ours is not inside."""
     options = options_of(env)
     if options is None:
         return None
@@ -120,7 +122,7 @@ def _native(base: Any) -> Core | None:
 
 
 def is_a(layer: Any, name: str) -> bool:
-    """By name, so that Stable-Baselines3 need not be imported."""
+    """Like `isinstance`, but by name, so that Stable-Baselines3 need not be imported."""
     return any(base.__name__ == name for base in type(layer).__mro__)
 
 
@@ -129,7 +131,7 @@ def is_library_class(layer: Any, *names: str) -> bool:
 
 
 def intervenes(layer: Any) -> bool:
-    """Whether it may change observations, actions or masks."""
+    """Whether a wrapper may change observations, actions or masks."""
     if is_library_class(layer, "VecNormalize"):
         return bool(layer.norm_obs)
     for base in (gym.RewardWrapper, gym.vector.VectorRewardWrapper):

@@ -27,7 +27,7 @@ class _Curve(NamedTuple):
     knots: Floats
     heights: Floats
     slopes: Floats
-    """From each knot on."""
+    """The slope to the right of each knot."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Measured(Part):
 
     @cached_property
     def warning(self) -> str | None:
-        """Where the points are further from concave than their noise explains, if they are."""
+        """A warning if the points are further from concave than their noise explains."""
         tasks, means, counts = self._levels
         gaps = means - self(tasks)
         lack_of_fit = np.sqrt(np.mean(counts * gaps**2))

@@ -22,7 +22,7 @@ class Slots(NamedTuple):
 
     pool_class: Array
     level: Array
-    """j - 1."""
+    """The tasks that a pool holds before it fills the slot, which is j - 1."""
     tasks_before: Array
     """Tasks that fit in all better slots; one longer than the other fields."""
     utility_before: Floats

@@ -74,6 +74,16 @@ def make_system(
         trace: Recorded tasks to play, or a file or DataFrame of them. If it has arrivals alone,
             durations are drawn from `service`, for the load `rho` or else the scenario's.
         reports: What dispatchers know, such as `"periodic:interval=0.1,dispatchers=4"`.
+
+    Returns:
+        The system. It is `scenario` itself if that is one and nothing changes.
+
+    Raises:
+        InputError: If a name, a file or a number is wrong, or two arguments exclude each other.
+
+    Examples:
+        >>> print(lb_gym.make_system("tiers", n=16, service="lognormal:cv=2"))
+        tiers, n = 16, rho = 2, lognormal durations
     """
     base, default_n = _base(scenario)
     n = default_n if n is None else whole("n", n, most=MAX_POOLS)

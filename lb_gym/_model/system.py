@@ -25,7 +25,7 @@ MAX_RHO = 100_000
 MAX_TASKS = 20_000_000
 MAX_VIEWED_POOLS = 50_000_000
 _SHORTEST_INTERVAL = 1e-6
-"""In mean durations."""
+"""The shortest interval between reports, in mean durations."""
 _MOST_COPIES = 1_000
 """The limit on the pools that are copied into views, for each task."""
 
@@ -41,6 +41,13 @@ class PoolClass(Stored):
         name: A label for tables and pictures.
         weight: What a load balancer's rule takes a pool to be good for. By default, the tasks
             per pool in the optimal assignment.
+
+    Raises:
+        InputError: If a number or the description is invalid.
+
+    Examples:
+        >>> lb_gym.PoolClass(4, "capped:cap=2", name="gpu").pools
+        4
     """
 
     pools: int
@@ -83,6 +90,17 @@ class System(Stored):
         reports: What dispatchers know, such as `"periodic:interval=0.1,dispatchers=4"`. By
             default one dispatcher sees the pools as they are.
         name: A label for tables and pictures.
+
+    Attributes:
+        trace: Recorded tasks, which `make_system` can put in the place of `service` and `arrivals`.
+
+    Raises:
+        InputError: If a utility is not concave, or a number is invalid or past the limits.
+
+    Examples:
+        >>> classes = [lb_gym.PoolClass(2, "capped:cap=1"), lb_gym.PoolClass(2, lambda x: x**0.5)]
+        >>> lb_gym.System(classes, rho=1.5).n
+        4
     """
 
     classes: tuple[PoolClass, ...]
@@ -93,9 +111,8 @@ class System(Stored):
     reports: Periodic | None
     name: str = field(compare=False)
     trace: Trace | None
-    """Recorded tasks, which `make_system` can put in the place of `service` and `arrivals`."""
     _shares: tuple[int, ...] = field(compare=False, repr=False)
-    """Relative sizes of the classes, before they were rounded to this n."""
+    """The relative sizes of the classes, before they were rounded to this n."""
 
     def __init__(
         self,
@@ -149,6 +166,7 @@ class System(Stored):
 
     @property
     def class_names(self) -> tuple[str, ...]:
+        """The name of each class, or "class 1", "class 2", ... where it has none."""
         return tuple(
             pool_class.name or f"class {i + 1}" for i, pool_class in enumerate(self.classes)
         )
@@ -238,14 +256,14 @@ def most_tasks(system: System) -> int:
     """A number of tasks that the system passes with a probability below 1e-30."""
     if system.trace is not None:
         return len(system.trace)
-    return _beyond(peak_tasks(system))
+    return _far_tail(peak_tasks(system))
 
 
 def most_tasks_in_view(system: System) -> int:
-    """Likewise for a dispatcher's view, from which no task leaves until the next report."""
+    """A number of tasks that a dispatcher's view hardly ever passes, though none leave it."""
     if system.reports is None or system.trace is not None:
         return most_tasks(system)
-    return _beyond(min(peak_tasks(system) * (1 + system.mu * system.reports.interval), 2e9))
+    return _far_tail(min(peak_tasks(system) * (1 + system.mu * system.reports.interval), 2e9))
 
 
 def peak_tasks(system: System) -> float:
@@ -254,8 +272,12 @@ def peak_tasks(system: System) -> float:
 
 
 def arrival_rate(system: System) -> float:
-    """In the long run."""
+    """The long-run number of arrivals in a unit of time."""
     return system.n * system.rho * system.mu * system.arrivals.mean
+
+
+def dispatchers_of(system: System) -> int:
+    return 1 if system.reports is None else system.reports.dispatchers
 
 
 def cycle_of(system: System) -> float:
@@ -263,7 +285,7 @@ def cycle_of(system: System) -> float:
     return system.arrivals.cycle if system.trace is None else system.trace.span
 
 
-def _beyond(mean: float) -> int:
+def _far_tail(mean: float) -> int:
     return math.ceil(mean + 12 * math.sqrt(mean) + 50)
 
 

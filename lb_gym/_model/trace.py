@@ -20,6 +20,10 @@ _PAGE = 1024
 class Trace(Stored):
     """Tasks with recorded starts and ends, in any order and any one unit of time.
 
+    Args:
+        starts: When each task starts.
+        ends: When each ends.
+
     Attributes:
         starts: The starts in order, counted from the first. Of equal starts, the task that
             ends sooner comes first.
@@ -31,6 +35,14 @@ class Trace(Stored):
         reading: How the file was understood: columns, unit, first and last time. None if the
             trace was not read from a table.
         drawn_from: The kind of distribution that gave the durations, if they were not recorded.
+
+    Raises:
+        InputError: If a time is not finite, a task ends before it starts, or no time passes.
+
+    Examples:
+        >>> trace = lb_gym.Trace(starts=[0, 1, 2], ends=[4, 3, 4])
+        >>> trace.mean_tasks, trace.peak_tasks
+        (2.0, 3)
     """
 
     reading: Reading | None = None
@@ -81,6 +93,15 @@ class Trace(Stored):
         """The trace with durations multiplied so that `mean_tasks` run on average.
 
         The span stays. A task that would outlast it is cut there, and the factor allows for that.
+
+        Args:
+            mean_tasks: The time average of the number of running tasks.
+
+        Returns:
+            A new trace with the same starts.
+
+        Raises:
+            InputError: If the tasks are too few to give that load, however long they last.
         """
         target = positive("The mean number of tasks", mean_tasks) * self.span
         lasting = self.ends > self.starts
@@ -105,7 +126,17 @@ class Trace(Stored):
         return scaled
 
     def split(self, holdout: float) -> tuple["Trace", "Trace"]:
-        """Two traces: the earlier tasks, and the last `holdout` fraction of them."""
+        """Cut the trace in two.
+
+        Args:
+            holdout: The fraction of the tasks, between 0 and 1, that goes to the later part.
+
+        Returns:
+            The earlier tasks and the later ones.
+
+        Raises:
+            InputError: If one part would be empty.
+        """
         if not 0 < finite("holdout", holdout) < 1:
             raise InputError(f"holdout must lie between 0 and 1, not {holdout:g}.")
         cut = len(self) - round(holdout * len(self))
@@ -181,7 +212,7 @@ def _checked(starts: ArrayLike, ends: ArrayLike) -> tuple[Floats, Floats]:
 
 
 def _in_order(starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
-    """By start and then by end. A sort on both keys is slow, so only the ties get one."""
+    """Sort by start and then by end. A sort on both keys is slow, so only the ties get one."""
     order = np.argsort(starts)
     starts, ends = starts[order], ends[order]
     same = starts[1:] == starts[:-1]

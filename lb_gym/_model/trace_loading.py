@@ -10,14 +10,14 @@ from lb_gym._checks import InputError, located
 from lb_gym._model.durations import as_durations
 from lb_gym._model.trace import Trace, with_durations
 from lb_gym._readers.forking import fork_safe
-from lb_gym._readers.recording import Options, name_of
+from lb_gym._readers.recording import OPTIONS, Options, name_of
 from lb_gym._seeds import derive_seeds
 from lb_gym._specs import Spec
 from lb_gym._types import PathLike
 
 
 class DataFrame(Protocol):
-    """Of pandas or Polars."""
+    """A DataFrame of pandas or Polars."""
 
     @property
     def columns(self) -> object: ...
@@ -27,7 +27,15 @@ Tabular: TypeAlias = PathLike | DataFrame
 
 
 def example_trace() -> Path:
-    """The path of a small synthetic trace that ships with the package."""
+    """The path of a small synthetic trace that ships with the package.
+
+    Returns:
+        A CSV file. An example scenario and its load tests lie beside it.
+
+    Examples:
+        >>> lb_gym.example_trace().name
+        'synthetic-trace.csv'
+    """
     return Path(__file__).parents[1] / "examples" / "synthetic-trace.csv"
 
 
@@ -52,8 +60,8 @@ def read_trace(
             CSV or similar text, JSON Lines, SWF, sacct's output, Parquet or xlsx.
         start_column: The name of that column if it is not a usual one, or its number from 1.
             "Date+Time" joins two.
-        end_column: Likewise.
-        duration_column: Likewise.
+        end_column: The same for the ends.
+        duration_column: The same for the durations.
         dates: "day-first", "month-first" or "year-first", for a file that does not show which;
             or "ignore", to take times of day as they stand.
         decimal: "point" or "comma", for a file that does not show which.
@@ -63,23 +71,24 @@ def read_trace(
         keep_open: Let tasks with no start or no end run to the edges of the recording.
         need_durations: If False, a table may have arrivals alone. Its tasks take no time, until
             `make_system` draws their durations from a `service`.
+
+    Returns:
+        The tasks. Its `reading` says how the file was understood.
+
+    Raises:
+        InputError: If the file cannot be read, or is ambiguous. The message names the remedy.
+
+    Examples:
+        >>> trace = lb_gym.read_trace(lb_gym.example_trace())
+        >>> len(trace), trace.reading.unit
+        (1561, 's')
     """
+    given = locals()
     from lb_gym._readers.trace_file import read_tasks
 
-    options = Options(
-        start_column=start_column,
-        end_column=end_column,
-        duration_column=duration_column,
-        dates=dates,
-        decimal=decimal,
-        time_unit=time_unit,
-        duration_unit=duration_unit,
-        sheet=sheet,
-        keep_open=keep_open,
-        need_durations=need_durations,
-    )
+    options = Options(**{name: given[name] for name in OPTIONS})
     with located(name_of(path)):
-        recording = fork_safe(read_tasks, path, options)
+        recording = fork_safe(read_tasks, path, options, need_durations)
         trace = Trace(recording.starts, recording.ends)
     trace.skipped = recording.skipped
     trace.reading = recording.reading

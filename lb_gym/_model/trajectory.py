@@ -13,17 +13,25 @@ from lb_gym._types import Array, Floats
 
 @dataclass(frozen=True, eq=False)
 class Trajectory(Stored):
-    """A system at a list of times."""
+    """A system at a list of times.
+
+    Attributes:
+        times: The times, in rising order.
+        occupancy: At `[t, i, j - 1]`, the fraction of class i pools with at least j tasks.
+        tasks: The tasks per pool at each time.
+        utility: The overall utility at each time.
+        r: SLTA's index into the ranking at each time, or None for other policies.
+
+    Examples:
+        >>> lb_gym.fluid_trajectory("hedge", [0, 10]).utility.round(3).tolist()
+        [0.0, 0.525]
+    """
 
     times: Floats
     occupancy: Floats
-    """At `[t, i, j - 1]`, the fraction of class i pools with at least j tasks."""
     tasks: Floats
-    """Tasks per pool."""
     utility: Floats
-    """Overall utility."""
     r: Array | None = None
-    """SLTA's index into the ranking. None for other policies."""
 
 
 def trajectory_of(

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 _PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; import lb_gym._readers.forking as f; f.serve()"
 _FORKED_WITHOUT_EXEC = 0x40
-"""Linux's flag for a process."""
+"""The flag that Linux sets on a process that was forked and still runs its parent's program."""
 _SECONDS_TO_PICKLE = 10
 
 

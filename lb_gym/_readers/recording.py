@@ -1,7 +1,8 @@
 """What the trace reader is told, and what it gives back. Importing this loads no table library."""
 
+import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,19 +11,31 @@ from lb_gym._types import Array, Floats
 MAX_TRACE_TASKS = 20_000_000
 
 
-class Options(NamedTuple):
-    """The keyword arguments of `read_trace`."""
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How to read a trace. These are the keywords of `read_trace`, and the commands' flags."""
 
     start_column: str | None = None
+    """The column of start times: a name, a number from 1, or Date+Time to join two."""
     end_column: str | None = None
+    """The column of end times."""
     duration_column: str | None = None
+    """The column of durations."""
     dates: str | None = None
+    """day-first, month-first or year-first, for a trace that does not show which; or ignore."""
     decimal: str | None = None
+    """point or comma, for a trace that does not show which."""
     time_unit: str | None = None
+    """The unit of the trace's numbers: ns, us, ms, s, min, h or d."""
     duration_unit: str | None = None
+    """The unit of its durations, if that is another."""
     sheet: str | None = None
+    """The sheet of a workbook that holds the trace."""
     keep_open: bool = False
-    need_durations: bool = True
+    """Let tasks with no start or no end run to the edges of the recording."""
+
+
+OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
 
 
 @dataclass(frozen=True)
@@ -35,7 +48,7 @@ class Reading:
     forms: dict[str, str]
     """What each of those holds, such as "dates, day-first" or "Unix time in ms"."""
     unit: str | None
-    """Of the trace's times: "s", or None if the file names none."""
+    """The unit of the trace's times: "s", or None if the file names none."""
     first_time: str
     """The earliest time, as the file gives it."""
     last_time: str
@@ -65,3 +78,8 @@ def describe_skipped(skipped: Mapping[str, Array]) -> list[str]:
             plural = "s" * (len(lines) > 1)
             notes.append(f"{len(lines):,} row{plural} ({reason}): line{plural} {shown}.")
     return notes
+
+
+def shown(cells: Sequence[str]) -> list[str]:
+    """A header's names, cut to a length that suits a message."""
+    return [cell[:40] for cell in cells[:40] if cell]

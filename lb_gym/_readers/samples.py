@@ -18,8 +18,8 @@ from lb_gym._readers.columns.names import (
 )
 from lb_gym._readers.columns.parsing import read_numbers
 from lb_gym._readers.formats.detection import open_table
-from lb_gym._readers.formats.table import Rows, Search, first_rows, read_rows, shown
-from lb_gym._readers.recording import MAX_TRACE_TASKS, describe_skipped
+from lb_gym._readers.formats.table import Rows, Search, first_rows, read_rows
+from lb_gym._readers.recording import MAX_TRACE_TASKS, describe_skipped, shown
 from lb_gym._readers.times.amounts import read_amounts
 from lb_gym._readers.times.dates import decimal_mark
 from lb_gym._types import Array, Floats

@@ -37,7 +37,7 @@ class Tasks(NamedTuple):
     starts: Floats
     ends: Floats
     sources: dict[str, Source]
-    """By role: what gives the start, and then what gives the end, if anything does."""
+    """The column that gives the start, and then any that gives the end, each under its role."""
 
 
 def tasks_of(
@@ -248,7 +248,7 @@ def _suspicions(tasks: Tasks, usable: Array, rows: Rows) -> list[str]:
 
 
 def _stray(starts: Floats, ends: Floats) -> int | None:
-    """One of a few tasks without which the trace would be far shorter, if there are such."""
+    """The row of a stray task, if a few tasks make the trace far longer than the rest do."""
     if len(starts) < 8:
         return None
     few = max(1, len(starts) // 1000)

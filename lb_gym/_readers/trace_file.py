@@ -24,7 +24,7 @@ from lb_gym._readers.times.times_of_day import check_no_day_is_lost, is_calendar
 from lb_gym._types import Array, Floats
 
 
-def read_tasks(source: object, options: Options) -> Recording:
+def read_tasks(source: object, options: Options, need_durations: bool) -> Recording:
     """The tasks in a file or a DataFrame."""
     _check_options(options)
     with open_table(source, trace_search(options), options.sheet, MAX_TRACE_TASKS) as table:
@@ -32,7 +32,7 @@ def read_tasks(source: object, options: Options) -> Recording:
         for place in job_places(table.names):
             rows = without_steps(rows, place)
         rows = _without_headers(rows, table.names, options)
-        choice = choose(table.names, rows, options)
+        choice = choose(table.names, rows, options, need_durations)
         role, moment = (START, choice.start) if choice.start else (END, choice.end)
         if moment is not None and options.dates != "ignore":
             check_no_day_is_lost(role, moment, list(rows.columns.values()))

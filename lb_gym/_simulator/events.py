@@ -10,7 +10,7 @@ from lb_gym._simulator.tape import Tape
 from lb_gym._types import Array, Floats
 
 
-class Outlook(NamedTuple):
+class Expectation(NamedTuple):
     """Like `score`, `gain` and `best`, for the mean integral of utility up to the next arrival."""
 
     score: Floats
@@ -36,8 +36,8 @@ class State(NamedTuple):
     totals: Floats
     """float64[3, envs]: the integrals so far of `best`, of the regret, and of the regret within
     the window of a measurement."""
-    outlook: Any
-    """An `Outlook`, for the `expected` reward alone; otherwise None."""
+    expectation: Any
+    """An `Expectation`, for the `expected` reward alone; otherwise None."""
     views: Any
     """`Views`, under reports alone."""
     ledger: Any

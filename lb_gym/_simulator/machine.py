@@ -22,12 +22,12 @@ def prefetch(array: Array, at: Any) -> None:
 
 
 def copy_lanes(source: Array, start: Any, target: Array, at: Any) -> None:
-    """Of 32-bit numbers, by their flat places."""
+    """Copy eight 32-bit numbers at once, between flat places of two arrays."""
     target.flat[at : at + LANES] = source.flat[start : start + LANES]
 
 
 def share_lanes(source: Array, start: Any, stop: Any, size: Any, target: Array, at: Any) -> None:
-    """From 32-bit integers to single precision."""
+    """Write (stop - x) / size in single precision, for eight 32-bit integers x at once."""
     counts = (stop - source.flat[start : start + LANES]).astype(np.float32)
     target.flat[at : at + LANES] = counts / np.float32(size)
 

@@ -31,13 +31,13 @@ class _Draws(NamedTuple):
     """The random numbers of a batch of events. None depends on S, so vector code draws them."""
 
     offset: Array
-    """Of each event's counter from the first."""
+    """How far each event's counter is from that of the first."""
     fraction: Array
-    """float32: uniform, and then its logarithm."""
+    """float32: a uniform number for the wait, which its logarithm then replaces."""
     pick: Floats
-    """Uniform. If pick (n rho + S) is below S, the task in that place leaves."""
+    """A uniform number. If pick (n rho + S) is below S, the task in that place leaves."""
     arrives_up_to: Array
-    """The largest S for which it is not."""
+    """The largest S at which the event is an arrival."""
     running: Array
     """S just before the event, which the walk fills in."""
     wait: Floats
@@ -82,7 +82,7 @@ class MemorylessWorkload:
 
 @inline
 def _draw(draws: _Draws, count: int, counter: Any, mean_tasks: float) -> None:
-    """In three short loops, each of whose constants fit in the registers."""
+    """Draw a batch. The three loops are kept short, so that their constants fit in registers."""
     for event in range(count):
         draws.fraction[event], draws.pick[event] = halves(counter + draws.offset[event])
     for event in range(count):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lb_gym._jit import always_alike, inline, kernel
+from lb_gym._jit import inline, kernel, with_fixed_types
 from lb_gym._simulator.pools import ONE
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._types import Array, Floats
@@ -44,7 +44,7 @@ def scratch_for(tasks: int) -> Scratch:
     )
 
 
-@always_alike
+@with_fixed_types
 @kernel
 def merge(
     scratch: Scratch,
@@ -81,7 +81,7 @@ def merge(
     return _interleave(scratch, earlier, tasks, time, leaver, arrival_at, at)
 
 
-@always_alike
+@with_fixed_types
 @kernel
 def keep_running(scratch: Scratch, running: Floats) -> None:
     for place in range(running.shape[1]):
@@ -91,7 +91,7 @@ def keep_running(scratch: Scratch, running: Floats) -> None:
 
 @inline
 def _sort_ends(scratch: Scratch, tasks: int, first: float, last: float) -> None:
-    """Those up to time `last`, and then infinity. Of equal ends, the lower number comes first."""
+    """Sort the ends up to time `last`, and put infinity after them. Ties keep their order."""
     ends = scratch.ends
     bucket = scratch.bucket
     filled = scratch.filled
@@ -152,7 +152,10 @@ def _interleave(
     arrival_at: Array,
     at: int,
 ) -> tuple[int, int, int]:
-    """At equal times, tasks that have arrived leave first. Neither loop has a branch to guess."""
+    """Merge starts and ends onto the tape. At equal times, tasks that have arrived leave first.
+
+    Neither loop has a branch for the processor to guess.
+    """
     arriving = np.uint64(earlier)
     left = np.uint64(0)
     stop = np.uint64(at)

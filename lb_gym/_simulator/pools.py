@@ -102,7 +102,7 @@ def least_loaded(pools: Pools, env: Any, index: Any) -> Any:
 
 
 @inline
-def any_like(pools: Pools, env: Any, pool: Any, stream: Array) -> Any:
+def draw_similar(pools: Pools, env: Any, pool: Any, stream: Array) -> Any:
     """A pool drawn uniformly from those with the class and the occupancy of `pool`."""
     index = pools.class_of[pool]
     tasks = pools.occupancy[env, pool]
@@ -124,7 +124,7 @@ def fetch(pools: Pools, env: Any) -> None:
 
 
 @inline
-def only(pools: Pools, env: Any) -> Pools:
+def pools_of(pools: Pools, env: Any) -> Pools:
     """The pools of one environment as environment 0, which is where rules look."""
     return Pools(
         pools.class_of,
@@ -151,7 +151,7 @@ def fewer_than(pools: Pools, env: Any, index: Any, tasks: Any) -> Any:
 def write_observations(
     pools: Pools, rows: Array, levels: int, out: Array, at: int, width: int
 ) -> None:
-    """For each of the rows, a histogram with that many levels, or with none the occupancies.
+    """Write each row's histogram with that many levels, or its occupancies if there are none.
 
     The first goes to `out[at]`, and each further one `width` places on.
     """

@@ -8,7 +8,7 @@ import numpy as np
 
 from lb_gym._jit import inline
 from lb_gym._model.system import System
-from lb_gym._simulator.pools import Pools, any_like
+from lb_gym._simulator.pools import Pools, draw_similar
 from lb_gym._types import Array
 
 
@@ -33,7 +33,7 @@ def _ignore(memory: Array, index: Any, level: Any) -> None:
 
 
 class Code(NamedTuple):
-    """All that is compiled in."""
+    """The parts of a rule that are compiled into a kernel."""
 
     choose: Choose
     notice: Callable[[Array, Any, Any], None]
@@ -50,23 +50,25 @@ class Code(NamedTuple):
 class Rule:
     choose: Choose
     choose_in_view: Choose | None = None
-    """Its form under reports, if it has ties beyond those of `anonymous` to break at random."""
+    """What replaces `choose` under reports, if it has ties between classes to break at random."""
     notice = staticmethod(_ignore)
-    """Told the memory, and the class and tasks of a pool after a departure, to count messages."""
+    """Counts messages. It gets the memory, and a pool's class and tasks after a departure."""
     picks_class = True
-    """It always takes a least loaded pool of some class, so it can give class actions."""
+    """Whether it always takes a least loaded pool of some class, and so has class actions."""
     looks = True
-    """It reads the occupancies."""
+    """Whether it reads the occupancies."""
     deterministic = False
-    """Its choice follows from the state alone, so it can be evaluated exactly."""
+    """Whether its choice follows from the state alone, so that it can be evaluated exactly."""
     anonymous = True
-    """It does not care which of the pools of one class and occupancy gets the task."""
+    """Whether any pool of the chosen class and occupancy will do."""
     random_ties = False
-    """One of those is drawn even with fresh state, as it always is under reports."""
+    """Whether such a pool is drawn even with fresh state, as it always is under reports."""
     cached = True
-    """Its code is all ours, so the kernel may be kept on disk."""
+    """Whether all its code is ours, so that the kernel may be kept on disk."""
     bits: int | None = None
     """What the dispatcher stores for each pool with fresh state, if not the occupancy."""
+    tuned_on: System | None = None
+    """The system that a search found this rule on."""
     memory_size = 0
     least_levels = 0
 
@@ -99,7 +101,7 @@ class Rule:
         return 0
 
     def messages(self, arrivals: float, departures: float, counted: float) -> float:
-        """What pools and dispatcher send with fresh state. Usually each departure is told."""
+        """The messages sent with fresh state. By default there is one for each departure."""
         return departures if self.looks else 0
 
 
@@ -111,6 +113,6 @@ def dispatcher_of(code: Code) -> Choose:
     @inline
     def dispatch(parameters: Any, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
         pool = np.uint32(choose(parameters, pools, task, memory, stream))
-        return any_like(pools, 0, pool, stream) if random_ties else pool
+        return draw_similar(pools, 0, pool, stream) if random_ties else pool
 
     return dispatch

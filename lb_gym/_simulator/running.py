@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lb_gym._jit import always_alike, inline, kernel
-from lb_gym._model.system import System
+from lb_gym._jit import inline, kernel, with_fixed_types
+from lb_gym._model.system import System, dispatchers_of
 from lb_gym._simulator.events import State, arrive, depart
 from lb_gym._simulator.machine import prefetch
-from lb_gym._simulator.pools import ONE, Pools, only
+from lb_gym._simulator.pools import ONE, Pools, pools_of
 from lb_gym._simulator.rule import Code, Rule, Task, dispatcher_of
 from lb_gym._simulator.simulator import Simulator, footprint
 from lb_gym._simulator.tape import ARRIVAL
@@ -36,7 +36,7 @@ class Totals(NamedTuple):
     events: int
     arrivals: int
     messages: int
-    """Those that the rule counts itself."""
+    """The messages that the rule counts itself."""
     slot_time: Floats
     """See `Simulator.slot_time`."""
 
@@ -70,8 +70,7 @@ class Run:
             system, measured=True, least_levels=rule.least_levels, begin=begin
         )
         self.simulator.reset(np.array([key], np.uint64), start)
-        dispatchers = 1 if system.reports is None else system.reports.dispatchers
-        self.memory = np.zeros((dispatchers, rule.memory_size), np.int64)
+        self.memory = np.zeros((dispatchers_of(system), rule.memory_size), np.int64)
         self.time = 0.0
         self._rule = rule
         self._play = _player(
@@ -117,7 +116,7 @@ class Run:
         load = _CONSTANT_LOAD if block_load is None else block_load[0, self._step_in_block :]
         self._calls += 1
         if self._calls == _CALLS_THAT_REPAY:
-            self._play = always_alike(self._play)
+            self._play = with_fixed_types(self._play)
         began = clock.perf_counter()
         arrivals = self._play(
             state, self._parameters, self.memory, self._stream, load, self.time, stop, float(end)
@@ -172,7 +171,7 @@ def _player(code: Code, stale: bool, large: bool) -> Callable[..., int]:
                 if stale:
                     views = state.views
                     receive(views, state.pools, 0, now)
-                    seen = only(views.pools, current_row(views, 0))
+                    seen = pools_of(views.pools, current_row(views, 0))
                     task = Task(factor, report_age(views, 0, now))
                     pool = dispatch(parameters, seen, task, memory[views.dispatcher[0]], stream)
                     send(views, 0, pool)
@@ -214,7 +213,7 @@ def _fetch_ahead(state: State, at: Any, stop: Any) -> None:
 
 @inline
 def _place(state: State, at: Any) -> Any:
-    """Of the task that leaves; for an arrival, just some place in the list."""
+    """The place in the list of the task that leaves. For an arrival, any valid place."""
     return min(state.tape.leaver[at], np.uint32(state.host.shape[1] - 1))
 
 

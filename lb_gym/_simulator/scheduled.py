@@ -17,11 +17,11 @@ _LONGEST_CHUNK = 8192
 
 class Tasks(NamedTuple):
     first: float
-    """The start of the first."""
+    """The start of the first task."""
     later: Floats
-    """Those of the others in order, and last that of the task that follows."""
+    """The starts of the other tasks in order, and last that of the task that follows them."""
     ends: Floats
-    """If `mu` is not zero, the durations times `mu` instead."""
+    """The ends of the tasks; or if `mu` is not zero, their durations times `mu`."""
     mu: float
     first_load: float
     later_loads: Floats | None

@@ -12,7 +12,7 @@ import numpy as np
 from lb_gym._checks import InputError
 from lb_gym._jit import kernel
 from lb_gym._model.system import MAX_TASKS, System, most_tasks, peak_tasks, ranking
-from lb_gym._simulator.events import Outlook, State, settle
+from lb_gym._simulator.events import Expectation, State, settle
 from lb_gym._simulator.memoryless import MemorylessWorkload
 from lb_gym._simulator.pools import allocate, at_least, with_levels
 from lb_gym._simulator.scheduled import ScheduledWorkload
@@ -34,7 +34,7 @@ class Simulator:
         system: What to simulate.
         envs: How many copies.
         episode_steps: The usual length of an episode; on a trace, the length of a window.
-        expected: Whether to keep the outlook.
+        expected: Whether to keep the expectation.
         measured: Whether to keep the ledger.
         least_levels: The fewest occupancy levels that the tables must cover.
         begin: The time in the load's cycle, or in the trace, at which episodes begin.
@@ -66,7 +66,7 @@ class Simulator:
         usual = min(16384, 2**17 // envs, 2**17 // rows)
         self._block_steps = min(episode_steps, max(64, usual, system.n // 16 // rows))
         self._utility = _Tables(system, expected=False)
-        self._outlook = _Tables(system, expected=True)
+        self._expectation = _Tables(system, expected=True)
 
     def reset(self, keys: Array, start: str | Array) -> None:
         """Begin new episodes: "equilibrium", "empty", or with the given tasks in each pool."""
@@ -90,7 +90,9 @@ class Simulator:
             host,
             *self._utility.with_score(np.empty(self.envs)),
             totals=np.zeros((3, self.envs)),
-            outlook=self._outlook.with_score(np.empty(self.envs)) if self._expected else None,
+            expectation=self._expectation.with_score(np.empty(self.envs))
+            if self._expected
+            else None,
             views=system.reports and first_views(system, system.reports, keys, levels),
             ledger=np.zeros(pools.boundary.shape) if self._measured else None,
         )
@@ -114,7 +116,7 @@ class Simulator:
             tape=self.block.tape,
             gain=self._utility.gain,
             best=self._utility.best,
-            outlook=state.outlook and self._outlook.with_score(state.outlook.score),
+            expectation=state.expectation and self._expectation.with_score(state.expectation.score),
         )
         if self._steps_scored >= max(_RESCORE_STEPS, 4 * self.system.n):
             self._rescore()
@@ -138,7 +140,7 @@ class Simulator:
         slots = (state.pools.class_of, state.pools.occupancy)
         state.score[:] = self._utility.values[slots].sum(axis=1)
         if self._expected:
-            state.outlook.score[:] = self._outlook.values[slots].sum(axis=1)
+            state.expectation.score[:] = self._expectation.values[slots].sum(axis=1)
         self._steps_scored = 0
 
     def _grow_tables(self, highest: int) -> int:
@@ -148,9 +150,9 @@ class Simulator:
             reach = min(reach, self.block.most_tasks)
         levels = max(reach + 3, self._least_levels)
         if self._expected:
-            self._outlook.grow(levels, self.block.most_tasks)
+            self._expectation.grow(levels, self.block.most_tasks)
         self._utility.grow(levels, self.block.most_tasks)
-        return min(self._utility.gain.shape[1], self._outlook.gain.shape[1] or sys.maxsize)
+        return min(self._utility.gain.shape[1], self._expectation.gain.shape[1] or sys.maxsize)
 
 
 class _Tables:
@@ -172,8 +174,8 @@ class _Tables:
             size = min(_with_margin(tasks), max(most_tasks(system), tasks) + 1)
             self.best = self._score(ranking(system).best_table(size)[None])[0]
 
-    def with_score(self, score: Floats) -> Outlook:
-        return Outlook(score, self.gain, self.best)
+    def with_score(self, score: Floats) -> Expectation:
+        return Expectation(score, self.gain, self.best)
 
     def _score(self, utility: Floats) -> Floats:
         if not self._expected:
@@ -200,7 +202,7 @@ def footprint(system: System, levels: int = 0) -> float:
 
 
 def _copies(system: System) -> int:
-    """Of the pools: the true ones, and with reports the latest of those and each view."""
+    """How many copies of the pools are kept: the true ones, any report, and each view."""
     return 1 if system.reports is None else system.reports.dispatchers + 2
 
 

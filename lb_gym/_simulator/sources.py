@@ -229,7 +229,7 @@ def _thin(
 
 @inline
 def _sine(x: float) -> Any:
-    """As good as its argument, and unlike the library's it compiles to vector code."""
+    """The sine, as precise as its argument. Unlike the library's, it compiles to vector code."""
     turns = np.rint(x * (1 / math.pi))
     rest = (x - turns * math.pi) - turns * 1.2246467991473532e-16  # what pi has beyond a double
     series = 0.0

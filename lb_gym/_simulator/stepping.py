@@ -9,7 +9,7 @@ import numpy as np
 from lb_gym._jit import inline, kernel
 from lb_gym._simulator.events import State, arrive, depart
 from lb_gym._simulator.machine import prefetch
-from lb_gym._simulator.pools import ONE, any_like, fetch, least_loaded, write_observations
+from lb_gym._simulator.pools import ONE, draw_similar, fetch, least_loaded, write_observations
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._simulator.views import (
     before_departure,
@@ -49,7 +49,7 @@ class Setup(NamedTuple):
     rows: Array
     """uint32[envs]: which row of the pools, or of the views, each environment shows."""
     levels: int
-    """Of the histogram; zero for pools."""
+    """The levels of the histogram, or zero if the pools are observed."""
     width: int
     """The length of an observation. The last entry is the report's age, if there is one."""
     column: int
@@ -79,7 +79,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
             if by_class:
                 row = current_row(views, env)
                 action = least_loaded(views.pools, row, action)
-                action = any_like(views.pools, row, action, views.streams[env, 1:])
+                action = draw_similar(views.pools, row, action, views.streams[env, 1:])
             send(views, env, action)
         elif by_class:
             action = least_loaded(state.pools, env, action)
@@ -95,10 +95,10 @@ def stepper(mode: Mode) -> Callable[..., bool]:
         slot = arrive(state, env, dispatch(state, env, action), running, keep_order)
         running += ONE
         score = state.score[env] + state.gain[slot]
-        hope = reward = best = utility = 0.0
+        expected_score = reward = best = utility = 0.0
         if expected:
-            hope = state.outlook.score[env] + state.outlook.gain[slot]
-            reward = min(hope - state.outlook.best[running], 0.0)
+            expected_score = state.expectation.score[env] + state.expectation.gain[slot]
+            reward = min(expected_score - state.expectation.best[running], 0.0)
         if measured:
             state.ledger[env, slot[0], slot[1]] -= _within(setup, now)
         while True:
@@ -118,7 +118,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
             slot = depart(state, env, tape.leaver[at], running, keep_order)
             score -= state.gain[slot]
             if expected:
-                hope -= state.outlook.gain[slot]
+                expected_score -= state.expectation.gain[slot]
             if measured:
                 state.ledger[env, slot[0], slot[1]] += _within(setup, now)
         tape.cursor[env] = at
@@ -128,7 +128,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
         state.totals[0, env] += best
         state.totals[1, env] += lost
         if expected:
-            state.outlook.score[env] = hope
+            state.expectation.score[env] = expected_score
         return reward if expected else utility if raw else 0.0 - lost, now - began
 
     def step(

@@ -50,7 +50,7 @@ def streams_of(keys: Array) -> Array:
 
 @inline
 def before_departure(views: Views, pools: Pools, env: Any, time: float) -> None:
-    """At equal times, departures come before the report, and arrivals after it."""
+    """Take a report that is due. At equal times it comes after departures and before arrivals."""
     if time > (views.latest[env] + 1) * views.interval:
         _report(views, pools, env, np.ceil(time / views.interval) - 1)
 
@@ -71,7 +71,7 @@ def receive(views: Views, pools: Pools, env: Any, time: float) -> None:
 
 @inline
 def fetch_views(views: Views, env: Any) -> None:
-    """Ask the cache for those that the next step of an environment will touch."""
+    """Ask the cache for the views that the next step of an environment will touch."""
     dispatchers = views.heard.shape[1]
     coming = np.int64(uniform(views.streams[env, 0] + STRIDE) * dispatchers)
     fetch(views.pools, current_row(views, env))

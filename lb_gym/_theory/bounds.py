@@ -12,7 +12,21 @@ from lb_gym._types import Floats
 
 
 def fluid_bound(system: Scenario) -> float:
-    """The paper's bound: the overall utility of n rho tasks in the best slots."""
+    """The paper's bound: the overall utility of n rho tasks in the best slots.
+
+    Args:
+        system: A scenario's name, a TOML file or a `System`.
+
+    Returns:
+        A utility that no policy passes, and that JLMU reaches as n grows.
+
+    Raises:
+        InputError: If the system is invalid, or its load changes or is a trace.
+
+    Examples:
+        >>> round(lb_gym.fluid_bound("hedge"), 6)
+        0.525
+    """
     system = _stationary(system)
     return float(ranking(system).best(system.n * system.rho)) / system.n
 
@@ -21,6 +35,19 @@ def finite_bound(system: Scenario) -> float:
     """The mean overall utility of S ~ Poisson(n rho) tasks in the best slots.
 
     No policy does better, and it is never above the fluid bound.
+
+    Args:
+        system: A scenario's name, a TOML file or a `System`.
+
+    Returns:
+        The bound, as a utility per pool.
+
+    Raises:
+        InputError: If the system is invalid, or its load changes or is a trace.
+
+    Examples:
+        >>> round(lb_gym.finite_bound("hedge"), 6)
+        0.4989
     """
     system = _stationary(system)
     totals, law = poisson_law(system.n * system.rho)
@@ -28,10 +55,21 @@ def finite_bound(system: Scenario) -> float:
 
 
 def optimal_assignment(system: Scenario) -> Floats:
-    """At `[i, j - 1]`, the fraction of class i pools with at least j tasks at the fluid bound.
+    """How full the pools are at the fluid bound.
 
-    A row sums to the tasks per pool of its class. Times the share of the class, it is the
-    paper's q*(i, j).
+    Args:
+        system: A scenario's name, a TOML file or a `System`.
+
+    Returns:
+        At `[i, j - 1]`, the fraction of class i pools with at least j tasks. A row sums to the
+        tasks per pool of its class. Times the share of the class, it is the paper's q*(i, j).
+
+    Raises:
+        InputError: If the system is invalid, or its load changes or is a trace.
+
+    Examples:
+        >>> lb_gym.optimal_assignment("streaming").sum(axis=1).tolist()
+        [8.0, 11.5]
     """
     system = _stationary(system)
     tasks = system.n * system.rho
@@ -52,7 +90,7 @@ class MarginalSlot(NamedTuple):
     rank: int
     """The paper's r*."""
     thresholds: list[int]
-    """SLTA's at that rank: for each class, its slots that rank higher."""
+    """SLTA's thresholds at that rank: for each class, how many of its slots rank higher."""
 
 
 def marginal_slot(system: System) -> MarginalSlot:

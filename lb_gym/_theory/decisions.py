@@ -13,15 +13,15 @@ class Decisions(NamedTuple):
     tracked: Array
     """The classes in the state. The last one runs along the rows."""
     lookup: Index
-    """Those of all the classes, end to end."""
+    """The indexes of the shapes of all tracked classes, end to end."""
     first_place: Array
-    """Where each of them begins."""
+    """Where in `lookup` the index of each class begins."""
     mixers: Array
     """A row's key is the sum of these times its shapes."""
     row_keys: Array
-    """Sorted."""
+    """The keys of the rows, sorted."""
     row_states: Array
-    """For each of those, its first state and the one after its last."""
+    """For each row key, the row's first state and the one after its last."""
     choice: Array
 
 
@@ -42,7 +42,7 @@ def scratch_for(decisions: Decisions) -> Array:
 
 @inline
 def best_class(decisions: Decisions, first: Array, boundary: Array, holding: Array) -> Any:
-    """For pools with that `first` and `boundary[class, level]`; -1 past the solver's cut."""
+    """The best class for pools with that `first` and `boundary`, or -1 past the solver's cut."""
     key = np.uint64(0)
     shape = 0
     for k, index in enumerate(decisions.tracked):

@@ -36,7 +36,7 @@ class TooLargeError(InputError):
 class ExactValue(NamedTuple):
     utility: float
     error: float
-    """An estimate, for truncation and convergence together."""
+    """An estimate of the error from truncation and convergence together."""
     loads: Floats
     """For each class, the mean tasks in a pool."""
     filled: list[Floats | None]
@@ -105,7 +105,7 @@ def exact_utility(
 
 
 class _Chain:
-    """Moves to unlisted states stay where they are, until those states are listed."""
+    """A Markov chain that grows. Moves to unlisted states stay put until those are listed."""
 
     def __init__(self, space: StateSpace, choose: Choose) -> None:
         self._space = space

@@ -29,6 +29,17 @@ def fluid_trajectory(
         times: When to report the state, in rising order.
         start: At `[i, j - 1]`, the fraction of class i pools with at least j tasks. By default
             the system is empty.
+
+    Returns:
+        The state of infinitely many pools at each of the times.
+
+    Raises:
+        InputError: If the times or the start are invalid, or the system lacks constant Poisson
+            arrivals, exponential durations or fresh state.
+
+    Examples:
+        >>> lb_gym.fluid_trajectory("hedge", [0, 1, 10]).tasks.round(3).tolist()
+        [0.0, 0.632, 1.0]
     """
     system = make_system(system)
     require_memoryless(system, "The fluid model", "Use record_trajectory instead.")

@@ -23,11 +23,11 @@ _MAX_ROW_MOVES = 30_000_000
 
 
 class _Moves(NamedTuple):
-    """Of rows, or of the shapes of the last class."""
+    """The transitions between rows, or between the shapes of the last class."""
 
     utility: Floats
     arrival: Array
-    """Where it leads, at `[row, class]`."""
+    """Where an arrival leads, at `[row, class]`."""
     first_departure: Array
     departure: Array
     rate: Floats
@@ -39,11 +39,11 @@ class _Chain(NamedTuple):
     start: Array
     """The first state of each row, and the number of states."""
     classes: Array
-    """Those that are tracked."""
+    """The classes that are in the state."""
     outside: int
-    """The best class that is not."""
+    """The best of the classes that are left out of the state, whose utilities are linear."""
     bonus: float
-    """What sending every task there would earn."""
+    """What sending every task to that class would earn."""
     arrival_rate: float
     total_rate: float
 
@@ -65,7 +65,10 @@ def size_of(shapes: Sequence[Shapes], cut: int) -> tuple[float, float]:
 
 
 class Relaxation:
-    """Its optimum lies between the rates of any sweep, and no policy's utility lies above that."""
+    """The problem with free moves, for given shapes.
+
+    Its optimum lies between the two rates of any sweep, and no real policy earns more than that.
+    """
 
     def __init__(self, space: StateSpace, shapes: dict[int, Shapes]) -> None:
         self.shapes = dict(sorted(shapes.items(), key=lambda item: len(item[1].tasks)))
@@ -149,7 +152,7 @@ class Relaxation:
         _choose(self._chain, self._value, self._choice)
 
     def _row_of(self, keys: Array) -> Array:
-        """-1 past the cut."""
+        """The row that has each key, or -1 if it has more tasks than the chain keeps."""
         at = np.minimum(np.searchsorted(self._sorted_keys, keys), len(self._sorted_keys) - 1)
         return np.where(self._sorted_keys[at] == keys, self._key_order[at], -1)
 

@@ -20,26 +20,26 @@ _MAX_ENTRIES = 40_000_000
 
 
 class Index(NamedTuple):
-    """From keys to shapes, by open addressing."""
+    """A hash table from keys to shapes, with open addressing."""
 
     weights: Array
     keys: Array
     shapes: Array
-    """-1 in a free place."""
+    """The shape at each place, or -1 if the place is free."""
 
 
 class Shapes(NamedTuple):
-    """In order of their tasks. A shape is a list of groups: pools with equally many tasks."""
+    """The shapes of a class, in order of their tasks. Each is a list of groups of equal pools."""
 
     tasks: Array
     level: Array
     """At `[shape, group]`, the tasks in each pool of the group. The emptiest comes first."""
     pools: Array
-    """Likewise, how many pools; zero past the last group."""
+    """At `[shape, group]`, how many pools the group has. It is zero past the last group."""
     after: Array
     """The next shape: in column 0 after an arrival, and in column g + 1 after a departure."""
     free_moves: Array
-    """How many each of those events brings."""
+    """How many free moves each of those events brings."""
     lookup: Index
 
 
@@ -54,7 +54,7 @@ class Draft(NamedTuple):
 
 
 def list_shapes(pools: int, widths: Array) -> Shapes | None:
-    """All that arrivals to the emptiest pool can lead to, or None if they are too many."""
+    """The shapes that arrivals to the emptiest pool can lead to, or None if they are too many."""
     depth = -(-(len(widths) - 1) // pools)
     groups = min(pools, min(int(widths.max()), depth) + 1)
     weights = derive_seeds(0, "shapes", depth + 2)
@@ -76,7 +76,7 @@ def list_shapes(pools: int, widths: Array) -> Shapes | None:
 
 
 def utility_of(shapes: Shapes, utility: Floats) -> Floats:
-    """Summed over the pools."""
+    """The utility of each shape, summed over its pools."""
     return np.asarray((shapes.pools * utility[shapes.level]).sum(axis=1))
 
 

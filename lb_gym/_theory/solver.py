@@ -30,15 +30,25 @@ Decisions = Discarded  # the first release's pickles of a Solution name it
 
 @dataclass(frozen=True, eq=False)
 class Solution(Stored):
-    """The best long-run utility of any policy."""
+    """The best long-run utility of any policy.
+
+    Attributes:
+        optimal: That utility, per pool.
+        states: The states of the chain that was solved.
+        iterations: The sweeps of value iteration.
+        convergence_error: A bound on the distance from the optimum of the truncated chain.
+        truncation_error: An estimate of what the tasks past the truncation could change.
+
+    Examples:
+        >>> lb_gym.solve("hedge").convergence_error < 1e-8
+        True
+    """
 
     optimal: float
     states: int
     iterations: int
     convergence_error: float
-    """A bound on the distance from the optimum of the truncated chain."""
     truncation_error: float
-    """An estimate of what the tasks beyond the truncation could add or take away."""
     _decisions: decisions.Decisions | None = field(repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -50,11 +60,24 @@ def solve(system: Scenario) -> Solution:
 
     A small system is solved as it is. A larger one is solved if the tight bound and the exact
     utility of its policy meet, within about a minute. One that is far too large is refused at once.
+
+    Args:
+        system: A scenario's name, a TOML file or a `System`.
+
+    Returns:
+        The optimal utility, with its errors. The agent `optimal` is the policy.
+
+    Raises:
+        InputError: If the system is too large, or has reports or another workload.
+
+    Examples:
+        >>> round(lb_gym.solve("hedge").optimal, 6)
+        0.463559
     """
     system = make_system(system)
     require_memoryless(system, "The exact solver", "Compare policies by simulation instead.")
     require_fresh_state(system, "The exact solver", "The bounds still hold.")
-    if _hopeless(system):
+    if _has_huge_tables(system):
         raise _too_large(system, "")
     space = StateSpace(system)
     if space.collapsed.all():  # with linear utilities alone, JLMU has no regret
@@ -90,6 +113,16 @@ def tight_bound(
         seconds: About the longest that it may take.
         progress: Called with a label and each further fraction of that time. By default, progress
             shows in a terminal or a notebook.
+
+    Returns:
+        The lowest bound that was reached, as a utility per pool.
+
+    Raises:
+        InputError: If the workload is of another kind, or `seconds` is not positive.
+
+    Examples:
+        >>> round(lb_gym.tight_bound("tiers"), 5)
+        1.45884
     """
     system = make_system(system)
     instead = "Use the finite bound." if system.stationary else "Use the bound along the path."
@@ -101,7 +134,7 @@ def tight_bound(
 
 def cheap_bound(system: System) -> float | None:
     """The tight bound after a second or two of work, if that gets anywhere."""
-    if not system.memoryless or _hopeless(system):
+    if not system.memoryless or _has_huge_tables(system):
         return None
     if 4 * first_round_work(StateSpace(system)) > _WORK_OF_A_CHEAP_BOUND:
         return None
@@ -115,12 +148,12 @@ def decisions_of(solution: Solution) -> decisions.Decisions | None:
 
 def is_solvable(system: System, cheaply: bool = False) -> bool:
     """Whether `solve` is sure to take the system; with `cheaply`, within a few seconds."""
-    exact = system.memoryless and system.reports is None and not _hopeless(system)
+    exact = system.memoryless and system.reports is None and not _has_huge_tables(system)
     return exact and _within(StateSpace(system), _CHEAP_WORK if cheaply else _MAX_WORK)
 
 
 def _bound(system: System, budget: Budget) -> float:
-    if _hopeless(system) or (space := StateSpace(system)).collapsed.all():
+    if _has_huge_tables(system) or (space := StateSpace(system)).collapsed.all():
         return finite_bound(system)
     series = Tightening(space, budget)
     if _within(space, min(_CHEAP_WORK, budget.left() / 4)) and series.begin(space.most_tasks):
@@ -167,13 +200,13 @@ def _too_large(system: System, reached: str) -> TooLargeError:
     )
 
 
-def _hopeless(system: System) -> bool:
+def _has_huge_tables(system: System) -> bool:
     """Whether even the tables of the utilities, up to the cut, would be too large."""
     return len(system.classes) * most_tasks(system) / min(system.pools) > 2e7
 
 
 def _work(space: StateSpace) -> float:
-    """Of solving without free moves."""
+    """The updates that it takes to solve the problem without free moves."""
     moves = len(space.pools) + np.minimum(space.pools, space.levels).sum()
     return float(space.size() * moves * 25 * space.total_rate)
 

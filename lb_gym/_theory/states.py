@@ -30,7 +30,7 @@ class Moves(NamedTuple):
     change: Array
     """+1 or -1 to the count in `column`, or 0 to stay."""
     rate: Floats
-    """In units of mu."""
+    """The rate of each move, in units of mu."""
 
 
 class StateSpace:

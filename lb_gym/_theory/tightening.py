@@ -18,7 +18,7 @@ _DURATIONS_IN_A_ROUND = 6
 
 
 class Budget:
-    """Of work, which gives the same answer every time, or of seconds."""
+    """A limit on the work, which gives the same answer every time, or on the seconds."""
 
     def __init__(
         self, advance: Callable[[float], None], work: float = math.inf, seconds: float = math.inf
@@ -50,7 +50,7 @@ def tracked_classes(space: StateSpace) -> list[int]:
 
 
 def first_round_work(space: StateSpace) -> float:
-    """With all classes kept even."""
+    """The updates that the first relaxation takes, in which all classes are kept even."""
     classes = len(tracked_classes(space))
     states = math.comb(space.most_tasks + classes, classes)
     if states > MAX_STATES:
@@ -59,7 +59,7 @@ def first_round_work(space: StateSpace) -> float:
 
 
 class Tightening:
-    """`bound` is the lowest upper rate so far, which no policy's utility passes."""
+    """A series of relaxations. `bound` is the lowest upper rate so far, which no policy passes."""
 
     relaxation: Relaxation
 

@@ -1,18 +1,14 @@
 """The `lb-gym` command. Nothing heavy is imported until the flags have been read."""
 
-import importlib
 import io
 import sys
 import warnings
 from collections.abc import Sequence
 
-import tyro
-
 import lb_gym
 from lb_gym._checks import InputError, one_of
-from lb_gym._text import printable
-from lb_gym.train._cli.flags import COMMANDS
-from lb_gym.train._cli.interrupt import prompt_interrupt
+from lb_gym.train._cli.flags import COMMANDS, parse
+from lb_gym.train._cli.terminal import prompt_interrupt, remark
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,31 +21,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     hints = {"train": " Add --resume to go on.", "sweep": " Run it again to go on."}
     interrupted = f"Interrupted.{hints.get(name, '')}"
     try:
-        flags = tyro.cli(
-            COMMANDS[one_of("command", name, COMMANDS)],
-            prog=f"lb-gym {name}",
-            args=rest,
-            config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
-        )
+        flags = parse(one_of("command", name, COMMANDS), rest)
         with warnings.catch_warnings(), prompt_interrupt(interrupted):
-            warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
-            status: int | None = importlib.import_module(f"lb_gym.train._cli.commands.{name}").run(
-                flags
-            )
+            warnings.showwarning = lambda message, *_, **__: remark(f"Warning: {message}")
+            from lb_gym.train._cli import commands
+
+            return commands.run(name, flags)
     except BrokenPipeError:
         return 141
     except (InputError, OSError) as error:
-        _say(f"Error: {error}")
+        remark(f"Error: {error}")
         return 2
     except MemoryError:
-        _say(
+        remark(
             "Error: There is not enough memory. Try fewer pools, classes, environments or threads."
         )
         return 2
     except KeyboardInterrupt:
-        _say(interrupted)
+        remark(interrupted)
         return 130
-    return status or 0
 
 
 def _overview() -> str:
@@ -62,7 +52,3 @@ def _overview() -> str:
             "\nlb-gym COMMAND --help lists the flags of a command.",
         ]
     )
-
-
-def _say(message: str) -> None:
-    print(printable(message), file=sys.stderr)

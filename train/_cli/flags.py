@@ -1,11 +1,13 @@
-"""The flags of each command."""
+"""The flags of each command. A field that is a dataclass shows in the help as a group."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import tyro
 
+from lb_gym._readers.recording import Options
 from lb_gym._tasks import TASKS
 from lb_gym.agents._plumbing.names import NAMES
 from lb_gym.train._learning.settings import Auto, Settings
@@ -19,15 +21,29 @@ _AGENTS = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Output:
-    json: bool = False
-    """Print one JSON object; progress goes to standard error."""
+class Scenario:
+    scenario: Auto[str] = None
+    """hedge (default), tiers, streaming, capacities, mixed, a task's id, or a TOML file."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Workload(Output):
-    scenario: Auto[str] = None
-    """hedge (default), tiers, streaming, capacities, mixed, a task's id, or a TOML file."""
+class OneSystem(Scenario):
+    n: Auto[int] = None
+    """The number of pools."""
+    rho: Auto[float] = None
+    """The load per pool. A trace's durations are scaled to it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid(Scenario):
+    n: tuple[int, ...] = ()
+    """Numbers of pools."""
+    rho: tuple[float, ...] = ()
+    """Loads per pool."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Workload:
     service: Auto[str] = None
     """Durations, such as deterministic or lognormal:cv=2."""
     arrivals: Auto[str] = None
@@ -36,32 +52,26 @@ class Workload(Output):
     """Stale state, such as periodic:interval=0.1,dispatchers=4. Default: fresh state."""
     trace: Auto[Path] = None
     """Recorded tasks: CSV, TSV, JSON Lines, SWF, sacct output, Parquet or xlsx."""
-    start_column: Auto[str] = None
-    """The trace's column of start times: a name, a number from 1, or Date+Time to join two."""
-    end_column: Auto[str] = None
-    """Likewise, of end times."""
-    duration_column: Auto[str] = None
-    """Likewise, of durations."""
-    dates: Auto[str] = None
-    """day-first, month-first or year-first, for a trace that does not show which; or ignore."""
-    decimal: Auto[str] = None
-    """point or comma, for a trace that does not show which."""
-    time_unit: Auto[str] = None
-    """The unit of the trace's numbers: ns, us, ms, s, min, h or d."""
-    duration_unit: Auto[str] = None
-    """The unit of its durations, if that is another."""
-    sheet: Auto[str] = None
-    """The sheet of a workbook that holds the trace."""
-    keep_open: bool = False
-    """Let tasks with no start or no end run to the edges of the recording."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class OneSystem(Workload):
-    n: Auto[int] = None
-    """The number of pools."""
-    rho: Auto[float] = None
-    """The load per pool. A trace's durations are scaled to it."""
+class Output:
+    json: bool = False
+    """Print one JSON object; progress goes to standard error."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnASystem:
+    """The groups of flags that most commands share."""
+
+    system: OneSystem
+    """The pools, and their load."""
+    workload: Workload
+    """The tasks, and what dispatchers know."""
+    trace: Options
+    """How to read --trace, if it needs telling."""
+    output: Output
+    """What is printed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +93,7 @@ class Overrides:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Demo(OneSystem):
+class Demo(OnASystem):
     """Train PPO, compare it with the baselines and the bounds, and write a report."""
 
     out: Auto[Path] = None
@@ -94,7 +104,7 @@ class Demo(OneSystem):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bound(OneSystem):
+class Bound(OnASystem):
     """Show the upper bounds, the optimal assignment and SLTA's thresholds."""
 
     tight: bool = False
@@ -104,7 +114,7 @@ class Bound(OneSystem):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evaluate(Simulation, OneSystem):
+class Evaluate(Simulation, OnASystem):
     """Measure agents on the same tasks, with 95% intervals."""
 
     agents: Annotated[Auto[tuple[str, ...]], tyro.conf.arg(help=_AGENTS)] = None
@@ -120,7 +130,7 @@ class Evaluate(Simulation, OneSystem):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Score(Output):
+class Score:
     """Score agents on the registered tasks: 0 is JLMU, and 1 the best known policy."""
 
     agents: tuple[str, ...] = ("slta", "whittle")
@@ -130,15 +140,17 @@ class Score(Output):
     """Have networks draw their actions, instead of taking the likeliest."""
     method: Auto[str] = None
     """A name for the agents as training seeds of one method, which get intervals together."""
+    output: Output
+    """What is printed."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Solve(OneSystem):
+class Solve(OnASystem):
     """Find the exact optimum of a system that is not too large."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tune(OneSystem):
+class Tune(OnASystem):
     """Find a near-optimal policy in seconds, and say what it gains."""
 
     out: Auto[Path] = None
@@ -152,7 +164,7 @@ class Tune(OneSystem):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Train(Overrides, Settings, OneSystem):
+class Train(Overrides, Settings, OnASystem):
     """Train an agent with PPO, DQN or A2C."""
 
     out: Path
@@ -164,15 +176,13 @@ class Train(Overrides, Settings, OneSystem):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sweep(Overrides, Simulation, Workload):
+class Sweep(Overrides, Simulation, OnASystem):
     """Run a grid of experiments, on all cores or on a Dask cluster."""
 
     out: Path
     """The folder of the sweep. A sweep that is there goes on."""
-    n: tuple[int, ...] = ()
-    """Numbers of pools."""
-    rho: tuple[float, ...] = ()
-    """Loads per pool."""
+    system: Grid  # type: ignore[assignment]
+    """The pools, and their loads."""
     agents: tuple[str, ...] = ("jlmu", "slta", "whittle")
     """As for evaluate, and ppo, dqn or a2c to train one in each cell."""
     seeds: Annotated[tuple[int, ...], tyro.conf.arg(aliases=["--seed"])] = (0,)
@@ -192,7 +202,7 @@ class Sweep(Overrides, Simulation, Workload):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reproduce(Output):
+class Reproduce:
     """Compute the paper's table, figures and counterexample."""
 
     what: tyro.conf.Positional[str] = "all"
@@ -200,9 +210,16 @@ class Reproduce(Output):
     out: Path = Path("results/paper")
     """The folder for the report and its files."""
     seed: int = 0
+    output: Output
+    """What is printed."""
 
 
-COMMANDS: dict[str, type[Output]] = {
+COMMANDS: dict[str, type] = {
     command.__name__.lower(): command
     for command in (Demo, Bound, Evaluate, Score, Solve, Tune, Train, Sweep, Reproduce)
 }
+
+
+def parse(command: str, arguments: Sequence[str]) -> Any:
+    style = (tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone, tyro.conf.OmitArgPrefixes)
+    return tyro.cli(COMMANDS[command], prog=f"lb-gym {command}", args=arguments, config=style)

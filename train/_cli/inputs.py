@@ -1,68 +1,46 @@
 """From flags to systems and settings, with what commands say of a user's files."""
 
-import sys
 import tomllib
 import warnings
 from pathlib import Path
 from typing import Any
 
-from lb_gym._checks import InputError, located, one_of
+from lb_gym import SCENARIOS, InputError, System, make_system, read_trace
+from lb_gym._checks import located, one_of
 from lb_gym._model.measured import Measured
-from lb_gym._model.scenarios import SCENARIOS, Scenario, make_system
-from lb_gym._model.system import System
-from lb_gym._model.trace_loading import describe_trace, read_trace
+from lb_gym._model.scenarios import Scenario
+from lb_gym._model.trace_loading import describe_trace
 from lb_gym._readers.formats.text import read_toml
 from lb_gym._specs import table
-from lb_gym._text import printable
 from lb_gym.agents._plumbing.registry import is_name
 from lb_gym.agents._plumbing.saved import read_run
-from lb_gym.train._cli.flags import OneSystem, Overrides, Sweep, Workload
+from lb_gym.train._cli.flags import OnASystem, Overrides, Sweep
+from lb_gym.train._cli.terminal import remark
 from lb_gym.train._learning.defaults import SETTINGS
 from lb_gym.train._learning.folder import read_system
 
-_TRACE_FLAGS = (
-    "start_column",
-    "end_column",
-    "duration_column",
-    "dates",
-    "decimal",
-    "time_unit",
-    "duration_unit",
-    "sheet",
-    "keep_open",
-)
 _FAR = 3
 """The ratio of loads from which a scenario's utilities no longer set policies apart."""
 
 
-def system_of(flags: Workload, default: Scenario = "hedge") -> System:
-    reading = {name: getattr(flags, name) for name in _TRACE_FLAGS if getattr(flags, name)}
-    trace = None
-    if flags.trace is not None:
-        trace = read_trace(flags.trace, need_durations=flags.service is None, **reading)
+def system_of(flags: OnASystem, default: Scenario = "hedge") -> System:
+    """The system that the flags describe. What was read from files is said on standard error."""
+    workload = dict(vars(flags.workload))
+    reading = {name: value for name, value in vars(flags.trace).items() if value}
+    if workload["trace"] is not None:
+        need_durations = workload["service"] is None
+        workload["trace"] = read_trace(workload["trace"], need_durations=need_durations, **reading)
     elif reading:
         raise InputError(f"--{next(iter(reading)).replace('_', '-')} needs --trace.")
-    n, rho = (flags.n, flags.rho) if isinstance(flags, OneSystem) else (None, None)
-    scenario = default if flags.scenario is None else flags.scenario
+    scenario, n, rho = vars(flags.system).values()
+    scenario = default if scenario is None else scenario
     base = make_system(scenario)
-    system = make_system(
-        base,
-        n=n,
-        rho=rho,
-        service=flags.service,
-        arrivals=flags.arrivals,
-        trace=trace,
-        reports=flags.reports,
-    )
-    if trace is not None:
-        is_load_set = rho is not None if isinstance(flags, OneSystem) else _sweeps_load(flags)
-        report_trace(system, base, scenario in SCENARIOS, is_load_set)
-    report_fits(system)
+    is_grid = isinstance(flags, Sweep)
+    system = make_system(base, **workload, **({} if is_grid else {"n": n, "rho": rho}))
+    if workload["trace"] is not None:
+        _report_trace(system, base, scenario in SCENARIOS, bool(rho or (is_grid and n)))
+    _report_fits(system)
     return system
-
-
-def _sweeps_load(flags: Workload) -> bool:
-    return isinstance(flags, Sweep) and bool(flags.n or flags.rho)
 
 
 def system_of_first_run(agents: tuple[str, ...]) -> Scenario:
@@ -89,15 +67,15 @@ def settings_of(flags: Overrides) -> dict[str, Any]:
     return settings | {name: value for name, value in given.items() if value is not None}
 
 
-def report_trace(system: System, scenario: System, is_built_in: bool, is_load_set: bool) -> None:
+def _report_trace(system: System, scenario: System, is_built_in: bool, is_load_set: bool) -> None:
     """Say what was read, and whether it suits the scenario that `system` was made from."""
     assert system.trace is not None
     first, *others = describe_trace(system.trace)
-    _say(f"Read {first}:")
+    remark(f"Read {first}:")
     for line in others:
-        _say(f"  {line}")
+        remark(f"  {line}")
     if is_built_in:
-        _say(
+        remark(
             f"The utilities are those of the built-in scenario {scenario.name!r}, not your pools'. "
             "To give your own, pass --scenario FILE.toml with classes such as "
             'utility = { kind = "measured", file = "load-test.csv" }.'
@@ -113,15 +91,11 @@ def report_trace(system: System, scenario: System, is_built_in: bool, is_load_se
         )
 
 
-def report_fits(system: System) -> None:
+def _report_fits(system: System) -> None:
     for name, pool_class in zip(system.class_names, system.classes, strict=True):
         if isinstance(utility := pool_class.utility, Measured):
-            _say(
+            remark(
                 f"Fitted {name!r} to {len(utility.tasks):,} points: misfit {utility.misfit:.3g} "
                 f"({utility.relative_misfit:.1%} of their range). Beyond {max(utility.tasks):g} "
                 f"tasks, each is taken to add {utility.last_slope:.3g}."
             )
-
-
-def _say(line: str) -> None:
-    print(printable(line), file=sys.stderr)

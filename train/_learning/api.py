@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-from lb_gym._checks import InputError, located, require_extra
+from lb_gym import InputError, System, make_system
+from lb_gym._checks import located, require_extra
 from lb_gym._files import locked
-from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._model.system import System
+from lb_gym._model.scenarios import Scenario
 from lb_gym._types import PathLike
 from lb_gym.agents._plumbing.network import feature_arrays
 from lb_gym.agents._plumbing.saved import read_run
@@ -31,11 +31,18 @@ def train(
         out: A new or empty folder.
         overwrite: Replace a run that is there.
         progress: Called with the steps done, the steps in all, and the best utility so far.
-        settings: The flags of `lb-gym train`, such as `algo`, `steps` and `seed`; and `sb3`, a
+        **settings: The flags of `lb-gym train`, such as `algo`, `steps` and `seed`; and `sb3`, a
             dict of further arguments for the algorithm.
 
     Returns:
         `steps`, `seconds`, `finished`, and `best_steps` and `best_utility` of the policy kept.
+
+    Raises:
+        InputError: If a setting is invalid, the folder is in use, or the `train` extra is missing.
+
+    Examples:
+        >>> lb_gym.train.train("hedge", "runs/first", steps=256)["finished"]
+        True
     """
     return start(make_system(system), Path(out), settings, overwrite, Hooks(progress))
 
@@ -56,7 +63,24 @@ def start(
 
 
 def resume(out: PathLike, *, progress: Progress | None = None, **settings: Any) -> dict[str, Any]:
-    """Go on with a run from its last checkpoint. Of its settings, only `steps` may change."""
+    """Go on with a run from its last checkpoint.
+
+    Args:
+        out: The folder of the run.
+        progress: As for `train`.
+        **settings: A larger number of `steps`, if any. No other setting may change.
+
+    Returns:
+        The same as `train`.
+
+    Raises:
+        InputError: If the folder holds no sound run, or another setting differs.
+
+    Examples:
+        >>> done = lb_gym.train.train("hedge", "runs/second", steps=256)
+        >>> lb_gym.train.resume("runs/second", steps=512)["steps"]
+        512
+    """
     with locked(Path(out)):
         return _resume(Path(out), settings, Hooks(progress))
 
@@ -83,6 +107,17 @@ def load_model(run: PathLike, env: Any = None) -> Any:
         run: The folder of the run.
         env: The environment to go on learning in. By default, one like that of the run, with
             fresh seeds, no held-out tasks, and rewards that are not normalised.
+
+    Returns:
+        A PPO, DQN or A2C model with the run's weights and settings.
+
+    Raises:
+        InputError: If the folder holds no sound run, or the `train` extra is missing.
+
+    Examples:
+        >>> done = lb_gym.train.train("hedge", "runs/third", steps=256)
+        >>> type(lb_gym.train.load_model("runs/third")).__name__
+        'PPO'
     """
     require_extra("train", "load_model")
     from lb_gym.train._learning import model as models

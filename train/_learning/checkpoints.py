@@ -17,7 +17,7 @@ from lb_gym.agents._plumbing.network import Network, NetworkRule
 from lb_gym.agents._plumbing.saved import ACTIVATION
 
 Progress = Callable[[int, int, float | None], None]
-"""Told the steps done, the steps in all, and the best utility so far."""
+"""A function that is told the steps done, the steps in all, and the best utility so far."""
 
 
 class Hooks(NamedTuple):
@@ -29,10 +29,10 @@ class Hooks(NamedTuple):
 
 
 class Validation:
-    """Every checkpoint meets the same tasks, so that luck hardly decides which is kept.
+    """Scores checkpoints, all on the same tasks, so that luck hardly decides which is kept.
 
-    They are spread over the whole of a long cycle of the load. On a trace they are spread over the
-    training part, and the holdout stays unseen.
+    The tasks are spread over the whole of a long cycle of the load. On a trace they are spread over
+    the training part, and the holdout stays unseen.
     """
 
     def __init__(self, interface: Interface, settings: Mapping[str, Any]) -> None:

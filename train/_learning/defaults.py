@@ -4,12 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from lb_gym._checks import InputError, finite, number_list, one_of, positive, whole
+from lb_gym import TASKS, InputError, System, make_system
+from lb_gym._checks import finite, number_list, one_of, positive, whole
 from lb_gym._envs.options import Interface, Options, usual_episode_steps
-from lb_gym._model.scenarios import make_system, split_system
-from lb_gym._model.system import System
+from lb_gym._model.scenarios import split_system
 from lb_gym._specs import table
-from lb_gym._tasks import TASKS
 from lb_gym.train._learning.settings import ALGORITHMS, Settings
 
 SETTINGS = (*(field.name for field in dataclasses.fields(Settings)), "sb3")
@@ -113,7 +112,7 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def training_part(system: System, settings: Mapping[str, Any]) -> System:
-    """Without the tasks that are held out."""
+    """The system without the tasks that are held out."""
     holdout = settings.get("holdout")
     return system if holdout is None else split_system(system, holdout)[0]
 

@@ -15,11 +15,10 @@ from typing import Any
 import numpy as np
 
 import lb_gym
-from lb_gym._checks import InputError, located
+from lb_gym import InputError, System, make_system
+from lb_gym._checks import located
 from lb_gym._files import read_arrays, write_arrays, write_csv, write_document
 from lb_gym._model.plain import as_arrays, from_arrays, to_plain
-from lb_gym._model.scenarios import make_system
-from lb_gym._model.system import System
 from lb_gym._types import Array
 from lb_gym.agents._plumbing.saved import (
     ACTIVATION,
@@ -50,7 +49,7 @@ class Checkpoint:
     """The running moments by which rewards are scaled."""
     best: dict[str, Array] = field(default_factory=dict)
     trusts_start: bool = False
-    """The first policy is near-optimal, so another must beat it by more than luck could give."""
+    """Whether the first policy is near-optimal, so that another must beat it by more than luck."""
 
     @property
     def steps(self) -> int:
@@ -137,7 +136,7 @@ def _write_manifest(
 
 
 def versions() -> dict[str, str]:
-    """Of all that is installed and could change a result."""
+    """The versions of the installed libraries that could change a result."""
     installed = {"lb-gym": lb_gym.__version__, "python": platform.python_version()}
     for name in _LIBRARIES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):

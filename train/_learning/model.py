@@ -10,10 +10,9 @@ from gymnasium import spaces
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-from lb_gym._checks import InputError, non_negative, one_of, positive, whole
+from lb_gym import InputError, System, UtilityLBVectorEnv
+from lb_gym._checks import non_negative, one_of, positive, whole
 from lb_gym._envs.options import Interface
-from lb_gym._envs.vector import UtilityLBVectorEnv
-from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule
 from lb_gym._types import Array
 from lb_gym.agents._plumbing.agent import RuleAgent, interface_of_agent
@@ -110,7 +109,7 @@ def make_model(
 
 
 def actor(model: Any) -> torch.nn.Sequential:
-    """From observations to the outputs whose largest is the action. It shares the weights."""
+    """The part of a model that gives each action an output. It shares the model's weights."""
     policy = model.policy
     if isinstance(model, DQN):
         return torch.nn.Sequential(policy.q_net.features_extractor, *policy.q_net.q_net)

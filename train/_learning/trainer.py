@@ -17,8 +17,8 @@ import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecNormalize
 
-from lb_gym._checks import InputError
-from lb_gym._model.system import System, arrival_rate, ranking
+from lb_gym import InputError, System
+from lb_gym._model.system import arrival_rate, ranking
 from lb_gym._seeds import derive_seeds
 from lb_gym.agents._plumbing.network import feature_arrays
 from lb_gym.train._learning import folder as files
@@ -55,7 +55,7 @@ def _warn_of_short_episodes(system: System, steps: int) -> None:
 
 
 class Trainer:
-    """Creating one checks all settings, and writes nothing."""
+    """Trains one run. Creating it checks all settings, and writes nothing."""
 
     def __init__(
         self, system: System, settings: dict[str, Any], checkpoint: files.Checkpoint, hooks: Hooks

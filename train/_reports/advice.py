@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lb_gym._evaluation.recording import record_trajectory
-from lb_gym._evaluation.results import Evaluation, table_of
+from lb_gym import Evaluation, System, record_trajectory
+from lb_gym._evaluation.results import table_of
 from lb_gym._model.measured import Measured
-from lb_gym._model.system import System, ranking
+from lb_gym._model.system import ranking
 from lb_gym._model.trace_loading import describe_trace
 from lb_gym._text import COLOURS, Table, plot_text
 from lb_gym._types import Floats

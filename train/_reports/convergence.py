@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from lb_gym._evaluation.suite import evaluate
+from lb_gym import evaluate, make_system
 from lb_gym._files import Rows
-from lb_gym._model.scenarios import make_system
 from lb_gym._text import estimate
 from lb_gym._theory.bounds import regret_limit
 from lb_gym._types import Floats

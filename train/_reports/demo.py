@@ -1,17 +1,22 @@
-"""The report of the demo."""
+"""The demo: training PPO, comparing it with the baselines, and saying what it has learned."""
 
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lb_gym import Evaluation, InputError, System, UtilityLBVectorEnv, evaluate
 from lb_gym._envs.options import Interface
-from lb_gym._envs.vector import UtilityLBVectorEnv
-from lb_gym._evaluation.results import Evaluation, table_of
-from lb_gym._model.system import System, ranking
+from lb_gym._evaluation.results import table_of
+from lb_gym._model.system import ranking
+from lb_gym._theory.solver import is_solvable
+from lb_gym.agents._plumbing.network import Network
 from lb_gym.agents._plumbing.registry import make
 from lb_gym.agents._plumbing.saved import read_run
+from lb_gym.train._learning.api import start
+from lb_gym.train._learning.checkpoints import Hooks, Progress
 from lb_gym.train._learning.folder import read_checkpoint
 from lb_gym.train._reports.figures import (
     BOUND_STYLES,
@@ -23,11 +28,53 @@ from lb_gym.train._reports.figures import (
 )
 from lb_gym.train._reports.page import Section, write_report
 
+_NEAR_ENOUGH = 0.999
+"""The share of the gap from JLMU to the optimum at which training stops."""
 _ENVS = 64
 _STEPS = 1500
 
 
-def write_demo_report(folder: Path, run: Path, evaluation: Evaluation, learned: str) -> Path:
+def demo(
+    system: System, folder: Path, steps: int | None, seed: int, progress: Progress
+) -> tuple[Evaluation, str, int]:
+    """Train PPO and write a report. Return the comparison, what it learned, and its steps."""
+    run = folder / "run"
+    if any(run.glob("*")):
+        raise InputError(f"{folder} holds a run already. Choose another folder with --out.")
+    agents: dict[str, Any] = {"ppo": run} | {name: name for name in ("jlmu", "slta", "whittle")}
+    settings = {"steps": steps, "seed": seed}
+    judge = None
+    if is_solvable(system, cheaply=True):
+        agents["optimal"] = "optimal"
+        settings["checkpoint_steps"] = 16_384
+        judge = _is_optimal(system)
+    done = start(system, run, settings, False, Hooks(progress, judge))
+    evaluation = evaluate(system, agents, seed=seed)
+    learned = differences_in_words(run, read_run(run).interface)
+    if not done["finished"]:
+        learned += (
+            f" It reached the optimum in {done['steps']:,} steps, and training stopped there."
+        )
+    _write_report(folder, run, evaluation, learned)
+    return evaluation, learned, done["steps"]
+
+
+def _is_optimal(system: System) -> Callable[[Network], bool]:
+    known = evaluate(system, ["jlmu"], exact=True)
+    assert known.optimal is not None
+    gap = known.optimal - known[0].utility
+    goal = known.optimal - max((1 - _NEAR_ENOUGH) * gap, 1e-5 * abs(known.optimal))
+
+    def judge(network: Network) -> bool:
+        try:
+            return evaluate(system, [network], exact=True, optimum=False)[0].utility >= goal
+        except InputError:  # an untrained network may have a chain that is too large or too slow
+            return False
+
+    return judge
+
+
+def _write_report(folder: Path, run: Path, evaluation: Evaluation, learned: str) -> Path:
     figure, ((left, right),) = new_figure(1, 2)
     draw_gains(left, evaluation)
     greedy = greedy_utility(evaluation)
@@ -55,7 +102,7 @@ def write_demo_report(folder: Path, run: Path, evaluation: Evaluation, learned: 
 
 
 def differences(agent: Any, interface: Interface) -> tuple[Counter[tuple[int, int, int]], int]:
-    """On its own paths: how often it fills slot (i, j) where JLMU would take class k; of how many.
+    """Count how often the agent fills slot (i, j) where JLMU would take class k, and its arrivals.
 
     The agent must give class actions from histograms. Slots of equal worth do not count.
     """

@@ -7,7 +7,8 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from lb_gym._evaluation.results import Evaluation, ceiling_of
+from lb_gym import Evaluation
+from lb_gym._evaluation.results import ceiling_of
 from lb_gym._text import COLOURS, percent_of, plot_text
 
 _AGENTS = ("jlmu", "ppo", "whittle", "slta", "dqn", "a2c", "optimal")
@@ -71,7 +72,7 @@ def scale_of_gains(evaluation: Evaluation) -> tuple[float, str]:
 
 
 def draw_gains(axes: Any, evaluation: Evaluation) -> None:
-    """With 95% intervals, and the lowest known ceiling."""
+    """Draw each agent's gain with its 95% interval, and the lowest known ceiling."""
     greedy = greedy_utility(evaluation)
     scale, unit = scale_of_gains(evaluation)
     names = [result.agent for result in evaluation.results]

@@ -28,13 +28,23 @@ def reproduce(
     seed: int = 0,
     progress: Callable[[str, float], None] | None = None,
 ) -> Path:
-    """Write `report.html`, and a CSV and a PNG file for each part; return the report's path.
+    """Compute the paper's results, and write a report with a CSV and a PNG file for each part.
 
     Args:
         out: The folder for them.
         what: all, table1, assignments, counterexample, fluid, slta or convergence.
         seed: For the simulations.
         progress: Called with a part's name, and 0 as it begins and 1 as it ends.
+
+    Returns:
+        The path of the report.
+
+    Raises:
+        InputError: If the part is unknown.
+
+    Examples:
+        >>> lb_gym.train.reproduce("paper", "assignments").name
+        'report.html'
     """
     names = list(PARTS) if one_of("part", what, ("all", *PARTS)) == "all" else [what]
     seed = whole("seed", seed, least=0)

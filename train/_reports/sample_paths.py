@@ -5,14 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lb_gym._evaluation.recording import record_trajectory
-from lb_gym._model.scenarios import make_system
-from lb_gym._model.system import System, ranking
-from lb_gym._model.trajectory import Trajectory
+from lb_gym import System, Trajectory, fluid_trajectory, make_system, record_trajectory
+from lb_gym._model.system import ranking
 from lb_gym._seeds import derive_seeds
 from lb_gym._text import COLOURS
 from lb_gym._theory.bounds import marginal_slot
-from lb_gym._theory.fluid import fluid_trajectory
 from lb_gym._types import Array, Floats
 from lb_gym.train._reports.figures import new_figure
 from lb_gym.train._reports.page import Section

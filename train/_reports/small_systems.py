@@ -5,13 +5,10 @@ import math
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 
-from lb_gym._evaluation.policies import Policy, exactly
-from lb_gym._model.scenarios import make_system
-from lb_gym._model.system import PoolClass, System
+from lb_gym import PoolClass, System, make_system, optimal_assignment, solve
+from lb_gym._evaluation.policies import Policy, exact_job
 from lb_gym._model.utilities import Capped, Linear
 from lb_gym._text import COLOURS
-from lb_gym._theory.bounds import optimal_assignment
-from lb_gym._theory.solver import solve
 from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.train._reports.figures import new_figure
@@ -114,7 +111,7 @@ def _two_pools(epsilon: float, rho: float) -> dict[str, float]:
     return {
         "epsilon": epsilon,
         "rho": rho,
-        "jlmu": exactly("jlmu", Policy(Jlmu(system)), system)().utility,
+        "jlmu": exact_job("jlmu", Policy(Jlmu(system)), system)().utility,
         "conservative": -math.expm1(-2 * rho) / 2,
         "optimal": solve(system).optimal,
         "sufficient_below_epsilon": float(_sufficient_slope(np.array(rho))),

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from lb_gym import finite_bound, fluid_bound, make_system
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.results import half_width
 from lb_gym._evaluation.simulation import Paths, simulate_rule
 from lb_gym._jit import cores
-from lb_gym._model.scenarios import make_system
 from lb_gym._text import Table, estimate
-from lb_gym._theory.bounds import finite_bound, fluid_bound
 from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._slta import Slta
@@ -57,12 +56,12 @@ class _Setting:
 
     @property
     def paper_lead(self) -> float:
-        """Of JLMU over SLTA."""
+        """JLMU's lead over SLTA in the paper."""
         return round(self.paper("jlmu") - self.paper("slta"), PAPER_DECIMALS)
 
     @property
     def leads(self) -> Floats:
-        """Of JLMU over SLTA, in each of our runs."""
+        """JLMU's lead over SLTA in each of our runs."""
         return self.paths["slta"].regret - self.paths["jlmu"].regret
 
     @property

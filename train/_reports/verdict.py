@@ -1,13 +1,12 @@
 """Whether to change the rule that is in use, in plain words."""
 
-import math
-
-from lb_gym._evaluation.results import Evaluation, Result, ceiling_of
-from lb_gym._text import estimate, percent_of
+from lb_gym import Evaluation, Result
+from lb_gym._evaluation.results import from_optimal
+from lb_gym._text import estimate, percent_of, rounded_up
 
 BALANCERS_RULES = ("least-conn", "sed", "weighted-random", "first-fit", "least-request")
 _WORTH_A_CHANGE = 0.1
-"""In percent."""
+"""The least gain, in percent, that is worth a change of rule."""
 
 
 def verdict(evaluation: Evaluation) -> str:
@@ -21,9 +20,8 @@ def verdict(evaluation: Evaluation) -> str:
         )
     if evaluation.system.trace is not None:
         sentences.append("That holds for these recorded tasks; other days will differ.")
-    room = max(ceiling_of(evaluation)[1] - present.utility, 0) + (present.ci95 or 0)
-    if (percent := percent_of(room, present.utility)) is not None:
-        sentences.append(f"No policy could gain more than {math.ceil(100 * percent) / 100:.2f}%.")
+    if (percent := percent_of(from_optimal(evaluation, present), present.utility)) is not None:
+        sentences.append(f"No policy could gain more than {rounded_up(percent)}.")
     return " ".join([*sentences, "The first of the agents is taken for your present rule."])
 
 
@@ -60,7 +58,7 @@ def _best(results: list[Result]) -> Result:
 
 
 def _error(first: Result, second: Result) -> float | None:
-    """Of their difference, at worst."""
+    """The half-width of the difference between two agents' gains, at worst."""
     if first.gain_ci95 is None or second.gain_ci95 is None:
         return None
     return first.gain_ci95 + second.gain_ci95

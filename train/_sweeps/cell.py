@@ -10,18 +10,15 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from lb_gym._checks import InputError
-from lb_gym._evaluation.suite import evaluate
+from lb_gym import InputError, System, Trace, evaluate, make_system
 from lb_gym._files import read_document, write_atomically, write_document
 from lb_gym._model.plain import from_plain, to_plain
-from lb_gym._model.scenarios import make_system, split_system
-from lb_gym._model.system import System
-from lb_gym._model.trace import Trace
+from lb_gym._model.scenarios import split_system
 from lb_gym._progress import reporting
 from lb_gym.agents._optimal import Optimal
 from lb_gym.agents._plumbing.saved import MANIFEST, read_run
 from lb_gym.agents._tuning.policy_file import as_toml, read_policy
-from lb_gym.agents._tuning.search import tune
+from lb_gym.agents._tuning.search import search
 from lb_gym.train._learning.api import start
 from lb_gym.train._learning.checkpoints import Hooks
 from lb_gym.train._learning.defaults import training_part
@@ -50,7 +47,7 @@ class Cell:
     """Arguments of `evaluate`."""
     training: dict[str, Any]
     files: dict[str, bytes]
-    """Of the agent's training run or policy, if it has any. A user's code is only fingerprinted."""
+    """The files of the agent's run or policy, if any. A user's code is only fingerprinted."""
     tuned: bytes = b""
     """The file of the system's tuned policy, if the cell needs that."""
 
@@ -82,7 +79,7 @@ class Cell:
 class Outcome(NamedTuple):
     row: dict[str, Any] | None = None
     files: Mapping[str, bytes] = {}
-    """The training run, if there was one."""
+    """The files of the agent's run or policy, if any. A user's code is only fingerprinted."""
     error: str = ""
     skipped: bool = False
 
@@ -103,11 +100,11 @@ def tune_for(job: Job) -> list[Outcome]:
     """The outcome's one file is the tuned policy."""
     (cell,) = job
 
-    def search(folder: Path) -> Outcome:
-        rule = tune(training_part(cell.system(), cell.training))
+    def tune(folder: Path) -> Outcome:
+        rule = search(training_part(cell.system(), cell.training))
         return Outcome(None, {POLICY: as_toml(rule).encode()})
 
-    return [_guarded(search)]
+    return [_guarded(tune)]
 
 
 def failure(error: BaseException) -> Outcome:

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from lb_gym._checks import InputError, require_extra, whole
+from lb_gym import InputError, System, make_system
+from lb_gym._checks import require_extra, whole
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._files import locked, write_atomically
 from lb_gym._jit import cores
 from lb_gym._model.plain import to_plain
-from lb_gym._model.scenarios import Scenario, make_system, split_system
-from lb_gym._model.system import System
+from lb_gym._model.scenarios import Scenario, split_system
 from lb_gym._types import PathLike
 from lb_gym.agents._plumbing.registry import check_name, is_code, is_name, source_of
 from lb_gym.agents._plumbing.saved import MANIFEST, WEIGHTS, read_run
@@ -64,7 +64,9 @@ def sweep(
         rho: Loads; by default the system's.
         agents: As on the command line of `evaluate`, and learners to train: ppo, dqn, a2c.
         seeds: Each fixes the tasks of a cell, and a learner's training.
-        horizon: As for `evaluate`, like `warmup` and `replications`.
+        horizon: As for `evaluate`.
+        warmup: As for `evaluate`.
+        replications: As for `evaluate`.
         training: Settings for the learners, as for `train`.
         workers: Processes on this machine; by default one for each core. With more than one,
             a script needs the `if __name__ == "__main__":` guard.
@@ -74,6 +76,14 @@ def sweep(
     Returns:
         `results`, a row for each finished cell; `failed` and `skipped`, the other cells, each
         with a `reason`; and the path of the `report`.
+
+    Raises:
+        InputError: If the grid is invalid, or the folder holds a sweep with other settings.
+
+    Examples:
+        >>> found = lb_gym.train.sweep("hedge", "grid", n=[2, 4], agents=["jlmu"], workers=1)
+        >>> [round(row["utility"], 2) for row in found["results"]]
+        [0.37, 0.42]
     """
     base = make_system(system)
     folder = Path(out)

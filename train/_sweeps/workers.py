@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
-from lb_gym._checks import InputError
+from lb_gym import InputError
 from lb_gym.train._sweeps.cell import Job, Outcome, failure
 
 Finished = Generator[tuple[Job, list[Outcome]], None, None]
@@ -21,7 +21,7 @@ _SECONDS_WITHOUT_WORKERS = 3600
 
 
 def run_locally(work: Work, jobs: Sequence[Job], workers: int) -> Finished:
-    """Each worker has a pipe of its own, so one that dies takes only its own job with it.
+    """Run jobs in processes that have a pipe each, so one that dies loses only its own job.
 
     The standard pools would fail every job that is left, or wait for ever.
     """
@@ -78,7 +78,7 @@ def _die_with_parent() -> None:
 
 
 def run_on_cluster(work: Work, jobs: Sequence[Job], address: str) -> Finished:
-    """The scheduler hands the jobs of a lost worker to the others."""
+    """Run jobs on a Dask cluster, whose scheduler hands those of a lost worker to the others."""
     from distributed import Client
 
     try:

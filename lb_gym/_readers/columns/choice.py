@@ -18,8 +18,8 @@ from lb_gym._readers.columns.names import (
     unit_of,
     words_of,
 )
-from lb_gym._readers.formats.table import Rows, Search, has_values, shown
-from lb_gym._readers.recording import Options
+from lb_gym._readers.formats.table import Rows, Search, has_values
+from lb_gym._readers.recording import Options, shown
 from lb_gym._readers.times.times_of_day import Moment, with_day
 
 ROLES = (START, END, DURATION)
@@ -83,14 +83,14 @@ def _share_named(options: Options, row: list[str]) -> float:
 
 
 class Choice(NamedTuple):
-    """Two of the three; or a start alone; or all three, and the duration is there to check."""
+    """The chosen columns: two of the three, a start alone, or all, with the duration as a check."""
 
     start: Moment | None
     end: Moment | None
     duration: Column | None
 
 
-def choose(names: list[str], rows: Rows, options: Options) -> Choice:
+def choose(names: list[str], rows: Rows, options: Options, need_durations: bool) -> Choice:
     starts = _suitable(START, names, rows, options)
     ends = _suitable(END, names, rows, options)
     durations = _suitable(DURATION, names, rows, options)
@@ -112,7 +112,7 @@ def choose(names: list[str], rows: Rows, options: Options) -> Choice:
         raise _not_found([START], names, rows, options)
     if end is None and duration is None:
         unread = _unsuitable([END, DURATION], names, rows, options)
-        if options.need_durations or any(column.kind is Kind.TEXT for column in unread):
+        if need_durations or any(column.kind is Kind.TEXT for column in unread):
             raise _not_found([END, DURATION], names, rows, options)
     first = None if start is None else _moment(START, start, None, names, rows, options)
     last = None if end is None else _moment(END, end, first, names, rows, options)
@@ -142,7 +142,7 @@ def _suitable(role: Role, names: list[str], rows: Rows, options: Options) -> lis
 
 
 def _is_bare_latency(column: Column) -> bool:
-    """In no stated unit, that is as likely in milliseconds as in seconds."""
+    """Whether it is a latency without a unit, which is as likely in milliseconds as in seconds."""
     is_latency = not {"latency", "response"}.isdisjoint(words_of(column.name))
     return is_latency and column.kind is Kind.NUMBERS and unit_of(column.name) is None
 

@@ -16,7 +16,7 @@ _MIDNIGHT = r"^(0?0:00(:00(\.0+)?)?(Z|[+-][\d:]+)?|12:00(:00)? AM)?$"
 
 
 class Kind(enum.Enum):
-    """The values are for messages."""
+    """What a column holds. The values are the words that messages use."""
 
     NUMBERS = "numbers"
     CLOCKS = "times of day"
@@ -31,7 +31,7 @@ class Kind(enum.Enum):
 class Column:
     name: str
     cells: pl.Series
-    """Trimmed, and null where missing."""
+    """The cells without the space around them, and null where they are missing."""
     lines: Array
 
     @cached_property

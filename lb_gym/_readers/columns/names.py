@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from lb_gym._checks import InputError, unknown
-from lb_gym._readers.formats.table import shown
+from lb_gym._readers.recording import shown
 
 
 def _words(text: str) -> list[str]:
@@ -54,7 +54,7 @@ class Role(NamedTuple):
         return f"--{self.name}-column"
 
     def rank(self, name: str) -> int | None:
-        """Lower for a name that fits better; None for one that does not fit."""
+        """How well a name fits the role: lower is better, and None is not at all."""
         if not any(map(str.isalpha, name)):
             return None
         spellings = (key(name), _bare_key(name))

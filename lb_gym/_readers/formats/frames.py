@@ -18,7 +18,7 @@ _TRUE, _FALSE, _BYTE, _I16, _I32, _I64, _DOUBLE, _BINARY, _LIST, _SET, _MAP, _ST
 
 
 class Frame(Table):
-    """Its rows count as lines, from 1."""
+    """A table whose columns have types. Its rows count as lines, from 1."""
 
     def __init__(
         self, frame: pl.LazyFrame, most_rows: int, sizes: Counter[str] | None = None
@@ -82,7 +82,7 @@ def open_frame(frame: Any, most_rows: int) -> Frame:
 
 
 def _from_pandas(values: Any) -> pl.Series:
-    """Polars' own conversion needs pyarrow, which pandas does not."""
+    """Convert a column of pandas. Polars' own conversion would need pyarrow."""
     kind = values.dtype.kind
     if kind == "M":
         instants = pl.Series(values.to_numpy("datetime64[us]"))
@@ -98,7 +98,11 @@ def _from_pandas(values: Any) -> pl.Series:
 
 
 def unpacked_sizes(path: Path) -> Counter[str]:
-    """The bytes that each column takes once it is unpacked."""
+    """The bytes that each column of a Parquet file takes once it is unpacked.
+
+    Polars unpacks a whole page before anything can look at it, and does not say how large that is.
+    The file's footer does. It is a struct in Thrift's compact encoding, whose fields have numbers.
+    """
     sizes: Counter[str] = Counter()
     try:
         with path.open("rb") as stream:

@@ -110,7 +110,7 @@ class Delimited(Lines):
     def _irregular_block(
         self, text: str, rest: Iterable[str], line: int, places: Sequence[int]
     ) -> tuple[pl.DataFrame, int]:
-        """Polars has no lines for rows that span several, and cannot read stray quotes."""
+        """Read with Python's csv module, as Polars cannot number rows that span several lines."""
         lines = io.StringIO(text + "\n").readlines()
         reader = csv.reader(
             itertools.chain(lines, rest),

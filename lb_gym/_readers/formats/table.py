@@ -8,7 +8,7 @@ import polars as pl
 
 from lb_gym._checks import InputError
 from lb_gym._readers.columns.column import Column
-from lb_gym._readers.recording import describe_skipped
+from lb_gym._readers.recording import describe_skipped, shown
 from lb_gym._types import Array
 
 HEADER_LINES = 100
@@ -28,7 +28,7 @@ class Search(NamedTuple):
     fit: Callable[[list[str]], float]
     """The share of the needed columns that a row names."""
     usual_fit: Callable[[list[str]], float]
-    """The same, whatever columns the user has named."""
+    """The same share for the usual names, whatever columns the user has named."""
     positions: Sequence[int]
     """Columns that the user has given by number, counted from 1."""
     flag: str
@@ -40,7 +40,7 @@ class Header(NamedTuple):
     """The rows begin after this one."""
     last_line: int | None
     merit: tuple[float, ...]
-    """Higher for a better header. It begins with 1 if all that is needed is there."""
+    """A key that is higher for a better header. It begins with 1 if no column is missing."""
 
 
 def find_header(rows: list[list[str]], search: Search) -> Header:
@@ -75,10 +75,6 @@ def find_header(rows: list[list[str]], search: Search) -> Header:
     return Header(rows[index], index + 1, last_line, (1, len(rows[index])))
 
 
-def shown(cells: Sequence[str]) -> list[str]:
-    return [cell[:40] for cell in cells[:40] if cell]
-
-
 def has_values(row: Sequence[str]) -> bool:
     return any(_VALUE.match(cell) for cell in row)
 
@@ -111,7 +107,7 @@ class Table:
     names: list[str]
     delimiter = ","
     last_line: int | None = None
-    """Where it ends, if another table follows."""
+    """The table's last line, if another table follows."""
     note = ""
     """What the user should know of how the format was read."""
 

@@ -36,7 +36,7 @@ class Aligned(Lines):
 
 
 class StandardWorkload(Spaced):
-    """Its 18 fields, and after them the start, which is the submit time plus the wait."""
+    """The Standard Workload Format: 18 fields, to which we add the start, submit time plus wait."""
 
     note = "Standard Workload Format: start is submit plus wait."
 

@@ -118,7 +118,7 @@ def are_whole_seconds(day_numbers: Floats) -> bool:
 
 
 def number_placeholders(numbers: Floats) -> Array:
-    """-1 among numbers that are otherwise not negative, and the largest that a field can hold."""
+    """Mark the numbers that stand for no time: a lone -1, or the largest that a field can hold."""
     is_largest = np.zeros(len(numbers), bool)
     for largest in _FIELD_LIMITS:
         is_largest |= numbers == largest

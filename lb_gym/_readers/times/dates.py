@@ -117,16 +117,16 @@ def _ambiguous(doubt: str, conventions: Sequence[str], flag: str) -> InputError:
 class Dates(NamedTuple):
     seconds: dict[Column, Floats]
     origin: float
-    """In seconds since 1970. Counting from there keeps fractions of a second exact."""
+    """The zero of `seconds`, as a Unix time. Counting from there keeps fractions exact."""
     form: str
 
 
 class _Parts(NamedTuple):
-    """Polars reads the usual form at once. The other cells are split, and read in parts."""
+    """A column of dates: instants where Polars can read the form, and elsewhere days and clocks."""
 
     instants: pl.Series
     day: pl.Series
-    """Null where there is an instant."""
+    """The text of the day, or null where there is an instant."""
     clock: Floats | None
     zones: list[str]
 

@@ -35,11 +35,11 @@ _CLOCKS = "times of day"
 
 @dataclass(frozen=True)
 class Times:
-    """The starts or the ends."""
+    """The starts or the ends of the rows."""
 
     moment: Moment
     values: Floats
-    """In seconds, or if `unit` is None as they stand. NaN where there is no time."""
+    """The times in seconds, or as they stand if `unit` is None. NaN marks a row with none."""
     unit: str | None
     """The unit that the column counts in."""
     form: str

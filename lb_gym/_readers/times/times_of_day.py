@@ -22,6 +22,8 @@ _NIGHT = 6 * 3600
 
 
 class Moment(NamedTuple):
+    """The column of a start or an end, and the column of its date if that is another."""
+
     time: Column
     day: Column | None = None
     is_borrowed: bool = False
@@ -83,7 +85,7 @@ def _is_serial(column: Column) -> bool:
 
 
 def _with_clock(role: Role, day: Column, others: list[Column]) -> Moment:
-    """A date alone would put a whole day's tasks at midnight."""
+    """Find the time of day that goes with a date, without which all would fall on midnight."""
     clocks = [c for c in others if c.kind is Kind.CLOCKS and not _has_other_role(role, c)]
     named = [column for column in clocks if role.rank(column.name) is not None]
     if len(named) == 1:
@@ -151,7 +153,7 @@ def day_text(column: Column) -> pl.Series:
 
 
 def joined(moment: Moment) -> Column:
-    """One column of dates; of midnights, if the time of day is a number."""
+    """Join a day and its time into one column of dates. A time that is a number is left out."""
     assert moment.day is not None
     if not (moment.day.is_dated or moment.day.kind is Kind.NUMBERS):
         raise InputError(f"The column for the day holds no dates: {moment.day.quote()}.")
@@ -187,7 +189,7 @@ def past_midnight(times: Floats, column: Column) -> Floats:
 
 
 def after_start(starts: Floats, clocks: Floats) -> Floats:
-    """Each time of day on the day of its start, or the next if that is under 12 hours later."""
+    """Put each end on the day of its start, or on the next if that is under 12 hours later."""
     lasting = np.round(clocks - starts, 6) % DAY
     ends = clocks + DAY * np.round((starts + lasting - clocks) / DAY)
     is_next_day = np.floor(ends / DAY) > np.floor(starts / DAY)

@@ -1,0 +1,236 @@
+"""The commands. Each calls the library, and gives its result both as JSON and as text.
+
+Modules that load matplotlib are imported only by the commands that draw.
+"""
+
+import dataclasses
+import itertools
+import json
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import lb_gym
+from lb_gym import InputError
+from lb_gym._evaluation.results import ceiling_of, from_optimal, half_width, summary
+from lb_gym._evaluation.scoring import task_of
+from lb_gym._model.plain import to_plain
+from lb_gym._progress import Bars, bars
+from lb_gym._text import Table, estimate, gain_in_percent, number, percent_of, printable
+from lb_gym._theory.bounds import marginal_slot
+from lb_gym._theory.solver import USUAL_SECONDS
+from lb_gym.agents._plumbing.saved import read_run
+from lb_gym.agents._tuned import rule_for
+from lb_gym.agents._tuning.search import spread_over_time
+from lb_gym.train._cli import flags as of
+from lb_gym.train._cli.inputs import settings_of, system_of, system_of_first_run
+from lb_gym.train._learning.folder import read_settings, read_system
+from lb_gym.train._reports.verdict import BALANCERS_RULES, verdict
+
+_USUAL_HOLDOUT = 0.3
+
+
+class Part(NamedTuple):
+    """A part of a command's result."""
+
+    data: dict[str, Any]
+    lines: list[Any]
+    """The same result for people: lines of text, and objects that print as tables."""
+
+
+def run(name: str, flags: Any) -> int:
+    """Run a command, and return its exit status. Text is printed as soon as it is ready."""
+    data: dict[str, Any] = {}
+    with bars() as bar:
+        for part in globals()[f"_{name}"](flags, bar):
+            bar.close()
+            data |= part.data
+            for line in [] if flags.output.json else part.lines:
+                print(printable(line) if isinstance(line, str) else line, flush=True)
+    if flags.output.json:
+        print(json.dumps(data, indent=2, allow_nan=False))
+    return 1 if data.get("failed") else 0
+
+
+def _named(**values: object) -> Part:
+    texts = {name: str(value) for name, value in values.items()}
+    return Part(texts, [f"{name}: {text}" for name, text in texts.items()])
+
+
+def _bound(flags: of.Bound, bar: Bars) -> Iterator[Part]:
+    if flags.seconds is not None and not flags.tight:
+        raise InputError("--seconds goes with --tight.")
+    system = system_of(flags)
+    values = {
+        "fluid_bound": lb_gym.fluid_bound(system),
+        "finite_bound": lb_gym.finite_bound(system),
+    }
+    if flags.tight:
+        seconds = USUAL_SECONDS if flags.seconds is None else flags.seconds
+        values["tight_bound"] = lb_gym.tight_bound(system, seconds)
+    slot = marginal_slot(system)
+    slot_class = system.class_names[slot.pool_class]
+    tasks = lb_gym.optimal_assignment(system).sum(axis=1).tolist()
+    rows = list(zip(system.class_names, system.pools, tasks, slot.thresholds, strict=True))
+    keys = ("class", "pools", "tasks_per_pool", "threshold")
+    details = {
+        "assignment": [dict(zip(keys, row, strict=True)) for row in rows],
+        "marginal_slot": {"class": slot_class, "task": slot.task, "worth": slot.worth},
+        "r_star": slot.rank,
+    }
+    names = {"tight_bound": "tight", "finite_bound": "finite", "fluid_bound": "fluid (asymptotic)"}
+    notes = [
+        f"The marginal slot is task {slot.task} of a {slot_class} pool, worth {slot.worth:.6g}; "
+        f"its rank is r* = {slot.rank}.",
+        ",  ".join(f"{names[key]} bound {estimate(values[key])}" for key in reversed(values)),
+    ]
+    headings = ("class", "pools", "optimal tasks per pool", "SLTA's threshold at r*")
+    yield Part(summary(system) | values | details, [Table(headings, rows, str(system), notes)])
+
+
+def _solve(flags: of.Solve, bar: Bars) -> Iterator[Part]:
+    system = system_of(flags)
+    values = {name: x for name, x in vars(lb_gym.solve(system)).items() if name[0] != "_"}
+    values["finite_bound"] = lb_gym.finite_bound(system)
+    values["fluid_bound"] = lb_gym.fluid_bound(system)
+    forms = {
+        "states": ",",
+        "iterations": ",",
+        "convergence_error": ".1e",
+        "truncation_error": ".1e",
+    }
+    rows = [(k.replace("_", " "), number(x, forms.get(k, "#.8g"))) for k, x in values.items()]
+    yield Part(summary(system) | values, [Table(("", "value"), rows, str(system))])
+
+
+def _evaluate(flags: of.Evaluate, bar: Bars) -> Iterator[Part]:
+    names = flags.agents
+    if names is None and flags.report is not None and not flags.exact:
+        names = (*BALANCERS_RULES, "jlmu", "tuned")
+    elif names is None:
+        names = ("jlmu", "whittle") if flags.exact else ("jlmu", "slta", "whittle")
+    if flags.report is not None and flags.report.is_file():
+        raise InputError(f"{flags.report} is a file, not a folder.")
+    system = system_of(flags, "hedge" if flags.system.scenario else system_of_first_run(names))
+    settings = ("horizon", "warmup", "replications", "seed", "exact", "threads", "holdout")
+    evaluation = lb_gym.evaluate(system, names, **{name: getattr(flags, name) for name in settings})
+    yield Part(evaluation.to_dict(), [evaluation])
+    if flags.report is not None:
+        from lb_gym.train._reports.advice import write_advice
+
+        yield _named(verdict=verdict(evaluation), report=write_advice(flags.report, evaluation))
+
+
+def _score(flags: of.Score, bar: Bars) -> Iterator[Part]:
+    agents: Any = flags.agents
+    tasks: Any = flags.tasks or next(filter(None, map(task_of, agents)), None)
+    if flags.method is not None:
+        agents = {flags.method: list(agents)}
+        tasks = flags.tasks or None
+    scores = lb_gym.score(agents, tasks, deterministic=not flags.sample)
+    yield Part({"results": scores.rows(), "summary": scores.summary}, [scores])
+
+
+def _tune(flags: of.Tune, bar: Bars) -> Iterator[Part]:
+    out = flags.out
+    if out is not None and out.exists() and (out.is_dir() or not flags.overwrite):
+        raise InputError(f"{out} exists. Choose another file, or pass --overwrite for a file.")
+    system = system_of(flags)
+    holdout = _USUAL_HOLDOUT if flags.holdout is None and system.trace else flags.holdout
+    policy = lb_gym.tune(system, holdout=holdout)
+    if out is not None:
+        policy.save(out)
+    evaluation = lb_gym.evaluate(system, [policy, "jlmu"], seed=flags.seed, holdout=holdout)
+    result = evaluation[0]
+    lines = [evaluation, "", f"Policy: {policy}."]
+    if holdout is not None:
+        spread = spread_over_time(evaluation.system, rule_for(policy, evaluation.system))
+        result = evaluation.results[0] = dataclasses.replace(result, gain_ci95=half_width(spread))
+        lines.append(
+            f"It was tuned on the first {1 - holdout:.0%} of the tasks, and measured on the rest. "
+            "The gain's interval is that of its changes along the trace."
+        )
+    distance = from_optimal(evaluation, result)
+    gain = gain_in_percent(result.utility, result.gain, result.gain_ci95)
+    percent = number(percent_of(distance, ceiling_of(evaluation)[1]), ".2g")
+    lines.append(f"It gains {gain} over JLMU, and is at most {percent}% from optimal.")
+    if out is not None:
+        lines.append(f"Use it with: --agents {out}")
+    extra = {"policy": str(policy), "file": out and str(out), "from_optimal_at_most": distance}
+    yield Part(evaluation.to_dict() | extra, lines)
+
+
+def _train(flags: of.Train, bar: Bars) -> Iterator[Part]:
+    out = flags.out
+    settings = settings_of(flags) | {"progress": bar.training}
+    if flags.resume and flags.overwrite:
+        raise InputError("Pass --resume or --overwrite, not both.")
+    if flags.resume:
+        system = _resumed_system(flags)
+        done = lb_gym.train.resume(out, **settings)
+    else:
+        system = system_of(flags)
+        done = lb_gym.train.train(system, out, overwrite=flags.overwrite, **settings)
+    best = estimate(done["best_utility"])
+    lines = [
+        f"Trained on {system} for {done['steps']:,} steps in {done['seconds']:.0f} s.",
+        f"Kept the policy of step {done['best_steps']:,}, which scored {best}.",
+    ]
+    yield Part(summary(system) | done | {"run": str(out), "holdout": None}, lines)
+    if (holdout := read_settings(read_run(out))["holdout"]) is not None:
+        found = lb_gym.evaluate(system, [out, "jlmu"], replications=1, holdout=holdout)
+        yield Part(
+            {"holdout": found.to_dict()}, ["On the part of the trace that was held out:", found]
+        )
+    yield Part({}, [f"Compare it with: lb-gym evaluate --agents {out} jlmu"])
+
+
+def _resumed_system(flags: of.Train) -> lb_gym.System:
+    stored = read_system(read_run(flags.out))
+    asked = system_of(flags, stored)
+    spans = [system.trace and (len(system.trace), system.trace.span) for system in (stored, asked)]
+    if to_plain(asked) != to_plain(stored) or spans[0] != spans[1]:
+        raise InputError(f"The run in {flags.out} is for another system ({stored}), not {asked}.")
+    return stored
+
+
+def _sweep(flags: of.Sweep, bar: Bars) -> Iterator[Part]:
+    from lb_gym.train._reports.sweep import sweep_table
+
+    system = system_of(flags)
+    settings = ("agents", "seeds", "horizon", "warmup", "replications", "workers", "scheduler")
+    outcome = lb_gym.train.sweep(
+        system,
+        flags.out,
+        n=flags.system.n,
+        rho=flags.system.rho,
+        training=settings_of(flags),
+        progress=lambda done, total: bar.show("sweep", done, total, "cells"),
+        **{name: getattr(flags, name) for name in settings},
+    )
+    yield Part(outcome, [sweep_table(outcome["results"], system.name)])
+    for kind in ("skipped", "failed"):
+        for cell in outcome[kind]:
+            where = "{agent} at n = {n}, rho = {rho:g}, seed {seed}: {reason}".format(**cell)
+            warnings.warn(f"{kind} {where}", stacklevel=1)
+    yield _named(report=outcome["report"])
+
+
+def _demo(flags: of.Demo, bar: Bars) -> Iterator[Part]:
+    from lb_gym.train._reports.demo import demo
+
+    usual = (Path("results", f"demo-{count}") for count in itertools.count(1))
+    folder = flags.out or next(path for path in usual if not path.exists())
+    evaluation, learned, steps = demo(
+        system_of(flags), folder, flags.steps, flags.seed, bar.training
+    )
+    yield Part(
+        evaluation.to_dict() | {"learned": learned, "steps": steps}, [evaluation, "", learned]
+    )
+    yield _named(report=folder / "report.html", plot=folder / "comparison.png", run=folder / "run")
+
+
+def _reproduce(flags: of.Reproduce, bar: Bars) -> Iterator[Part]:
+    report = lb_gym.train.reproduce(flags.out, flags.what, seed=flags.seed, progress=bar.advance)
+    yield _named(report=report)
