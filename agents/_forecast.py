@@ -6,7 +6,7 @@ those slots unseen, so the task goes to one drawn uniformly from about as many.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,9 @@ from lb_gym._simulator.rule import Rule, Task
 from lb_gym._types import Array, Floats
 
 
-class _Parameters(NamedTuple):
+class Drawing(NamedTuple):
+    """What it takes to age a report, and to draw among its best slots."""
+
     worth: Floats
     spare: Floats
     decay: float
@@ -32,33 +34,51 @@ class _Parameters(NamedTuple):
     """Working space for what each of those slots is expected to be worth."""
 
 
-@inline
-def _forecast(
-    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
-) -> Any:
-    level = parameters.level
-    expected = parameters.expected
-    staying = math.exp(-parameters.decay * task.report_age)
-    passed = np.int64(
-        fraction(stream) * (parameters.slots + parameters.slots_per_time * task.report_age)
-    )
-    for index in range(len(level)):
-        level[index] = pools.occupancy[0, least_loaded(pools, 0, index)]
-        expected[index] = _worth(parameters, index, level[index] * staying)
-    while True:
-        best = 0
-        for index in range(1, len(level)):
-            best = index if expected[index] > expected[best] else best
-        free = fewer_than(pools, 0, best, min(level[best] + 1, pools.boundary.shape[2] - 1))
-        if passed < free:
-            return pools.order[0, np.uint32(pools.first[best] + passed)]
-        passed -= free
-        level[best] += 1
-        expected[best] = _worth(parameters, best, level[best] * staying)
+def drawing_with(bonus: Callable[..., float]) -> Callable[..., Any]:
+    """The draw among the best slots, by their worth plus `bonus(extra, pools, class, level)`."""
+
+    @inline
+    def draw(
+        drawing: Drawing, extra: Any, pools: Pools, stream: Array, slots: float, staying: float
+    ) -> Any:
+        level = drawing.level
+        expected = drawing.expected
+        passed = np.int64(fraction(stream) * slots)
+        for index in range(len(level)):
+            level[index] = pools.occupancy[0, least_loaded(pools, 0, index)]
+            expected[index] = _worth(drawing, index, level[index] * staying)
+            expected[index] += bonus(extra, pools, index, level[index])
+        while True:
+            best = 0
+            for index in range(1, len(level)):
+                best = index if expected[index] > expected[best] else best
+            free = fewer_than(pools, 0, best, min(level[best] + 1, pools.boundary.shape[2] - 1))
+            if passed < free:
+                return pools.order[0, np.uint32(pools.first[best] + passed)]
+            passed -= free
+            level[best] += 1
+            expected[best] = _worth(drawing, best, level[best] * staying)
+            expected[best] += bonus(extra, pools, best, level[best])
+
+    return draw
 
 
 @inline
-def _worth(parameters: _Parameters, index: Any, tasks: float) -> Any:
+def _no_bonus(extra: int, pools: Pools, index: Any, level: Any) -> float:
+    return 0.0
+
+
+_draw = drawing_with(_no_bonus)
+
+
+@inline
+def _forecast(drawing: Drawing, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+    slots = drawing.slots + drawing.slots_per_time * task.report_age
+    return _draw(drawing, 0, pools, stream, slots, math.exp(-drawing.decay * task.report_age))
+
+
+@inline
+def _worth(parameters: Drawing, index: Any, tasks: float) -> Any:
     """The worth of one more task, interpolated between whole numbers of tasks."""
     tasks = min(max(tasks - parameters.spare[index], 0.0), parameters.worth.shape[1] - 2)
     whole = np.uint32(tasks)
@@ -113,9 +133,9 @@ class Forecast(Rule):
         spare = list(self.spare)
         return {"spread": self.spread, "growth": self.growth, "decay": self.decay, "spare": spare}
 
-    def parameters(self, levels: int) -> _Parameters:
+    def parameters(self, levels: int) -> Drawing:
         classes = len(self.spare)
-        return _Parameters(
+        return Drawing(
             ranking(self.system).worth(levels + self._depth),
             np.array(self.spare),
             min(self.decay * self.system.mu, 1e300),  # infinity times an age of zero is NaN

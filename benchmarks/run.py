@@ -1,9 +1,15 @@
-"""Measure lb-gym beside its peers: python benchmarks/run.py [speed] [tasks] [footprint]"""
+"""Measure lb-gym beside its peers: python benchmarks/run.py [PART ...]
 
+The parts are speed, tasks, learning and footprint.
+"""
+
+import csv
 import platform
 import statistics
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import footprint
 import numpy as np
@@ -95,6 +101,34 @@ def tasks_table() -> Table:
     return compared(prepared, [(task, "CartPole, 1024", None) for task in lb_gym.TASKS], 5)
 
 
+def learning_table() -> Table:
+    wave = "UtilityLB-Wave-v0"
+    prepared = {
+        "JLMU on Wave": speed.arrivals_evaluated(wave),
+        "es on Wave": speed.evolution(wave, 1),
+        "es, 2 threads": speed.evolution(wave, 2),
+    }
+    pairs = [("es on Wave", "JLMU on Wave", 0.9), ("es, 2 threads", "es on Wave", 1.6)]
+    table = compared(prepared, pairs, 5)
+    medium = "UtilityLB-Medium-v0"
+    ours = seconds_to_learn(medium, algo="es", threads=1)
+    theirs = seconds_to_learn(medium, algo="dqn", steps=500_000, warm_start="none")
+    for what, first, second in zip(("to 0.9", "in all"), ours, theirs, strict=True):
+        cells = (f"{first:.2g} s", "DQN", f"{second:.2g} s", f"{second / first:.3g}", "2")
+        table.add_row(f"es on Medium, {what}", *cells, "met" if second > 2 * first else "MISSED")
+    return table
+
+
+def seconds_to_learn(task: str, **settings: object) -> tuple[float, float]:
+    """Until the first checkpoint that scores 0.9 on its validation tasks, and until the last."""
+    goal = 0.9 * lb_gym.score(lb_gym.TASKS[task].best_known, task)[0].gain
+    with tempfile.TemporaryDirectory() as folder:
+        lb_gym.train.train(task, folder, **settings)
+        curve = list(csv.DictReader(Path(folder, "curve.csv").read_text().splitlines()))
+    reached = (float(row["seconds"]) for row in curve if float(row["gain"]) >= goal)
+    return next(reached, np.inf), float(curve[-1]["seconds"])
+
+
 def compared(prepared: dict[str, speed.Trial], comparisons: list[tuple], rounds: int) -> Table:
     """Each round runs every trial once. Ratios are taken within a round, so that a slow spell
     of the machine hits us and our peers alike."""
@@ -128,7 +162,12 @@ def footprint_table() -> Table:
 
 
 if __name__ == "__main__":
-    parts = {"speed": speed_table, "tasks": tasks_table, "footprint": footprint_table}
+    parts = {
+        "speed": speed_table,
+        "tasks": tasks_table,
+        "learning": learning_table,
+        "footprint": footprint_table,
+    }
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     console = Console(width=120)

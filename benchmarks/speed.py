@@ -1,5 +1,6 @@
 """Rates of steps and events. Each function prepares a trial, which returns its count."""
 
+import tempfile
 from collections.abc import Callable
 from typing import Any
 
@@ -65,6 +66,21 @@ def evaluation(agent: str) -> Trial:
     """A whole call, which for any agent simulates JLMU too."""
     system = lb_gym.make_system("tiers", n=16)
     return lambda: lb_gym.evaluate(system, [agent], optimum=False, threads=1)[0].events
+
+
+def arrivals_evaluated(task: str) -> Trial:
+    """A whole call of `evaluate` for JLMU, counted in arrivals."""
+    return lambda: lb_gym.evaluate(task, ["jlmu"], optimum=False, threads=1)[0].events // 2
+
+
+def evolution(task: str, threads: int) -> Trial:
+    """A whole run with default settings. The arrivals of its validation do not count."""
+
+    def trial() -> int:
+        with tempfile.TemporaryDirectory() as folder:
+            return lb_gym.train.train(task, folder, algo="es", threads=threads)["steps"]
+
+    return trial
 
 
 @numba.njit

@@ -122,7 +122,7 @@ def _compiled_sources(package: Path) -> list[bytes]:
     """The modules that define kernels, and all that they import: constants are compiled in too."""
     sources = {
         ".".join(path.relative_to(package).with_suffix("").parts): path.read_bytes()
-        for pattern in ("*.py", "_*/*.py", "agents/*.py", "agents/_*/*.py")
+        for pattern in ("*.py", "_*/*.py", "agents/*.py", "agents/_*/*.py", "train/_*/*.py")
         for path in package.glob(pattern)
     }
     reached = [name for name, source in sources.items() if b"lb_gym._jit" in source]

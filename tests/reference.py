@@ -5,7 +5,7 @@ import itertools
 import math
 
 import numpy as np
-from scipy import optimize, sparse, stats
+from scipy import integrate, optimize, sparse, stats
 
 UTILITIES = {
     "hedge": [lambda x: 0.05 * x, lambda x: min(x, 1)],
@@ -184,3 +184,20 @@ def gifted_optimum(system, width, most=26):
         if np.ptp(rates) < 1e-8:
             return rates.max()
         values += rates / (offered + most)
+
+
+def optimum_under(system, factor_at, periods=4, most=22):
+    """Under a periodic load, by a general solver of differential equations."""
+    earned, leaving, arrivals = gifted_chain(system, 99, most)
+    period = system.arrivals.cycle
+
+    def slope(back, values):
+        offered = system.n * system.rho * factor_at(period - back)
+        change = leaving @ values + offered * (values[arrivals].max(axis=1) - values)
+        return earned + system.mu * change
+
+    values = np.zeros(len(earned))
+    for _ in range(periods):
+        before = values
+        values = integrate.solve_ivp(slope, (0, period), values, rtol=1e-9, atol=1e-9).y[:, -1]
+    return (values - before)[0] / period

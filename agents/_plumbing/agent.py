@@ -95,6 +95,8 @@ class RuleAgent(Agent):
                 f"The agent {name!r} cannot tell pools apart in a histogram. "
                 f'It needs observation="pools"{other}.'
             )
+        if rule.reads_load and not interface.observe_load:
+            raise InputError(f"The agent {name!r} reads the load, so it needs observe_load=True.")
         self.rule = rule
         self.seed(seed)
         system = interface.system
@@ -128,7 +130,12 @@ class RuleAgent(Agent):
 
         stale = interface.system.reports is not None
         ages = observations[:, -1].astype(float) if stale else np.zeros(len(seen))
-        asked = _Questions(seen, interface.levels, ages, self._senders(dispatcher, len(seen)))
+        loads = np.ones(len(seen))
+        if interface.observe_load:
+            loads = observations[:, interface.state_size].astype(float) / interface.system.rho
+        asked = _Questions(
+            seen, interface.levels, loads, ages, self._senders(dispatcher, len(seen))
+        )
         actions = np.empty(len(observations), np.int64)
         _decider(rule.code(interface.system))(self._tables, views, self._stream, asked, actions)
         if interface.action == "class":
@@ -173,6 +180,7 @@ class _Tables(NamedTuple):
 class _Questions(NamedTuple):
     observations: Array
     levels: int
+    loads: Floats
     report_ages: Floats
     dispatchers: Array
 
@@ -186,7 +194,7 @@ def _decider(code: Code) -> Callable[..., None]:
     ) -> None:
         for row in range(len(actions)):
             _rebuild(tables.pools, asked.observations[row], asked.levels)
-            task = Task(1.0, asked.report_ages[row])
+            task = Task(asked.loads[row], asked.report_ages[row], -1)
             recalled = memory[row, asked.dispatchers[row]]
             actions[row] = dispatch(tables.parameters, tables.pools, task, recalled, stream)
 

@@ -12,11 +12,15 @@ from lb_gym._envs.options import Interface
 from lb_gym._files import read_arrays, read_document
 from lb_gym._model.plain import from_plain
 from lb_gym._model.system import System, most_tasks, ranking
+from lb_gym._simulator.rule import Rule
 from lb_gym._types import Array
+from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._plumbing.network import Network, feature_arrays
+from lb_gym.agents._plumbing.slot_scores import SlotScores
 
 FORMAT = "lb-gym run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds the runs of evolution strategies."""
 ACTIVATION = {"ppo": "tanh", "a2c": "tanh", "dqn": "relu"}
 MANIFEST = "run.json"
 WEIGHTS = "weights.npz"
@@ -28,6 +32,11 @@ class SavedRun:
     manifest: dict[str, Any]
     interface: Interface
     """The run's interface, whose system is the one it was trained on, less any trace."""
+
+    @property
+    def is_evolved(self) -> bool:
+        """Whether it holds the scores of slots, and not a network."""
+        return bool(self.manifest["settings"]["algo"] == "es")
 
     def weights(self) -> dict[str, Array]:
         """Read the weights, and check that they observe what the manifest says."""
@@ -41,7 +50,7 @@ class SavedRun:
                 )
         return weights
 
-    def agent(self, name: str, system: System) -> Network:
+    def agent(self, name: str, system: System) -> Network | Rule:
         trained = self.interface.system
         if not same_pools(trained, system):
             raise InputError(
@@ -52,9 +61,13 @@ class SavedRun:
             message = f"{name} was trained at rho = {trained.rho:g}, not {system.rho:g}."
             warnings.warn(message, stacklevel=2)
         weights = self.weights()
+        policy: Network | SlotScores
         with located(self.folder / WEIGHTS):
-            network = Network(name, self.interface, weights, self.manifest["activation"])
-        return network.on(system)
+            if not self.is_evolved:
+                policy = Network(name, self.interface, weights, self.manifest["activation"])
+            else:
+                policy = SlotScores(self.interface, weights)
+        return Jlmu(system) if weights.get("is_jlmu") else policy.on(system)
 
 
 def read_run(folder: Path) -> SavedRun:
@@ -63,11 +76,12 @@ def read_run(folder: Path) -> SavedRun:
     manifest = read_document(folder / MANIFEST, FORMAT, FORMAT_VERSION)
     with located(f"{folder / MANIFEST} is damaged"):
         try:
-            one_of("activation", manifest["activation"], ("tanh", "relu"))
+            if manifest["settings"]["algo"] != "es":
+                one_of("activation", manifest["activation"], ("tanh", "relu"))
             interface = Interface(from_plain(manifest["scenario"]), **manifest["interface"])
             settings = manifest["settings"]
             repeated = {name: settings[name] for name in interface.arguments()}
-            activation = ACTIVATION[settings["algo"]]
+            activation = (ACTIVATION | {"es": None})[settings["algo"]]
             if (repeated, activation) != (interface.arguments(), manifest["activation"]):
                 raise InputError("Its interface or activation contradicts its settings.")
         except (KeyError, TypeError) as error:

@@ -28,7 +28,7 @@ _CHECKS = (6, 12, 24, 48, 96)
 """The numbers of stretches after which a race may end."""
 _STRETCHES_OF_A_TRACE = 20
 _MOST_SAMPLES = 8
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class Course:
@@ -72,7 +72,7 @@ class Course:
     def begin_of(self, stretch: int, sample: int) -> float:
         """The time in the cycle at which a sample begins. Later stretches fill in the gaps."""
         room = cycle_of(self.system) - (0 if self.system.trace is None else self.cuts[1])
-        return float(room * (sample + (0.5 + stretch * _GOLDEN_RATIO) % 1) / self.samples)
+        return float(room * (sample + (0.5 + stretch * GOLDEN_RATIO) % 1) / self.samples)
 
 
 class Runner:
@@ -132,7 +132,7 @@ class Runner:
 
 _ARRIVALS = 70e6
 """What a search may simulate with fresh state and exponential durations: some five seconds."""
-_JUDGED_ON = 0.3
+JUDGED_ON = 0.3
 """The part of a trace that the search does not see."""
 
 Neighbours: TypeAlias = Callable[[Runner], Iterator[tuple[Hashable, Any]]]
@@ -160,7 +160,7 @@ def _best_rule(system: System, forecast: bool) -> Ranked | Forecast:
             spent += arrivals
 
         try:
-            parts = (system, system) if system.trace is None else split_system(system, _JUDGED_ON)
+            parts = (system, system) if system.trace is None else split_system(system, JUDGED_ON)
         except InputError:
             return _untuned(greedy, "The trace is too short")
         course = Course(parts[0], "tuning", spend)
@@ -277,11 +277,3 @@ def _other_forecasts(runner: Runner) -> Iterator[tuple[Hashable, Any]]:
             for name, change in changes.items():
                 if isinstance(name, int) or min(change.values()) >= 0:
                     yield (name, sign * size), partial(Forecast, rule.system, **options | change)
-
-
-def spread_over_time(system: System, rule: Rule) -> Floats:
-    """The gain over JLMU in each stretch of a trace, scaled so that their mean is the gain."""
-    course = Course(system, "reporting", lambda arrivals: None)
-    stretches = course.checks[-1]
-    greedy, tuned = (Runner(course, each).regrets(stretches) for each in (Ranked(system, ()), rule))
-    return np.asarray((greedy - tuned) * stretches / course.cuts[-1])

@@ -2,14 +2,16 @@
 
 import csv
 import sys
+from collections import Counter
 
 import numpy as np
 from common import ceiling, print_table, run_folder, save, sweep
 
 import lb_gym
 from lb_gym._envs.options import Interface
+from lb_gym._evaluation.policies import as_policy
 from lb_gym._text import COLOURS, gain_in_percent
-from lb_gym.train._reports.demo import differences
+from lb_gym.train._learning.departures import differences
 from lb_gym.train._reports.figures import agent_style, new_figure, pools_axis
 
 OURS = {"hedge": (2, 4, 8, 16, 32, 64, 128), "tiers": (4, 8, 16, 32, 64, 128)}
@@ -94,9 +96,10 @@ def caution() -> None:
     for name, axes in zip(OURS, panels, strict=True):
         system = lb_gym.make_system(name, n=8)
         agents = {"optimal": "optimal", "ppo": run_folder(name, 8, 0)}
-        counted = {
-            k: differences(x, Interface(system, "class", "histogram")) for k, x in agents.items()
-        }
+        counted = {}
+        for label, agent in agents.items():
+            taken, arrivals = differences(as_policy(agent, Interface(system)).rule)
+            counted[label] = Counter({slot: x.sum() for slot, x in taken.items()}), arrivals.sum()
         slots = sorted(
             {
                 slot

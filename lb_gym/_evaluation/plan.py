@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from lb_gym._checks import InputError, non_negative, positive, whole
-from lb_gym._model.system import System, arrival_rate
+from lb_gym._model.system import System, arrival_rate, cycle_of
 from lb_gym._seeds import derive_seeds
-from lb_gym._types import Array
+from lb_gym._types import Array, Floats
 
 _USUAL_ARRIVALS = 100_000
 MAX_EVENTS = 1e13
+_MOST_STRETCHES = 20
+_DURATIONS_IN_A_STRETCH = 3
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,40 @@ def make_plan(
             "Shorten the horizon."
         )
     return Plan(horizon, warmup, count, whole("seed", seed, least=0))
+
+
+def sampling_plan(
+    system: System, arrivals: int, replications: int, seed: int, longest: float = math.inf
+) -> tuple[Plan, list[float]]:
+    """A plan of about that many arrivals, and where in the workload each replication begins.
+
+    Replications are spread over a cycle or a trace that is longer than one of them, and have at
+    most `longest` arrivals. A trace that is short enough is played once, as a whole.
+    """
+    trace = system.trace
+    each = min(arrivals / replications, longest)
+    if trace is not None and len(trace) <= each * replications:
+        return make_plan(system, replications=1, seed=seed), []
+    plan = make_plan(system, each / arrival_rate(system), None, replications, seed)
+    room = cycle_of(system) - (plan.horizon if trace else 0)
+    is_spread = trace is not None or room > plan.horizon
+    return plan, [room * (k + 0.5) / replications for k in range(replications) if is_spread]
+
+
+def stretch_ends(system: System, plan: Plan) -> Floats:
+    """The times that cut the measured part of a trace into stretches of equally many tasks.
+
+    Each lasts a few mean durations or more, so that their regrets are nearly independent.
+    """
+    if system.trace is None:
+        return np.empty(0)
+    starts = system.trace.starts
+    first, stop = np.searchsorted(starts, [plan.warmup, plan.end])
+    count = int(np.clip(plan.horizon * system.mu / _DURATIONS_IN_A_STRETCH, 2, _MOST_STRETCHES))
+    cuts = np.unique(
+        starts.take(first + (stop - first) * np.arange(1, count) // count, mode="clip")
+    )
+    return np.asarray(cuts[(plan.warmup < cuts) & (cuts < plan.end)])
 
 
 def warn_of_a_lingering_start(system: System, plan: Plan) -> None:

@@ -27,6 +27,7 @@ from lb_gym.agents._plumbing.network import Network, NetworkRule
 from lb_gym.agents._plumbing.observing import CompiledFunction
 from lb_gym.agents._plumbing.registry import CODE, build, is_code, is_tuned, label, load
 from lb_gym.agents._plumbing.saved import same_pools
+from lb_gym.agents._plumbing.slot_scores import SlotScores
 
 
 class Policy(NamedTuple):
@@ -127,7 +128,8 @@ def _built_in_policy(
     if isinstance(rule, Optimal):
         require_fresh_state(system, "The optimal policy", "The bounds still hold.")
     # A histogram hides tasks above its levels, so that rule must be shown what stepping shows it.
-    if stack is None and not (made_for.levels and rule.looks):
+    is_used_to_it = isinstance(rule, SlotScores) and rule.interface.levels == made_for.levels
+    if stack is None and (is_used_to_it or not (made_for.levels and rule.looks)):
         return Policy(rule)
     twin = RuleAgent(agent.name, rule, made_for, None)
     return Policy(
@@ -222,7 +224,7 @@ def exact_job(name: str, policy: Policy, system: System) -> Callable[..., ExactV
     if (predictor := policy.predictor) is None:
         assert rule is not None
         levels = int(StateSpace(system).depth.max()) + 1
-        interface = Interface(system, "class", "histogram", levels)
+        interface = Interface(system, "class", "histogram", levels, rule.reads_load)
         predictor = Predictor(RuleAgent(name, rule, interface, 0).predict, interface, True)
     elif predictor.stack is not None:
         names = ", ".join(predictor.stack.names)
@@ -240,5 +242,5 @@ def exact_job(name: str, policy: Policy, system: System) -> Callable[..., ExactV
         predictor.classes,
         levels,
         ignores,
-        trusted=rule is not None and policy.predictor is None,
+        trusted=rule is not None and rule.mixes_quickly and policy.predictor is None,
     )

@@ -37,6 +37,9 @@ class Result(Stored):
         loads: For each class, the mean number of tasks in a pool.
         occupancy: For each class, the share of the time that a pool holds 0, 1, 2, ... tasks. It is
             None where exact evaluation leaves the class out of the state.
+        regret_ci95: The half-width of the simulated regret's 95% interval.
+        gain_by_stretch: On a trace, the gain in up to 20 stretches of equally many tasks, scaled
+            so that their mean is `gain`. Their spread says how sure the gain is for other days.
 
     Examples:
         >>> result = lb_gym.evaluate("hedge", ["whittle"], exact=True)[0]
@@ -60,6 +63,8 @@ class Result(Stored):
     bits: int | None = None
     loads: tuple[float, ...] = ()
     occupancy: tuple[tuple[float, ...] | None, ...] = field(default=(), repr=False)
+    regret_ci95: float | None = None
+    gain_by_stretch: tuple[float, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,6 +88,7 @@ class Evaluation(Stored):
         seed: The seed that fixed the tasks.
         tight_bound: The tight bound, if the optimum is unknown and this took only seconds.
         weights: The weights of the classes, if an agent is a load balancer's rule.
+        least_regret: By the tight bound, the regret that no policy can avoid.
 
     Examples:
         >>> found = lb_gym.evaluate("hedge", ["jlmu"], exact=True)
@@ -103,6 +109,7 @@ class Evaluation(Stored):
     seed: int | None
     tight_bound: float | None = None
     weights: tuple[float, ...] | None = None
+    least_regret: float | None = None
 
     def __repr__(self) -> str:
         return str(table_of(self))
@@ -119,7 +126,7 @@ class Evaluation(Stored):
         rows = []
         for result in self.results:
             row = dataclasses.asdict(result)
-            del row["occupancy"]
+            del row["occupancy"], row["gain_by_stretch"]
             loads = enumerate(row.pop("loads"), 1)
             rows.append(row | {f"load_{number}": load for number, load in loads})
         return rows
@@ -142,6 +149,9 @@ class Evaluation(Stored):
 
 def ceiling_of(evaluation: Evaluation) -> tuple[str, float]:
     """The lowest value that no policy is known to pass, with its name."""
+    if evaluation.finite_bound is None and evaluation.least_regret is not None:
+        # Utilities are time averages then, so the bound must move with the same paths.
+        return "tight bound", (evaluation.path_bound or 0) - evaluation.least_regret
     ceilings = {
         "optimum": evaluation.optimal,
         "tight bound": evaluation.tight_bound,
@@ -153,7 +163,8 @@ def ceiling_of(evaluation: Evaluation) -> tuple[str, float]:
 
 def from_optimal(evaluation: Evaluation, result: Result) -> float:
     """How far an agent's utility is below the optimum at most, its interval included."""
-    return max(ceiling_of(evaluation)[1] - result.utility, 0) + (result.ci95 or 0)
+    error = result.ci95 if evaluation.finite_bound is not None else result.regret_ci95
+    return max(ceiling_of(evaluation)[1] - result.utility, 0) + (error or 0)
 
 
 def table_of(evaluation: Evaluation) -> Table:
@@ -198,6 +209,11 @@ def _notes(evaluation: Evaluation) -> list[str]:
         notes.append(
             "Utility is the time average. The stationary bounds need constant Poisson arrivals."
         )
+        if evaluation.least_regret is not None:
+            notes.append(
+                f"The least possible regret is {evaluation.least_regret:#.3g}, and the distance "
+                "from optimal is measured by regret, which has less noise."
+            )
     if trace := evaluation.system.trace:
         known = not math.isnan(trace.duration_scale)
         recorded = f"{trace.mean_duration:.6g} as recorded, times {trace.duration_scale:.6g}"

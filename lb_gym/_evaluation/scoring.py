@@ -31,6 +31,7 @@ from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._plumbing.registry import is_name, label
 from lb_gym.agents._plumbing.saved import read_run
+from lb_gym.agents._plumbing.slot_scores import SlotScores
 
 _SEED = int(derive_seeds(0, "score")[0])
 """Training and its validation derive their seeds for other purposes, so they never meet this."""
@@ -327,8 +328,9 @@ def _scores(
 def _deviations(policy: Policy, paths: Paths, task: Interface) -> list[str]:
     """The ways in which a policy saw more, or did more, than the task allows."""
     found = []
-    if policy.predictor is not None:
-        given = policy.predictor.interface.arguments()
+    seeing = policy.rule if isinstance(policy.rule, SlotScores) else policy.predictor
+    if seeing is not None:
+        given = seeing.interface.arguments()
         found = [
             f"{name}={given[name]!r}, where the task has {value!r}"
             for name, value in task.arguments().items()

@@ -11,12 +11,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lb_gym._evaluation.copying import draws_for_all_copies, fixed_width
-from lb_gym._evaluation.plan import Plan
+from lb_gym._evaluation.plan import Plan, stretch_ends
 from lb_gym._evaluation.stepping import BareLane, Predictor, WrappedLane, seeded_globally
 from lb_gym._jit import seeded_numba
 from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule
-from lb_gym._simulator.running import Run, Totals, padded_sum
+from lb_gym._simulator.running import Run, padded_sum
 from lb_gym._simulator.simulator import footprint
 from lb_gym._theory.bounds import finite_bound
 from lb_gym._types import Array, Floats
@@ -38,6 +38,8 @@ class Paths(NamedTuple):
     events: int
     arrivals: int
     messages: int
+    stretches: Floats
+    """On a trace, the mean regret stretch by stretch, scaled so that their mean is the regret."""
     peeked: bool = False
     """Whether a wrapper read more of the pools than the observation shows."""
 
@@ -56,9 +58,10 @@ def simulate_rule(
 ) -> Paths:
     """Play a compiled rule. `begins` has the time in the workload at which each path begins."""
     to_the_end = system.trace is not None and plan.horizon == system.trace.span - plan.warmup
+    cuts = np.empty(0) if begins else stretch_ends(system, plan)
     stopping = threading.Event()
 
-    def replicate(key: int, policy_key: int, begin: float) -> Totals:
+    def replicate(key: int, policy_key: int, begin: float) -> tuple[Any, ...]:
         reported = 0.0
 
         def tick(time: float) -> None:
@@ -72,10 +75,14 @@ def simulate_rule(
         with contextlib.nullcontext() if rule.cached else seeded_numba(policy_key):
             run.advance(plan.warmup, tick)
             before = run.totals()
+            lost = []
+            for cut in cuts:
+                run.advance(cut, tick)
+                lost.append(run.totals().regret - before.regret)
             run.advance(math.inf if to_the_end else plan.end, tick)  # with the very last events
         tick(plan.end)
         totals = run.totals().since(before)
-        return totals._replace(slot_time=_trimmed(totals.slot_time))
+        return *totals._replace(slot_time=_trimmed(totals.slot_time)), [*lost, totals.regret]
 
     # Large systems take turns, so that memory does not grow with the number of cores.
     threads = max(1, min(threads, int(10 * _NUMBERS_IN_A_BATCH / footprint(system))))
@@ -89,7 +96,7 @@ def simulate_rule(
         finally:
             stopping.set()
             pool.shutdown(wait=False, cancel_futures=True)
-    best, regret, events, arrivals, messages, slot_times = zip(*totals, strict=True)
+    best, regret, events, arrivals, messages, slot_times, lost = zip(*totals, strict=True)
     per_time = 1 / (system.n * plan.horizon)
     return Paths(
         np.array(regret) * per_time,
@@ -98,6 +105,7 @@ def simulate_rule(
         sum(events),
         sum(arrivals),
         sum(messages),
+        _by_stretch(lost) * per_time,
     )
 
 
@@ -114,8 +122,8 @@ def simulate_predictor(predictor: Predictor, plan: Plan, greedy: Paths, advance:
     peeked = False
     keys = plan.task_keys()
     seeds = plan.policy_keys()
-    regrets: list[Floats] = []
     slot_times: list[Floats] = []
+    lost: list[Floats] = []
     # On matrices this small, BLAS threads gain nothing, and spin for the cores of other workers.
     with threadpool_limits(1, "blas"):
         for first in range(0, len(keys), together):
@@ -131,12 +139,23 @@ def simulate_predictor(predictor: Predictor, plan: Plan, greedy: Paths, advance:
                 if predictor.forget is not None:
                     predictor.forget(int(seeds[first]))
                 _play(predictor, lane, len(rows), count / plan.replications, advance)
-            regrets.append(np.concatenate([part.regret() for part in lane.measurements])[:count])
             played = [row for part in lane.measurements for row in part.slot_time()]
             slot_times += map(_trimmed, played[:count])
+            lost += [row for part in lane.measurements for row in part.regret_so_far()][:count]
             peeked |= any(part.peeked for part in lane.measurements)
-    regret = np.concatenate(regrets) / (system.n * plan.horizon)
-    return greedy._replace(regret=regret, filled=_filled(system, plan, slot_times), peeked=peeked)
+    per_time = 1 / (system.n * plan.horizon)
+    return greedy._replace(
+        regret=np.array(lost)[:, -1] * per_time,
+        filled=_filled(system, plan, slot_times),
+        stretches=_by_stretch(lost) * per_time,
+        peeked=peeked,
+    )
+
+
+def _by_stretch(lost: Sequence[Any]) -> Floats:
+    """Each stretch's regret times their number, given each replication's running totals."""
+    means = np.mean(lost, axis=0)
+    return np.asarray(np.diff(means, prepend=0) * len(means))
 
 
 def _play(

@@ -20,7 +20,7 @@ from lb_gym._envs.core import batch_of, run_on
 from lb_gym._envs.options import Interface, Options, integer_actions
 from lb_gym._envs.vector import UtilityLBVectorEnv
 from lb_gym._evaluation.copying import Copier
-from lb_gym._evaluation.plan import Plan
+from lb_gym._evaluation.plan import Plan, stretch_ends
 from lb_gym._evaluation.wrappers import Stack, is_a
 from lb_gym._jit import seeded_numba
 from lb_gym._simulator.running import padded_sum
@@ -172,6 +172,8 @@ class Measurement(Batch):
         self._plan = plan
         self._keys = keys
         self._tasks = options.episode_steps
+        self._cuts = stretch_ends(options.interface.system, plan).tolist()
+        self._lost: list[Floats] = []
         self.playing = False
         self.peeked = False
         """Whether a wrapper has read more of the pools than the observation shows."""
@@ -186,6 +188,10 @@ class Measurement(Batch):
     def step(self, actions: Array, outcome: Floats, observations: Array | None = None) -> Array:
         if self.steps < self._tasks:
             self._shown = super().step(actions, outcome, observations)
+            while (
+                len(self._lost) < len(self._cuts) and self.time()[0] >= self._cuts[len(self._lost)]
+            ):
+                self._lost.append(self.simulator.state.totals[2].copy())
         else:
             outcome[:] = 0
         return self._shown
@@ -202,8 +208,9 @@ class Measurement(Batch):
         """The fraction of the plan's time that has passed in every environment."""
         return 1.0 if self.steps >= self._tasks else min(self.time().min() / self._plan.end, 1.0)
 
-    def regret(self) -> Floats:
-        return np.asarray(self.simulator.state.totals[2])
+    def regret_so_far(self) -> Floats:
+        """For each environment, the regret up to the end of each stretch of the plan."""
+        return np.transpose([*self._lost, self.simulator.state.totals[2]])
 
     def slot_time(self) -> Floats:
         return padded_sum([self.simulator.slot_time(self._plan.end), -self._slot_time])

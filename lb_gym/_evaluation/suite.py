@@ -30,7 +30,7 @@ from lb_gym._tasks import TASKS
 from lb_gym._text import percent_of
 from lb_gym._theory.bounds import finite_bound, fluid_bound
 from lb_gym._theory.exact import ExactValue, TooLargeError
-from lb_gym._theory.solver import cheap_bound, is_solvable
+from lb_gym._theory.solver import cheap_bound, is_solvable, loose_bound
 from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._optimal import Optimal
@@ -129,14 +129,16 @@ def evaluate(
             if extra:
                 gain = measured.pop()["gain"]
                 gap = gain if gain > 0 else None
-        tight = cheap_bound(system) if optimum and best is None else None
+        is_wanted = optimum and best is None and _sees_whole_cycles(system, plan)
+        tight = cheap_bound(system) if is_wanted else None
+    least_regret = None if tight is None else max(loose_bound(system) - tight, 0.0)
     bounds: dict[str, Any] = {
         "fluid_bound": fluid_bound(system) if system.stationary else None,
         "finite_bound": finite_bound(system) if system.stationary else None,
-        "tight_bound": tight,
     }
     for row in measured:
         row |= {f"below_{k}": None if x is None else x - row["utility"] for k, x in bounds.items()}
+        row["below_tight_bound"] = None if least_regret is None else row["regret"] - least_regret
     results = [
         Result(
             agent=name,
@@ -159,6 +161,8 @@ def evaluate(
         optimal=optimal,
         exact=exact,
         weights=weights,
+        tight_bound=tight,
+        least_regret=least_regret,
         **bounds,
         **settings,
     )
@@ -196,6 +200,14 @@ def _warn_of_what_policies_miss(
             f"actions and observations. For the task itself, pass gym.make({task!r}) or use score.",
             stacklevel=3,
         )
+
+
+def _sees_whole_cycles(system: System, plan: Plan) -> bool:
+    """Whether the measured regret is the long-run one, which the tight bound is about."""
+    if not (system.arrivals.is_fixed and system.arrivals.cycle):
+        return True
+    cycles = plan.horizon / system.arrivals.cycle
+    return abs(cycles - round(cycles)) < 1e-3 * cycles
 
 
 def _optimal_rule(system: System, policies: _Named, optimum: bool) -> Optimal | None:
@@ -289,6 +301,10 @@ def _simulated_figures(
         "regret": float(paths.regret.mean()),
         "gain": float(gain.mean()),
         "gain_ci95": None if gain_unsure and paths is not greedy else half_width(gain),
+        "regret_ci95": half_width(paths.regret),
+        "gain_by_stretch": tuple(
+            (greedy.stretches - paths.stretches).tolist() if system.trace else ()
+        ),
         "events": greedy.events,
         "messages": _messages(system, plan, policy, paths),
         "bits": _bits(system, policy, paths.filled.shape[1]),

@@ -50,6 +50,16 @@ class Arrivals(Part):
         """The same process, with that time as its time zero."""
         return self
 
+    @property
+    def is_level(self) -> bool:
+        """Whether the factor never changes."""
+        return self.peak <= self.mean * (1 + 1e-12)
+
+    @property
+    def repeats(self) -> bool:
+        """Whether the pattern goes on for ever, so that it has a long-run average."""
+        return True
+
     def check_rate(self, rate: float) -> None:
         """Refuse a base rate at which the pattern changes too often between two arrivals."""
 
@@ -150,6 +160,10 @@ class Piecewise(Arrivals):
 
     def begin(self, rng: Generator) -> Moment:
         return Moment(0.0, self.factors[0])
+
+    @property
+    def repeats(self) -> bool:
+        return self.period is not None
 
     def seen_from(self, time: float) -> "Piecewise":
         times, factors = self.times, self.factors

@@ -75,7 +75,7 @@ def depart(state: State, env: Any, place: Any, staying: Any, keep_order: bool) -
     return slot
 
 
-@kernel
+@inline
 def settle(pools: Pools, host: Array) -> None:
     """Put the pools in order and list their tasks, once their occupancy is set."""
     for env in range(len(host)):
@@ -85,3 +85,8 @@ def settle(pools: Pools, host: Array) -> None:
             for _ in range(pools.occupancy[env, pool]):
                 host[env, place] = pool
                 place += 1
+
+
+@kernel
+def settle_all(pools: Pools, host: Array) -> None:
+    settle(pools, host)

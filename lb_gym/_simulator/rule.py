@@ -18,6 +18,8 @@ class Task(NamedTuple):
     load: float
     """The current load, as a multiple of rho."""
     report_age: float
+    running: int
+    """The tasks in all pools, or -1 if the rule must count those that it is shown."""
 
 
 Choose = Callable[[Any, Pools, Task, Array, Array], Any]
@@ -67,6 +69,10 @@ class Rule:
     """Whether all its code is ours, so that the kernel may be kept on disk."""
     bits: int | None = None
     """What the dispatcher stores for each pool with fresh state, if not the occupancy."""
+    reads_load = False
+    """Whether it needs the load in its observation."""
+    mixes_quickly = True
+    """Whether no state can trap it, which exact evaluation would otherwise have to check."""
     tuned_on: System | None = None
     """The system that a search found this rule on."""
     memory_size = 0

@@ -133,7 +133,11 @@ class Run:
 
 @functools.cache
 def _player(code: Code, stale: bool, large: bool) -> Callable[..., int]:
-    """The event loop, compiled around one rule.
+    return kernel(event_loop(code, stale, large), f"{code.name}_{stale}_{large}", code.cached)
+
+
+def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
+    """The event loop around one rule, ready to be compiled.
 
     From time `now` it plays the tape up to, and not with, the event `stop`; then it waits until
     `end`. It returns the number of arrivals.
@@ -172,11 +176,12 @@ def _player(code: Code, stale: bool, large: bool) -> Callable[..., int]:
                     views = state.views
                     receive(views, state.pools, 0, now)
                     seen = pools_of(views.pools, current_row(views, 0))
-                    task = Task(factor, report_age(views, 0, now))
+                    task = Task(factor, report_age(views, 0, now), -1)
                     pool = dispatch(parameters, seen, task, memory[views.dispatcher[0]], stream)
                     send(views, 0, pool)
                 else:
-                    pool = dispatch(parameters, state.pools, Task(factor, 0.0), memory[0], stream)
+                    task = Task(factor, 0.0, int(running))
+                    pool = dispatch(parameters, state.pools, task, memory[0], stream)
                 index, level = arrive(state, 0, pool, running, True)
                 running += ONE
                 score += state.gain.flat[index * depth + level]
@@ -198,7 +203,7 @@ def _player(code: Code, stale: bool, large: bool) -> Callable[..., int]:
         state.totals[1, 0] = lost + max(state.best[running] - score, 0.0) * (end - now)
         return arrivals
 
-    return kernel(play, variant=f"{code.name}_{stale}_{large}", cached=code.cached)
+    return play
 
 
 @inline

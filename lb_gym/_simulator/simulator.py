@@ -12,12 +12,12 @@ import numpy as np
 from lb_gym._checks import InputError
 from lb_gym._jit import kernel
 from lb_gym._model.system import MAX_TASKS, System, most_tasks, peak_tasks, ranking
-from lb_gym._simulator.events import Expectation, State, settle
+from lb_gym._simulator.events import Expectation, State, settle_all
 from lb_gym._simulator.memoryless import MemorylessWorkload
 from lb_gym._simulator.pools import allocate, at_least, with_levels
 from lb_gym._simulator.scheduled import ScheduledWorkload
 from lb_gym._simulator.sources import RandomTasks, TraceWindow
-from lb_gym._simulator.tape import Block, Workload
+from lb_gym._simulator.tape import Block, Workload, joined_blocks, most_arrivals_within
 from lb_gym._simulator.views import first_views, streams_of
 from lb_gym._types import Array, Floats
 
@@ -38,6 +38,7 @@ class Simulator:
         measured: Whether to keep the ledger.
         least_levels: The fewest occupancy levels that the tables must cover.
         begin: The time in the load's cycle, or in the trace, at which episodes begin.
+        whole: Whether the first block holds the whole episode, of a single environment.
     """
 
     state: State
@@ -53,6 +54,7 @@ class Simulator:
         measured: bool = False,
         least_levels: int = 0,
         begin: float = 0.0,
+        whole: bool = False,
     ) -> None:
         check_size(system, envs, least_levels)
         self.system = system
@@ -65,6 +67,7 @@ class Simulator:
         rows = len(system.classes) * _copies(system)
         usual = min(16384, 2**17 // envs, 2**17 // rows)
         self._block_steps = min(episode_steps, max(64, usual, system.n // 16 // rows))
+        self._whole_steps = episode_steps if whole else 0
         self._utility = _Tables(system, expected=False)
         self._expectation = _Tables(system, expected=True)
 
@@ -77,12 +80,15 @@ class Simulator:
         else:
             tasks = self._workload.reset(keys, int(start.sum()))
             occupancy = start
-        self.block = self._workload.block(self._block_steps)
+        if self._whole_steps:
+            self.block = joined_blocks(self._workload, self._whole_steps)
+        else:
+            self.block = self._workload.block(self._block_steps)
         levels = self._grow_tables(int(occupancy.max()))
         pools = allocate(system, self.envs, levels)
         pools.occupancy[:] = occupancy
         host = np.zeros((self.envs, _with_margin(self.block.most_tasks)), np.uint32)
-        settle(pools, host)
+        settle_all(pools, host)
         self.state = State(
             pools,
             self.block.tape,
@@ -148,6 +154,9 @@ class Simulator:
         reach = highest + self.block.steps
         if self.system.reports is None:
             reach = min(reach, self.block.most_tasks)
+        elif self._whole_steps:  # a view holds a report, and the tasks sent until the next
+            unreported = most_arrivals_within(self.block, 2 * self.system.reports.interval)
+            reach = min(reach, self.block.most_tasks + unreported)
         levels = max(reach + 3, self._least_levels)
         if self._expected:
             self._expectation.grow(levels, self.block.most_tasks)

@@ -57,3 +57,33 @@ class Workload(Protocol):
 
     def redraw(self, keys: Array, tape: Tape, tasks: Array) -> None:
         """Go on from the arrivals at the tape's cursors, with a future drawn from new keys."""
+
+
+def joined_blocks(workload: Workload, steps: int) -> Block:
+    """That many steps of a single environment as one block, however the workload cuts them."""
+    block = workload.block(steps)
+    if block.steps == steps:
+        return block
+    times, leavers, loads = [], [], []
+    most_tasks = done = 0
+    while block.steps:
+        # Each block repeats the last arrival of the one before, and may reuse its arrays.
+        first = int(block.tape.cursor[0]) + (done > 0)
+        times.append(block.tape.time[first : block.events].copy())
+        leavers.append(block.tape.leaver[first : block.events].copy())
+        if block.load is not None:
+            loads.append(block.load[:, int(done > 0) :].copy())
+        most_tasks = max(most_tasks, block.most_tasks)
+        done += block.steps
+        if done == steps:
+            break
+        block = workload.block(steps - done)
+    tape = Tape(np.concatenate(times), np.concatenate(leavers), np.zeros(1, np.uint32))
+    return Block(tape, len(tape.time), done, most_tasks, np.hstack(loads) if loads else None)
+
+
+def most_arrivals_within(block: Block, time: float) -> int:
+    """The most tasks that arrive in any stretch of that length, in a block of one environment."""
+    events = slice(int(block.tape.cursor[0]), block.events)
+    starts = block.tape.time[events][block.tape.leaver[events] == ARRIVAL]
+    return int(np.max(np.searchsorted(starts, starts + time, "right") - np.arange(len(starts))))

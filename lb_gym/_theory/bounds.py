@@ -109,7 +109,7 @@ def _stationary(scenario: Scenario) -> System:
     if not system.stationary:
         raise InputError(
             f"The stationary bounds need Poisson arrivals at a constant rate, which this system "
-            f"({system}) lacks. Evaluation reports the bound along the path instead."
+            f"({system}) lacks. Use the tight bound, or the bound along the path of an evaluation."
         )
     return system
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lb_gym._jit import kernel
+from lb_gym._jit import inline, kernel
+from lb_gym._model.system import System
 from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.draws import STRIDE, uniform
 from lb_gym._theory.decisions import Decisions, tabulate_decisions
@@ -33,7 +34,7 @@ class _Moves(NamedTuple):
     rate: Floats
 
 
-class _Chain(NamedTuple):
+class Chain(NamedTuple):
     rows: _Moves
     last: _Moves
     start: Array
@@ -70,6 +71,18 @@ class Relaxation:
     Its optimum lies between the two rates of any sweep, and no real policy earns more than that.
     """
 
+    phases_swept = 1
+
+    @classmethod
+    def effort(cls, system: System) -> float:
+        """How many times more work it takes to settle than under a constant load."""
+        return 1.0
+
+    @classmethod
+    def copies(cls, system: System) -> int:
+        """How many values a state has, one for each phase of the load that is kept."""
+        return 1
+
     def __init__(self, space: StateSpace, shapes: dict[int, Shapes]) -> None:
         self.shapes = dict(sorted(shapes.items(), key=lambda item: len(item[1].tasks)))
         self._space = space
@@ -83,7 +96,7 @@ class Relaxation:
         outside = np.where(space.collapsed, space.collapsed_utility(), -np.inf)
         utilities = [utility_of(self.shapes[i], space.utility[i]) for i in self.shapes]
         idle = space.pools @ (space.utility[:, 0] * ~np.isin(range(len(space.pools)), [*shapes]))
-        self._chain = _Chain(
+        self._chain = Chain(
             self._row_moves(keys, [utility / space.system.n for utility in utilities[:-1]]),
             _moves(
                 (utilities[-1] + idle) / space.system.n, [last.after], [last.level * last.pools]
@@ -96,9 +109,9 @@ class Relaxation:
             space.total_rate,
         )
         self.states = int(self._chain.start[-1])
-        self._value = np.zeros(self.states)
+        self._values = np.zeros((self.copies(space.system), self.states))
+        self._value = self._values[0]
         self._spare = np.zeros(self.states)
-        self._choice = np.zeros(self.states, np.int16)
         self._buffer = np.zeros(len(last.tasks))
 
     def start_from(self, earlier: "Relaxation") -> None:
@@ -113,7 +126,7 @@ class Relaxation:
                 i: np.repeat(maps[i][self._rows[row, k]], lengths) for k, i in enumerate(outer)
             }
             shapes[last] = maps[last][states - np.repeat(first, lengths)]
-            self._value[states] = earlier._value[earlier._states_of(shapes)]
+            self._values[:, states] = earlier._values[:, earlier._states_of(shapes)]
 
     def sweep(self, count: int) -> tuple[float, float]:
         """Do that many pairs of sweeps, and return the lower and the upper rate."""
@@ -122,12 +135,14 @@ class Relaxation:
 
     def free_moves(self, events: int) -> dict[int, Floats]:
         """How often the best policy takes one, by class and by the tasks in that class."""
-        self._decide()
         chain = self._chain
+        choices = np.empty(self._values.shape, np.int16)
+        for value, choice in zip(self._values, choices, strict=True):
+            _choose(chain, value, choice)
         by_row = np.zeros(len(self._rows))
         by_last = np.zeros(len(self._buffer))
         arrivals = np.zeros((max(len(self._rows), len(self._buffer)), len(self.shapes)))
-        _visit(chain, self._choice, events, by_row, by_last, arrivals)
+        _visit(chain, choices, *self._course(events), events, by_row, by_last, arrivals)
         rates = {}
         for k, (index, listed) in enumerate(self.shapes.items()):
             count = len(listed.tasks)
@@ -142,14 +157,16 @@ class Relaxation:
             rates[index] = np.bincount(tasks, moved, self._space.most_tasks + 1).astype(float)
         return rates
 
+    def _course(self, events: int) -> tuple[Array, Floats, Array]:
+        """The phases of the load along a walk: which, their factors, and their last events."""
+        return np.zeros(1, np.int64), np.ones(1), np.array([events])
+
     def decisions(self) -> Decisions:
-        self._decide()
+        choice = np.empty(self.states, np.int16)
+        _choose(self._chain, self._value, choice)
         starts = self._chain.start[np.c_[self._key_order, self._key_order + 1]]
         lookups = {index: listed.lookup for index, listed in self.shapes.items()}
-        return tabulate_decisions(lookups, self._mixers, self._sorted_keys, starts, self._choice)
-
-    def _decide(self) -> None:
-        _choose(self._chain, self._value, self._choice)
+        return tabulate_decisions(lookups, self._mixers, self._sorted_keys, starts, choice)
 
     def _row_of(self, keys: Array) -> Array:
         """The row that has each key, or -1 if it has more tasks than the chain keeps."""
@@ -203,48 +220,64 @@ def _moves(utility: Floats, targets: list[Array], rates: list[Array]) -> _Moves:
 
 @kernel
 def _sweeps(
-    chain: _Chain, value: Floats, spare: Floats, best: Floats, count: int
+    chain: Chain, value: Floats, spare: Floats, best: Floats, count: int
 ) -> tuple[float, float]:
     """Relative value iteration, from `value` to `spare` and back."""
-    rows = chain.rows
-    last = chain.last
-    step = 1 / chain.total_rate
-    outside = chain.bonus / chain.arrival_rate
     low = high = 0.0
     for sweep in range(2 * count):
         old, new = (spare, value) if sweep % 2 else (value, spare)
-        low, high = np.inf, -np.inf
-        for row in range(len(rows.utility)):
-            here = old[chain.start[row] : chain.start[row + 1]]
-            rate = new[chain.start[row] : chain.start[row + 1]]
+        low, high = step_back(
+            chain, old, new, best, chain.arrival_rate, 1 / chain.total_rate, old[0]
+        )
+    return low, high
+
+
+@inline
+def step_back(
+    chain: Chain,
+    old: Floats,
+    new: Floats,
+    best: Floats,
+    arrival_rate: float,
+    step: float,
+    shift: float,
+) -> tuple[float, float]:
+    """Write the values of a time `step` earlier, less `shift`. Return their extreme rates."""
+    rows = chain.rows
+    last = chain.last
+    outside = chain.bonus / chain.arrival_rate
+    low, high = np.inf, -np.inf
+    for row in range(len(rows.utility)):
+        here = old[chain.start[row] : chain.start[row + 1]]
+        rate = new[chain.start[row] : chain.start[row + 1]]
+        for at in range(len(here)):
+            best[at] = here[at] + outside
+            rate[at] = rows.utility[row] + last.utility[at]
+        for target in rows.arrival[row]:
+            there = old[chain.start[target] : chain.start[target + 1]]
+            for at in range(len(there)):
+                best[at] = max(best[at], there[at])
+            for at in range(len(there), len(here)):
+                best[at] = max(best[at], here[at])  # at the cut, a task is lost
+        for move in range(rows.first_departure[row], rows.first_departure[row + 1]):
+            there = old[chain.start[rows.departure[move]] :]
+            leaving = rows.rate[move]
             for at in range(len(here)):
-                best[at] = here[at] + outside
-                rate[at] = rows.utility[row] + last.utility[at]
-            for target in rows.arrival[row]:
-                there = old[chain.start[target] : chain.start[target + 1]]
-                for at in range(len(there)):
-                    best[at] = max(best[at], there[at])
-                for at in range(len(there), len(here)):
-                    best[at] = max(best[at], here[at])  # at the cut, a task is lost
-            for move in range(rows.first_departure[row], rows.first_departure[row + 1]):
-                there = old[chain.start[rows.departure[move]] :]
-                leaving = rows.rate[move]
-                for at in range(len(here)):
-                    rate[at] += leaving * (there[at] - here[at])
-            for at in range(len(here)):
-                present = here[at]
-                target = last.arrival[at, 0]
-                chosen = max(best[at], here[target] if target < len(here) else present)
-                total = rate[at] + chain.arrival_rate * (chosen - present)
-                for move in range(last.first_departure[at], last.first_departure[at + 1]):
-                    total += last.rate[move] * (here[last.departure[move]] - present)
-                rate[at] = present + total * step - old[0]
-                low, high = min(low, total), max(high, total)
+                rate[at] += leaving * (there[at] - here[at])
+        for at in range(len(here)):
+            present = here[at]
+            target = last.arrival[at, 0]
+            chosen = max(best[at], here[target] if target < len(here) else present)
+            total = rate[at] + arrival_rate * (chosen - present)
+            for move in range(last.first_departure[at], last.first_departure[at + 1]):
+                total += last.rate[move] * (here[last.departure[move]] - present)
+            rate[at] = present + total * step - shift
+            low, high = min(low, total), max(high, total)
     return low, high
 
 
 @kernel
-def _choose(chain: _Chain, value: Floats, choice: Array) -> None:
+def _choose(chain: Chain, value: Floats, choice: Array) -> None:
     """The best class in each state. Of equal ones, the lowest."""
     tracked = len(chain.classes)
     for row in range(len(chain.rows.utility)):
@@ -263,14 +296,26 @@ def _choose(chain: _Chain, value: Floats, choice: Array) -> None:
 
 @kernel
 def _visit(
-    chain: _Chain, choice: Array, events: int, by_row: Floats, by_last: Floats, arrivals: Floats
+    chain: Chain,
+    choices: Array,
+    phases: Array,
+    factors: Floats,
+    ends: Array,
+    events: int,
+    by_row: Floats,
+    by_last: Floats,
+    arrivals: Floats,
 ) -> None:
     """Walk the uniformized chain, and count the visits after a tenth of the way."""
     rows = chain.rows
     last = chain.last
     tracked = len(chain.classes)
     row = at = np.int64(0)
+    leg = 0
     for event in range(events):
+        while event > ends[leg] and leg + 1 < len(ends):
+            leg += 1
+        choice = choices[phases[leg]]
         counts = 10 * event > events
         by_row[row] += counts
         by_last[at] += counts
@@ -278,8 +323,9 @@ def _visit(
         while k < tracked and chain.classes[k] != choice[chain.start[row] + at]:
             k += 1
         if k < tracked:
-            arrivals[row if k < tracked - 1 else at, k] += counts
-        draw = uniform(np.uint64(event) * STRIDE) * chain.total_rate - chain.arrival_rate
+            arrivals[row if k < tracked - 1 else at, k] += counts * factors[leg]
+        draw = uniform(np.uint64(event) * STRIDE) * chain.total_rate
+        draw -= chain.arrival_rate * factors[leg]
         if draw < 0:
             to_row = np.int64(rows.arrival[row, k]) if k < tracked - 1 else row
             to_at = np.int64(last.arrival[at, 0]) if k == tracked - 1 else at

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from lb_gym._checks import positive
+from lb_gym._checks import InputError, positive
+from lb_gym._model.durations import Exponential
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System, most_tasks, require_fresh_state, require_memoryless
 from lb_gym._progress import Report, reporting
 from lb_gym._releases import Discarded, Stored
 from lb_gym._theory import decisions
 from lb_gym._theory.bounds import finite_bound
+from lb_gym._theory.changing import mean_best
 from lb_gym._theory.exact import TooLargeError, exact_utility
 from lb_gym._theory.states import StateSpace
-from lb_gym._theory.tightening import Budget, Tightening, first_round_work
+from lb_gym._theory.tightening import Budget, Tightening, effort_of, first_round_work
 
 USUAL_SECONDS = 45.0
 _MAX_STATES = 3_000_000
@@ -105,8 +107,8 @@ def tight_bound(
     """An upper bound on every policy's utility, which falls to the optimum as time allows.
 
     It is the optimum of a problem in which tasks move for free from the fullest pool of a class
-    to the emptiest. It needs Poisson arrivals and exponential durations, and is at worst the
-    finite bound.
+    to the emptiest. It needs exponential durations, and a load that is constant, periodic or
+    in bursts. At worst it is the long-run mean of the best placement's utility.
 
     Args:
         system: A scenario's name, a TOML file or a `System`.
@@ -125,16 +127,30 @@ def tight_bound(
         1.45884
     """
     system = make_system(system)
-    instead = "Use the finite bound." if system.stationary else "Use the bound along the path."
-    require_memoryless(system, "The tight bound", instead)
+    if not has_tight_bound(system):
+        raise InputError(
+            "The tight bound needs Poisson arrivals, at a rate that is constant, periodic or in "
+            f"bursts, and exponential durations, which this system ({system}) lacks. Use the "
+            + ("finite bound." if system.stationary else "bound along the path.")
+        )
     with reporting(progress) as report:
         budget = Budget(partial(report, "tight bound"), seconds=positive("seconds", seconds))
         return _bound(system, budget)
 
 
+def has_tight_bound(system: System) -> bool:
+    is_exponential = system.trace is None and isinstance(system.service, Exponential)
+    return is_exponential and system.arrivals.repeats
+
+
+def loose_bound(system: System) -> float:
+    """The long-run mean of best(S). Less the tight bound, it is the least possible regret."""
+    return finite_bound(system) if system.stationary else mean_best(system)
+
+
 def cheap_bound(system: System) -> float | None:
     """The tight bound after a second or two of work, if that gets anywhere."""
-    if not system.memoryless or _has_huge_tables(system):
+    if not has_tight_bound(system) or _has_huge_tables(system):
         return None
     if 4 * first_round_work(StateSpace(system)) > _WORK_OF_A_CHEAP_BOUND:
         return None
@@ -153,15 +169,17 @@ def is_solvable(system: System, cheaply: bool = False) -> bool:
 
 
 def _bound(system: System, budget: Budget) -> float:
+    if system.arrivals.is_level:
+        system = make_system(system, rho=system.rho * system.arrivals.peak, arrivals="constant")
     if _has_huge_tables(system) or (space := StateSpace(system)).collapsed.all():
-        return finite_bound(system)
+        return loose_bound(system)
     series = Tightening(space, budget)
     if _within(space, min(_CHEAP_WORK, budget.left() / 4)) and series.begin(space.most_tasks):
         series.settle(1e-9)
     else:
         for _ in series.rounds():
             pass
-    return min(series.bound + space.truncation_error, finite_bound(system))
+    return min(series.bound + space.truncation_error, loose_bound(system))
 
 
 def _where_the_ends_meet(space: StateSpace, series: Tightening, report: Report) -> Solution | None:
@@ -208,7 +226,7 @@ def _has_huge_tables(system: System) -> bool:
 def _work(space: StateSpace) -> float:
     """The updates that it takes to solve the problem without free moves."""
     moves = len(space.pools) + np.minimum(space.pools, space.levels).sum()
-    return float(space.size() * moves * 25 * space.total_rate)
+    return float(space.size() * moves * 25 * space.total_rate * effort_of(space))
 
 
 def _within(space: StateSpace, work: float) -> bool:

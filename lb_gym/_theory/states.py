@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lb_gym._model.arrivals import poisson_law
-from lb_gym._model.system import System, ranking
+from lb_gym._model.system import System, peak_tasks, ranking
 from lb_gym._seeds import derive_seeds
 from lb_gym._types import Array, Floats
 
@@ -39,7 +39,7 @@ class StateSpace:
     def __init__(self, system: System, may_collapse: Array | bool = True) -> None:
         self.system = system
         self.pools = np.array(system.pools)
-        totals, law = poisson_law(system.n * system.rho)
+        totals, law = poisson_law(peak_tasks(system))
         beyond = np.cumsum(law[::-1])[::-1]
         cut = int(np.argmax(beyond <= TAIL))
         self.most_tasks = int(totals[cut])
@@ -55,7 +55,7 @@ class StateSpace:
     @property
     def total_rate(self) -> float:
         """A bound on the rate of leaving any state, in units of mu."""
-        return self.system.n * self.system.rho + self.most_tasks
+        return peak_tasks(self.system) + self.most_tasks
 
     @property
     def truncation_error(self) -> float:

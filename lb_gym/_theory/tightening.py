@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from lb_gym._theory.changing import relaxation_for
 from lb_gym._theory.relaxation import MAX_STATES, Relaxation, size_of
 from lb_gym._theory.shapes import Shapes, list_shapes
 from lb_gym._theory.states import StateSpace
@@ -53,9 +54,17 @@ def first_round_work(space: StateSpace) -> float:
     """The updates that the first relaxation takes, in which all classes are kept even."""
     classes = len(tracked_classes(space))
     states = math.comb(space.most_tasks + classes, classes)
-    if states > MAX_STATES:
+    return _round_work(space, states, 2 + 3 * classes)
+
+
+def effort_of(space: StateSpace) -> float:
+    return relaxation_for(space.system).effort(space.system)
+
+
+def _round_work(space: StateSpace, states: float, moves: float) -> float:
+    if states * relaxation_for(space.system).copies(space.system) > MAX_STATES:
         return math.inf
-    return states * (2 + 3 * classes) * space.total_rate * _DURATIONS_IN_A_ROUND
+    return states * moves * space.total_rate * _DURATIONS_IN_A_ROUND * effort_of(space)
 
 
 class Tightening:
@@ -83,7 +92,7 @@ class Tightening:
     def settle(self, tolerance: float) -> bool:
         """Sweep until the two rates are that close, on our scale, or the budget is spent."""
         pairs = max(1, min(int(2e7 / self._sweep_work), int(self._space.total_rate / 8)))
-        for _ in range(int(500 * self._space.total_rate / pairs) + 1):
+        for _ in range(int(500 * effort_of(self._space) * self._space.total_rate / pairs) + 1):
             if self._high - self.low <= tolerance * self.scale:
                 return True
             if self._budget.left() <= 0:
@@ -134,14 +143,14 @@ class Tightening:
                 return False
             shapes[index] = listed
         states, moves = size_of(list(shapes.values()), space.most_tasks)
-        if not states * moves * space.total_rate * _DURATIONS_IN_A_ROUND < affordable:
+        if not _round_work(space, states, moves) < affordable:
             return False
-        relaxation = Relaxation(space, shapes)
+        relaxation = relaxation_for(space.system)(space, shapes)
         if self.sweeps:
             relaxation.start_from(self.relaxation)
         self.relaxation = relaxation
         self._widths = widths
-        self._sweep_work = states * moves
+        self._sweep_work = states * moves * relaxation.phases_swept
         self.low = -math.inf
         self._high = math.inf
         return True

@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import lb_gym
 from lb_gym import InputError
 from lb_gym._evaluation.results import ceiling_of, from_optimal, half_width, summary
@@ -19,10 +21,8 @@ from lb_gym._model.plain import to_plain
 from lb_gym._progress import Bars, bars
 from lb_gym._text import Table, estimate, gain_in_percent, number, percent_of, printable
 from lb_gym._theory.bounds import marginal_slot
-from lb_gym._theory.solver import USUAL_SECONDS
+from lb_gym._theory.solver import USUAL_SECONDS, loose_bound
 from lb_gym.agents._plumbing.saved import read_run
-from lb_gym.agents._tuned import rule_for
-from lb_gym.agents._tuning.search import spread_over_time
 from lb_gym.train._cli import flags as of
 from lb_gym.train._cli.inputs import settings_of, system_of, system_of_first_run
 from lb_gym.train._learning.folder import read_settings, read_system
@@ -62,13 +62,19 @@ def _bound(flags: of.Bound, bar: Bars) -> Iterator[Part]:
     if flags.seconds is not None and not flags.tight:
         raise InputError("--seconds goes with --tight.")
     system = system_of(flags)
+    seconds = USUAL_SECONDS if flags.seconds is None else flags.seconds
+    tight = {"tight_bound": lb_gym.tight_bound(system, seconds)} if flags.tight else {}
+    if tight and not system.stationary:
+        best = loose_bound(system)
+        values = tight | {"mean_best": best, "least_regret": max(best - tight["tight_bound"], 0)}
+        rows: list[Any] = [(name.replace("_", " "), estimate(x)) for name, x in values.items()]
+        yield Part(summary(system) | values, [Table(("", "value"), rows, str(system))])
+        return
     values = {
         "fluid_bound": lb_gym.fluid_bound(system),
         "finite_bound": lb_gym.finite_bound(system),
     }
-    if flags.tight:
-        seconds = USUAL_SECONDS if flags.seconds is None else flags.seconds
-        values["tight_bound"] = lb_gym.tight_bound(system, seconds)
+    values |= tight
     slot = marginal_slot(system)
     slot_class = system.class_names[slot.pool_class]
     tasks = lb_gym.optimal_assignment(system).sum(axis=1).tolist()
@@ -145,7 +151,7 @@ def _tune(flags: of.Tune, bar: Bars) -> Iterator[Part]:
     result = evaluation[0]
     lines = [evaluation, "", f"Policy: {policy}."]
     if holdout is not None:
-        spread = spread_over_time(evaluation.system, rule_for(policy, evaluation.system))
+        spread = np.array(result.gain_by_stretch)
         result = evaluation.results[0] = dataclasses.replace(result, gain_ci95=half_width(spread))
         lines.append(
             f"It was tuned on the first {1 - holdout:.0%} of the tasks, and measured on the rest. "
@@ -176,6 +182,7 @@ def _train(flags: of.Train, bar: Bars) -> Iterator[Part]:
     lines = [
         f"Trained on {system} for {done['steps']:,} steps in {done['seconds']:.0f} s.",
         f"Kept the policy of step {done['best_steps']:,}, which scored {best}.",
+        *([done["learned"]] if "learned" in done else []),
     ]
     yield Part(summary(system) | done | {"run": str(out), "holdout": None}, lines)
     if (holdout := read_settings(read_run(out))["holdout"]) is not None:

@@ -165,7 +165,7 @@ class Tune(OnASystem):
 
 @dataclass(frozen=True, kw_only=True)
 class Train(Overrides, Settings, OnASystem):
-    """Train an agent with PPO, DQN or A2C."""
+    """Train an agent with PPO, DQN, A2C or evolution strategies."""
 
     out: Path
     """The folder of the run."""
@@ -184,7 +184,7 @@ class Sweep(Overrides, Simulation, OnASystem):
     system: Grid  # type: ignore[assignment]
     """The pools, and their loads."""
     agents: tuple[str, ...] = ("jlmu", "slta", "whittle")
-    """As for evaluate, and ppo, dqn or a2c to train one in each cell."""
+    """As for evaluate, and ppo, dqn, a2c or es to train one in each cell."""
     seeds: Annotated[tuple[int, ...], tyro.conf.arg(aliases=["--seed"])] = (0,)
     """Each fixes the tasks of a cell, and a learner's training."""
     steps: Auto[int] = None

@@ -1,1 +1,1 @@
-"""Training with Stable-Baselines3."""
+"""Training, with Stable-Baselines3 or by evolution strategies."""

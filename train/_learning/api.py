@@ -14,6 +14,7 @@ from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning.checkpoints import Hooks, Progress
 from lb_gym.train._learning.defaults import resolve, training_part
+from lb_gym.train._learning.evolution import evolve
 
 
 def train(
@@ -36,6 +37,7 @@ def train(
 
     Returns:
         `steps`, `seconds`, `finished`, and `best_steps` and `best_utility` of the policy kept.
+        For evolution strategies, `learned` says in words how that differs from JLMU.
 
     Raises:
         InputError: If a setting is invalid, the folder is in use, or the `train` extra is missing.
@@ -59,7 +61,7 @@ def start(
         ) from None
     with locked(folder):
         files.require_free(folder, overwrite)
-        return _run(folder, system, resolved, None, hooks)
+        return _run(folder, system, resolved, None, _with_threads(hooks, settings))
 
 
 def resume(out: PathLike, *, progress: Progress | None = None, **settings: Any) -> dict[str, Any]:
@@ -68,7 +70,7 @@ def resume(out: PathLike, *, progress: Progress | None = None, **settings: Any) 
     Args:
         out: The folder of the run.
         progress: As for `train`.
-        **settings: A larger number of `steps`, if any. No other setting may change.
+        **settings: A larger number of `steps`, or other `threads`. No other setting may change.
 
     Returns:
         The same as `train`.
@@ -92,12 +94,12 @@ def _resume(out: Path, settings: dict[str, Any], hooks: Hooks) -> dict[str, Any]
     given = {name: value for name, value in settings.items() if value is not None}
     resolved = resolve(system, stored | given)
     for name in given:
-        if name != "steps" and resolved[name] != stored.get(name):
+        if name not in ("steps", "threads") and resolved[name] != stored.get(name):
             raise InputError(
                 f"The run in {out} has {name} = {stored.get(name)!r}, and cannot go on with "
                 f"{given[name]!r}. Only steps may change."
             )
-    return _run(out, system, resolved, files.read_checkpoint(run), hooks)
+    return _run(out, system, resolved, files.read_checkpoint(run), _with_threads(hooks, given))
 
 
 def load_model(run: PathLike, env: Any = None) -> Any:
@@ -119,10 +121,12 @@ def load_model(run: PathLike, env: Any = None) -> Any:
         >>> type(lb_gym.train.load_model("runs/third")).__name__
         'PPO'
     """
+    saved = read_run(Path(run))
+    if saved.is_evolved:
+        raise InputError(f"{run} was trained by es, and holds no network. Use agents.make.")
     require_extra("train", "load_model")
     from lb_gym.train._learning import model as models
 
-    saved = read_run(Path(run))
     system = files.read_system(saved)
     weights = saved.weights()
     with located(run):
@@ -142,14 +146,27 @@ def _run(
     checkpoint: files.Checkpoint | None,
     hooks: Hooks,
 ) -> dict[str, Any]:
+    state = checkpoint or files.Checkpoint()
+    state.settings = settings
+
+    def begin() -> None:
+        if checkpoint is None:
+            files.begin(folder, system, settings)
+
+    if settings["algo"] == "es":
+        learned = evolve(folder, system, settings, state, hooks, begin)
+        return files.progress(settings, state) | {"learned": learned}
     require_extra("train", "Training")
     from lb_gym.train._learning.trainer import Trainer, repeatable
 
-    state = checkpoint or files.Checkpoint()
-    state.trusts_start = settings["warm_start"] == "tuned"
     with repeatable():
         trainer = Trainer(system, settings, state, hooks)
-        if checkpoint is None:
-            files.begin(folder, system, settings)
+        begin()
         trainer.run(folder)
     return files.progress(settings, state)
+
+
+def _with_threads(hooks: Hooks, settings: dict[str, Any]) -> Hooks:
+    """The threads change no result, so they are not stored with the settings."""
+    threads = settings.get("threads")
+    return hooks if threads is None else hooks._replace(threads=int(threads))

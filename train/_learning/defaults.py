@@ -1,7 +1,7 @@
 """Checking the settings of a run, and choosing those that were left open."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from lb_gym import TASKS, InputError, System, make_system
@@ -12,6 +12,19 @@ from lb_gym._specs import table
 from lb_gym.train._learning.settings import ALGORITHMS, Settings
 
 SETTINGS = (*(field.name for field in dataclasses.fields(Settings)), "sb3")
+
+_FOR_NETWORKS = (
+    "reward",
+    "start",
+    "max_episode_steps",
+    "envs",
+    "hidden",
+    "gamma",
+    "warm_start",
+    "sb3",
+)
+_PLAYS_OF_A_TRACE = 20_000
+"""By default es plays each task of a short trace no more often than this."""
 
 _USUAL: dict[str, dict[str, Any]] = {
     "ppo": {
@@ -47,25 +60,75 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
     for name in given:
         one_of("setting", name, SETTINGS)
 
+    given = {name: value for name, value in given.items() if value is not None}
     task = TASKS.get(system.name)
+    of_task = {}
     if task is not None and system == make_system(system.name):
         of_task = task.arguments | {"max_episode_steps": task.max_episode_steps}
-        given = of_task | {name: value for name, value in given.items() if value is not None}
 
     def setting(name: str, default: Any) -> Any:
-        value = default if given.get(name) is None else given[name]
+        value = given.get(name, of_task.get(name, default))
         return value.strip().lower() if isinstance(value, str) else value
 
     algo = one_of("algorithm", setting("algo", "ppo"), ALGORITHMS)
-    usual = _USUAL[algo]
-    tasks = system.n * system.rho
+    for name in given:
+        if not applies(name, algo):
+            raise InputError(f"The setting {name} does not apply to {algo}.")
+    if (holdout := setting("holdout", None)) is not None:
+        split_system(system, holdout)
+    is_evolved = algo == "es"
     interface = Interface(
         system,
-        setting("action", "class"),
-        setting("observation", "histogram"),
+        setting("action", "pool" if is_evolved and system.reports else "class"),
+        setting("observation", "pools" if is_evolved else "histogram"),
         setting("levels", 0),
         setting("observe_load", not system.stationary),
     )
+    own = (
+        _for_evolution(interface, setting)
+        if is_evolved
+        else _for_a_network(algo, interface, setting)
+    )
+    steps = own["steps"]
+    sizes = {
+        "checkpoint_steps": -(-steps // 10) if is_evolved else min(max(steps // 10, 4096), 200_000),
+        "validation_steps": min(steps, 1_000_000),
+    }
+    return {
+        "algo": algo,
+        "seed": whole("seed", setting("seed", 0), least=0),
+        **interface.arguments(),
+        "holdout": holdout,
+        **own,
+        **{name: whole(name, setting(name, size)) for name, size in sizes.items()},
+    }
+
+
+def applies(name: str, algo: str) -> bool:
+    """Whether an algorithm has a use for a setting."""
+    return name not in (_FOR_NETWORKS if algo == "es" else ("threads",))
+
+
+def _for_evolution(interface: Interface, setting: Callable[[str, Any], Any]) -> dict[str, Any]:
+    if interface.action == "pool" and interface.levels:
+        raise InputError('es cannot tell pools apart in a histogram. Give it action="class".')
+    trace = interface.system.trace
+    usual = 100_000_000 if interface.system.reports is None else 60_000_000
+    if trace is not None:
+        usual = min(usual, _PLAYS_OF_A_TRACE * len(trace))
+    whole("threads", setting("threads", 1), most=1024)
+    rate = positive("learning_rate", setting("learning_rate", 0.3))
+    if rate > 10:
+        raise InputError(f"For es, learning_rate must be at most 10, not {rate:g}.")
+    return {"steps": whole("steps", setting("steps", usual)), "learning_rate": rate}
+
+
+def _for_a_network(
+    algo: str, interface: Interface, setting: Callable[[str, Any], Any]
+) -> dict[str, Any]:
+    system = interface.system
+    usual = _USUAL[algo]
+    tasks = system.n * system.rho
     window = usual_episode_steps(system)
     if system.trace is not None:
         window = max(1, min(window, len(system.trace) // 4))
@@ -79,22 +142,16 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
     gamma = finite("gamma", setting("gamma", 1 - 1 / (3 * tasks + 8)))
     if not 0 <= gamma < 1:
         raise InputError(f"gamma must be at least 0 and below 1, not {gamma:g}.")
-    if (holdout := setting("holdout", None)) is not None:
-        split_system(system, holdout)
     # In a large system one decision hardly shows in the reward, and learning from scratch stalls.
     large = (system.n > 8 or tasks > 16) and interface.action == "class" and interface.levels
     warm_start = setting("warm_start", "jlmu" if large else "none")
     one_of("warm start", warm_start, ("none", "jlmu", "whittle", "tuned"))
     hidden = number_list("hidden", setting("hidden", (64, 64)))
-    settings = {
-        "algo": algo,
+    return {
         "steps": steps,
-        "seed": whole("seed", setting("seed", 0), least=0),
-        **interface.arguments(),
         "reward": options.reward,
         "start": options.start,
         "max_episode_steps": options.max_episode_steps,
-        "holdout": holdout,
         "envs": whole("envs", setting("envs", min(usual["envs"], max(1, steps // 256)))),
         "hidden": [whole("A hidden layer's size", size, most=4096) for size in hidden],
         "learning_rate": positive(
@@ -104,11 +161,6 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
         "warm_start": warm_start,
         "sb3": usual["sb3"] | table("sb3", setting("sb3", {})),
     }
-    sizes = {
-        "checkpoint_steps": min(max(steps // 10, 4096), 200_000),
-        "validation_steps": min(steps, 1_000_000),
-    }
-    return settings | {name: whole(name, setting(name, size)) for name, size in sizes.items()}
 
 
 def training_part(system: System, settings: Mapping[str, Any]) -> System:

@@ -36,6 +36,8 @@ TRACE = "trace.npz"
 TENSORBOARD = "tensorboard"
 CURVE_COLUMNS = ("steps", "seconds", "utility", "ci95", "gain", "gain_ci95")
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
+_SURE_ENOUGH = 0.6
+"""A gain of this many half-widths is 1.2 standard errors, which is also what `tuned` asks."""
 _PARTS = ("weights", "optimizer", "rewards", "best")
 
 
@@ -48,8 +50,8 @@ class Checkpoint:
     rewards: dict[str, Array] = field(default_factory=dict)
     """The running moments by which rewards are scaled."""
     best: dict[str, Array] = field(default_factory=dict)
-    trusts_start: bool = False
-    """Whether the first policy is near-optimal, so that another must beat it by more than luck."""
+    settings: dict[str, Any] = field(default_factory=dict)
+    """Those of the run, which say how the policy to keep is chosen."""
 
     @property
     def steps(self) -> int:
@@ -57,9 +59,12 @@ class Checkpoint:
 
     @property
     def best_row(self) -> list[float]:
-        """The row with the highest utility, and the latest of those."""
+        """The row of the policy to keep: usually the latest of those with the highest utility."""
         first, *later = self.curve
-        if self.trusts_start:
+        if self.settings.get("algo") == "es":  # its first policy is JLMU, and its last the best
+            _, _, _, _, gain, half_width = self.curve[-1]
+            return self.curve[-1] if gain > _SURE_ENOUGH * half_width else first
+        if self.settings.get("warm_start") == "tuned":  # it is near-optimal, so luck must not do
             later = [row for row in later if row[4] - first[4] > math.hypot(row[5], first[5])]
         return max(reversed([first, *later]), key=lambda row: row[2])
 
@@ -99,7 +104,8 @@ def read_checkpoint(run: SavedRun) -> Checkpoint:
         part: {k.split("/")[1]: v for k, v in arrays.items() if k.startswith(f"{part}/")}
         for part in _PARTS
     }
-    if "curve" not in arrays or not (parts["weights"] and parts["rewards"] and parts["best"]):
+    needed = ("weights", "best") if run.is_evolved else ("weights", "rewards", "best")
+    if "curve" not in arrays or not all(parts[part] for part in needed):
         raise InputError(f"{run.folder / CHECKPOINT} is damaged: parts of it are missing.")
     return Checkpoint(arrays["curve"].tolist(), **parts)
 
@@ -127,12 +133,13 @@ def _write_manifest(
         "scenario": to_plain(system),
         "trace": system.trace is not None,
         "interface": interface_of(system, settings).arguments(),
-        "activation": ACTIVATION[settings["algo"]],
+        "activation": ACTIVATION.get(settings["algo"]),
         "settings": settings,
         "versions": versions(),
         "progress": progress(settings, checkpoint) if checkpoint.curve else None,
     }
-    write_document(folder / MANIFEST, FORMAT, FORMAT_VERSION, content)
+    version = FORMAT_VERSION if settings["algo"] == "es" else 1  # which earlier releases read
+    write_document(folder / MANIFEST, FORMAT, version, content)
 
 
 def versions() -> dict[str, str]:

@@ -9,7 +9,7 @@ T = TypeVar("T")
 Auto: TypeAlias = Annotated[T | None, tyro.conf.arg(help_behavior_hint="")]
 """A value that may be left open. Its own help says what happens then."""
 
-ALGORITHMS = ("ppo", "dqn", "a2c")
+ALGORITHMS = ("ppo", "dqn", "a2c", "es")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,15 +17,15 @@ class Settings:
     """A setting that is None gets a value that suits the system."""
 
     algo: Auto[str] = None
-    """ppo (default), dqn or a2c."""
+    """ppo (default), dqn, a2c, or es for evolution strategies, which need no torch."""
     steps: Auto[int] = None
-    """Environment steps in all. Default for PPO: 600,000, or twice that if n > 4."""
+    """Steps in all. Default for PPO: 600,000, or twice that if n > 4. For es, up to 100 million."""
     seed: Auto[int] = None
     """The same seed gives the same weights on one machine. Default: 0."""
     action: Auto[str] = None
-    """class (default) or pool."""
+    """class (default) or pool. For es under reports, pool."""
     observation: Auto[str] = None
-    """histogram (default) or pools."""
+    """histogram (default) or pools. For es, pools."""
     levels: Auto[int] = None
     """Levels of the histogram."""
     observe_load: Auto[bool] = None
@@ -43,7 +43,7 @@ class Settings:
     hidden: Auto[tuple[int, ...]] = None
     """Sizes of the hidden layers. Default: 64 64."""
     learning_rate: Auto[float] = None
-    """The first learning rate, which falls in a line to zero."""
+    """The first learning rate, which falls in a line to zero; for es, to a fifth."""
     gamma: Auto[float] = None
     """The discount per step. By default it looks three mean durations ahead."""
     warm_start: Auto[str] = None
@@ -52,3 +52,5 @@ class Settings:
     """Steps from one evaluation and checkpoint to the next."""
     validation_steps: Auto[int] = None
     """Steps in each of those evaluations."""
+    threads: Auto[int] = None
+    """For es, whose result is the same with any number. Default: one on each core."""

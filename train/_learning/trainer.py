@@ -20,7 +20,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 from lb_gym import InputError, System
 from lb_gym._model.system import arrival_rate, ranking
 from lb_gym._seeds import derive_seeds
-from lb_gym.agents._plumbing.network import feature_arrays
+from lb_gym._types import Array
+from lb_gym.agents._plumbing.network import Network, NetworkRule, feature_arrays
+from lb_gym.agents._plumbing.saved import ACTIVATION
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning import model as models
 from lb_gym.train._learning.checkpoints import Hooks, Validation
@@ -49,7 +51,7 @@ def _warn_of_short_episodes(system: System, steps: int) -> None:
     if arrivals.is_fixed and 0 < (lasting := steps / arrival_rate(system)) < arrivals.cycle / 2:
         warnings.warn(
             f"An episode lasts about {lasting:.3g}, so training sees only the start of the load's "
-            f"pattern, which lasts {arrivals.cycle:g}. Raise max_episode_steps.",
+            f"pattern, which lasts {arrivals.cycle:g}. Raise max_episode_steps, or use algo es.",
             stacklevel=1,
         )
 
@@ -66,7 +68,7 @@ class Trainer:
         self._hooks = hooks
         system = training_part(system, settings)
         self._interface = interface_of(system, settings)
-        self._validation = Validation(self._interface, settings)
+        self._validation = Validation(system, settings)
         _warn_of_short_episodes(system, settings["max_episode_steps"])
         # The normaliser begins with a variance of 1, which would drown rewards in a tiny unit.
         task_worth = float(np.abs(ranking(system).worth(2)).max()) / system.mu
@@ -143,7 +145,7 @@ class Trainer:
         checkpoint.weights = models.get_weights(model)
         if not all(np.isfinite(array).all() for array in checkpoint.weights.values()):
             raise InputError(_DIVERGED)
-        scores = self._validation.score(checkpoint.weights)
+        scores = self._validation.score(NetworkRule(self._network(checkpoint.weights)))
         checkpoint.curve.append([model.num_timesteps, time.perf_counter() - began, *scores])
         checkpoint.optimizer = models.get_optimizer(model)
         checkpoint.rewards = {k: np.array(getattr(self._envs.ret_rms, k)) for k in _MOMENTS}
@@ -155,7 +157,10 @@ class Trainer:
 
     def _good_enough(self) -> bool:
         judge = self._hooks.good_enough
-        return judge is not None and judge(self._validation.network(self._checkpoint.best))
+        return judge is not None and judge(self._network(self._checkpoint.best))
+
+    def _network(self, weights: dict[str, Array]) -> Network:
+        return Network("the policy", self._interface, weights, ACTIVATION[self._settings["algo"]])
 
     def _remaining(self) -> float:
         """The fraction of the whole run, not of this stretch, that is still to come."""

@@ -21,7 +21,7 @@ from lb_gym.agents._tuning.policy_file import as_toml, read_policy
 from lb_gym.agents._tuning.search import search
 from lb_gym.train._learning.api import start
 from lb_gym.train._learning.checkpoints import Hooks
-from lb_gym.train._learning.defaults import training_part
+from lb_gym.train._learning.defaults import applies, training_part
 from lb_gym.train._learning.folder import versions
 from lb_gym.train._learning.settings import ALGORITHMS
 
@@ -67,7 +67,7 @@ class Cell:
     @property
     def needs_tuning(self) -> bool:
         warm = str(self.training.get("warm_start")).strip().lower() == "tuned"
-        return self.agent == "tuned" or (warm and self.agent in ALGORITHMS)
+        return self.agent == "tuned" or (warm and self.agent in set(ALGORITHMS) - {"es"})
 
     def about(self) -> dict[str, Any]:
         return {"n": self.n, "rho": self.rho, "agent": self.agent, "seed": self.seed}
@@ -86,6 +86,11 @@ class Outcome(NamedTuple):
 
 Job: TypeAlias = list[Cell]
 """Cells that differ in their seeds alone, and share the work of making their agent."""
+
+
+def settings_for(algo: str, training: dict[str, Any]) -> dict[str, Any]:
+    """Of the settings that a sweep's learners share, those that one of them has a use for."""
+    return {name: x for name, x in training.items() if applies(name, algo)} | {"algo": algo}
 
 
 def run_job(job: Job) -> list[Outcome]:
@@ -132,8 +137,8 @@ def _run(cell: Cell, agent: Any, folder: Path) -> Outcome:
     run = folder
     if cell.agent in ALGORITHMS:
         run = folder / "run"
-        settings = cell.training | {"algo": cell.agent, "seed": cell.seed}
-        start(system, run, settings, False, Hooks(tuned=tuned))
+        settings = settings_for(cell.agent, cell.training) | {"seed": cell.seed}
+        start(system, run, settings, False, Hooks(tuned=tuned, threads=1))
         paths = (path for path in run.rglob("*") if path.is_file())
         files = {path.relative_to(run).as_posix(): path.read_bytes() for path in paths}
     holdout = cell.training.get("holdout")

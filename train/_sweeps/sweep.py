@@ -17,7 +17,7 @@ from lb_gym._model.scenarios import Scenario, split_system
 from lb_gym._types import PathLike
 from lb_gym.agents._plumbing.registry import check_name, is_code, is_name, source_of
 from lb_gym.agents._plumbing.saved import MANIFEST, WEIGHTS, read_run
-from lb_gym.train._learning.defaults import resolve
+from lb_gym.train._learning.defaults import applies, resolve
 from lb_gym.train._learning.settings import ALGORITHMS
 from lb_gym.train._reports.sweep import write_sweep_report
 from lb_gym.train._sweeps.cell import (
@@ -29,6 +29,7 @@ from lb_gym.train._sweeps.cell import (
     read_row,
     run_job,
     save,
+    settings_for,
     tune_for,
     tuned_path,
 )
@@ -62,7 +63,7 @@ def sweep(
         out: A new folder, or that of a sweep to resume or extend.
         n: Numbers of pools; by default the system's.
         rho: Loads; by default the system's.
-        agents: As on the command line of `evaluate`, and learners to train: ppo, dqn, a2c.
+        agents: As on the command line of `evaluate`, and learners to train: ppo, dqn, a2c, es.
         seeds: Each fixes the tasks of a cell, and a learner's training.
         horizon: As for `evaluate`.
         warmup: As for `evaluate`.
@@ -97,7 +98,7 @@ def sweep(
     cells = _cells(base, n, rho, [str(agent) for agent in agents], seeds, simulation, training)
     if scheduler is not None:
         require_extra("cluster", "A sweep on a cluster")
-    elif any(cell.agent in ALGORITHMS for cell in cells):
+    elif any(cell.agent in set(ALGORITHMS) - {"es"} for cell in cells):
         require_extra("train", "A sweep with learners")
 
     def run(work: Work, jobs: list[Job]) -> Iterator[tuple[Cell, Outcome]]:
@@ -181,14 +182,18 @@ def _cells(
     seeds = axes[3]
     whole("The number of cells", len(sizes) * len(loads) * len(agents) * len(seeds), most=MAX_CELLS)
     runs = {agent: _run_files(agent) for agent in agents}
+    learners = sorted(set(agents) & set(ALGORITHMS))
+    for name in training:
+        if learners and not any(applies(name, algo) for algo in learners):
+            raise InputError(f"The setting {name} does not apply to {' or '.join(learners)}.")
     cells = []
     for n, rho in itertools.product(sizes, loads):
         system = make_system(base, n=n, rho=rho)
         make_plan(system, **simulation)
         if "holdout" in training:
             split_system(system, training["holdout"])
-        for algo in set(agents) & set(ALGORITHMS):
-            resolve(system, training | {"algo": algo})
+        for algo in learners:
+            resolve(system, settings_for(algo, training))
         shared = (to_plain(system), system.trace, simulation, training)
         load = system.rho if rho is None else float(rho)
         cells += [

@@ -1,0 +1,95 @@
+"""Playing one tape again and again, under many variants of a rule.
+
+Drawing tasks takes as long as dispatching them, so variants that share a tape run twice as fast.
+"""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lb_gym._jit import inline, kernel
+from lb_gym._model.system import System, dispatchers_of
+from lb_gym._simulator.events import State, settle
+from lb_gym._simulator.rule import Code, Rule
+from lb_gym._simulator.running import event_loop
+from lb_gym._simulator.simulator import Simulator
+from lb_gym._simulator.tape import ARRIVAL
+from lb_gym._types import Array, Floats
+
+
+class Replay:
+    """Up to `steps` arrivals from equilibrium, which several threads may play at once."""
+
+    def __init__(self, system: System, key: int, steps: int, begin: float) -> None:
+        simulator = Simulator(system, episode_steps=steps, measured=True, begin=begin, whole=True)
+        simulator.reset(np.array([key], np.uint64), "equilibrium")
+        self._system = system
+        self._state = simulator.state
+        self._last = simulator.block.events - 1
+        self._stream = np.array([~np.uint64(key)])
+        self.steps = simulator.block.steps
+        self.time = float(simulator.state.tape.time[self._last])
+        self.load: Floats = np.ones(1) if simulator.block.load is None else simulator.block.load[0]
+        """The load at each arrival, as a multiple of rho. It has one entry if it never changes."""
+
+    def running(self) -> Array:
+        """The number of tasks after each event."""
+        changes = np.where(self._state.tape.leaver[: self._last] == ARRIVAL, 1, -1)
+        return np.asarray(self._state.tasks[0] + np.cumsum(changes))
+
+    def regrets(self, rule: Rule, variants: Floats) -> Floats:
+        """The integral of regret with each row in the place of the rule's `parameters.weights`."""
+        first = self._state
+        shared = (first.tape.time, first.tape.leaver, first.gain, first.best)
+        state = copy.deepcopy(first, {id(array): array for array in shared})
+        parameters = rule.parameters(first.gain.shape[1])
+        memory = np.zeros((dispatchers_of(self._system), rule.memory_size), np.int64)
+        streams = np.r_[self._stream, self._stream]
+        regrets = np.empty(len(variants))
+        replay = _replayer(rule.code(self._system), self._system.reports is not None)
+        replay(first, state, parameters, memory, streams, self.load, self._last, variants, regrets)
+        return regrets
+
+
+@functools.cache
+def _replayer(code: Code, stale: bool) -> Callable[..., None]:
+    play = inline(event_loop(code, stale, False))
+
+    @inline
+    def rewind(state: State, first: State) -> None:
+        for pool in range(len(state.pools.class_of)):
+            state.pools.occupancy[0, pool] = first.pools.occupancy[0, pool]
+        settle(state.pools, state.host)
+        state.tape.cursor[0] = first.tape.cursor[0]
+        state.tasks[0] = first.tasks[0]
+        state.score[0] = first.score[0]
+        state.totals[1, 0] = 0
+        if stale:
+            state.views.latest[0] = -1
+            state.views.heard[0, :] = -1
+            for stream in range(state.views.streams.shape[1]):
+                state.views.streams[0, stream] = first.views.streams[0, stream]
+
+    def replay(
+        first: State,
+        state: State,
+        parameters: Any,
+        memory: Array,
+        streams: Array,
+        load: Floats,
+        last: int,
+        variants: Floats,
+        regrets: Floats,
+    ) -> None:
+        for variant in range(len(variants)):
+            rewind(state, first)
+            streams[0] = streams[1]
+            for at in range(variants.shape[1]):
+                parameters.weights[at] = variants[variant, at]
+            play(state, parameters, memory, streams, load, 0.0, last, state.tape.time[last])
+            regrets[variant] = state.totals[1, 0]
+
+    return kernel(replay, variant=f"{code.name}_{stale}")
