@@ -137,7 +137,7 @@ def weights(folder):
 
 def test_neither_threads_nor_an_interruption_change_the_result(run, tmp_path):
     def interrupt(done, total, best):
-        if done > total / 3:
+        if (tmp_path / "weights.npz").exists() and done > total / 3:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

@@ -3,7 +3,6 @@
 Drawing tasks takes as long as dispatching them, so variants that share a tape run twice as fast.
 """
 
-import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +18,9 @@ from lb_gym._simulator.simulator import Simulator
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._types import Array, Floats
 
+_CACHE_LINES = 128
+"""The bytes of the two lines that a processor fetches together."""
+
 
 class Replay:
     """Up to `steps` arrivals from equilibrium, which several threads may play at once."""
@@ -30,7 +32,6 @@ class Replay:
         self._state = simulator.state
         self._last = simulator.block.events - 1
         self._stream = np.array([~np.uint64(key)])
-        self.steps = simulator.block.steps
         self.time = float(simulator.state.tape.time[self._last])
         self.load: Floats = np.ones(1) if simulator.block.load is None else simulator.block.load[0]
         """The load at each arrival, as a multiple of rho. It has one entry if it never changes."""
@@ -44,14 +45,26 @@ class Replay:
         """The integral of regret with each row in the place of the rule's `parameters.weights`."""
         first = self._state
         shared = (first.tape.time, first.tape.leaver, first.gain, first.best)
-        state = copy.deepcopy(first, {id(array): array for array in shared})
-        parameters = rule.parameters(first.gain.shape[1])
+        state = _private(first, shared)
+        parameters = _private(rule.parameters(first.gain.shape[1]))
         memory = np.zeros((dispatchers_of(self._system), rule.memory_size), np.int64)
-        streams = np.r_[self._stream, self._stream]
+        streams = _private(np.r_[self._stream, self._stream])
         regrets = np.empty(len(variants))
         replay = _replayer(rule.code(self._system), self._system.reports is not None)
         replay(first, state, parameters, memory, streams, self.load, self._last, variants, regrets)
         return regrets
+
+
+def _private(value: Any, shared: tuple[Array, ...] = ()) -> Any:
+    """A copy of nested named tuples, whose arrays share no cache line with another thread's."""
+    if hasattr(value, "_make"):
+        return value._make(_private(part, shared) for part in value)
+    if not isinstance(value, np.ndarray) or any(value is array for array in shared):
+        return value
+    margin = _CACHE_LINES // value.itemsize
+    copy = np.empty(value.size + 2 * margin, value.dtype)[margin:-margin].reshape(value.shape)
+    copy[...] = value
+    return copy
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,15 +37,17 @@ class Validation:
     the training part, and the holdout stays unseen.
     """
 
-    def __init__(self, system: System, settings: Mapping[str, Any], threads: int = 1) -> None:
+    def __init__(self, system: System, settings: Mapping[str, Any]) -> None:
         steps = settings["validation_steps"]
-        most, longest = (32, math.inf) if settings["algo"] == "es" else (128, 30_000)
+        most, longest = (16, math.inf) if settings["algo"] == "es" else (128, 30_000)
         replications = int(np.clip(steps / (20 * (system.n * system.rho + 1)), 2, most))
         seed = int(derive_seeds(settings["seed"], "validation")[0])
         self._plan, self._begins = sampling_plan(system, steps, replications, seed, longest)
         self._system = system
-        self._threads = threads
-        self._greedy = self._simulate(Jlmu(system))
+
+    @cached_property
+    def _greedy(self) -> Paths:
+        return self._simulate(Jlmu(self._system))
 
     def score(self, rule: Rule | None) -> list[float]:
         """The utility and the gain over JLMU, each with its half-width. None stands for JLMU."""
@@ -56,5 +59,4 @@ class Validation:
         return [*mean_and_half_width(paths.utility(self._system)), *mean_and_half_width(gains)]
 
     def _simulate(self, rule: Rule) -> Paths:
-        plan = self._plan
-        return simulate_rule(self._system, rule, plan, self._threads, lambda _: None, self._begins)
+        return simulate_rule(self._system, rule, self._plan, 1, lambda _: None, self._begins)

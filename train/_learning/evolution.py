@@ -7,8 +7,9 @@ others, 2017; Mania, Guy and Recht, 2018). The answer is an average of the lates
 
 import math
 import time
-from collections.abc import Callable, Mapping
-from concurrent.futures import Executor, ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,7 @@ _MOST_ROWS = 8
 _LEVELS_ABOVE = 4
 """A cautious policy may fill this many levels past the best placement."""
 _PIECES = 4
+_ROUNDS_AHEAD = 2
 _OPTION_SCALE = 3.0
 """What a unit of the search adds to the logarithm of one of `forecast`'s options."""
 
@@ -76,35 +78,41 @@ def evolve(
     threads = hooks.threads or cores()
     search = Search(interface_of(searched, settings), settings)
     interface = interface_of(judged, settings)
-    validation = Validation(judged, settings, threads)
+    validation = Validation(judged, settings)
     progress = hooks.progress or (lambda done, total, best: None)
     total = settings["steps"]
-    done = checkpoint.steps
     if checkpoint.curve:
         search.restore(checkpoint.weights)
     begin()
     began = time.perf_counter() - (checkpoint.curve[-1][1] if checkpoint.curve else 0)
 
-    def record() -> None:
-        arrays = search.arrays()
-        scores = validation.score(SlotScores(interface, arrays) if done else None)
-        checkpoint.curve.append([done, time.perf_counter() - began, *scores])
-        checkpoint.weights = search.state
-        is_jlmu = checkpoint.best_row is checkpoint.curve[0]
-        checkpoint.best = arrays | {"is_jlmu": np.array(is_jlmu)}
+    def score(steps: int, state: dict[str, Array]) -> tuple[list[float], dict[str, Array]]:
+        seconds = time.perf_counter() - began
+        rule = SlotScores(interface, search.arrays(state)) if steps else None
+        return [steps, seconds, *validation.score(rule)], state
 
-    if not checkpoint.curve:
-        record()
-    files.save(folder, system, settings, checkpoint)
-    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-        while done < total:
-            best = checkpoint.best_row[2]
-            stop = min(done + settings["checkpoint_steps"], total)
-            while done < stop:
-                done += search.improve(done, threads, pool)
-                progress(min(done, total), total, best)
-            record()
-            files.save(folder, system, settings, checkpoint)
+    def record(row: list[float], state: dict[str, Array]) -> None:
+        checkpoint.curve.append(row)
+        checkpoint.weights = state
+        is_jlmu = checkpoint.best_row is checkpoint.curve[0]
+        checkpoint.best = search.arrays(state) | {"is_jlmu": np.array(is_jlmu)}
+        files.save(folder, system, settings, checkpoint)
+
+    if checkpoint.curve:
+        files.save(folder, system, settings, checkpoint)
+    # One thread scores a checkpoint while the others go on with the search.
+    scoring: deque[Future[Any]] = deque()
+    last = checkpoint.steps
+    with ThreadPoolExecutor(threads) as pool:
+        if not checkpoint.curve:
+            scoring.append(pool.submit(score, 0, search.state))
+        for done in search.improve(last, threads, pool):
+            if done >= min(last + settings["checkpoint_steps"], total):
+                scoring.append(pool.submit(score, done, search.state))
+                last = done
+            while scoring and (scoring[0].done() or done >= total):
+                record(*scoring.popleft().result())
+            progress(min(done, total), total, checkpoint.best_row[2] if checkpoint.curve else None)
     progress(total, total, checkpoint.best_row[2])
     if checkpoint.best["is_jlmu"]:
         return "Nothing that it tried beat JLMU on unseen tasks, so the trained agent is JLMU."
@@ -129,7 +137,8 @@ class Search:
         self._interface = interface
         self._system = system = interface.system
         self._settings = settings
-        replays = [replay for k in range(4) for replay in self._replays("survey", k, 20_000)]
+        shape = self._pieces(20_000)
+        replays = [replay for k in range(4) for replay in self._replays("survey", k, *shape)]
         running = np.concatenate([replay.running() for replay in replays])
         loads = system.rho * np.concatenate([replay.load for replay in replays])
         interval = system.reports.interval if system.reports else 0.0
@@ -145,7 +154,7 @@ class Search:
         size = len(self._class_of_row) * self._is_used.sum()
         size += len(OPTIONS) * draws_among_slots(interface)
         self.state = {"point": np.zeros(size), "average": np.zeros(size), "rounds": np.array(0)}
-        self._rule = SlotScores(interface, self.arrays())
+        self._rule = SlotScores(interface, self.arrays(self.state))
 
     def restore(self, state: dict[str, Array]) -> None:
         shapes = [{name: x.shape for name, x in each.items()} for each in (state, self.state)]
@@ -153,24 +162,38 @@ class Search:
             raise InputError("The checkpoint is damaged: it does not fit this run's search.")
         self.state = state
 
-    def arrays(self) -> dict[str, Array]:
-        """The policy so far, as `SlotScores` takes it."""
-        (weights,) = self._weights(self.state["average"][None])
+    def arrays(self, state: dict[str, Array]) -> dict[str, Array]:
+        """The policy in a state of the search, as `SlotScores` takes it."""
+        (weights,) = self._weights(state["average"][None])
         bonus, options = np.split(weights, [-len(OPTIONS)])
         return self._fixed | {"bonus": bonus.reshape(-1, len(FEATURES)), "options": options}
 
-    def improve(self, steps_done: int, threads: int, pool: Executor) -> int:
-        """Do one round, and return the arrivals that it played."""
+    def improve(self, done: int, threads: int, pool: Executor) -> Iterator[int]:
+        """Do the rounds that are left, and give the steps done after each.
+
+        No round's tasks depend on another's outcome, so idle threads draw them in advance.
+        """
         total = self._settings["steps"]
-        done = steps_done / total
+        coming: deque[tuple[int, Future[list[Replay]], int]] = deque()
+        while coming or done < total:
+            while done < total and len(coming) < _ROUNDS_AHEAD:
+                shape = self._pieces(self._arrivals(done / total))
+                count = int(self.state["rounds"]) + len(coming)
+                before, done = done, done + 2 * DIRECTIONS * math.prod(shape)
+                coming.append((before, pool.submit(self._replays, "tasks", count, *shape), done))
+            before, drawing, after = coming.popleft()
+            self._round(drawing.result(), _FINAL_SHARE ** (before / total), threads, pool)
+            yield after
+
+    def _arrivals(self, share_done: float) -> float:
+        """How many each variant plays in a round: 20 mean durations or more, if the steps allow."""
+        usual = _FIRST_ARRIVALS * (_LAST_ARRIVALS / _FIRST_ARRIVALS) ** share_done
+        most = self._settings["steps"] / (2 * DIRECTIONS * _FEWEST_ROUNDS)
+        return float(min(max(usual, 20 * self._system.n * self._system.rho), most))
+
+    def _round(self, replays: list[Replay], size: float, threads: int, pool: Executor) -> None:
         rounds = int(self.state["rounds"])
         point = self.state["point"]
-        arrivals = _FIRST_ARRIVALS * (_LAST_ARRIVALS / _FIRST_ARRIVALS) ** done
-        arrivals = max(arrivals, 20 * self._system.n * self._system.rho)
-        arrivals = min(arrivals, total / (2 * DIRECTIONS * _FEWEST_ROUNDS))
-        replays = self._replays("tasks", rounds, math.ceil(arrivals))
-
-        size = _FINAL_SHARE**done
         rng = np.random.default_rng(derive_seeds(self._settings["seed"], f"directions {rounds}"))
         directions = rng.standard_normal((DIRECTIONS, len(point)))
         variants = self._weights(point + _NOISE * size * np.r_[directions, -directions])
@@ -179,9 +202,8 @@ class Search:
             regrets = [self._weight(each) * each.regrets(self._rule, part) for each in replays]
             return np.asarray(np.sum(regrets, axis=0))
 
-        first, *others = np.array_split(variants, min(threads, len(variants)))
-        waiting = [pool.submit(play, part) for part in others]
-        regrets = np.concatenate([play(first), *(part.result() for part in waiting)])
+        parts = np.array_split(variants, min(3 * threads - 2, len(variants)))
+        regrets = np.concatenate(list(pool.map(play, parts)))
         gains = regrets[DIRECTIONS:] - regrets[:DIRECTIONS]
         gains[np.abs(gains) < 1e-9 * regrets.max()] = 0
         ranks = np.sign(gains) * (np.abs(gains).argsort().argsort() + 1) / DIRECTIONS
@@ -190,7 +212,6 @@ class Search:
         average = self.state["average"]
         average = average + (point - average) * _AVERAGING / (rounds + _AVERAGING)
         self.state = {"point": point, "average": average, "rounds": np.array(rounds + 1)}
-        return len(variants) * sum(replay.steps for replay in replays)
 
     def _weights(self, points: Floats) -> Floats:
         """For each point of the search, the weights that the rule's kernel reads."""
@@ -205,17 +226,19 @@ class Search:
             options = np.minimum(np.exp(_OPTION_SCALE * points[:, size:]), LARGEST_OPTION)
         return np.hstack([bonus.reshape(len(points), -1), options])
 
-    def _replays(self, purpose: str, count: int, arrivals: int) -> list[Replay]:
-        """The tasks of a round: one path, or pieces from all over a long cycle or a trace."""
+    def _pieces(self, arrivals: float) -> tuple[int, int]:
+        """Into how many pieces a round's tasks are cut, and the arrivals in each."""
         system = self._system
-        cycle = cycle_of(system)
         pieces = 1
-        if system.trace is not None or arrivals < cycle * arrival_rate(system):
+        if system.trace is not None or arrivals < cycle_of(system) * arrival_rate(system):
             pieces = int(np.clip(arrivals / (10 * system.n * system.rho), 1, _PIECES))
-        steps = math.ceil(arrivals / pieces)
-        if system.trace is not None:
-            steps = min(steps, math.ceil(len(system.trace) / 2))
-            cycle = 0.0  # a key draws the place of a window
+        most = math.inf if system.trace is None else len(system.trace) / 2
+        return pieces, math.ceil(min(arrivals / pieces, most))
+
+    def _replays(self, purpose: str, count: int, pieces: int, steps: int) -> list[Replay]:
+        """The tasks of a round, from all over the cycle. On a trace, each key draws a place."""
+        system = self._system
+        cycle = system.arrivals.cycle
         keys = derive_seeds(self._settings["seed"], f"{purpose} {count}", pieces)
         return [
             Replay(system, key, steps, cycle * (piece + count * GOLDEN_RATIO % 1) / pieces)
