@@ -48,7 +48,7 @@ _SHRINKAGE = 0.01
 """Without it, the weights of slots that never compete would drift at random."""
 _AVERAGING = 6
 """The average mostly remembers about one in this many of the rounds so far."""
-_MOST_ROWS = 8
+_MOST_ROWS = 32
 """The most rows of weights for the levels of one class. Further levels share rows."""
 _LEVELS_ABOVE = 4
 """A cautious policy may fill this many levels past the best placement."""
