@@ -1,4 +1,4 @@
-"""Filling the pools in turn, as HAProxy's first."""
+"""Filling the pools in turn."""
 
 from typing import Any, NamedTuple
 

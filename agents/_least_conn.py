@@ -1,4 +1,4 @@
-"""Weighted least connections, as NGINX's least_conn and IPVS's wlc."""
+"""Weighted least connections, with ties to the lower class."""
 
 from lb_gym._types import Floats
 from lb_gym.agents._plumbing.index import IndexRule, WeightedRule

@@ -1,4 +1,4 @@
-"""The less loaded of two sampled pools, as Envoy's least_request."""
+"""The less loaded of two sampled pools, by weight."""
 
 from lb_gym._types import Floats
 from lb_gym.agents._plumbing.index import WeightedRule

@@ -1,4 +1,4 @@
-"""Shortest expected delay, as IPVS's sed and HAProxy's leastconn."""
+"""Shortest expected delay, with ties to the lower class."""
 
 from lb_gym._types import Floats
 from lb_gym.agents._plumbing.index import IndexRule, WeightedRule

@@ -58,7 +58,7 @@ def _slta(parameters: _Parameters, pools: Pools, task: Task, memory: Array, stre
         place = below(stream, len(pools.class_of))
 
     pool = pools.order[0, np.uint32(place)]
-    _notice(memory, pools.class_of[pool], pools.occupancy[0, pool])
+    _notice(memory, pool, pools.class_of[pool], pools.occupancy[0, pool])
     if green >= parameters.many_tokens and green > preferred:
         _move(parameters.worth, pools, memory, pool, previous, -1)
     elif green == 0 and yellow <= 1:
@@ -67,7 +67,7 @@ def _slta(parameters: _Parameters, pools: Pools, task: Task, memory: Array, stre
 
 
 @inline
-def _notice(memory: Array, index: Any, level: Any) -> None:
+def _notice(memory: Array, pool: Any, index: Any, level: Any) -> None:
     """Count a message if a pool's tokens differ between `level` tasks and one more."""
     threshold = memory[np.uint32(_THRESHOLDS + index)]
     yellow = (level == threshold) & (index == memory[_CURRENT])

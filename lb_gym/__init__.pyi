@@ -10,6 +10,7 @@ from ._evaluation.scoring import Score as Score
 from ._evaluation.scoring import Scores as Scores
 from ._evaluation.scoring import score as score
 from ._evaluation.suite import evaluate as evaluate
+from ._export.configuration import export as export
 from ._model.scenarios import SCENARIOS as SCENARIOS
 from ._model.scenarios import make_system as make_system
 from ._model.system import PoolClass as PoolClass

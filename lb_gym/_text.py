@@ -20,6 +20,10 @@ def printable(text: object) -> str:
     )
 
 
+def listed(names: Sequence[str], most: int = 20) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
 def plot_text(text: object) -> str:
     """The text as matplotlib must get it to draw it literally, in legends too."""
     literal = printable(text).replace("$", r"\$")

@@ -48,11 +48,11 @@ class Agent:
         Args:
             observation: As the environment gives it.
             state: What the last call returned. If None, the agent goes on from the state that
-                it remembers, so a loop may drop it. Only SLTA and round-robin depend on it.
+                it remembers, so a loop may drop it. Only rules with a memory use it.
             episode_start: For each observation, whether to forget the state.
             deterministic: Has no effect: a policy that is random by definition stays so, and a
                 network takes its best action.
-            dispatcher: `info["dispatcher"]`. SLTA and round-robin need it if there are several.
+            dispatcher: `info["dispatcher"]`. Rules with a memory need it if there are several.
 
         Returns:
             The action or the actions, and the agent's state, which is None if it has none.
@@ -101,7 +101,7 @@ class RuleAgent(Agent):
         self.seed(seed)
         system = interface.system
         self._highest = 1 if interface.levels else 2 * most_tasks_in_view(system)
-        self._dispatchers = dispatchers_of(system)
+        self._dispatchers = 1 if rule.shares_memory else dispatchers_of(system)
         self._tables: _Tables | None = None
         self.reset()
 

@@ -12,6 +12,8 @@ from lb_gym._simulator.pools import ONE, Pools, least_loaded
 from lb_gym._simulator.rule import Choose, Rule, Task
 from lb_gym._types import Array, Floats
 
+LARGEST_WEIGHT = 256
+"""The most that HAProxy takes."""
 _LEAST_SHARE = 0.01
 """A class that the optimal assignment leaves empty gets this share of the largest weight."""
 
@@ -39,17 +41,17 @@ def any_largest_index(table: Floats, pools: Pools, task: Task, memory: Array, st
     best = table[pools.class_of[pool], pools.occupancy[0, pool]]
     tied = 0
     for index in range(len(table)):
-        tied += _reaching(table, pools, index, best)
+        tied += pools_reaching(table, pools, index, best)
     draw = below(stream, tied)
     place = 0
     for index in range(len(table)):
         place = pools.first[index] + draw if draw >= 0 else place
-        draw -= _reaching(table, pools, index, best)
+        draw -= pools_reaching(table, pools, index, best)
     return pools.order[0, np.uint32(place)]
 
 
 @inline
-def _reaching(table: Floats, pools: Pools, index: Any, entry: float) -> Any:
+def pools_reaching(table: Floats, pools: Pools, index: Any, entry: float) -> Any:
     """How many pools of a class have at least that entry. They open its part of `order`."""
     place = pools.first[index]
     while place < pools.first[index + 1]:
@@ -139,3 +141,29 @@ class WeightedRule(Rule):
     def lowest_ratio(self, levels: int, extra: int) -> Floats:
         """An index table for the smallest (tasks + `extra`) / weight."""
         return np.asarray(-(np.arange(levels) + extra) / self.weights[:, None])
+
+
+def whole_weights(system: System) -> Array:
+    """The classes' weights as the smallest whole numbers in their ratio, to within 1% if need be.
+
+    Whole weights that a scenario gives stay as they are.
+    """
+    weights = class_weights(system)
+    if (weights % 1 == 0).all() and weights.max() <= LARGEST_WEIGHT:
+        return weights.astype(np.int64)
+    scaled = weights / weights.max() * np.arange(1, LARGEST_WEIGHT + 1)[:, None]
+    rounded = np.maximum(np.round(scaled), 1)
+    errors = np.abs(scaled / rounded - 1).max(axis=1)
+    enough = 1e-9 if errors.min() < 1e-9 else max(0.01, errors.min())
+    return np.asarray(rounded[np.argmax(errors <= enough)], np.int64)
+
+
+class ProgramsRule(Rule):
+    """The rule of a real load balancer. It takes whole weights, and tells equal servers apart."""
+
+    picks_class = False
+    anonymous = False
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.weights = whole_weights(system)

@@ -16,6 +16,10 @@ RULES = (
     "least-request",
     "forecast",
     "tuned",
+    "haproxy",
+    "nginx",
+    "envoy",
+    "recorded",
 )
 """The rule `round-robin` is the class `RoundRobin` in `agents/_round_robin.py`, and so on."""
 

@@ -13,7 +13,7 @@ from types import ModuleType
 from typing import Any
 
 from lb_gym._checks import InputError, check_keywords, unknown, whole
-from lb_gym._envs.core import interface_of
+from lb_gym._envs.core import options_of
 from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule
 from lb_gym._specs import parse
@@ -23,6 +23,7 @@ from lb_gym.agents._plumbing.names import NAMES, RULES
 from lb_gym.agents._plumbing.network import Network
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.agents._pretrained import pretrained_run
+from lb_gym.agents._recorded import Recorded
 from lb_gym.agents._tuned import TunedPolicy, rule_for
 from lb_gym.agents._tuning.policy_file import read_policy
 
@@ -51,10 +52,13 @@ def make(agent: Any, env: Any, *, seed: int | None = None, **options: Any) -> Ag
         >>> agent.predict(env.reset(seed=0)[0])[0] in env.action_space
         True
     """
-    interface = interface_of(env)
-    if interface is None:
+    made_with = options_of(env)
+    if made_with is None:
         raise InputError(f"Expected a UtilityLB-v0 environment, not {env!r}.")
+    interface = made_with.interface
     policy = build(agent, interface.system, options)
+    if isinstance(policy, Recorded) and made_with.episode_steps < len(interface.system.trace or ()):
+        raise InputError("The agent 'recorded' needs episodes that play the whole trace.")
     if isinstance(policy, Rule):
         seed = None if seed is None else whole("seed", seed, least=0)
         return RuleAgent(label(agent), policy, interface, seed)

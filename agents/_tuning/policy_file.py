@@ -13,6 +13,7 @@ from lb_gym._text import printable
 from lb_gym.agents._forecast import Forecast
 from lb_gym.agents._tuning.order import (
     NO_LIMIT,
+    Order,
     Ranked,
     Step,
     greedy_steps,
@@ -44,12 +45,18 @@ def in_words(rule: Ranked | Forecast) -> str:
     if not steps:
         return "JLMU itself: always the slot that is worth the most"
     parts = [f"JLMU's best {greedy} slots"] if greedy else []
+    parts += steps_in_words(system, steps)
+    return "fill " + "; ".join(parts + ["then as JLMU"] * (steps[-1].tasks < NO_LIMIT))
+
+
+def steps_in_words(system: System, steps: Order) -> list[str]:
+    parts = []
     for step in steps:
         name = system.class_names[step.pool_class]
         level, pools = level_and_pools(system, step)
         some = f" in {pools} pool{'s' * (pools > 1)}" * (pools < system.pools[step.pool_class])
         parts.append(f"then {name}" if step.tasks == NO_LIMIT else f"{name} to {level}{some}")
-    return "fill " + "; ".join(parts + ["then as JLMU"] * (steps[-1].tasks < NO_LIMIT))
+    return parts
 
 
 def as_toml(rule: Ranked | Forecast) -> str:

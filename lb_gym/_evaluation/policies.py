@@ -28,6 +28,7 @@ from lb_gym.agents._plumbing.observing import CompiledFunction
 from lb_gym.agents._plumbing.registry import CODE, build, is_code, is_tuned, label, load
 from lb_gym.agents._plumbing.saved import same_pools
 from lb_gym.agents._plumbing.slot_scores import SlotScores
+from lb_gym.agents._recorded import Recorded
 
 
 class Policy(NamedTuple):
@@ -125,6 +126,8 @@ def _built_in_policy(
         predict = by_scores(network.outputs, made_for.choices)
         return Policy(None, Predictor(predict, made_for, True, stack, deterministic=False))
     rule = agent.rule
+    if isinstance(rule, Recorded):
+        return Policy(Recorded(system))  # with a hold-out, these are other tasks
     if isinstance(rule, Optimal):
         require_fresh_state(system, "The optimal policy", "The bounds still hold.")
     # A histogram hides tasks above its levels, so that rule must be shown what stepping shows it.

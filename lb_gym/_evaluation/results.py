@@ -87,8 +87,9 @@ class Evaluation(Stored):
         replications: The number of independent runs.
         seed: The seed that fixed the tasks.
         tight_bound: The tight bound, if the optimum is unknown and this took only seconds.
-        weights: The weights of the classes, if an agent is a load balancer's rule.
+        weights: The weights of the classes, if an agent goes by weights.
         least_regret: By the tight bound, the regret that no policy can avoid.
+        whole_weights: The weights as whole numbers, if an agent is `haproxy`, `nginx` or `envoy`.
 
     Examples:
         >>> found = lb_gym.evaluate("hedge", ["jlmu"], exact=True)
@@ -110,6 +111,7 @@ class Evaluation(Stored):
     tight_bound: float | None = None
     weights: tuple[float, ...] | None = None
     least_regret: float | None = None
+    whole_weights: tuple[int, ...] | None = None
 
     def __repr__(self) -> str:
         return str(table_of(self))
@@ -221,11 +223,7 @@ def _notes(evaluation: Evaluation) -> list[str]:
             recorded = f"{1 / evaluation.system.mu:.6g}, drawn: {trace.drawn_from}"
         played = f"{1 / evaluation.system.mu:.6g} as played; the run does not say if it was scaled"
         notes.append(f"{len(trace):,} tasks; mean duration {recorded if known else played}.")
-    if evaluation.weights is not None:
-        pairs = zip(evaluation.system.class_names, evaluation.weights, strict=True)
-        notes.append(
-            "Weights: " + ", ".join(f"{name} {weight:.4g}" for name, weight in pairs) + "."
-        )
+    notes += weights_in_words(evaluation)
     if evaluation.exact:
         error = max(result.ci95 or 0 for result in evaluation.results)
         return [*notes, f"Exact values, with errors of about {error:.0e}."]
@@ -237,6 +235,20 @@ def _notes(evaluation: Evaluation) -> list[str]:
     if lacking and evaluation.replications != 1:
         notes.append(too_few_losses(lacking))
     return notes
+
+
+def weights_in_words(evaluation: Evaluation) -> list[str]:
+    kinds = {"Weights": evaluation.weights}
+    if evaluation.whole_weights != evaluation.weights:
+        kinds["For haproxy, nginx and envoy"] = evaluation.whole_weights
+    names = evaluation.system.class_names
+    return [
+        f"{kind}: "
+        + ", ".join(f"{name} {w:.4g}" for name, w in zip(names, given, strict=True))
+        + "."
+        for kind, given in kinds.items()
+        if given is not None
+    ]
 
 
 def too_few_losses(agents: list[str]) -> str:

@@ -34,7 +34,7 @@ from lb_gym._theory.solver import cheap_bound, is_solvable, loose_bound
 from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._optimal import Optimal
-from lb_gym.agents._plumbing.index import WeightedRule
+from lb_gym.agents._plumbing.index import ProgramsRule, WeightedRule
 from lb_gym.agents._plumbing.registry import label
 
 _Named = list[tuple[str, Policy]]
@@ -152,20 +152,25 @@ def evaluate(
     if lacking and plan.replications > 1:
         warnings.warn(too_few_losses(lacking), stacklevel=2)
     settings = dict.fromkeys(vars(plan)) if exact else vars(plan)
-    rules = (policy.known_rule for _, policy in policies)
-    weights = next((tuple(r.weights.tolist()) for r in rules if isinstance(r, WeightedRule)), None)
+    whole_weights = _weights(policies, ProgramsRule)
     return Evaluation(
         system,
         results,
         path_bound=path_bound,
         optimal=optimal,
         exact=exact,
-        weights=weights,
+        weights=_weights(policies, WeightedRule) or whole_weights,
+        whole_weights=whole_weights,
         tight_bound=tight,
         least_regret=least_regret,
         **bounds,
         **settings,
     )
+
+
+def _weights(policies: _Named, kind: type[WeightedRule | ProgramsRule]) -> tuple[Any, ...] | None:
+    rules = (policy.known_rule for _, policy in policies)
+    return next((tuple(rule.weights.tolist()) for rule in rules if isinstance(rule, kind)), None)
 
 
 def labelled_agents(agents: Any) -> list[tuple[str, Any]]:

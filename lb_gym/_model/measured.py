@@ -1,5 +1,6 @@
 """Utilities from load tests: the concave curve nearest to the measured points."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -62,6 +63,11 @@ class Measured(Part):
         knots, heights, slopes = self._curve
         piece = np.maximum(np.searchsorted(knots, x, side="right") - 1, 0)
         return np.asarray(heights[piece] + slopes[piece] * (x - knots[piece]))
+
+    @property
+    def last_tested(self) -> float:
+        """The most tasks that were measured."""
+        return max(self.tasks)
 
     @property
     def last_slope(self) -> float:
@@ -151,5 +157,7 @@ def with_points(spec: dict[str, Any], folder: Path) -> dict[str, Any]:
     options = ("tasks_column", "values_column", "decimal")
     check_keys("measured utility", spec, ("kind", "file"), options)
     given = (str(spec[option]) if option in spec else None for option in options)
-    tasks, values = fork_safe(read_points, folder / str(spec["file"]), *given)
+    tasks, values, cautions = fork_safe(read_points, folder / str(spec["file"]), *given)
+    for caution in cautions:
+        warnings.warn(f"{spec['file']}: {caution}", stacklevel=2)
     return {"kind": Measured.kind, "tasks": tasks.tolist(), "values": values.tolist()}

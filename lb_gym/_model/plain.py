@@ -19,39 +19,57 @@ from lb_gym._readers.formats.text import read_toml
 from lb_gym._specs import Part, check_keys, table
 from lb_gym._types import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 lets a class name its servers. A scenario that names none is written as version 1."""
 _AS_RECORDED = ("mean_duration", "duration_scale")
 
 
-def read_scenario(path: Path) -> System:
+def read_scenario(path: Path, rho: float | None = None) -> System:
     with located(path):
-        return from_plain({"name": path.stem} | read_toml(path), path.parent)
+        return from_plain({"name": path.stem} | read_toml(path), path.parent, rho)
 
 
-def from_plain(plain: object, folder: Path = Path()) -> System:
-    """The system that a scenario describes. Files that it names are relative to `folder`."""
+def from_plain(plain: object, folder: Path = Path(), rho: float | None = None) -> System:
+    """The system that a scenario describes. Files that it names are relative to `folder`.
+
+    `rho` serves if the scenario gives none.
+    """
     given = table("The scenario", plain)
     check_version("The scenario", given.get("format_version", 1), FORMAT_VERSION)
     optional = ("mu", "service", "arrivals", "reports", "name", "format_version")
-    check_keys("scenario", given, ("rho", "classes"), optional)
+    check_keys("scenario", {"rho": None} | given, ("rho", "classes"), optional)
+    if "rho" not in given and rho is None:
+        raise InputError(
+            "The scenario needs the key 'rho', its load per pool, unless a trace with durations "
+            "gives the load."
+        )
     if not isinstance(given["classes"], list) or not given["classes"]:
         raise InputError("A scenario needs one [[classes]] section for each class.")
     classes = []
     for number, entry in enumerate(given["classes"], 1):
         with located(f"Class {number}"):
             fields = table("A class", entry)
-            check_keys("class", fields, ("pools", "utility"), ("name", "weight"))
+            if "servers" in fields:
+                fields.setdefault("pools", None)
+            check_keys("class", fields, ("pools", "utility"), ("name", "weight", "servers"))
             fields["utility"] = as_utility(fields["utility"], folder)
             classes.append(PoolClass(**fields))
-    return System(
+    system = System(
         classes,
-        given["rho"],
+        given.get("rho", rho or 0),
         given.get("mu", 1.0),
         service=as_durations(given.get("service", "exponential"), folder),
         arrivals=given.get("arrivals", "constant"),
         reports=given.get("reports"),
         name=str(given.get("name", "custom")),
     )
+    if "rho" not in given:
+        vars(system).update(_lacks_load=True)
+    return system
+
+
+def has_own_load(scenario: System) -> bool:
+    return "_lacks_load" not in vars(scenario)
 
 
 def to_plain(system: System) -> dict[str, Any]:
@@ -66,9 +84,11 @@ def to_plain(system: System) -> dict[str, Any]:
         )
         if pool_class.weight is not None:
             classes[-1]["weight"] = pool_class.weight
+        if pool_class.servers:
+            classes[-1]["servers"] = dict(pool_class.servers)
     reports = {} if system.reports is None else {"reports": system.reports.spec()}
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if any(c.servers for c in system.classes) else 1,
         "name": system.name,
         "rho": system.rho,
         "mu": system.mu,
@@ -81,8 +101,9 @@ def to_plain(system: System) -> dict[str, Any]:
 
 def as_arrays(trace: Trace) -> dict[str, Array]:
     names = ("starts", "ends", "span", *_AS_RECORDED)
-    drawn = {} if trace.drawn_from is None else {"drawn_from": np.array(trace.drawn_from)}
-    return {name: np.asarray(getattr(trace, name)) for name in names} | drawn
+    arrays = {name: getattr(trace, name) for name in (*names, "drawn_from", "served_by")}
+    arrays["servers"] = trace.servers or None
+    return {name: np.asarray(value) for name, value in arrays.items() if value is not None}
 
 
 def from_arrays(arrays: Mapping[str, Array]) -> Trace:
@@ -93,6 +114,9 @@ def from_arrays(arrays: Mapping[str, Array]) -> Trace:
     for name in _AS_RECORDED:
         setattr(trace, name, float(arrays.get(name, np.nan)))
     trace.drawn_from = str(arrays["drawn_from"]) if "drawn_from" in arrays else None
+    if {"servers", "served_by"} <= set(arrays):
+        trace.servers = tuple(arrays["servers"].tolist())
+        trace.served_by = arrays["served_by"]
     return trace
 
 

@@ -71,7 +71,7 @@ def make_system(
         rho: Another load per pool. With a trace, durations are scaled to give this load.
         service: Another distribution of durations.
         arrivals: Another pattern of arrivals.
-        trace: Recorded tasks to play, or a file or DataFrame of them. If it has arrivals alone,
+        trace: Recorded tasks to play, or files or a DataFrame of them. If it has arrivals alone,
             durations are drawn from `service`, for the load `rho` or else the scenario's.
         reports: What dispatchers know, such as `"periodic:interval=0.1,dispatchers=4"`.
 
@@ -85,12 +85,15 @@ def make_system(
         >>> print(lb_gym.make_system("tiers", n=16, service="lognormal:cv=2"))
         tiers, n = 16, rho = 2, lognormal durations
     """
-    base, default_n = _base(scenario)
+    base, default_n = base_of(scenario, rho, trace, service)
     n = default_n if n is None else whole("n", n, most=MAX_POOLS)
     if n == base.n and all(change is None for change in (rho, service, arrivals, trace, reports)):
         return base
     sizes = base.pools if n == base.n else apportion(n, base._shares)
-    classes = [replace(c, pools=k) for k, c in zip(sizes, base.classes, strict=True)]
+    classes = [
+        c if k == c.pools else replace(c, pools=k, servers=())
+        for k, c in zip(sizes, base.classes, strict=True)
+    ]
     stale = base.reports if reports is None else reports
     trace = base.trace if trace is None else trace
     if trace is None:
@@ -156,21 +159,27 @@ def as_data(system: System) -> dict[str, Any]:
     return to_plain(system) | ({} if system.trace is None else {"trace": as_text(system.trace)})
 
 
-def _from_data(data: Mapping[str, Any]) -> System:
-    system = from_plain({key: value for key, value in data.items() if key != "trace"})
+def _from_data(data: Mapping[str, Any], rho: float | None) -> System:
+    system = from_plain({key: value for key, value in data.items() if key != "trace"}, rho=rho)
     return make_system(system, trace=from_text(data["trace"])) if "trace" in data else system
 
 
-def _base(scenario: Scenario) -> tuple[System, int]:
+def base_of(
+    scenario: Scenario, rho: float | None, trace: object, service: object
+) -> tuple[System, int]:
+    """The scenario as written, and its usual n. The rest says whether it may lack a load."""
+    if rho is None and trace is not None and service is None:
+        rho = 1.0  # until the trace replaces it
     if isinstance(scenario, System):
         return scenario, scenario.n
     if isinstance(scenario, Mapping):
-        return _base(_from_data(scenario))
+        system = _from_data(scenario, rho)
+        return system, system.n
     if not isinstance(scenario, str | os.PathLike):
         raise InputError(f"A scenario is a name, a path or a System, not {scenario!r}.")
     if isinstance(scenario, str) and scenario in _NAMED:
-        n, rho, classes = _NAMED[scenario]
-        return System(classes, rho, name=scenario), n
+        n, load, classes = _NAMED[scenario]
+        return System(classes, load, name=scenario), n
     if isinstance(scenario, str) and scenario in TASKS:
         system = make_system(**TASKS[scenario].system)
         vars(system).update(name=scenario)
@@ -180,5 +189,5 @@ def _base(scenario: Scenario) -> tuple[System, int]:
         raise unknown(
             "scenario", str(scenario), (*_NAMED, *TASKS), also=", or the path of a TOML file"
         )
-    system = read_scenario(path)
+    system = read_scenario(path, rho)
     return system, system.n

@@ -1,7 +1,7 @@
 """A system: classes of pools, and the workload that is offered to them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -35,12 +35,14 @@ class PoolClass(Stored):
     """Pools that share a utility function.
 
     Args:
-        pools: How many there are.
+        pools: How many there are. It may be None if `servers` names them.
         utility: A concave function of the number of tasks in a pool, or a description such as
             `{"kind": "capped", "cap": 2}`.
         name: A label for tables and pictures.
         weight: What a load balancer's rule takes a pool to be good for. By default, the tasks
             per pool in the optimal assignment.
+        servers: The name and the address of each pool, such as `{"gpu1": "192.0.2.1:80"}`, for
+            `recorded` and `export`. A class that is resized loses them.
 
     Raises:
         InputError: If a number or the description is invalid.
@@ -54,14 +56,26 @@ class PoolClass(Stored):
     utility: Utility
     name: str
     weight: float | None = None
+    servers: tuple[tuple[str, str], ...] = ()
 
     def __init__(
-        self, pools: int, utility: Utility | Spec, name: str = "", weight: float | None = None
+        self,
+        pools: int | None = None,
+        utility: Utility | Spec | None = None,
+        name: str = "",
+        weight: float | None = None,
+        servers: Mapping[str, str] | Sequence[tuple[str, str]] = (),
     ) -> None:
         if not isinstance(name, str):
             raise InputError(f"name must be text, not {name!r}.")
+        if utility is None:
+            raise InputError("A class needs a utility.")
+        pairs = _named_servers(servers)
+        if pairs and pools is not None and whole("pools", pools) != len(pairs):
+            raise InputError(f"pools is {pools}, but servers names {len(pairs)}. Leave pools out.")
         vars(self).update(
-            pools=whole("pools", pools),
+            servers=pairs,
+            pools=len(pairs) or whole("pools", pools),
             utility=as_utility(utility),
             name=name,
             weight=None if weight is None else positive("weight", weight),
@@ -238,6 +252,19 @@ class System(Stored):
 def _with_specs(state: dict[str, Any]) -> dict[str, Any]:
     """The state for a pickle, with each utility or workload as its description."""
     return {key: value.spec() if isinstance(value, Part) else value for key, value in state.items()}
+
+
+def _named_servers(servers: Any) -> tuple[tuple[str, str], ...]:
+    given = list(servers.items()) if isinstance(servers, Mapping) else servers
+    if not isinstance(given, list | tuple) or not all(
+        isinstance(pair, tuple) and len(pair) == 2 and all(isinstance(x, str) and x for x in pair)
+        for pair in given
+    ):
+        raise InputError(
+            'servers must give each name an address, as in { gpu1 = "192.0.2.1:80" }, with a name '
+            f"that has a dot in quotes; not {servers!r}."
+        )
+    return tuple(given)
 
 
 def ranking(system: System) -> Ranking:

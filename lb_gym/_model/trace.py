@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -34,6 +34,8 @@ class Trace(Stored):
         skipped: For each reason, the lines of the file that were left out for it.
         reading: How the file was understood: columns, unit, first and last time. None if the
             trace was not read from a table.
+        servers: The names of the servers that the log says its tasks went to, if it says so.
+        served_by: For each task, the place of its server among those; or None.
         drawn_from: The kind of distribution that gave the durations, if they were not recorded.
 
     Raises:
@@ -47,10 +49,15 @@ class Trace(Stored):
 
     reading: Reading | None = None
     drawn_from: str | None = None
+    servers: tuple[str, ...] = ()
+    served_by: Array | None = None
 
     def __init__(self, starts: ArrayLike, ends: ArrayLike) -> None:
         first, last = _checked(starts, ends)
-        first, last = _in_order(first, last)
+        order = _order(first, last, self.served_by)
+        first, last = first[order], last[order]
+        if self.served_by is not None:
+            self.served_by = self.served_by[order]
         _snap_to_starts(first, last)
         self.starts: Floats = first - first[0]
         self.ends: Floats = last - first[0]
@@ -145,6 +152,8 @@ class Trace(Stored):
         time = float(self.starts[cut])
         earlier = self._with(self.starts[:cut], np.minimum(self.ends[:cut], time), time)
         later = self._with(self.starts[cut:] - time, self.ends[cut:] - time, self.span - time)
+        if self.served_by is not None:
+            earlier.served_by, later.served_by = np.split(self.served_by, [cut])
         if self.reading is not None:
             for part, which in ((earlier, "first"), (later, "last")):
                 note = f"the {which} of {len(self):,}, whose times and mean duration follow"
@@ -163,6 +172,16 @@ class Trace(Stored):
     @cached_property
     def _page_ends(self) -> Floats:
         return np.maximum.reduceat(self.ends, np.arange(0, len(self), _PAGE))
+
+
+def served(starts: Floats, ends: Floats, servers: Sequence[str], served_by: Array | None) -> Trace:
+    """A trace that knows where each of its tasks went."""
+    trace = Trace.__new__(Trace)
+    if served_by is not None:
+        trace.servers = tuple(servers)
+        trace.served_by = served_by
+    Trace.__init__(trace, starts, ends)
+    return trace
 
 
 def running_before(trace: Trace, task: int) -> Floats:
@@ -211,14 +230,15 @@ def _checked(starts: ArrayLike, ends: ArrayLike) -> tuple[Floats, Floats]:
     return first, last
 
 
-def _in_order(starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
-    """Sort by start and then by end. A sort on both keys is slow, so only the ties get one."""
+def _order(starts: Floats, ends: Floats, served_by: Array | None) -> Array:
+    """By start, then end, then server. A sort on several keys is slow, so only ties get one."""
     order = np.argsort(starts)
-    starts, ends = starts[order], ends[order]
-    same = starts[1:] == starts[:-1]
-    tied = np.flatnonzero(np.r_[same, False] | np.r_[False, same])
-    ends[tied] = ends[tied[np.lexsort((ends[tied], starts[tied]))]]
-    return starts, ends
+    same = np.diff(starts[order]) == 0
+    places = np.flatnonzero(np.r_[same, False] | np.r_[False, same])
+    tied = order[places]
+    keys = [key[tied] for key in (served_by, ends, starts) if key is not None]
+    order[places] = tied[np.lexsort(keys)]
+    return order
 
 
 def _snap_to_starts(starts: Floats, ends: Floats) -> None:

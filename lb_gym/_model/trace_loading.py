@@ -1,6 +1,7 @@
 """Traces from files and DataFrames, and an account in words of what was read."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol, TypeAlias
 
@@ -8,11 +9,12 @@ import numpy as np
 
 from lb_gym._checks import InputError, located
 from lb_gym._model.durations import as_durations
-from lb_gym._model.trace import Trace, with_durations
+from lb_gym._model.trace import Trace, served, with_durations
 from lb_gym._readers.forking import fork_safe
 from lb_gym._readers.recording import OPTIONS, Options, name_of
 from lb_gym._seeds import derive_seeds
 from lb_gym._specs import Spec
+from lb_gym._text import listed
 from lb_gym._types import PathLike
 
 
@@ -23,7 +25,7 @@ class DataFrame(Protocol):
     def columns(self) -> object: ...
 
 
-Tabular: TypeAlias = PathLike | DataFrame
+Tabular: TypeAlias = PathLike | DataFrame | Sequence[PathLike]
 
 
 def example_trace() -> Path:
@@ -45,6 +47,8 @@ def read_trace(
     start_column: str | None = None,
     end_column: str | None = None,
     duration_column: str | None = None,
+    server_column: str | None = None,
+    log_format: str | None = None,
     dates: str | None = None,
     decimal: str | None = None,
     time_unit: str | None = None,
@@ -56,12 +60,15 @@ def read_trace(
     """Read the tasks of a table. Unusable rows get a warning, and are in `skipped`.
 
     Args:
-        path: A file or a DataFrame with two of: a start, an end and a duration. The file may be
-            CSV or similar text, JSON Lines, SWF, sacct's output, Parquet or xlsx.
+        path: A load balancer's log; or a file or a DataFrame with two of: a start, an end and a
+            duration. The file may be CSV or similar text, JSON Lines, SWF, sacct's output,
+            Parquet or xlsx. A list of files is read as one trace.
         start_column: The name of that column if it is not a usual one, or its number from 1.
             "Date+Time" joins two.
         end_column: The same for the ends.
         duration_column: The same for the durations.
+        server_column: The same for the server that got each task.
+        log_format: The `log_format` of an NGINX log, as it stands in nginx.conf.
         dates: "day-first", "month-first" or "year-first", for a file that does not show which;
             or "ignore", to take times of day as they stand.
         decimal: "point" or "comma", for a file that does not show which.
@@ -87,13 +94,13 @@ def read_trace(
     from lb_gym._readers.trace_file import read_tasks
 
     options = Options(**{name: given[name] for name in OPTIONS})
+    recording = fork_safe(read_tasks, path, options, need_durations)
     with located(name_of(path)):
-        recording = fork_safe(read_tasks, path, options, need_durations)
-        trace = Trace(recording.starts, recording.ends)
+        trace = served(recording.starts, recording.ends, recording.servers, recording.served_by)
     trace.skipped = recording.skipped
     trace.reading = recording.reading
     for warning in recording.warnings:
-        warnings.warn(f"{name_of(path)}: {warning}", stacklevel=2)
+        warnings.warn(warning, stacklevel=2)
     return trace
 
 
@@ -129,6 +136,8 @@ def describe_trace(trace: Trace) -> list[str]:
         duration += f", multiplied by {trace.duration_scale:.4g} for the load"
     lines.append(duration)
     lines.append(f"load: mean {trace.mean_tasks:,.4g} tasks at a time, peak {trace.peak_tasks:,}")
+    if trace.servers:
+        lines.append(f"servers: {listed(trace.servers)}")
     left_out = [f"{len(rows):,} ({reason})" for reason, rows in trace.skipped.items()]
     lines.append(f"rows left out: {', '.join(left_out) or 'none'}")
     return lines

@@ -21,6 +21,10 @@ class Options:
     """The column of end times."""
     duration_column: str | None = None
     """The column of durations."""
+    server_column: str | None = None
+    """The column that says which server got each task, for the agent `recorded`."""
+    log_format: str | None = None
+    """The log_format of an NGINX log, as it stands in nginx.conf."""
     dates: str | None = None
     """day-first, month-first or year-first, for a trace that does not show which; or ignore."""
     decimal: str | None = None
@@ -54,6 +58,10 @@ class Reading:
     last_time: str
     """The latest end, or without a column of ends the latest start."""
     notes: tuple[str, ...]
+    program: str | None = None
+    """The program whose log it is, if that is a known one."""
+    tick: float = 0.0
+    """The step in which the file's clock moves, or 0 if that is finer than a thousandth."""
 
 
 class Recording(NamedTuple):
@@ -64,10 +72,23 @@ class Recording(NamedTuple):
     """For each reason, the lines that were left out for it."""
     warnings: list[str]
     reading: Reading
+    origin: float | None
+    """The Unix time from which the times count, if they are dates."""
+    servers: tuple[str, ...]
+    """The names of the servers in order, if the file has any."""
+    served_by: Array | None
+    """For each task, the place of its server among those."""
 
 
 def name_of(source: object) -> str:
+    if isinstance(source, list | tuple) and source:
+        return name_of(source[0]) + f" and {len(source) - 1} more" * (len(source) > 1)
     return str(source) if isinstance(source, str | os.PathLike) else "the DataFrame"
+
+
+def is_coarse(tick: float, mean_duration: float) -> bool:
+    """Whether a clock with that step blurs which tasks ran together."""
+    return tick > mean_duration / 10
 
 
 def describe_skipped(skipped: Mapping[str, Array]) -> list[str]:

@@ -18,7 +18,8 @@ from lb_gym._readers.columns.names import (
 )
 from lb_gym._readers.columns.parsing import read_numbers
 from lb_gym._readers.formats.detection import open_table
-from lb_gym._readers.formats.table import Rows, Search, first_rows, read_rows
+from lb_gym._readers.formats.table import Rows, Search, Table, first_rows, read_rows
+from lb_gym._readers.programs import locust
 from lb_gym._readers.recording import MAX_TRACE_TASKS, describe_skipped, shown
 from lb_gym._readers.times.amounts import read_amounts
 from lb_gym._readers.times.dates import decimal_mark
@@ -62,25 +63,44 @@ def read_durations(path: Path, column: str | None, decimal: str | None) -> Float
 
 def read_points(
     path: Path, tasks_column: str | None, values_column: str | None, decimal: str | None
-) -> tuple[Floats, Floats]:
-    """The number of tasks and the utility in each row."""
+) -> tuple[Floats, Floats, list[str]]:
+    """The number of tasks and the utility of each point, and any warnings."""
     wanted = {"tasks_column": (_TASKS, tasks_column), "values_column": (_VALUES, values_column)}
     with located(path):
+        with open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
+            if set(locust.COLUMNS) <= set(table.names):
+                return _locust_points(table, tasks_column, values_column)
         columns, rows, mark = _read(path, wanted, decimal)
         tasks, values = (read_numbers(column.cells, mark) for column in columns)
         _require_every_row("a number of tasks", columns[0], ~(tasks >= 0), rows)
         _require_every_row("a value", columns[1], np.isnan(values), rows)
-        return tasks, values
+        return tasks, values, []
 
 
-def _read(path: Path, wanted: _Wanted, decimal: str | None) -> tuple[list[Column], Rows, str]:
+def _locust_points(
+    table: Table, tasks_column: str | None, values_column: str | None
+) -> tuple[Floats, Floats, list[str]]:
+    """Only the rows for all endpoints together count, and failures are no throughput."""
+    names = (tasks_column or locust.USERS, values_column or locust.REQUESTS, locust.FAILURES)
+    places = [named_place(table.names, name, "the key") for name in (*names, locust.NAME)]
+    rows = read_rows(table, sorted(set(places)), MAX_TRACE_TASKS)
+    users, values, failures = (read_numbers(rows.columns[at].cells, "point") for at in places[:3])
+    if table.names[places[1]] == locust.REQUESTS:
+        values = np.maximum(values - failures, 0)
+    is_total = (rows.columns[places[3]].cells == "Aggregated").fill_null(False).to_numpy()
+    is_total = is_total & ~np.isnan(users + values)
+    return locust.held_points(users[is_total], values[is_total])
+
+
+def _search(wanted: _Wanted) -> Search:
     usual = {option: (role, None) for option, (role, _) in wanted.items()}
     positions = [int(name) for _, name in wanted.values() if name and name.isdecimal()]
     flag = f"the key {next(iter(wanted))!r}"
-    search = Search(
-        functools.partial(_fit, wanted), functools.partial(_fit, usual), positions, flag
-    )
-    with open_table(path, search, None, MAX_TRACE_TASKS) as table:
+    return Search(functools.partial(_fit, wanted), functools.partial(_fit, usual), positions, flag)
+
+
+def _read(path: Path, wanted: _Wanted, decimal: str | None) -> tuple[list[Column], Rows, str]:
+    with open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
         top = first_rows(table)
         places = [_place(option, *wanted[option], table.names, top) for option in wanted]
         if len(set(places)) < len(places):

@@ -1,8 +1,13 @@
 """Reading the tasks of a trace."""
 
-import numpy as np
+import contextlib
+import dataclasses
+import functools
 
-from lb_gym._checks import InputError, one_of
+import numpy as np
+import polars as pl
+
+from lb_gym._checks import InputError, located, one_of
 from lb_gym._readers.columns.choice import (
     ROLES,
     Choice,
@@ -12,34 +17,150 @@ from lb_gym._readers.columns.choice import (
     trace_search,
 )
 from lb_gym._readers.columns.column import Column, Kind
-from lb_gym._readers.columns.names import END, SECONDS, START, UNIT_WORDS, key
+from lb_gym._readers.columns.names import END, SECONDS, START, UNIT_WORDS, key, named_place
 from lb_gym._readers.columns.parsing import ORDERS
-from lb_gym._readers.formats.detection import open_table
-from lb_gym._readers.formats.table import Rows, Table, first_rows, has_values, read_rows
+from lb_gym._readers.formats.detection import EmptyFileError, open_table
+from lb_gym._readers.formats.lines import Lines, Spaced
+from lb_gym._readers.formats.table import (
+    Rows,
+    Table,
+    check_length,
+    first_rows,
+    has_values,
+    read_rows,
+)
+from lb_gym._readers.joining import joined
+from lb_gym._readers.programs.known import UNSERVED
+from lb_gym._readers.programs.log import FIELDS, Log, open_text_log, recognised
 from lb_gym._readers.programs.slurm import job_places, without_steps
-from lb_gym._readers.recording import MAX_TRACE_TASKS, Options, Reading, Recording, name_of
+from lb_gym._readers.recording import (
+    MAX_TRACE_TASKS,
+    Options,
+    Reading,
+    Recording,
+    describe_skipped,
+    is_coarse,
+    name_of,
+)
 from lb_gym._readers.tasks import account_for, closed, open_rows, tasks_of
+from lb_gym._readers.times.ticks import has_whole_seconds, spread_over_a_second, tick_of
 from lb_gym._readers.times.timeline import Times, read_times
-from lb_gym._readers.times.times_of_day import check_no_day_is_lost, is_calendar
+from lb_gym._readers.times.times_of_day import (
+    Moment,
+    check_no_day_is_lost,
+    is_calendar,
+    unset_clocks,
+)
 from lb_gym._types import Array, Floats
+
+_MAY_BE_ENDS = ("time", "ts", "timestamp")
 
 
 def read_tasks(source: object, options: Options, need_durations: bool) -> Recording:
-    """The tasks in a file or a DataFrame."""
-    _check_options(options)
-    with open_table(source, trace_search(options), options.sheet, MAX_TRACE_TASKS) as table:
-        rows = read_rows(table, _places(table, options), MAX_TRACE_TASKS)
-        for place in job_places(table.names):
-            rows = without_steps(rows, place)
-        rows = _without_headers(rows, table.names, options)
+    """The tasks in a file or a DataFrame, or in a list of them."""
+    sources = list(source) if isinstance(source, list | tuple) and source else [source]
+    parts = []
+    empty = []
+    for each in sources:
+        with located(name_of(each)):
+            _check_options(options)
+            try:
+                parts.append(_read_one(each, options, need_durations))
+            except EmptyFileError:
+                empty.append(f"{name_of(each)}: the file is empty.")
+                if len(empty) == len(sources):
+                    raise
+            check_length(sum(len(part.starts) for part in parts), MAX_TRACE_TASKS)
+    recording = parts[0] if len(parts) == 1 else joined(parts, name_of(source))
+    return recording._replace(warnings=recording.warnings + empty)
+
+
+def _read_one(source: object, options: Options, need_durations: bool) -> Recording:
+    search = trace_search(options)
+    open_log = functools.partial(open_text_log, options)
+    with open_table(source, search, options.sheet, MAX_TRACE_TASKS, open_log) as table:
+        if log := recognised(table, options):
+            return _from_log(name_of(source), log, options, need_durations)
+        if options.log_format is not None:
+            raise InputError("--log-format needs a text file.")
+        try:
+            return _from_table(name_of(source), table, options, need_durations)
+        except InputError as error:
+            if not isinstance(table, Spaced):
+                raise
+            first_error = error
+    # Columns may also be counted at every space, within quotes too.
+    with (
+        contextlib.suppress(InputError),
+        open_table(source, search._replace(keeps_whole=False), None, MAX_TRACE_TASKS) as table,
+    ):
+        return _from_table(name_of(source), table, options, need_durations)
+    raise first_error
+
+
+def _from_table(name: str, table: Table, options: Options, need_durations: bool) -> Recording:
+    """The tasks of a table from no known program, whose columns have to be chosen."""
+    places = _places(table, options)
+    server = None
+    if options.server_column is not None:
+        server = named_place(table.names, str(options.server_column), "--server-column")
+        places = sorted({*places, server})
+    rows = read_rows(table, places, MAX_TRACE_TASKS)
+    for place in job_places(table.names):
+        rows = without_steps(rows, place)
+    rows = _without_headers(rows, table.names, options)
+    if server is not None:
+        rows = rows.without(UNSERVED, rows.columns[server].missing)
+    choice = choose(table.names, rows, options, need_durations)
+    if choice.start and choice.end and (unset := unset_clocks(choice.start, choice.end)).any():
+        rows = rows.without("0:00:00 is a placeholder", unset)
         choice = choose(table.names, rows, options, need_durations)
-        role, moment = (START, choice.start) if choice.start else (END, choice.end)
-        if moment is not None and options.dates != "ignore":
-            check_no_day_is_lost(role, moment, list(rows.columns.values()))
-        return _recording(name_of(source), table, rows, choice, options)
+    role, moment = (START, choice.start) if choice.start else (END, choice.end)
+    if moment is not None and options.dates != "ignore":
+        check_no_day_is_lost(role, moment, list(rows.columns.values()))
+    recording = _recording(name, table, rows, choice, options, server)
+    stamp = recording.reading.columns.get("start", "")
+    if key(stamp) in _MAY_BE_ENDS and choice.duration and not (choice.end or options.start_column):
+        recording.warnings.append(
+            f"{name}: {stamp!r} is taken for each task's start, but many logs give the end. "
+            f"Pass --end-column {stamp} if so, or else --start-column {stamp}."
+        )
+    return recording
 
 
-def _recording(name: str, table: Table, rows: Rows, choice: Choice, options: Options) -> Recording:
+def _from_log(name: str, log: Log, options: Options, need_durations: bool) -> Recording:
+    """The tasks of a known program's log, whose entry says what each field is."""
+    program = log.program
+    rows = read_rows(log, range(len(FIELDS)), MAX_TRACE_TASKS)
+    rows = rows.without("cut off", rows.lines == log.cut_line())
+    server: int | None = FIELDS.index("server")
+    servers = rows.columns[FIELDS.index("server")].cells
+    is_unserved = servers.str.contains(program.no_server).fill_null(True).to_numpy()
+    if is_unserved.all():
+        server = None
+    else:
+        rows = rows.without(UNSERVED, is_unserved)
+    start, end = (Moment(rows.columns[at]) if FIELDS[at] in log.times else None for at in (0, 1))
+    duration: Column | None = rows.columns[FIELDS.index("duration")]
+    if duration is not None and duration.missing.all():
+        duration = None
+        if need_durations and not (start and end):
+            raise InputError(
+                f"This log of {program.name} has no durations that can be found. Add $request_time "
+                "to its log_format, or pass --log-format; or pass --service to draw durations."
+            )
+    unit = options.duration_unit or options.time_unit or program.unit
+    options = dataclasses.replace(options, duration_unit=unit, decimal=options.decimal or "point")
+    recording = _recording(name, log, rows, Choice(start, end, duration), options, server)
+    if isinstance(log.table, Lines) and log.table.garbled:
+        (note,) = describe_skipped({"bytes that are not UTF-8": np.array(log.table.garbled)})
+        recording.warnings.append(f"{name}: read past {note}")
+    return recording
+
+
+def _recording(
+    name: str, table: Table, rows: Rows, choice: Choice, options: Options, server: int | None
+) -> Recording:
     start, end, durations = read_times(choice, options, table.delimiter)
     given = [times for times in (start, end) if times is not None]
     tasks = tasks_of(start, end, durations, options)
@@ -50,6 +171,17 @@ def _recording(name: str, table: Table, rows: Rows, choice: Choice, options: Opt
         tasks = closed(tasks, open_start, open_end, given[0])
         notes.append(f"{is_open.sum():,} open task(s) are cut at the edges of the recording.")
     usable, skipped, warnings = account_for(tasks, rows, is_open)
+    starts, ends = tasks.starts[usable], tasks.ends[usable]
+    stamps = given[0].values[usable]
+    tick = tick_of(stamps)
+    program = None
+    if isinstance(table, Log):
+        program = table.program.name
+        notes += table.notes()
+        if has_whole_seconds(given[0]) and is_coarse(1, float(np.mean(ends - starts))):
+            within = spread_over_a_second(stamps)
+            starts, ends = starts + within, ends + within
+            notes.append("Its clock has whole seconds, so each second's rows are spread over it.")
     sources = tasks.sources
     reading = Reading(
         source=name,
@@ -59,8 +191,18 @@ def _recording(name: str, table: Table, rows: Rows, choice: Choice, options: Opt
         first_time=_highest(given[0], -given[0].values, usable),
         last_time=_highest(given[-1], given[-1].values, usable),
         notes=tuple(notes),
+        program=program,
+        tick=tick,
     )
-    return Recording(tasks.starts[usable], tasks.ends[usable], skipped, warnings, reading)
+    servers = ((), None) if server is None else _numbered(rows.columns[server].cells.filter(usable))
+    warnings = [f"{name}: {warning}" for warning in warnings]
+    return Recording(starts, ends, skipped, warnings, reading, given[0].origin, *servers)
+
+
+def _numbered(cells: pl.Series) -> tuple[tuple[str, ...], Array]:
+    """The distinct names in order, and the place of each cell among them."""
+    names = cells.cast(pl.String).unique().sort()
+    return tuple(names), cells.cast(pl.String).cast(pl.Enum(names)).to_physical().to_numpy()
 
 
 def _highest(times: Times, scores: Floats, usable: Array) -> str:

@@ -30,7 +30,7 @@ Choose = Callable[[Any, Pools, Task, Array, Array], Any]
 
 
 @inline
-def _ignore(memory: Array, index: Any, level: Any) -> None:
+def _ignore(memory: Array, pool: Any, index: Any, level: Any) -> None:
     pass
 
 
@@ -38,7 +38,7 @@ class Code(NamedTuple):
     """The parts of a rule that are compiled into a kernel."""
 
     choose: Choose
-    notice: Callable[[Array, Any, Any], None]
+    notice: Callable[[Array, Any, Any, Any], None]
     random_ties: bool
     cached: bool
 
@@ -54,7 +54,7 @@ class Rule:
     choose_in_view: Choose | None = None
     """What replaces `choose` under reports, if it has ties between classes to break at random."""
     notice = staticmethod(_ignore)
-    """Counts messages. It gets the memory, and a pool's class and tasks after a departure."""
+    """With fresh state, gets the memory, and a pool with its class and tasks after a departure."""
     picks_class = True
     """Whether it always takes a least loaded pool of some class, and so has class actions."""
     looks = True
@@ -76,6 +76,8 @@ class Rule:
     tuned_on: System | None = None
     """The system that a search found this rule on."""
     memory_size = 0
+    shares_memory = False
+    """Whether all dispatchers have one memory."""
     least_levels = 0
 
     def __init__(self, system: System) -> None:

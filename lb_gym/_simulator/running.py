@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from lb_gym._jit import inline, kernel, with_fixed_types
 from lb_gym._model.system import System, dispatchers_of
@@ -71,6 +72,8 @@ class Run:
         )
         self.simulator.reset(np.array([key], np.uint64), start)
         self.memory = np.zeros((dispatchers_of(system), rule.memory_size), np.int64)
+        if rule.shares_memory and len(self.memory) > 1:
+            self.memory = as_strided(self.memory, strides=(0, self.memory.itemsize))
         self.time = 0.0
         self._rule = rule
         self._play = _player(
@@ -192,10 +195,11 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
                 if stale:
                     before_departure(state.views, state.pools, 0, now)
                 running -= ONE
+                left = state.host[0, tape.leaver[at]]
                 index, level = depart(state, 0, tape.leaver[at], running, True)
                 score -= state.gain.flat[index * depth + level]
                 state.ledger.flat[index * depth + level] += now
-                notice(memory[0], index, level)
+                notice(memory[0], left, index, level)
         tape.cursor[0] = stop
         state.tasks[0] = running
         state.score[0] = score

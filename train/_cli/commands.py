@@ -17,6 +17,7 @@ import lb_gym
 from lb_gym import InputError
 from lb_gym._evaluation.results import ceiling_of, from_optimal, half_width, summary
 from lb_gym._evaluation.scoring import task_of
+from lb_gym._files import write_atomically
 from lb_gym._model.plain import to_plain
 from lb_gym._progress import Bars, bars
 from lb_gym._text import Table, estimate, gain_in_percent, number, percent_of, printable
@@ -26,7 +27,7 @@ from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._cli import flags as of
 from lb_gym.train._cli.inputs import settings_of, system_of, system_of_first_run
 from lb_gym.train._learning.folder import read_settings, read_system
-from lb_gym.train._reports.verdict import BALANCERS_RULES, verdict
+from lb_gym.train._reports.verdict import RULES, judge, with_present_rule
 
 _USUAL_HOLDOUT = 0.3
 
@@ -113,19 +114,25 @@ def _solve(flags: of.Solve, bar: Bars) -> Iterator[Part]:
 def _evaluate(flags: of.Evaluate, bar: Bars) -> Iterator[Part]:
     names = flags.agents
     if names is None and flags.report is not None and not flags.exact:
-        names = (*BALANCERS_RULES, "jlmu", "tuned")
+        names = tuple(RULES)
     elif names is None:
         names = ("jlmu", "whittle") if flags.exact else ("jlmu", "slta", "whittle")
     if flags.report is not None and flags.report.is_file():
         raise InputError(f"{flags.report} is a file, not a folder.")
     system = system_of(flags, "hedge" if flags.system.scenario else system_of_first_run(names))
+    if flags.report is not None:
+        names = with_present_rule(names, system)
     settings = ("horizon", "warmup", "replications", "seed", "exact", "threads", "holdout")
     evaluation = lb_gym.evaluate(system, names, **{name: getattr(flags, name) for name in settings})
     yield Part(evaluation.to_dict(), [evaluation])
     if flags.report is not None:
         from lb_gym.train._reports.advice import write_advice
 
-        yield _named(verdict=verdict(evaluation), report=write_advice(flags.report, evaluation))
+        verdict = judge(evaluation, system, flags.holdout)
+        yield _named(verdict=verdict)
+        doubts = [f"doubt ({doubt.kind}): {doubt.text}" for doubt in verdict.doubts]
+        yield Part({"advice": verdict.to_dict()}, doubts)
+        yield _named(report=write_advice(flags.report, verdict))
 
 
 def _score(flags: of.Score, bar: Bars) -> Iterator[Part]:
@@ -138,10 +145,26 @@ def _score(flags: of.Score, bar: Bars) -> Iterator[Part]:
     yield Part({"results": scores.rows(), "summary": scores.summary}, [scores])
 
 
+def _check_free(out: Path | None, overwrite: bool) -> None:
+    if out is not None and out.exists() and (out.is_dir() or not overwrite):
+        raise InputError(f"{out} exists. Choose another file, or pass --overwrite for a file.")
+
+
+def _export(flags: of.Export, bar: Bars) -> Iterator[Part]:
+    from lb_gym._export.configuration import configure
+
+    _check_free(flags.out, flags.overwrite)
+    system = system_of(flags)
+    text, words, loss = configure(system, flags.agent, flags.to, flags.bind, flags.mode)
+    write_atomically(flags.out, text)
+    about = {"to": flags.to, "policy": " ".join(words), "loss_percent": loss}
+    yield Part(summary(system) | about, words)
+    yield _named(file=flags.out)
+
+
 def _tune(flags: of.Tune, bar: Bars) -> Iterator[Part]:
     out = flags.out
-    if out is not None and out.exists() and (out.is_dir() or not flags.overwrite):
-        raise InputError(f"{out} exists. Choose another file, or pass --overwrite for a file.")
+    _check_free(out, flags.overwrite)
     system = system_of(flags)
     holdout = _USUAL_HOLDOUT if flags.holdout is None and system.trace else flags.holdout
     policy = lb_gym.tune(system, holdout=holdout)

@@ -50,8 +50,8 @@ class Workload:
     """Changing load, such as sinusoidal:amplitude=0.5,period=24."""
     reports: Auto[str] = None
     """Stale state, such as periodic:interval=0.1,dispatchers=4. Default: fresh state."""
-    trace: Auto[Path] = None
-    """Recorded tasks: CSV, TSV, JSON Lines, SWF, sacct output, Parquet or xlsx."""
+    trace: Auto[tuple[Path, ...]] = None
+    """Recorded tasks, in one or more files: a load balancer's log, or a table such as CSV."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +125,7 @@ class Evaluate(Simulation, OnASystem):
     threads: Auto[int] = None
     """Replications at once. Default: one on each core."""
     report: Auto[Path] = None
-    """A folder for an HTML page with a verdict. It takes the first agent for your present rule."""
+    """A folder for a page of advice. Your present rule is the log's own, or the first agent."""
     seed: int = 0
 
 
@@ -161,6 +161,24 @@ class Tune(OnASystem):
     """The last fraction of a trace, on which the gain is measured. Default: 0.3."""
     seed: int = 0
     """For that measurement. The search always gives the same policy."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Export(OnASystem):
+    """Write a policy as a configuration for HAProxy or NGINX."""
+
+    out: Path
+    """The file for the configuration."""
+    agent: str = "tuned"
+    """jlmu, whittle, tuned, or the file of a tuned policy."""
+    to: str = "haproxy"
+    """haproxy, which runs the policy exactly; or nginx, which gets the best that it can express."""
+    bind: str = "127.0.0.1:8080"
+    """The address and the port to listen on."""
+    mode: str = "tcp"
+    """tcp, where a task is a connection; or http, where it is a request."""
+    overwrite: bool = False
+    """Replace that file."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -216,7 +234,7 @@ class Reproduce:
 
 COMMANDS: dict[str, type] = {
     command.__name__.lower(): command
-    for command in (Demo, Bound, Evaluate, Score, Solve, Tune, Train, Sweep, Reproduce)
+    for command in (Demo, Bound, Evaluate, Score, Solve, Tune, Export, Train, Sweep, Reproduce)
 }
 
 

@@ -8,7 +8,8 @@ from typing import Any
 from lb_gym import SCENARIOS, InputError, System, make_system, read_trace
 from lb_gym._checks import located, one_of
 from lb_gym._model.measured import Measured
-from lb_gym._model.scenarios import Scenario
+from lb_gym._model.plain import has_own_load
+from lb_gym._model.scenarios import Scenario, base_of
 from lb_gym._model.trace_loading import describe_trace
 from lb_gym._readers.formats.text import read_toml
 from lb_gym._specs import table
@@ -34,11 +35,13 @@ def system_of(flags: OnASystem, default: Scenario = "hedge") -> System:
         raise InputError(f"--{next(iter(reading)).replace('_', '-')} needs --trace.")
     scenario, n, rho = vars(flags.system).values()
     scenario = default if scenario is None else scenario
-    base = make_system(scenario)
     is_grid = isinstance(flags, Sweep)
+    load = next(iter(rho), None) if is_grid else rho
+    base, _ = base_of(scenario, load, workload["trace"], workload["service"])
     system = make_system(base, **workload, **({} if is_grid else {"n": n, "rho": rho}))
     if workload["trace"] is not None:
-        _report_trace(system, base, scenario in SCENARIOS, bool(rho or (is_grid and n)))
+        is_load_set = bool(rho or (is_grid and n)) or not has_own_load(base)
+        _report_trace(system, base, scenario in SCENARIOS, is_load_set)
     _report_fits(system)
     return system
 
@@ -80,13 +83,16 @@ def _report_trace(system: System, scenario: System, is_built_in: bool, is_load_s
             "To give your own, pass --scenario FILE.toml with classes such as "
             'utility = { kind = "measured", file = "load-test.csv" }.'
         )
+    if system.trace.servers and not any(pool_class.servers for pool_class in system.classes):
+        remark("Name these servers in the scenario's classes to compare with the log's choices.")
     if not is_load_set and not 1 / _FAR < system.rho / scenario.rho < _FAR:
         pools = round(system.trace.mean_tasks / scenario.rho)
         resize = f"--n {pools} to match the trace, or " if pools >= len(system.classes) else ""
+        remedy = f"Pass {resize}--rho {scenario.rho:g} to scale the durations."
         warnings.warn(
             f"The trace gives each of the {system.n:,} pools a load of {system.rho:.3g}, but the "
             f"scenario is made for {scenario.rho:.3g}. So far from that, policies tend to tie. "
-            f"Pass {resize}--rho {scenario.rho:g} to scale the durations.",
+            + (remedy if is_built_in else "If the trace is right, leave rho out of the scenario."),
             stacklevel=1,
         )
 
@@ -96,6 +102,6 @@ def _report_fits(system: System) -> None:
         if isinstance(utility := pool_class.utility, Measured):
             remark(
                 f"Fitted {name!r} to {len(utility.tasks):,} points: misfit {utility.misfit:.3g} "
-                f"({utility.relative_misfit:.1%} of their range). Beyond {max(utility.tasks):g} "
+                f"({utility.relative_misfit:.1%} of their range). Beyond {utility.last_tested:g} "
                 f"tasks, each is taken to add {utility.last_slope:.3g}."
             )

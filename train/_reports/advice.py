@@ -1,12 +1,13 @@
-"""One page for an engineer: the load, the utilities, the policies, and a verdict."""
+"""One page for an engineer: what to do, how sure that is, and the evidence."""
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lb_gym import Evaluation, System, record_trajectory
-from lb_gym._evaluation.results import table_of
+from lb_gym._evaluation.results import weights_in_words
 from lb_gym._model.measured import Measured
 from lb_gym._model.system import ranking
 from lb_gym._model.trace_loading import describe_trace
@@ -14,31 +15,90 @@ from lb_gym._text import COLOURS, Table, plot_text
 from lb_gym._types import Floats
 from lb_gym.train._reports.figures import agent_style, draw_gains, new_figure
 from lb_gym.train._reports.page import Section, write_report
-from lb_gym.train._reports.verdict import verdict
+from lb_gym.train._reports.verdict import RULES, Verdict, in_percent
 
 _CLASSES_DRAWN = 6
 _BINS = 400
 
 
-def write_advice(folder: Path, evaluation: Evaluation) -> Path:
+def write_advice(folder: Path, verdict: Verdict) -> Path:
+    evaluation = verdict.evaluation
     sections = [
-        Section("verdict", "Verdict", [verdict(evaluation)]),
-        _policies(evaluation),
+        _what_to_do(verdict),
+        _how_sure(verdict),
+        _assumptions(verdict),
+        _policies(verdict),
         _load(evaluation),
         _utilities(evaluation),
-        _occupancies(evaluation),
+        _occupancies(verdict),
     ]
     return write_report(folder, f"Load balancing on {evaluation.system.name}", sections)
 
 
-def _policies(evaluation: Evaluation) -> Section:
-    figure, ((axes,),) = new_figure(size=(8, 1.2 + 0.4 * len(evaluation.results)))
-    draw_gains(axes, evaluation)
-    text = (
-        "All policies meet the same tasks. JLMU, which sends each task where it adds the most "
-        "utility now, is the zero. No policy can pass the dashed line."
+def _what_to_do(verdict: Verdict) -> Section:
+    action = "Keep your present rule."
+    if verdict.advised is not None:
+        name = verdict.advised.result.agent
+        action = f"Change to {name}" + (f": {RULES[name]}." if name in RULES else ".")
+        action += " Read the doubts below first." * bool(verdict.doubts)
+    paragraphs = [action, " ".join([verdict.finding, *verdict.alternatives()])]
+    return Section("verdict", "What to do", paragraphs)
+
+
+def _how_sure(verdict: Verdict) -> Section:
+    evaluation = verdict.evaluation
+    source = "from the spread between independent simulations"
+    if evaluation.exact:
+        source = "which is only rounding here, as the values are exact"
+    elif stretches := len(verdict.present.gain_by_stretch):
+        source = f"from how much the gain changes between {stretches} stretches of the log"
+    paragraphs = [
+        f"Each ± is a 95% interval, {source}. It allows for the number of rules "
+        "compared. A change is advised only if its gain is larger than that.",
+        *(f"Doubt ({doubt.kind}): {doubt.text}" for doubt in verdict.doubts),
+    ]
+    return Section(
+        "doubts",
+        "How sure that is",
+        paragraphs + ["No check raised a doubt."] * (not verdict.doubts),
     )
-    table = table_of(evaluation)
+
+
+def _assumptions(verdict: Verdict) -> Section:
+    system = verdict.evaluation.system
+    present = verdict.present.agent
+    paragraphs = [
+        "Tasks never wait and never slow down: a task lasts as long on a full server as on an "
+        "empty one, as a stream or a game does. What a server yields depends only on how many "
+        "tasks it has, by the curves below. A task stays where it was sent.",
+        "Your present rule is what the log recorded: each task goes to the server that it went to."
+        if present == "recorded"
+        else f"Your present rule is taken to be {present}, the first of the agents.",
+        "Future traffic is like this log's." if system.trace else "Tasks arrive at random.",
+    ]
+    return Section(
+        "assumptions", "What the model assumes", [paragraphs[0], " ".join(paragraphs[1:])]
+    )
+
+
+def _policies(verdict: Verdict) -> Section:
+    evaluation = verdict.evaluation
+    figure, ((axes,),) = new_figure(size=(8, 1.2 + 0.4 * len(evaluation.results)))
+    draw_gains(axes, evaluation, [lead[1:] for lead in verdict.leads], "your present rule")
+    axes.get_legend().get_texts()[0].set_text("no policy can do better")
+    text = "All policies meet the same tasks, and all percentages are from your present rule."
+    meanings = RULES | {"recorded": "as the log says"}
+    cells = [
+        (
+            lead.result.agent,
+            meanings.get(lead.result.agent, ""),
+            lead.result.utility,
+            in_percent(lead, verdict.present, "+") if place else "present rule",
+        )
+        for place, lead in enumerate(verdict.leads)
+    ]
+    headings = ("policy", "where a task goes", "mean yield of a server", "gain")
+    table = Table(headings, cells, notes=weights_in_words(evaluation))
     return Section("policies", "The policies", [text], figure, evaluation.rows(), table=table)
 
 
@@ -82,31 +142,46 @@ def _utilities(evaluation: Evaluation) -> Section:
     figure, ((axes,),) = new_figure(size=(8, 3.4))
     measured = [c.utility for c in system.classes if isinstance(c.utility, Measured)]
     busiest = max(max(result.loads) for result in evaluation.results)
-    reach = math.ceil(max(1.5 * busiest + 3, *(max(utility.tasks) for utility in measured), 0))
+    reach = math.ceil(max(1.5 * busiest + 3, *(1.25 * u.last_tested for u in measured), 0))
     reach = min(reach, 1_000_000)
-    paragraphs = ["What a pool yields in a unit of time." + " Dots are measured." * bool(measured)]
+    paragraphs = ["What a server yields in a unit of time."]
+    if measured:
+        paragraphs[0] += " Dots are measured. Past the end of a load test, the curve is a guess."
     for index, pool_class in enumerate(system.classes[:_CLASSES_DRAWN]):
         name = system.class_names[index]
-        label = plot_text(f"{name} ({pool_class.pools} pools)")
-        axes.plot(ranking(system).utility(reach + 1)[index], color=COLOURS[index], label=label)
-        if isinstance(utility := pool_class.utility, Measured):
+        label = plot_text(f"{name} ({pool_class.pools} servers)")
+        curve = ranking(system).utility(reach + 1)[index]
+        utility = pool_class.utility
+        tested = int(utility.last_tested) if isinstance(utility, Measured) else reach
+        axes.plot(curve[: tested + 1], color=COLOURS[index], label=label)
+        if isinstance(utility, Measured):
+            axes.plot(range(tested, reach + 1), curve[tested:], ":", color=COLOURS[index])
+            _mark_end_of_test(axes, utility, COLOURS[index])
             axes.plot(utility.tasks, utility.values, "o", color=COLOURS[index], ms=3, alpha=0.6)
             fit = f"{name}: the fit is off by {utility.relative_misfit:.1%} of the points' range."
             paragraphs.append(f"{fit} {utility.warning or ''}")
-    axes.set(xlabel="tasks in the pool", ylabel="utility")
+    axes.set(xlabel="tasks on the server", ylabel="yield")
     axes.locator_params("x", integer=True)
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    return Section("utilities", "The utilities", paragraphs + _omitted(system), figure)
+    return Section("utilities", "The servers", paragraphs + _omitted(system), figure)
 
 
-def _occupancies(evaluation: Evaluation) -> Section:
+def _mark_end_of_test(axes: Any, utility: Measured, colour: str) -> None:
+    axes.axvline(utility.last_tested, color=colour, lw=0.8, ls="--")
+    place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+    style = {"rotation": 90, "fontsize": 8, "color": "0.3"}
+    axes.annotate("load test ends", (utility.last_tested, 0.03), (3, 0), **place, **style)
+
+
+def _occupancies(verdict: Verdict) -> Section:
+    evaluation = verdict.evaluation
     system = evaluation.system
     results = evaluation.results
     drawn = min(len(system.classes), _CLASSES_DRAWN)
     columns = min(drawn, 3)
     figure, grid = new_figure(-(-drawn // columns), columns, size=(8 / columns, 3.2), sharey=True)
     names = [result.agent for result in results]
-    best = max(results, key=lambda result: result.gain).agent
+    best = (verdict.advised or max(verdict.leads, key=lambda lead: lead.gain)).result.agent
     chosen = (
         names if len(names) <= 4 else list(dict.fromkeys([names[0], best, *{"jlmu"} & {*names}]))
     )
@@ -119,8 +194,11 @@ def _occupancies(evaluation: Evaluation) -> Section:
                 tasks = np.arange(seen[0], seen[-1] + 1)
                 style = agent_style(name, names) | {"color": COLOURS[chosen.index(name)], "lw": 1}
                 (lines[name],) = axes.plot(tasks, 100 * np.array(shares)[tasks], **style)
-            axes.set(title=plot_text(system.class_names[index]), xlabel="tasks in a pool")
+            axes.set(title=plot_text(system.class_names[index]), xlabel="tasks on a server")
             axes.locator_params("x", integer=True)
+        utility = system.classes[index].utility if index < drawn else None
+        if isinstance(utility, Measured) and utility.last_tested < axes.get_xlim()[1]:
+            _mark_end_of_test(axes, utility, "0.3")
     grid[0, 0].set(ylabel="share of the time (%)", ylim=(0, None))
     if lines:
         figure.legend(
@@ -133,10 +211,10 @@ def _occupancies(evaluation: Evaluation) -> Section:
         for tasks, share in enumerate(shares or ())
     ]
     loads = [(result.agent, *(f"{load:.2f}" for load in result.loads)) for result in results]
-    table = Table(("agent", *system.class_names), loads, "Mean tasks in a pool")
-    text = "How full the pools of each class are."
+    table = Table(("policy", *system.class_names), loads, "Mean tasks on a server")
+    text = "How full the servers of each class are."
     return Section(
-        "occupancy", "The occupancies", [text, *_omitted(system)], figure, rows, table=table
+        "occupancy", "How full they are", [text, *_omitted(system)], figure, rows, table=table
     )
 
 

@@ -73,9 +73,9 @@ def _is_optimal(system: System) -> Callable[[Network], bool]:
 
 def _write_report(folder: Path, run: Path, evaluation: Evaluation, learned: str) -> Path:
     figure, ((left, right),) = new_figure(1, 2)
-    draw_gains(left, evaluation)
+    draw_gains(left, evaluation, [(r.gain, r.gain_ci95) for r in evaluation.results], "JLMU")
     greedy = greedy_utility(evaluation)
-    scale = scale_of_gains(evaluation)[0]
+    scale = scale_of_gains(evaluation, greedy)[0]
     steps, _, _, _, gain, error = np.array(read_checkpoint(read_run(run)).curve).T
     right.errorbar(steps / 1000, scale * gain, scale * error, **agent_style("ppo"))
     right.axhline(0, **agent_style("jlmu") | {"marker": None, "lw": 1})

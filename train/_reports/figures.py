@@ -64,25 +64,25 @@ def greedy_utility(evaluation: Evaluation) -> float:
     return evaluation[0].utility - evaluation[0].gain
 
 
-def scale_of_gains(evaluation: Evaluation) -> tuple[float, str]:
-    """The factor that turns a gain into percent, and "%"; or 1 if JLMU earns nothing."""
-    greedy = greedy_utility(evaluation)
-    room = ceiling_of(evaluation)[1] - greedy
-    return (1.0, "utility") if percent_of(room, greedy) is None else (100 / abs(greedy), "%")
+def scale_of_gains(evaluation: Evaluation, zero: float) -> tuple[float, str]:
+    """The factor that turns a gain over `zero` into percent, and "%"; or 1 if that is nothing."""
+    room = ceiling_of(evaluation)[1] - zero
+    return (1.0, "utility") if percent_of(room, zero) is None else (100 / abs(zero), "%")
 
 
-def draw_gains(axes: Any, evaluation: Evaluation) -> None:
-    """Draw each agent's gain with its 95% interval, and the lowest known ceiling."""
-    greedy = greedy_utility(evaluation)
-    scale, unit = scale_of_gains(evaluation)
+def draw_gains(
+    axes: Any, evaluation: Evaluation, gains: Sequence[tuple[float, float | None]], over: str
+) -> None:
+    """Draw each agent's gain over some rule with its interval, and the lowest known ceiling."""
+    zero = evaluation[0].utility - gains[0][0]
+    scale, unit = scale_of_gains(evaluation, zero)
     names = [result.agent for result in evaluation.results]
-    for row, result in enumerate(evaluation.results):
-        style = agent_style(result.agent, names) | {"label": None, "ms": 6, "capsize": 3}
-        axes.errorbar(scale * result.gain, row, xerr=scale * (result.gain_ci95 or 0), **style)
-        text = f"{scale * result.gain:+z.2f}%" if unit == "%" else f"{result.gain:+z.3g}"
+    for row, (gain, error) in enumerate(gains):
+        style = agent_style(names[row], names) | {"label": None, "ms": 6, "capsize": 3}
+        axes.errorbar(scale * gain, row, xerr=scale * (error or 0), **style)
         axes.annotate(
-            text,
-            (scale * result.gain, row),
+            f"{scale * gain:+z.2f}%" if unit == "%" else f"{gain:+z.3g}",
+            (scale * gain, row),
             (0, 6),
             textcoords="offset points",
             ha="center",
@@ -90,10 +90,10 @@ def draw_gains(axes: Any, evaluation: Evaluation) -> None:
             bbox={"color": "white", "pad": 0.5},
         )
     name, ceiling = ceiling_of(evaluation)
-    axes.axvline(scale * (ceiling - greedy), label=name, **BOUND_STYLES["finite bound"])
+    axes.axvline(scale * (ceiling - zero), label=name, **BOUND_STYLES["finite bound"])
     axes.axvline(0, color="0.75", lw=1, zorder=0)
     axes.set_yticks(range(len(names)), [plot_text(name[-40:]) for name in names])
-    axes.set(xlabel=f"gain over JLMU ({unit})", ylim=(len(names) - 0.4, -0.8))
+    axes.set(xlabel=f"gain over {over} ({unit})", ylim=(len(names) - 0.4, -0.8))
     axes.margins(x=0.1)
     axes.grid(axis="y", color="0.92")
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)

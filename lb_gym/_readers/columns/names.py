@@ -94,13 +94,13 @@ def _spellings(stems: str) -> list[str]:
     return [stem + ending for stem in stems.split() for ending in _ENDINGS]
 
 
-_STARTS = "start started begin arrival arrived creation created create submit submitted"
+_STARTS = "start started starting begin arrival arrived creation created create submit submitted"
 _ENDS = "end ended finish finished stop stopped departure completion completed deletion"
 START = Role(
     "start",
     [*_spellings(_STARTS), "gmtcreate"],
     _words(f"{_STARTS} submission join joined connect connected login logon launch launched"),
-    _words("timestamp time datetime date ts"),
+    _words("timestamp time datetime date ts calltime calldate"),
 )
 END = Role(
     "end",

@@ -4,7 +4,7 @@ import contextlib
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import polars as pl
@@ -18,18 +18,30 @@ from lb_gym._readers.formats.workbook import Sheet
 from lb_gym._readers.programs.slurm import (
     Aligned,
     StandardWorkload,
+    as_parsable,
     is_standard_workload,
     rule_line,
 )
 
+OpenLog = Callable[[Path, list[str]], Table | None]
+"""Given a text file and its first lines, opens it if it is a log of some program."""
+
+
+class EmptyFileError(InputError):
+    pass
+
 
 @contextlib.contextmanager
 def open_table(
-    source: object, search: Search, sheet: str | None, most_rows: int
+    source: object,
+    search: Search,
+    sheet: str | None,
+    most_rows: int,
+    open_log: OpenLog | None = None,
 ) -> Iterator[Table]:
     """The table in a file or a DataFrame. Within, errors of Polars become the user's."""
     try:
-        opened = _open(source, search, sheet, most_rows)
+        opened = _open(source, search, sheet, most_rows, open_log)
         if not any(opened.names):
             raise InputError("The file is empty.")
         if sheet is not None and not isinstance(opened, Sheet):
@@ -40,7 +52,9 @@ def open_table(
         raise InputError(f"Cannot read the table: {cause}") from None
 
 
-def _open(source: object, search: Search, sheet: str | None, most_rows: int) -> Table:
+def _open(
+    source: object, search: Search, sheet: str | None, most_rows: int, open_log: OpenLog | None
+) -> Table:
     if not isinstance(source, str | os.PathLike):
         return open_frame(source, most_rows)
     path = Path(source)
@@ -54,13 +68,16 @@ def _open(source: object, search: Search, sheet: str | None, most_rows: int) -> 
     with open_text(path) as stream:
         text = stream.read(1 << 20)
     if not text.strip():
-        raise InputError("The file is empty.")
+        raise EmptyFileError("The file is empty.")
     lines = io.StringIO(text).readlines()
     head = [line[: 1 << 17] for line in lines[:HEADER_LINES]]
+    if open_log is not None and (log := open_log(path, lines)):
+        return log
     if re.match(r'\s*(\[\s*)?\{\s*"', text):
         return JsonLines(path, lines)
     if is_standard_workload(path, head):
         return StandardWorkload(path)
     if rule := rule_line(head):
         return Aligned(path, head, rule)
-    return open_delimited(path, head, search)
+    table = open_delimited(path, head, search)
+    return as_parsable(path, table) or table

@@ -19,30 +19,48 @@ _DELIMITERS = "\t;|,"
 _GAPS = (r"\s{2,}", r"\s+")
 _BLOCK_CHARACTERS = 1 << 23
 _LONGEST_LINE = 1 << 24
+_WHOLE = r'"(?:[^"\\]|\\.)*"|\[[^\]]*\]'
+FIELD = rf"(?:{_WHOLE}|\S)+"
+"""A field between spaces, in which quotes and brackets may hold spaces."""
+_ENCLOSED = r'^"(.*)"$|^\[(.*)\]$'
 
 
 class Lines(Table):
     """A table in a text file. Subclasses split the lines."""
 
+    is_utf8 = False
+    """Whether the encoding is known, so that other bytes are a fault of their line."""
+    unfinished: tuple[int, str] | None = None
+    """The number and the text of a last line that no line break ends, once it has been read."""
+    garbled: list[int]
+    """The lines read so far that hold bytes of another encoding."""
+
     def __init__(self, path: Path, header: Header) -> None:
         self.names = header.names
         self.last_line = header.last_line
         self._path = path
-        self._header_line = header.line
+        self.header = header
 
     def blocks(self, places: Sequence[int]) -> Iterator[pl.DataFrame]:
+        self.garbled = []
         with open_text(self._path) as stream:
-            for _ in range(self._header_line):
+            if self.is_utf8 and stream.encoding == "cp1252":
+                stream.reconfigure(encoding="utf-8", errors="replace")
+            for _ in range(self.header.line):
                 stream.readline()
-            line = self._header_line + 1
+            line = self.header.line + 1
             size = min(_BLOCK_CHARACTERS, 1 << 16)
             while text := stream.read(size):
                 rest = stream.readline(_LONGEST_LINE)
                 if len(rest) == _LONGEST_LINE:
                     raise InputError(f"A line is past the limit of {_LONGEST_LINE:,} characters.")
-                block, line_count = self._block(
-                    (text + rest).removesuffix("\n"), stream, line, places
-                )
+                text += rest
+                if self.is_utf8 and "\ufffd" in text:
+                    lines = enumerate(text.split("\n"), line)
+                    self.garbled += [number for number, each in lines if "\ufffd" in each]
+                block, line_count = self._block(text.removesuffix("\n"), stream, line, places)
+                if not text.endswith("\n"):
+                    self.unfinished = line + line_count - 1, text.rpartition("\n")[2]
                 yield block
                 line += line_count
                 size = _BLOCK_CHARACTERS
@@ -90,6 +108,9 @@ class Delimited(Lines):
         filled = block.filter(pl.col("text").str.contains(rf'[^\s\x1a"{mark}]'))
         return filled.drop("text"), len(lines)
 
+    def is_cut_off(self, text: str) -> bool:
+        return text.count(self.delimiter) < len(self.names) - 1
+
     def _is_rectangle(self, text: bytes) -> bool:
         """Whether there are no quotes, and each line has just the header's number of fields."""
         others = bytes(set(range(256)) - set(f'{self.delimiter}"\n'.encode()))
@@ -131,12 +152,19 @@ class Delimited(Lines):
 
 
 class Spaced(Lines):
-    def __init__(self, path: Path, header: Header, gap: str) -> None:
+    """Columns that `gap` sets apart. With no gap, they are the `FIELD`s of a line."""
+
+    def __init__(self, path: Path, header: Header, gap: str | None) -> None:
         super().__init__(path, header)
         self._gap = gap
 
     def _split(self, lines: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
-        fields = pl.col("text").str.strip_chars().str.replace_all(self._gap, "\0").str.split("\0")
+        text = pl.col("text").str.strip_chars()
+        if self._gap is None:
+            bare = pl.element().str.replace(_ENCLOSED, "${1}${2}")
+            fields = text.str.extract_all(FIELD).list.eval(bare)
+        else:
+            fields = text.str.replace_all(self._gap, "\0").str.split("\0")
         surplus = pl.col("text").list.len().cast(pl.Int64) - len(self.names)
         return lines.with_columns(fields).select(
             "line",
@@ -157,6 +185,15 @@ def open_delimited(path: Path, head: list[str], search: Search) -> Table:
         complete = (mark for mark, header in headers.items() if header.merit > (1, 1))
         delimiter = next(complete, delimiter)
     header = headers[delimiter]
+    is_enclosed = search.keeps_whole and any(map(_has_enclosed_space, head))
+    if header.merit[0] < 1 and is_enclosed:
+        fields = [re.findall(FIELD, line) for line in head]
+        grid = [[re.sub(_ENCLOSED, r"\1\2", field) for field in row] for row in fields]
+        if (spaced := find_header(grid, search)).merit[0] == 1:
+            table = Spaced(path, spaced, None)
+            if search.positions:
+                table.note = "Columns are counted with quoted and bracketed fields whole."
+            return table
     if len(header.names) > 1:
         return Delimited(path, header, delimiter)
     if header.merit[0] < 1:
@@ -165,6 +202,10 @@ def open_delimited(path: Path, head: list[str], search: Search) -> Table:
             if spaced.merit[0] == 1:
                 return Spaced(path, spaced, gap)
     return Delimited(path, header, ",")
+
+
+def _has_enclosed_space(line: str) -> bool:
+    return any(" " in part for part in re.findall(rf"(?:^|[\s=])({_WHOLE})(?:\s|$)", line))
 
 
 def block_of(

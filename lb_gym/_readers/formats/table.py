@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from lb_gym._checks import InputError
@@ -32,6 +33,8 @@ class Search(NamedTuple):
     positions: Sequence[int]
     """Columns that the user has given by number, counted from 1."""
     flag: str
+    keeps_whole: bool = True
+    """Whether quotes and brackets hold a field together, where spaces set the columns apart."""
 
 
 class Header(NamedTuple):
@@ -133,7 +136,8 @@ class Rows(NamedTuple):
             place: Column(column.name, column.cells.filter(~unwanted), lines)
             for place, column in self.columns.items()
         }
-        return Rows(lines, columns, self.left_out | {reason: self.lines[unwanted]})
+        gone = np.union1d(self.left_out.get(reason, lines[:0]), self.lines[unwanted])
+        return Rows(lines, columns, self.left_out | {reason: gone})
 
 
 def first_rows(table: Table) -> Rows:
@@ -151,6 +155,8 @@ def read_rows(table: Table, places: Sequence[int], most_rows: int) -> Rows:
         if len(block):
             check_length(block["line"][-1] - HEADER_LINES, most_rows)
             blocks.append(_tidy(table, block, places))
+    if not blocks:
+        raise InputError("The file has no usable rows.")
     rows = _as_rows(table, places, pl.concat(blocks))
     if not len(rows.lines):
         notes = describe_skipped(rows.left_out)

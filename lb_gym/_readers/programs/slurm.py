@@ -1,7 +1,7 @@
 """Logs of batch systems: the output of Slurm's sacct, and the Standard Workload Format."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import polars as pl
@@ -9,10 +9,19 @@ import polars as pl
 from lb_gym._checks import InputError
 from lb_gym._readers.columns.column import Column
 from lb_gym._readers.columns.names import key
-from lb_gym._readers.formats.lines import Lines, Spaced
-from lb_gym._readers.formats.table import Header, Rows
+from lb_gym._readers.formats.lines import Delimited, Lines, Spaced
+from lb_gym._readers.formats.table import Header, Rows, Table
 
 _SWF_FIELDS = 18
+_FREE_TEXT = {
+    "AdminComment",
+    "Comment",
+    "Constraints",
+    "Extra",
+    "SubmitLine",
+    "SystemComment",
+    "WorkDir",
+}
 
 
 class Aligned(Lines):
@@ -33,6 +42,28 @@ class Aligned(Lines):
         spills = [text.str.slice(right, 1).str.contains(r"\S") for _, right in self._spans]
         fault = pl.when(pl.any_horizontal(spills)).then(pl.lit("out of line with the header"))
         return lines.select("line", fault=fault, **cells)
+
+
+class _Parsable(Delimited):
+    """What sacct --parsable writes. It does not quote the bars in a job's name."""
+
+    def _block(
+        self, text: str, rest: Iterable[str], line: int, places: Sequence[int]
+    ) -> tuple[pl.DataFrame, int]:
+        before = self.names.index("JobName")
+        after = len(self.names) - before - 1
+        field = r"[^|\n]*"
+        with_bars = rf"(?m)^((?:{field}\|){{{before}}}){field}\|.*((?:\|{field}){{{after}}})$"
+        plain = pl.Series([text]).str.replace_all(with_bars, "${1}a name${2}")[0]
+        return super()._block(plain, rest, line, places)
+
+
+def as_parsable(path: Path, table: Table) -> Table | None:
+    """The table as sacct's, if a bar too many can only be in the job's name."""
+    is_plain = "JobName" in table.names and _FREE_TEXT.isdisjoint(table.names)
+    if isinstance(table, Delimited) and table.delimiter == "|" and is_plain:
+        return _Parsable(path, table.header, "|")
+    return None
 
 
 class StandardWorkload(Spaced):

@@ -11,7 +11,7 @@ from lb_gym._readers.columns.column import Column, Kind
 from lb_gym._readers.columns.names import DURATION, END, START, Role, key, words_of
 from lb_gym._readers.times.amounts import SPREADSHEET_DAYS
 from lb_gym._readers.times.dates import DAY
-from lb_gym._types import Floats
+from lb_gym._types import Array, Floats
 
 SPREADSHEET_1970 = 25569
 """The number that spreadsheets give to 1 January 1970."""
@@ -161,6 +161,19 @@ def joined(moment: Moment) -> Column:
     if moment.time.kind is not Kind.NUMBERS:
         cells = cells + " " + moment.time.cells.cast(pl.String)
     return Column(moment.name, cells, moment.time.lines)
+
+
+def unset_clocks(start: Moment, end: Moment) -> Array:
+    """Mark the rows from 0:00:00 to 0:00:00, unless a single one may be a task like the others."""
+    if not (start.time.kind is end.time.kind is Kind.CLOCKS):
+        return np.zeros(len(start.time.lines), bool)
+    starts, ends = (
+        moment.time.cells.str.contains(r"^0?0:00(:00(\.0+)?)?$").fill_null(False)
+        for moment in (start, end)
+    )
+    unset = starts & ends
+    is_early = start.time.cells.filter(~unset).str.contains("^0?0:").any()
+    return np.asarray(unset.to_numpy() & (not unset.all() and (unset.sum() > 1 or not is_early)))
 
 
 def past_midnight(times: Floats, column: Column) -> Floats:

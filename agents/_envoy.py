@@ -1,0 +1,70 @@
+"""Envoy's least_request, as its documentation and source describe it.
+
+With unequal weights it is a weighted round robin by earliest deadline. The pool with the earliest
+deadline gets the task, and its deadline moves on by (tasks + 1) / weight.
+
+The memory is a tournament tree of 2n places, in which place k holds the earlier of the pools at 2k
+and 2k + 1; then the n deadlines.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lb_gym._jit import inline
+from lb_gym._model.system import System
+from lb_gym._simulator.draws import below
+from lb_gym._simulator.pools import Pools
+from lb_gym._simulator.rule import Choose, Task
+from lb_gym._types import Array
+from lb_gym.agents._plumbing.index import ProgramsRule
+
+
+@inline
+def _better_of_two(weights: Array, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+    first = below(stream, len(pools.class_of))
+    second = below(stream, len(pools.class_of))
+    return second if pools.occupancy[0, second] < pools.occupancy[0, first] else first
+
+
+@inline
+def _replay_match(tree: Array, deadlines: Array, place: int) -> None:
+    left, right = tree[2 * place], tree[2 * place + 1]
+    tree[place] = right if (deadlines[right], right) < (deadlines[left], left) else left
+
+
+@inline
+def _earliest(weights: Array, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+    n = len(pools.class_of)
+    tree = memory[: 2 * n]
+    deadlines = memory[2 * n :].view(np.float64)
+    if deadlines[0] == 0:
+        for pool in range(n):
+            tree[n + pool] = pool
+            deadlines[pool] = 1 / weights[pools.class_of[pool]]
+        for place in range(n - 1, 0, -1):
+            _replay_match(tree, deadlines, place)
+    choice = tree[1]
+    deadlines[choice] += (pools.occupancy[0, choice] + 1) / weights[pools.class_of[choice]]
+    above = (n + choice) // 2
+    while above:
+        _replay_match(tree, deadlines, above)
+        above //= 2
+    return choice
+
+
+class Envoy(ProgramsRule):
+    """With equal weights, the less loaded of two pools drawn with replacement. Otherwise a
+    weighted round robin on weight / (tasks + 1).
+    """
+
+    choose: Choose = staticmethod(_better_of_two)
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        if np.ptp(self.weights):
+            self.choose = _earliest
+            self.memory_size = 3 * system.n
+
+    def parameters(self, levels: int) -> Array:
+        return self.weights

@@ -1,0 +1,58 @@
+"""The choices that a log has recorded."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from lb_gym._checks import InputError
+from lb_gym._jit import inline
+from lb_gym._model.servers import pools_named
+from lb_gym._model.system import System
+from lb_gym._simulator.pools import Pools
+from lb_gym._simulator.rule import Rule, Task
+from lb_gym._types import Array
+
+
+@inline
+def _recorded(choices: Array, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+    number = memory[0]
+    memory[0] = number + 1 if number + 1 < len(choices) else 0
+    return choices[number]
+
+
+class Recorded(Rule):
+    """Each task of a trace goes to the server that it went to."""
+
+    choose = staticmethod(_recorded)
+    picks_class = False
+    looks = False
+    anonymous = False
+    bits = 0
+    memory_size = 1
+    shares_memory = True
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        trace = system.trace
+        if trace is None or trace.served_by is None:
+            raise InputError(
+                "The agent 'recorded' needs a trace that says which server got each task: a load "
+                "balancer's log, or a table with --server-column."
+            )
+        self._choices = np.array(pools_named(system, trace.servers), np.uint32)[trace.served_by]
+        if not is_as_recorded(system):
+            warnings.warn(
+                "The recorded choices were made for other durations than those played, so they "
+                "may look worse than they were.",
+                stacklevel=2,
+            )
+
+    def parameters(self, levels: int) -> Array:
+        return self._choices
+
+
+def is_as_recorded(system: System) -> bool:
+    """Whether the system plays a trace with the durations that it came with."""
+    trace = system.trace
+    return trace is not None and trace.drawn_from is None and trace.duration_scale == 1

@@ -1,0 +1,1 @@
+"""Policies as configurations of real load balancers."""

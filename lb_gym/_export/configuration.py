@@ -1,0 +1,148 @@
+"""Writing a policy as the whole configuration of a load balancer."""
+
+import ipaddress
+import re
+import textwrap
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lb_gym._checks import InputError, one_of
+from lb_gym._evaluation.results import half_width
+from lb_gym._evaluation.suite import evaluate
+from lb_gym._export import haproxy, nginx
+from lb_gym._export.steps import Steps, steps_of
+from lb_gym._files import write_atomically
+from lb_gym._model.scenarios import Scenario, make_system
+from lb_gym._model.servers import plain_name
+from lb_gym._model.system import System
+from lb_gym._text import estimate, percent_of, printable
+from lb_gym._types import PathLike
+from lb_gym.agents._plumbing.registry import label
+
+FORMAT_VERSION = 1
+MAX_SERVERS = 2_000
+_LONGEST_NAME = 200
+_ADDRESS = re.compile(r"(\*?|[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}|\[([0-9A-Fa-f:.]+)\]):([0-9]{1,5})")
+
+
+class Configuration(NamedTuple):
+    text: str
+    summary: list[str]
+    """What it does, and for NGINX what that loses."""
+    loss_percent: float | None
+
+
+def export(
+    system: Scenario,
+    agent: Any = "tuned",
+    out: PathLike | None = None,
+    *,
+    to: str = "haproxy",
+    bind: str = "127.0.0.1:8080",
+    mode: str = "tcp",
+) -> str:
+    """Write a policy as a complete configuration for a load balancer.
+
+    Args:
+        system: A TOML file or a `System`, whose classes name their `servers`.
+        agent: "jlmu", "whittle", "tuned", or a tuned policy or its file.
+        out: A file for it, which is replaced atomically if it exists.
+        to: "haproxy", which runs the policy exactly; or "nginx", which gets the best settings that
+            a search finds, with a comment on what they lose.
+        bind: The address and the port to listen on.
+        mode: "tcp", where a task is a connection, or "http", where it is a request.
+
+    Returns:
+        The configuration. Its comments say what it does, its limits, and how to merge it.
+
+    Raises:
+        InputError: If the policy cannot be expressed, or a server's address is missing or invalid.
+
+    Examples:
+        >>> text = lb_gym.export(lb_gym.example_trace().with_name("servers.toml"), "jlmu")
+        >>> "server gpu1 192.0.2.1:80 check" in text
+        True
+    """
+    text = configure(make_system(system), agent, to, bind, mode).text
+    if out is not None:
+        write_atomically(Path(out), text)
+    return text
+
+
+def configure(system: System, agent: Any, to: str, bind: str, mode: str) -> Configuration:
+    one_of("load balancer", to, ("haproxy", "nginx"))
+    one_of("mode", mode, ("tcp", "http"))
+    _check_address("bind", bind, may_be_any=True)
+    _check_servers(system)
+    steps = steps_of(agent, system)
+    summary = [f"The policy {label(agent)}, for {system}: {steps.words}."]
+    loss = None
+    if to == "haproxy":
+        notes, lines = haproxy.notes(steps), haproxy.lines(system, steps, bind, mode)
+    else:
+        rule = nginx.best_settings(system, steps)
+        loss, comparison = _loss(system, steps, rule)
+        summary.append(f"The best settings found for NGINX: {nginx.in_words(rule)}. {comparison}")
+        notes, lines = list(nginx.NOTES), nginx.lines(rule, bind, mode)
+    paragraphs = [f"Written by lb-gym export, format version {FORMAT_VERSION}.", *summary, *notes]
+    comment = "\n#\n".join(
+        textwrap.fill(printable(text), 100, initial_indent="# ", subsequent_indent="# ")
+        for text in paragraphs
+    )
+    return Configuration("\n".join([comment, "", *lines, ""]), summary, loss)
+
+
+def _loss(system: System, steps: Steps, rule: nginx.Configured) -> tuple[float | None, str]:
+    """By how many percent NGINX falls short of the policy, and the same in words."""
+    policy, settings = evaluate(
+        system, {"policy": steps.rule, "nginx": rule}, optimum=False
+    ).results
+    loss = policy.gain - settings.gain
+    error: float | None = (policy.gain_ci95 or 0) + (settings.gain_ci95 or 0)
+    where = ""
+    if system.trace is not None:
+        error = half_width(np.subtract(policy.gain_by_stretch, settings.gain_by_stretch))
+        where = " of the trace that the settings were chosen on"
+    percent = percent_of(loss, policy.utility)
+    amount = estimate(abs(loss), error)
+    if percent is not None:
+        amount = estimate(abs(percent), percent_of(error, policy.utility), most=2) + "%"
+    change = f"lose {amount} against" if loss >= 0 else f"gain {amount} over"
+    return percent, f"In simulation{where}, they {change} the policy."
+
+
+def _check_servers(system: System) -> None:
+    if system.n > MAX_SERVERS:
+        raise InputError(
+            f"The system has {system.n:,} servers, past the limit of {MAX_SERVERS:,}: a load "
+            "balancer would scan them all for each task."
+        )
+    for class_name, pool_class in zip(system.class_names, system.classes, strict=True):
+        if not pool_class.servers:
+            raise InputError(
+                f"The class {class_name!r} names no servers. Give it, in the scenario, "
+                'servers = { gpu1 = "192.0.2.1:80", ... }, and pass no n.'
+            )
+        names = [plain_name(name) for name, _ in pool_class.servers]
+        if max(map(len, [class_name, *names])) > _LONGEST_NAME:
+            raise InputError(f"A name in {class_name[:40]!r} has over {_LONGEST_NAME} characters.")
+        name, count = Counter(names).most_common(1)[0]
+        if count > 1:
+            raise InputError(f"Two servers of {class_name!r} would be named {name}. Rename one.")
+        for name, address in pool_class.servers:
+            _check_address(f"The address of {name!r}", address, may_be_any=False)
+
+
+def _check_address(what: str, address: object, may_be_any: bool) -> None:
+    parts = _ADDRESS.fullmatch(address) if isinstance(address, str) else None
+    is_valid = parts and 0 < int(parts[3]) < 65536 and (may_be_any or parts[1] not in ("", "*"))
+    try:
+        if parts and (parts[2] or re.fullmatch(r"[0-9.]+", parts[1])):
+            ipaddress.ip_address(parts[2] or parts[1])
+    except ValueError:
+        is_valid = False
+    if not is_valid:
+        raise InputError(f"{what} must be a host and a port, as in 192.0.2.1:80, not {address!r}.")

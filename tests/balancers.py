@@ -1,0 +1,231 @@
+"""The real HAProxy and NGINX on 127.0.0.1, with servers that hold each task until it is ended."""
+
+import contextlib
+import os
+import re
+import selectors
+import shutil
+import socket
+import subprocess
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lb_gym
+
+HOST = "127.0.0.1"
+STREAM_MODULE = "/usr/lib/nginx/modules/ngx_stream_module.so"
+_PATIENCE = 20
+_ANSWER = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
+_NO_TASK = re.compile(rb"^(Proxy|Server|backend|Stopping) ")
+
+
+def program(name):
+    """The program's path. Without it the test is skipped, or in CI fails."""
+    path = shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
+    if path is None or (name == "nginx" and not Path(STREAM_MODULE).exists()):
+        stop = pytest.fail if os.environ.get("LB_GYM_NEED_BALANCERS") else pytest.skip
+        stop(f"{name} is not installed: apt-get install haproxy nginx-light libnginx-mod-stream")
+    return path
+
+
+def plain_haproxy(system, bind, mode):
+    servers = "".join(
+        f"    server {name} {address} weight {c.weight or 1:.0f}\n"
+        for c in system.classes
+        for name, address in c.servers
+    )
+    return (
+        "global\n    nbthread 1\n    log stdout format raw local0\n"
+        f"listen pool\n    bind {bind}\n    mode {mode}\n    log global\n    option {mode}log\n"
+        "    timeout connect 5s\n    timeout client 1m\n    timeout server 1m\n"
+        f"    balance leastconn\n{servers}"
+    )
+
+
+def plain_nginx(system, bind, mode, log_format=None):
+    servers = "".join(
+        f"server {address} weight={c.weight or 1:.0f};"
+        for c in system.classes
+        for _, address in c.servers
+    )
+    if mode == "tcp":
+        usual = "$remote_addr [$time_local] $protocol $status $bytes_sent $bytes_received "
+        usual += '$session_time "$upstream_addr"'
+        head, passing = f"load_module {STREAM_MODULE}; events {{}} stream", "proxy_pass pool;"
+    else:
+        usual = '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent '
+        usual += '"$http_referer" "$http_user_agent" $request_time $upstream_addr'
+        head, passing = "events {} http", "location / { proxy_pass http://pool; }"
+    return (
+        f"{head} {{ log_format own '{log_format or usual}'; access_log /dev/stdout own; "
+        f"upstream pool {{ least_conn; {servers} }} server {{ listen {bind}; {passing} }} }}"
+    )
+
+
+class Rig:
+    """Servers for the pools of `system`, and a load balancer before them once it is started."""
+
+    def __init__(self, system, folder):
+        self.folder = folder
+        self.selector = selectors.DefaultSelector()
+        self.listeners = [socket.create_server((HOST, 0), backlog=512) for _ in range(system.n)]
+        for pool, listener in enumerate(self.listeners):
+            self.selector.register(listener, selectors.EVENT_READ, pool)
+        servers = iter(
+            (f"s{pool}", f"{HOST}:{listener.getsockname()[1]}")
+            for pool, listener in enumerate(self.listeners)
+        )
+        classes = [
+            replace(c, servers=[next(servers) for _ in range(c.pools)]) for c in system.classes
+        ]
+        self.system = lb_gym.make_system(lb_gym.System(classes, system.rho), trace=system.trace)
+        with socket.create_server((HOST, 0)) as free:
+            self.port = free.getsockname()[1]
+        self.bind = f"{HOST}:{self.port}"
+        self.process = None
+        self.clients = {}
+        self.held = {}
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+        for key in list(self.selector.get_map().values()):
+            key.fileobj.close()
+        self.selector.close()
+
+    def start(self, name, configuration):
+        self.stop()
+        path = self.folder / f"{name}.conf"
+        arguments = ["-db", "-f", path]
+        if name == "nginx":
+            temporary = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+            own = "".join(f"{kind}_temp_path {self.folder}/{kind};" for kind in temporary)
+            configuration = configuration.replace("http {", f"http {{ {own}")
+            settings = f"daemon off; master_process off; pid {self.folder}/nginx.pid;"
+            arguments = ["-c", path, "-e", "stderr", "-g", settings]
+        path.write_text(configuration)
+        self.log = b""
+        self.unread = b""
+        self.logged = 0
+        with (self.folder / "errors").open("w") as errors:
+            self.process = subprocess.Popen(
+                [program(name), *arguments], stdout=subprocess.PIPE, stderr=errors
+            )
+        self.selector.register(self.process.stdout, selectors.EVENT_READ)
+        self.wait(self._is_listening)
+
+    def stop(self):
+        if self.process is not None:
+            self.selector.unregister(self.process.stdout)
+            self.process.kill()
+            self.process.communicate()
+            self.process = None
+        for connection in [*self.clients.values(), *(held for _, held in self.held.values())]:
+            connection.close()
+        self.clients, self.held = {}, {}
+
+    def take_down(self, pool):
+        self.selector.unregister(self.listeners[pool])
+        self.listeners[pool].close()
+
+    def send(self, task):
+        """Begin a task, and return the pool that it reached."""
+        self.clients[task] = client = socket.create_connection((HOST, self.port), _PATIENCE)
+        client.sendall(b"GET /%d HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\r\n" % task)
+        self.wait(lambda: task in self.held)
+        return self.held[task][0]
+
+    def end(self, task):
+        """End a task, and wait for its line in the log, which shows that it is counted out."""
+        before = self.logged
+        with self.held.pop(task)[1] as server:
+            server.sendall(_ANSWER)
+        with self.clients.pop(task) as client:
+            assert client.recv(1000).startswith(b"HTTP/1.1 200")
+        self.wait(lambda: self.logged > before)
+
+    def play(self, trace, in_real_time=False):
+        """Send a trace's tasks. Gives each one's pool, and when it began and ended."""
+        pools = np.empty(len(trace), int)
+        times = np.empty((2, len(trace)))
+        began = time.time()
+        for moment, task, is_end in events_of(trace):
+            if in_real_time:
+                time.sleep(max(began + moment - time.time(), 0))
+            times[int(is_end), task] = time.time()
+            if is_end:
+                self.end(task)
+            else:
+                pools[task] = self.send(task)
+        return pools, *times
+
+    def wait(self, is_done):
+        deadline = time.monotonic() + _PATIENCE
+        while not is_done():
+            problem = time.monotonic() > deadline or self.process.poll() is not None
+            assert not problem, (self.folder / "errors").read_text() + self.log[-500:].decode()
+            for key, _ in self.selector.select(0.01):
+                self._attend(key.fileobj, key.data)
+
+    def _attend(self, source, pool):
+        if source is self.process.stdout:
+            fresh = os.read(source.fileno(), 1 << 16)
+            self.log += fresh
+            *lines, self.unread = (self.unread + fresh).split(b"\n")
+            self.logged += sum(not _NO_TASK.match(line) for line in lines)
+        elif source is self.listeners[pool]:
+            with contextlib.suppress(ConnectionError):
+                self.selector.register(source.accept()[0], selectors.EVENT_READ, pool)
+        else:
+            self.selector.unregister(source)
+            request = b""
+            with contextlib.suppress(ConnectionError):
+                request = source.recv(1000)
+            if request:
+                self.held[int(request.split()[1][1:])] = pool, source
+            else:
+                source.close()  # a health check
+
+    def _is_listening(self):
+        """Ask without connecting, since a connection would count as a task."""
+        with socket.socket() as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            try:
+                probe.bind((HOST, self.port))
+            except OSError:
+                return True
+        return False
+
+
+def events_of(trace):
+    """Each start and end in order, as (time, task, whether it is the end)."""
+    starts = [(time, task, False) for task, time in enumerate(trace.starts)]
+    return sorted(starts + [(time, task, True) for task, time in enumerate(trace.ends)])
+
+
+def occupancies(trace, pools, n):
+    """For each event, its time, its task if it is a start, and the pools' tasks just before it."""
+    tasks = np.zeros(n, int)
+    for moment, task, is_end in events_of(trace):
+        yield moment, None if is_end else task, tasks.copy()
+        tasks[pools[task]] += -1 if is_end else 1
+
+
+def utility_of(system, pools):
+    """The mean utility of a pool, if the tasks of the system's trace go to those pools."""
+    times, _, tasks = zip(*occupancies(system.trace, pools, system.n), strict=True)
+    utilities = [c.utility for c in system.classes for _ in range(c.pools)]
+    rates = sum(u(x) for u, x in zip(utilities, np.array(tasks, float).T, strict=True))
+    return np.diff(times) @ rates[1:] / system.trace.span / system.n
+
+
+def poisson_trace(seed, tasks, load, mean_duration=1.0):
+    rng = np.random.default_rng(seed)
+    starts = np.cumsum(rng.exponential(mean_duration / load, tasks))
+    return lb_gym.Trace(starts, starts + rng.exponential(mean_duration, tasks))

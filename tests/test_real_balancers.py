@@ -1,0 +1,210 @@
+"""Our rules, our log readers and our exports, against the real HAProxy and NGINX."""
+
+import json
+import subprocess
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from balancers import (
+    Rig,
+    occupancies,
+    plain_haproxy,
+    plain_nginx,
+    poisson_trace,
+    program,
+    utility_of,
+)
+
+import lb_gym
+from lb_gym import PoolClass, System, evaluate, export, make_system, read_trace
+from lb_gym._export.configuration import configure
+
+PLAIN = {"haproxy": plain_haproxy, "nginx": plain_nginx}
+EXAMPLE = lb_gym.example_trace().with_name("servers.toml")
+SPLIT = """order = [
+    { class = "capped", fill_to = 1 },
+    { class = "capped", fill_to = 2, pools = 3 },
+    { class = "log", fill_to = 1 },
+    { class = "capped", fill_to = 2 },
+    { class = "log", fill_to = 2, pools = 1 },
+    { class = "capped", fill_to = 3, pools = 2 },
+]"""
+
+
+def random_system(seed):
+    rng = np.random.default_rng(seed)
+    kinds = ["capped:cap=2", "log:resources=6", "linear:slope=0.2", "capped:cap=4,slope=0.7"]
+    classes = [
+        PoolClass(int(rng.integers(1, 5)), str(kind), weight=int(rng.integers(1, 12)))
+        for kind in rng.choice(kinds, rng.integers(2, 4), replace=False)
+    ]
+    system = System(classes, 1)
+    return make_system(system, trace=poisson_trace(seed, 800, system.n * rng.uniform(0.5, 4)))
+
+
+@pytest.mark.parametrize("name", PLAIN)
+@pytest.mark.parametrize("seed", [None, *range(10)])
+def test_our_rule_earns_what_the_program_does(name, seed, tmp_path):
+    system = (
+        make_system(EXAMPLE, trace=lb_gym.example_trace()) if seed is None else random_system(seed)
+    )
+    with Rig(system, tmp_path) as rig:
+        rig.start(name, PLAIN[name](rig.system, rig.bind, "http" if seed in (0, 1) else "tcp"))
+        pools = rig.play(system.trace)[0]
+    assert evaluate(system, name)[0].utility == pytest.approx(utility_of(system, pools), rel=1e-9)
+
+
+@pytest.mark.parametrize("mode", ["tcp", "http"])
+@pytest.mark.parametrize(
+    ("name", "log_format", "tolerance"),
+    [("haproxy", None, 0.05), ("nginx", None, 1.05), ("nginx", "$msec|$upstream_addr|TIMER", 0.05)],
+)
+def test_their_logs_read_as_the_tasks_that_were_sent(name, log_format, tolerance, mode, tmp_path):
+    own = {}
+    if log_format:
+        timer = "$session_time" if mode == "tcp" else "$request_time"
+        own = {"log_format": log_format.replace("TIMER", timer)}
+    with Rig(make_system("tiers"), tmp_path) as rig:
+        rig.start(name, PLAIN[name](rig.system, rig.bind, mode, **own))
+        pools, starts, ends = rig.play(poisson_trace(0, 60, 8, 0.15), in_real_time=True)
+        (tmp_path / "log").write_bytes(rig.log)
+    trace = read_trace(tmp_path / "log", **own)
+    assert trace.reading.program.lower() == name
+    assert (len(trace), trace.skipped) == (60, {})
+    assert np.median(np.abs(trace.starts - (starts - starts[0]))) < tolerance
+    addresses = [address for c in rig.system.classes for _, address in c.servers]
+    for pool, address in enumerate(addresses):
+        logged = trace.servers.index(f"pool/s{pool}" if name == "haproxy" else address)
+        read = np.sort((trace.ends - trace.starts)[trace.served_by == logged])
+        assert np.median(np.abs(read - np.sort((ends - starts)[pools == pool]))) < 0.01
+
+
+def agreement(system, agent, trace, pools):
+    """The share of decisions that went to a pool of our class and our occupancy."""
+    env = gym.make("UtilityLB-v0", scenario=system)
+    seen = np.array([x for _, task, x in occupancies(trace, pools, system.n) if task is not None])
+    ours = lb_gym.agents.make(agent, env).predict(seen)[0]
+    kind = np.repeat(np.arange(len(system.pools)), system.pools)
+    rows = np.arange(len(seen))
+    return np.mean((kind[ours] == kind[pools]) & (seen[rows, ours] == seen[rows, pools]))
+
+
+@pytest.mark.parametrize("mode", ["tcp", "http"])
+@pytest.mark.parametrize(
+    ("scenario", "agent"),
+    [("tiers", "tuned"), ("tiers", "split"), ("capacities", "jlmu"), ("capacities", "whittle")],
+)
+def test_haproxy_runs_an_exported_policy_exactly(scenario, agent, mode, tmp_path):
+    if agent == "split":
+        agent = tmp_path / "policy.toml"
+        agent.write_text(SPLIT)
+    with Rig(make_system(scenario, n=16), tmp_path) as rig:
+        system = rig.system
+        agent = lb_gym.tune(system) if agent == "tuned" else agent
+        trace = poisson_trace(1, 2000, system.n * system.rho)
+        rig.start("haproxy", export(system, agent, bind=rig.bind, mode=mode))
+        assert agreement(system, agent, trace, rig.play(trace)[0]) >= 0.999
+
+
+@pytest.mark.parametrize(
+    ("mode", "down"), [("tcp", [2]), ("http", [2, 3, 4, 5]), ("tcp", [0, 1]), ("tcp", range(6))]
+)
+def test_no_task_fails_with_servers_down(mode, down, tmp_path):
+    (tmp_path / "policy.toml").write_text(SPLIT)
+    with Rig(make_system("tiers", n=8), tmp_path) as rig:
+        text = export(rig.system, tmp_path / "policy.toml", bind=rig.bind, mode=mode)
+        rig.start("haproxy", text.replace(" check", " check inter 50ms"))
+        rig.play(poisson_trace(2, 20, 16))
+        for pool in down:
+            rig.take_down(pool)
+        rig.wait(lambda: rig.log.count(b" is DOWN") == len(down))
+        trace = poisson_trace(3, 400, 16)
+        pools = rig.play(trace)[0]
+    assert not set(pools) & set(down)
+    if down == [2]:  # the policy goes on among the others: no capped server is left empty
+        for _, task, x in occupancies(trace, pools, 8):
+            assert task is None or x[3:6].min() > 0 or pools[task] in (3, 4, 5)
+
+
+@pytest.mark.parametrize("mode", ["tcp", "http"])
+@pytest.mark.parametrize("scenario", ["hedge", "tiers"])
+def test_nginx_loses_what_the_export_says(scenario, mode, tmp_path):
+    system = make_system(scenario, n=8)
+    with Rig(make_system(system, trace=poisson_trace(4, 1500, 8 * system.rho)), tmp_path) as rig:
+        text, _, loss = configure(rig.system, "whittle", "nginx", rig.bind, mode)
+        rig.start("nginx", text)
+        real = utility_of(rig.system, rig.play(rig.system.trace)[0])
+        (tmp_path / "log").write_bytes(rig.log)
+    assert 100 * (1 - real / evaluate(rig.system, "whittle")[0].utility) == pytest.approx(
+        loss, abs=1e-6
+    )
+    assert len(read_trace(tmp_path / "log").servers) == 8
+
+
+def check(name, text, folder):
+    path = folder / "checked.conf"
+    path.write_text(text)
+    arguments = ["-c", "-f", path] if name == "haproxy" else ["-T", "-e", "stderr", "-c", path]
+    arguments += ["-g", f"pid {folder}/pid;"] * (name == "nginx")
+    done = subprocess.run([program(name), *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stderr
+
+
+def test_haproxy_accepts_a_thousand_servers(tmp_path):
+    classes = [
+        PoolClass(
+            None, c.utility, c.name, servers={f"s{k}": f"127.0.0.1:{k + 1}" for k in range(c.pools)}
+        )
+        for c in make_system("tiers", n=1000).classes
+    ]
+    (tmp_path / "policy.toml").write_text(SPLIT)
+    for agent in ("jlmu", tmp_path / "policy.toml"):
+        assert "WARNING" not in check("haproxy", export(System(classes, 2), agent), tmp_path)
+
+
+@pytest.mark.parametrize("name", PLAIN)
+def test_the_programs_accept_any_names(name, tmp_path):
+    odd = ["a b", "x\n    bind 127.0.0.1:9", "#", "} {", "é$PATH\\", "default_backend", "1", "if"]
+    classes = [
+        PoolClass(None, f"log:resources={k + 2}", text, servers={text: f"127.0.0.1:{k + 1}"})
+        for k, text in enumerate(odd)
+    ]
+    system = make_system(System(classes, 1, name="\n".join(odd)), trace=poisson_trace(0, 50, 8))
+    assert "ALERT" not in check(name, export(system, "jlmu", to=name), tmp_path)
+
+
+def test_from_a_log_to_advice_to_an_export_to_the_gain_in_the_next_log(cli, tmp_path):
+    tasks = poisson_trace(5, 1500, 5, 0.025)
+    with Rig(make_system(EXAMPLE), tmp_path) as rig:
+        scenario = tmp_path / "servers.toml"
+        scenario.write_text(
+            "".join(
+                f'[[classes]]\nname = "{c.name}"\nweight = {c.weight}\n'
+                'utility.kind = "measured"\n'
+                f'utility.file = "{EXAMPLE.parent}/load-test-{c.name}.csv"\n'
+                + "".join(f"servers.{name} = {json.dumps(at)}\n" for name, at in c.servers)
+                for c in rig.system.classes
+            )
+        )
+        before = ["--scenario", scenario, "--trace", tmp_path / "before.log"]
+        rig.start("haproxy", plain_haproxy(rig.system, rig.bind, "tcp"))
+        rig.play(tasks, in_real_time=True)
+        (tmp_path / "before.log").write_bytes(rig.log)
+        agents = ["--agents", "haproxy", "nginx", "tuned"]
+        first = cli("evaluate", *before, *agents, "--report", tmp_path / "advice", "--json")
+        advice = first["advice"]
+        assert (advice["present"], advice["advised"]) == ("recorded", "tuned")
+
+        cli(
+            "export", *before, "--agent", "tuned", "--bind", rig.bind, "--out", tmp_path / "new.cfg"
+        )
+        rig.start("haproxy", (tmp_path / "new.cfg").read_text())
+        rig.play(tasks, in_real_time=True)
+        (tmp_path / "after.log").write_bytes(rig.log)
+    after = ["--scenario", scenario, "--trace", tmp_path / "after.log"]
+    second = cli("evaluate", *after, "--agents", "recorded", "--json")
+    gain = 100 * (second["results"][0]["utility"] / first["results"][0]["utility"] - 1)
+    assert gain > 10
+    assert gain == pytest.approx(advice["gain_percent"], abs=advice["gain_percent_ci95"])
