@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 FIRST_STEP = (
     "import gymnasium as gym; env = gym.make('lb_gym:UtilityLB-v0'); env.reset(); env.step(0)"
 )
+READ = "import sys, lb_gym; lb_gym.read_trace(sys.argv[1])"
 PPO_SHARE = """
 import tempfile, time, lb_gym.sb3, lb_gym.train
 adapter, spent = lb_gym.sb3.UtilityLBVecEnv, []
@@ -68,6 +70,22 @@ def write_trace(path: Path, rows: int, dated: bool) -> None:
             file.writelines(f"{start},{end}\n" for start, end in times.astype(str).T.tolist())
 
 
+def write_log(path: Path, rows: int) -> None:
+    """An HTTP log of HAProxy under syslog, with 20 servers."""
+    rng = np.random.default_rng(0)
+    line = (
+        "Jan  1 09:00:00 edge1 haproxy[811]: 192.0.2.1:40000 [{}] front pool/node{} 0/0/1/{}/{} "
+        '200 900 - - ---- 1/1/0/0/0 0/0 "GET /item/{} HTTP/1.1"'
+    )
+    with path.open("w") as file:
+        for first in range(0, rows, 50_000):
+            starts = 1_735_689_600_000 + 1000 * first + rng.integers(0, 50_000_000, 50_000)
+            stamps = pl.from_epoch(pl.Series(starts), "ms").dt.strftime("%d/%b/%Y:%H:%M:%S%.3f")
+            timer = pl.Series(rng.exponential(8000, 50_000).astype(int))
+            lines = pl.select(pl.format(line, stamps, timer % 20, timer, timer, timer))
+            file.write("\n".join(lines.to_series()) + "\n")
+
+
 def measure() -> Iterator[tuple[str, float, float, str]]:
     """What is measured, the result, the most that we allow, and their unit."""
 
@@ -113,7 +131,11 @@ def measure() -> Iterator[tuple[str, float, float, str]]:
             usages.append(lb_gym(f"evaluate --trace {path}"))
         yield from both("5 million rows of numbers", usages[1], 60, 2000)
         yield from both("5 million rows of dates", usages[2], 60, 2000)
-        reading = python("import sys, lb_gym; lb_gym.read_trace(sys.argv[1])", str(path))
+        reading = python(READ, str(path))
         yield from both("reading those dates alone", reading, 8, 1500)
+        write_log(path, 5_000_000)
+        log = python(READ, str(path))
+        yield "reading as many lines of HAProxy: time", log.seconds / reading.seconds, 2, "times"
+        yield "reading as many lines of HAProxy: memory", log.megabytes, 2000, "MB"
         yield "time for 5 times the rows", usages[1].seconds / usages[0].seconds, 5.5, "times"
         yield "memory for 5 times the rows", usages[1].megabytes / usages[0].megabytes, 5.5, "times"

@@ -114,7 +114,8 @@ def learning_table() -> Table:
     ours = seconds_to_learn(medium, algo="es", threads=1)
     theirs = seconds_to_learn(medium, algo="dqn", steps=500_000, warm_start="none")
     for what, first, second in zip(("to 0.9", "in all"), ours, theirs, strict=True):
-        cells = (f"{first:.2g} s", "DQN", f"{second:.2g} s", f"{second / first:.3g}", "2")
+        slower = (f"{second:.2g} s", f"{second / first:.3g}") if second < np.inf else ("never", "")
+        cells = (f"{first:.2g} s", "DQN", *slower, "2")
         table.add_row(f"es on Medium, {what}", *cells, "met" if second > 2 * first else "MISSED")
     return table
 

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import reference
+from balancers import poisson_trace, utility_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -146,3 +147,59 @@ def test_the_verdict_names_a_gain_with_its_size(cli, tmp_path):
         "evaluate", "--agents", "jlmu", "optimal", "--exact", "--report", tmp_path, "--json"
     )
     assert "optimal earns 11.60" in found["verdict"]
+
+
+def plain_envoy(trace, weights):
+    """Envoy's rule for unequal weights: the pool of each task."""
+    deadlines = [1 / weight for weight in weights]
+    running = [[] for _ in weights]
+    for start, end in zip(trace.starts, trace.ends, strict=True):
+        pool = deadlines.index(min(deadlines))
+        running[pool] = [other for other in running[pool] if other > start]
+        deadlines[pool] += (len(running[pool]) + 1) / weights[pool]
+        running[pool].append(end)
+        yield pool
+
+
+@given(st.lists(st.tuples(st.integers(1, 4), st.integers(2, 9)), min_size=1, max_size=3))
+def test_envoy_with_unequal_weights_follows_its_plain_statement(classes):
+    pools = [PoolClass(k, f"log:resources={w + k}", weight=w) for k, w in [(2, 1), *classes]]
+    system = make_system(System(pools, 1), trace=poisson_trace(0, 300, 12))
+    chosen = list(plain_envoy(system.trace, np.repeat([c.weight for c in pools], system.pools)))
+    assert evaluate(system, "envoy")[0].utility == pytest.approx(utility_of(system, chosen))
+
+
+def test_envoy_with_equal_weights_draws_two_with_replacement():
+    env = gym.make(ID, scenario=System([PoolClass(4, np.sqrt)], 1))
+    counts = np.bincount(make("envoy", env, seed=0).predict(np.tile([2, 0, 3, 1], (16000, 1)))[0])
+    assert stats.chisquare(counts, [3000, 7000, 1000, 5000]).pvalue > 1e-4
+
+
+def test_haproxy_and_nginx_spread_their_ties_in_predict():
+    env = gym.make(ID, scenario=System([PoolClass(1, np.sqrt, weight=w) for w in (1, 2, 3)], 1))
+
+    def counts(name, tasks):
+        agent = make(name, env)
+        return np.bincount([agent.predict(tasks)[0] for _ in range(6)], minlength=3).tolist()
+
+    assert counts("haproxy", [0, 0, 0]) == counts("haproxy", [1, 3, 5]) == [2, 2, 2]
+    assert counts("haproxy", [0, 1, 1]) == [6, 0, 0]
+    assert counts("nginx", [0, 0, 0]) == counts("nginx", [1, 2, 3]) == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("given_weights", "whole"),
+    [((4, 6), (4, 6)), ((0.5, 1.25), (2, 5)), ((1000, 300), (10, 3)), ((1, 1e6), (1, 256))],
+)
+def test_the_programs_get_whole_weights(given_weights, whole):
+    system = System([PoolClass(1, np.sqrt, weight=w) for w in given_weights], 1)
+    found = evaluate(system, ["nginx", "sed"], horizon=20, optimum=False)
+    assert (found.whole_weights, found.weights) == (whole, given_weights)
+    assert evaluate("streaming", "haproxy", horizon=1, optimum=False).weights == (16, 23)
+
+
+def test_the_example_earns_what_it_did_on_the_real_programs():
+    example = lb_gym.example_trace()
+    system = make_system(example.with_name("servers.toml"), trace=example)
+    found = evaluate(system, ["haproxy", "nginx"])
+    assert [result.utility for result in found.results] == pytest.approx([37.44, 38.04], rel=5e-3)

@@ -1,7 +1,8 @@
-"""Write the synthetic trace and load tests: python docs/scripts/examples.py"""
+"""Write the synthetic trace, log and load tests: python docs/scripts/examples.py"""
 
 import datetime
 
+import gymnasium as gym
 import numpy as np
 
 import lb_gym
@@ -30,3 +31,27 @@ for name, frames in FRAMES.items():
     lines = [f"# Synthetic data: frames a second from one made-up {name} server", "tasks,value"]
     lines += [f"{count},{value:.1f}" for count, value in zip(streams, measured, strict=True)]
     lb_gym.example_trace().with_name(f"load-test-{name}.csv").write_text("\n".join(lines) + "\n")
+
+# The same streams to the millisecond, as HAProxy's leastconn would place and log them.
+starts = np.sort(np.round(3.6e6 * hours).astype(int))
+ends = starts + np.round(1000 * durations).astype(int)
+trace = lb_gym.Trace(starts, ends)
+env = gym.make(
+    "UtilityLB-v0", scenario=lb_gym.example_trace().with_name("servers.toml"), trace=trace
+)
+names = [name for pool_class in env.system.classes for name, _ in pool_class.servers]
+haproxy = lb_gym.agents.make("haproxy", env)
+observation, _ = env.reset(seed=0)
+logged = []
+for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+    pool, _ = haproxy.predict(observation)
+    observation = env.step(pool)[0]
+    accepted = datetime.datetime(2025, 1, 6) + datetime.timedelta(milliseconds=start)
+    line = (
+        f"192.0.2.9:{rng.integers(32768, 61000)} [{accepted:%d/%b/%Y:%H:%M:%S}.{start % 1000:03}]"
+    )
+    logged.append(
+        (end, f"{line} synthetic pool/{names[pool]} 0/0/{end - start} 0 -- 0/0/0/0/0 0/0\n")
+    )
+log = lb_gym.example_trace().with_name("synthetic-haproxy.log")
+log.write_text("".join(line for _, line in sorted(logged)))

@@ -37,7 +37,8 @@ def system_of(flags: OnASystem, default: Scenario = "hedge") -> System:
     scenario = default if scenario is None else scenario
     is_grid = isinstance(flags, Sweep)
     load = next(iter(rho), None) if is_grid else rho
-    base, _ = base_of(scenario, load, workload["trace"], workload["service"])
+    base, usual_n = base_of(scenario, load, workload["trace"], workload["service"])
+    base = make_system(base, n=usual_n)
     system = make_system(base, **workload, **({} if is_grid else {"n": n, "rho": rho}))
     if workload["trace"] is not None:
         is_load_set = bool(rho or (is_grid and n)) or not has_own_load(base)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import polars as pl
@@ -83,7 +84,7 @@ class Log(Table):
         self.other_rows = 0
         fields = {field: pl.lit(None, pl.String) for field in FIELDS}
         fields |= {field: pl.col(str(place)) for field, place in self._places.items()}
-        for block in self.table.blocks(sorted({0, *self._places.values()})):
+        for block in _one_ahead(self.table.blocks(sorted({0, *self._places.values()}))):
             rows = block.lazy().select("line", pl.col("fault").cast(pl.String), **fields)
             rows = rows.with_columns(pl.exclude("line", *FIELDS[:3]).cast(pl.String))
             if (is_task := self.program.is_task) is not None:
@@ -112,6 +113,15 @@ class Log(Table):
             line, text = table.unfinished
             return line if table.is_cut_off(text) else None
         return None
+
+
+def _one_ahead(blocks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """The same blocks, each read on another thread while the one before is being used."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, blocks, None)
+        while (block := coming.result()) is not None:
+            coming = pool.submit(next, blocks, None)
+            yield block
 
 
 def recognised(table: Table, options: Options) -> Log | None:
