@@ -1,6 +1,6 @@
 """Measure lb-gym beside its peers: python benchmarks/run.py [PART ...]
 
-The parts are speed, tasks, learning and footprint.
+The parts are speed, tasks, learning, footprint and export.
 """
 
 import csv
@@ -11,6 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import exported
 import footprint
 import numpy as np
 import peers
@@ -162,12 +163,20 @@ def footprint_table() -> Table:
     return table
 
 
+def export_table() -> Table:
+    table = Table("servers", "leastconn", "JLMU", "with a split step", box=box.MARKDOWN)
+    for n, (plain, *others) in exported.measure():
+        table.add_row(str(n), f"{plain:.0f} µs", *(f"{x / plain:.2f} times" for x in others))
+    return table
+
+
 if __name__ == "__main__":
     parts = {
         "speed": speed_table,
         "tasks": tasks_table,
         "learning": learning_table,
         "footprint": footprint_table,
+        "export": export_table,
     }
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)

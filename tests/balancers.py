@@ -28,7 +28,7 @@ def program(name):
     path = shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
     if path is None or (name == "nginx" and not Path(STREAM_MODULE).exists()):
         stop = pytest.fail if os.environ.get("LB_GYM_NEED_BALANCERS") else pytest.skip
-        stop(f"{name} is not installed: apt-get install haproxy nginx-light libnginx-mod-stream")
+        stop(f"{name} is not installed: apt-get install haproxy nginx libnginx-mod-stream")
     return path
 
 

@@ -203,3 +203,12 @@ def test_the_example_earns_what_it_did_on_the_real_programs():
     system = make_system(example.with_name("servers.toml"), trace=example)
     found = evaluate(system, ["haproxy", "nginx"])
     assert [result.utility for result in found.results] == pytest.approx([37.44, 38.04], rel=5e-3)
+
+
+@pytest.mark.parametrize("name", ["haproxy", "nginx", "envoy"])
+def test_stepping_earns_what_the_compiled_rule_does(name):
+    system = make_system(lb_gym.example_trace().with_name("servers.toml"))
+    agent = make(name, gym.make(ID, scenario=system), seed=0)
+    stepped = type("Stepped", (), {"predict": staticmethod(agent.predict), "batched": True})()
+    ours, theirs = evaluate(system, [name, stepped], horizon=2000, optimum=False).results
+    assert abs(ours.gain - theirs.gain) < 1.5 * np.hypot(ours.gain_ci95, theirs.gain_ci95)

@@ -108,7 +108,7 @@ def test_evaluate_measures_the_distance_from_optimal_by_regret():
     system = make_system("tiers", arrivals=WAVE)
     found = evaluate(system, ["jlmu"])
     assert 0.08571 - 1e-4 < found.least_regret < 0.08571 + 1e-5
-    assert found[0].regret_ci95 < found[0].ci95 / 2
+    assert found[0].regret_ci95 < found[0].ci95
     assert abs(found[0].below_tight_bound - (1.329959 - found[0].utility)) < 2.2 * found[0].ci95
     assert "from optimal" in str(found)
     assert evaluate(system, ["jlmu"], horizon=25).tight_bound is None

@@ -30,6 +30,7 @@ LAYERS = [
     ("_envs", "sb3"),
     ("agents",),
     ("_evaluation",),
+    ("_export",),
     ("train",),
 ]
 

@@ -22,7 +22,8 @@ def test_every_released_call_still_binds(release):
     assert set(release["public_names"]) <= set(names)
     for name, before in release["public_names"].items():
         if before is not None:
-            now = names[name]
+            required = {parameter for parameter, _, default in before if default is None}
+            now = [[p, kind, None if p in required else x] for p, kind, x in names[name]]
             positional = [p for p in before if p[1].startswith("POSITIONAL")]
             assert now[: len(positional)] == positional, name
             assert all(parameter in now for parameter in before), name

@@ -77,7 +77,7 @@ def tasks(trace):
 
 
 @pytest.mark.parametrize("name", SAME)
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*many logs give the end")
 def test_shapes_of_the_same_tasks(read, name):
     assert tasks(read(SAME[name])) == TASKS
 

@@ -2,7 +2,6 @@
 
 import datetime
 
-import gymnasium as gym
 import numpy as np
 
 import lb_gym
@@ -35,23 +34,22 @@ for name, frames in FRAMES.items():
 # The same streams to the millisecond, as HAProxy's leastconn would place and log them.
 starts = np.sort(np.round(3.6e6 * hours).astype(int))
 ends = starts + np.round(1000 * durations).astype(int)
-trace = lb_gym.Trace(starts, ends)
-env = gym.make(
-    "UtilityLB-v0", scenario=lb_gym.example_trace().with_name("servers.toml"), trace=trace
-)
-names = [name for pool_class in env.system.classes for name, _ in pool_class.servers]
-haproxy = lb_gym.agents.make("haproxy", env)
-observation, _ = env.reset(seed=0)
+WEIGHTS = {"gpu1": 2, "gpu2": 2, "cpu1": 1, "cpu2": 1}
+running = dict.fromkeys(WEIGHTS, 0)  # in the order of their latest changes
+servers = {}
 logged = []
-for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
-    pool, _ = haproxy.predict(observation)
-    observation = env.step(pool)[0]
-    accepted = datetime.datetime(2025, 1, 6) + datetime.timedelta(milliseconds=start)
-    line = (
-        f"192.0.2.9:{rng.integers(32768, 61000)} [{accepted:%d/%b/%Y:%H:%M:%S}.{start % 1000:03}]"
-    )
-    logged.append(
-        (end, f"{line} synthetic pool/{names[pool]} 0/0/{end - start} 0 -- 0/0/0/0/0 0/0\n")
-    )
+events = [(time, task) for times in (starts, ends) for task, time in enumerate(times.tolist())]
+for _, task in sorted(events):
+    if is_end := task in servers:
+        start = int(starts[task])
+        accepted = datetime.datetime(2025, 1, 6) + datetime.timedelta(milliseconds=start)
+        logged.append(
+            f"192.0.2.9:{rng.integers(32768, 61000)} [{accepted:%d/%b/%Y:%H:%M:%S}"
+            f".{start % 1000:03}] "
+            f"synthetic pool/{servers[task]} 0/0/{ends[task] - start} 0 -- 0/0/0/0/0 0/0\n"
+        )
+    else:
+        servers[task] = min(running, key=lambda s: running[s] and (running[s] + 1) / WEIGHTS[s])
+    running[servers[task]] = running.pop(servers[task]) + (-1 if is_end else 1)
 log = lb_gym.example_trace().with_name("synthetic-haproxy.log")
-log.write_text("".join(line for _, line in sorted(logged)))
+log.write_text("".join(logged))

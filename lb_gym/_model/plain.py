@@ -19,8 +19,7 @@ from lb_gym._readers.formats.text import read_toml
 from lb_gym._specs import Part, check_keys, table
 from lb_gym._types import Array
 
-FORMAT_VERSION = 2
-"""Version 2 lets a class name its servers. A scenario that names none is written as version 1."""
+FORMAT_VERSION = 1
 _AS_RECORDED = ("mean_duration", "duration_scale")
 
 
@@ -40,8 +39,8 @@ def from_plain(plain: object, folder: Path = Path(), rho: float | None = None) -
     check_keys("scenario", {"rho": None} | given, ("rho", "classes"), optional)
     if "rho" not in given and rho is None:
         raise InputError(
-            "The scenario needs the key 'rho', its load per pool, unless a trace with durations "
-            "gives the load."
+            "The scenario needs the key 'rho', its load per pool, unless --rho or a trace with "
+            "durations gives the load."
         )
     if not isinstance(given["classes"], list) or not given["classes"]:
         raise InputError("A scenario needs one [[classes]] section for each class.")
@@ -88,7 +87,7 @@ def to_plain(system: System) -> dict[str, Any]:
             classes[-1]["servers"] = dict(pool_class.servers)
     reports = {} if system.reports is None else {"reports": system.reports.spec()}
     return {
-        "format_version": FORMAT_VERSION if any(c.servers for c in system.classes) else 1,
+        "format_version": FORMAT_VERSION,
         "name": system.name,
         "rho": system.rho,
         "mu": system.mu,

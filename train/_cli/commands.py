@@ -120,10 +120,15 @@ def _evaluate(flags: of.Evaluate, bar: Bars) -> Iterator[Part]:
     if flags.report is not None and flags.report.is_file():
         raise InputError(f"{flags.report} is a file, not a folder.")
     system = system_of(flags, "hedge" if flags.system.scenario else system_of_first_run(names))
+    agents: list[Any] = list(names)
+    tuned = None
     if flags.report is not None:
-        names = with_present_rule(names, system)
+        tuned = lb_gym.tune(system, holdout=flags.holdout) if "tuned" in names else None
+        agents = [tuned if name == "tuned" else name for name in with_present_rule(names, system)]
     settings = ("horizon", "warmup", "replications", "seed", "exact", "threads", "holdout")
-    evaluation = lb_gym.evaluate(system, names, **{name: getattr(flags, name) for name in settings})
+    evaluation = lb_gym.evaluate(
+        system, agents, **{name: getattr(flags, name) for name in settings}
+    )
     yield Part(evaluation.to_dict(), [evaluation])
     if flags.report is not None:
         from lb_gym.train._reports.advice import write_advice
@@ -132,7 +137,7 @@ def _evaluate(flags: of.Evaluate, bar: Bars) -> Iterator[Part]:
         yield _named(verdict=verdict)
         doubts = [f"doubt ({doubt.kind}): {doubt.text}" for doubt in verdict.doubts]
         yield Part({"advice": verdict.to_dict()}, doubts)
-        yield _named(report=write_advice(flags.report, verdict))
+        yield _named(report=write_advice(flags.report, verdict, tuned))
 
 
 def _score(flags: of.Score, bar: Bars) -> Iterator[Part]:

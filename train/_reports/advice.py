@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lb_gym import Evaluation, System, record_trajectory
+from lb_gym import Evaluation, System, TunedPolicy, record_trajectory
 from lb_gym._evaluation.results import weights_in_words
 from lb_gym._model.measured import Measured
 from lb_gym._model.system import ranking
@@ -21,11 +21,11 @@ _CLASSES_DRAWN = 6
 _BINS = 400
 
 
-def write_advice(folder: Path, verdict: Verdict) -> Path:
+def write_advice(folder: Path, verdict: Verdict, tuned: TunedPolicy | None) -> Path:
     evaluation = verdict.evaluation
     sections = [
-        _what_to_do(verdict),
-        _how_sure(verdict),
+        _what_to_do(verdict, tuned),
+        _how_sure(verdict, tuned),
         _assumptions(verdict),
         _policies(verdict),
         _load(evaluation),
@@ -35,17 +35,20 @@ def write_advice(folder: Path, verdict: Verdict) -> Path:
     return write_report(folder, f"Load balancing on {evaluation.system.name}", sections)
 
 
-def _what_to_do(verdict: Verdict) -> Section:
+def _what_to_do(verdict: Verdict, tuned: TunedPolicy | None) -> Section:
     action = "Keep your present rule."
     if verdict.advised is not None:
         name = verdict.advised.result.agent
-        action = f"Change to {name}" + (f": {RULES[name]}." if name in RULES else ".")
+        meaning = tuned if name == "tuned" else RULES.get(name)
+        action = f"Change to {name}" + (f": {meaning}." if meaning else ".")
+        if verdict.can_export(name):
+            action += " The command lb-gym export writes it as a configuration for HAProxy."
         action += " Read the doubts below first." * bool(verdict.doubts)
     paragraphs = [action, " ".join([verdict.finding, *verdict.alternatives()])]
     return Section("verdict", "What to do", paragraphs)
 
 
-def _how_sure(verdict: Verdict) -> Section:
+def _how_sure(verdict: Verdict, tuned: TunedPolicy | None) -> Section:
     evaluation = verdict.evaluation
     source = "from the spread between independent simulations"
     if evaluation.exact:
@@ -53,15 +56,15 @@ def _how_sure(verdict: Verdict) -> Section:
     elif stretches := len(verdict.present.gain_by_stretch):
         source = f"from how much the gain changes between {stretches} stretches of the log"
     paragraphs = [
-        f"Each ± is a 95% interval, {source}. It allows for the number of rules "
-        "compared. A change is advised only if its gain is larger than that.",
+        f"Each ± is a 95% interval, {source}. It allows for the number of rules compared. "
+        "A change is advised only if its gain is larger than that.",
         *(f"Doubt ({doubt.kind}): {doubt.text}" for doubt in verdict.doubts),
     ]
-    return Section(
-        "doubts",
-        "How sure that is",
-        paragraphs + ["No check raised a doubt."] * (not verdict.doubts),
-    )
+    if not verdict.doubts:
+        paragraphs.append("No check raised a doubt.")
+    if tuned and tuned.system.trace and tuned.system.trace is evaluation.system.trace:
+        paragraphs.append("tuned has seen these tasks, which flatters it. --holdout avoids that.")
+    return Section("doubts", "How sure that is", paragraphs)
 
 
 def _assumptions(verdict: Verdict) -> Section:
@@ -118,7 +121,7 @@ def _load(evaluation: Evaluation) -> Section:
         work = _time_since(trace.starts, edges) - _time_since(np.sort(trace.ends), edges)
         tasks = np.diff(work) / np.diff(edges)
         paragraphs = [
-            "; ".join(describe_trace(trace))
+            "; ".join(line.rstrip(".") for line in describe_trace(trace))
             + f". The curve has the means of {_BINS} equal periods."
         ]
         if trace.reading is not None and trace.reading.unit:

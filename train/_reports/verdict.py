@@ -1,6 +1,7 @@
 """Whether to change the rule that is in use, and how sure that is."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ RULES = {
     "nginx": "NGINX's least_conn",
     "envoy": "Envoy's least_request",
     "least-conn": "fewest tasks for its weight",
-    "sed": "the same, counting the new task",
+    "sed": "fewest tasks for its weight, counting the new one",
     "weighted-random": "at random, by weight",
     "first-fit": "fill each server to its weight, in turn",
     "least-request": "the better of two drawn at random",
@@ -27,8 +28,7 @@ RULES = {
     "tuned": "an order of filling, searched for this load",
 }
 """The agents that a report compares by default, and what each does."""
-_ON_OFFER = ("haproxy", "nginx", "envoy")
-_EXPORTED = ("jlmu", "whittle", "tuned")
+_EXPORTED = ("jlmu", "whittle", "tuned", "least-conn", "sed")
 _WORTH_A_CHANGE = 0.1
 """The least gain, in percent, that is worth a change of rule."""
 
@@ -73,13 +73,14 @@ class Verdict:
     def alternatives(self) -> list[str]:
         """What easier changes gain, and the most that any could."""
         sentences = []
-        for names, kind in (
-            (_EXPORTED, "lb-gym export writes"),
-            (_ON_OFFER, "load balancers offer"),
-        ):
-            if self.advised is None or self.advised.result.agent in names:
+        kinds: dict[str, Callable[[str], bool]] = {
+            "lb-gym export writes": self.can_export,
+            "load balancers offer": _is_on_offer,
+        }
+        for kind, includes in kinds.items():
+            if self.advised is None or includes(self.advised.result.agent):
                 continue
-            sure = [x for x in self.leads[1:] if x.result.agent in names and self.holds(x)]
+            sure = [x for x in self.leads[1:] if includes(x.result.agent) and self.holds(x)]
             if best := max(sure, key=lambda lead: lead.gain, default=None):
                 gain = in_percent(best, self.present)
                 sentences.append(f"Of the rules that {kind}, {best.result.agent} gains {gain}.")
@@ -87,6 +88,9 @@ class Verdict:
         if room is not None:
             sentences.append(f"No policy could gain more than {rounded_up(room)}.")
         return sentences
+
+    def can_export(self, agent: str) -> bool:
+        return agent in _EXPORTED and self.evaluation.system.reports is None
 
     def holds(self, lead: Lead) -> bool:
         """Whether a gain is worth a change, even if no server yields more than it was tested to."""
@@ -148,6 +152,10 @@ def judge(evaluation: Evaluation, system: System, holdout: float | None) -> Verd
     is_lost = _is_sure(best, present) and advised is None
     found += doubts.extrapolation(evaluation, [present, best.result], outcome, is_lost)
     return Verdict(evaluation, leads, advised, finding, found + of_trace)
+
+
+def _is_on_offer(agent: str) -> bool:
+    return agent in ("haproxy", "nginx", "envoy")
 
 
 def _leads(evaluation: Evaluation) -> list[Lead]:
