@@ -44,16 +44,20 @@ def test_commands_parse_and_the_quick_ones_run(page, cli, tmp_path, monkeypatch)
         Path(re.match(r"# (\S+)", block)[1]).write_text(block)
     for name, *flags in commands(page):
         assert isinstance(parse(name, flags), COMMANDS[name])
-        if name in ("bound", "solve", "evaluate") and not re.search(r"runs/|\.csv", str(flags)):
+        if name in ("bound", "solve", "evaluate") and not re.search(
+            r"runs/|\.csv|\.log", str(flags)
+        ):
             assert cli(name, *flags)
 
 
 def test_the_worked_example_says_what_its_page_says(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(lb_gym.example_trace().parent, "example")
-    evaluated, tuned = (cli(*command) for command in commands("docs/advice.md"))
+    shutil.copy("example/synthetic-haproxy.log", "next.log")
+    evaluated, exported, checked = (cli(*command) for command in commands("docs/advice.md"))
     assert " ".join(blocks("docs/advice.md", "text")[1].split()) in evaluated
-    assert "fill gpu to 3; then as JLMU" in tuned
+    assert "fill gpu to 3; then as JLMU" in exported
+    assert len(set(re.findall(r"(?m)^(?:haproxy|recorded) +(\S+)", checked))) == 1
 
 
 @pytest.mark.parametrize("page", PAGES)

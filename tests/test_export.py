@@ -55,7 +55,7 @@ def test_the_first_rule_that_holds_is_the_agents_choice(agent, scenario, data):
     system = named(scenario, 4)
     tasks = np.array(data.draw(st.lists(st.integers(0, 40), min_size=4, max_size=4)))
     text = export(system, agent)
-    assume(tasks.sum() <= int(re.search(r"for up to (\d+) tasks", text)[1]))
+    assume(tasks.sum() <= int(re.search(r"for up to (\d+) tasks", text.replace(",", ""))[1]))
     least = [part.min() for part in np.split(tasks, np.cumsum(system.pools)[:-1])]
     rules = re.findall(r"use_backend (\w+) if { (?:var\(txn.least_(\d)\) -m int lt (\d+))?", text)
     backend = next(name for name, k, level in rules if not k or least[int(k) - 1] < int(level))

@@ -1,5 +1,6 @@
 """A policy as a plain order of steps, which is what a configuration can hold."""
 
+import itertools
 from typing import Any, NamedTuple
 
 from lb_gym._checks import InputError
@@ -15,6 +16,8 @@ from lb_gym.agents._tuning.order import NO_LIMIT, Order, Ranked, order_of, witho
 from lb_gym.agents._tuning.policy_file import in_words, steps_in_words
 
 MAX_STEPS = 10_000
+_FEW_STEPS = 100
+_AMPLE_TASKS = 20_000
 _STEPS_TOLD = 6
 _STALE = "it is for stale reports, while a load balancer counts its own connections"
 
@@ -28,18 +31,14 @@ class Steps(NamedTuple):
 
 
 def steps_of(agent: Any, system: System) -> Steps:
+    """The order reaches to twice the peak load, and further while it stays short."""
     rule = _rule(agent, system)
     peak = most_tasks(system) if system.trace is None else system.trace.peak_tasks
     capacity = 2 * peak + 10 * system.n
-    levels = capacity // min(system.pools) + 2
-    if isinstance(rule, Ranked):
-        steps = (*rule.order, *order_of(system, ranking(system).worth(levels), capacity))
-    else:
-        steps = order_of(system, rule.parameters(levels), capacity)
-    steps = without_covered_steps(steps)
-    following = [step.pool_class for step in steps[1:]] + [-1]
-    order = tuple(s for s, index in zip(steps, following, strict=True) if s.pool_class != index)
-    order = (*order[:-1], order[-1]._replace(tasks=NO_LIMIT))
+    order = _unrolled(rule, system, capacity)
+    while 2 * capacity <= _AMPLE_TASKS and len(order) < _FEW_STEPS:
+        capacity *= 2
+        order = _unrolled(rule, system, capacity)
     if len(order) > MAX_STEPS:
         raise InputError(f"The policy has {len(order):,} steps, past the limit of {MAX_STEPS:,}.")
     if isinstance(rule, Ranked):
@@ -50,6 +49,20 @@ def steps_of(agent: Any, system: System) -> Steps:
         told = steps_in_words(system, order[:_STEPS_TOLD])
         words = "fill " + "; ".join(told + ["and so on"] * (len(order) > _STEPS_TOLD))
     return Steps(rule, order, capacity, words)
+
+
+def _unrolled(rule: Rule, system: System, capacity: int) -> Order:
+    """Enough steps to hold `capacity` tasks, of which the last has no limit."""
+    levels = capacity // min(system.pools) + 2
+    if isinstance(rule, Ranked):
+        steps = (*rule.order, *order_of(system, ranking(system).worth(levels), capacity))
+    else:
+        steps = order_of(system, rule.parameters(levels), capacity)
+    steps = without_covered_steps(steps)
+    merged = [
+        step for step, after in itertools.pairwise(steps) if step.pool_class != after.pool_class
+    ]
+    return (*merged, steps[-1]._replace(tasks=NO_LIMIT))
 
 
 def _rule(agent: Any, system: System) -> Rule:
