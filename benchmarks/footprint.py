@@ -1,4 +1,4 @@
-"""Start-up times, peak memory and the cost of large inputs, each in a process of its own."""
+"""Start-up times, peak memory and the cost of large inputs, each in a process. It needs Linux."""
 
 import os
 import subprocess
@@ -15,6 +15,11 @@ import polars as pl
 FIRST_STEP = (
     "import gymnasium as gym; env = gym.make('lb_gym:UtilityLB-v0'); env.reset(); env.step(0)"
 )
+# The process reports its own peak, since Linux's rusage would count that of its parent too.
+REPORT_PEAK = """
+import atexit, sys
+atexit.register(lambda: sys.stderr.write(open("/proc/self/status").read()))
+"""
 READ = "import sys, lb_gym; lb_gym.read_trace(sys.argv[1])"
 PPO_SHARE = """
 import tempfile, time, lb_gym.sb3, lb_gym.train
@@ -39,17 +44,12 @@ class Usage(NamedTuple):
 
 def python(program: str, *arguments: str, status: int = 0, **environment: str) -> Usage:
     start = time.perf_counter()
-    command = [sys.executable, "-c", program, *arguments]
-    env = os.environ | environment
-    with subprocess.Popen(
-        command, env=env, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
-    ) as process:
-        output = process.stdout.read()
-        _, code, usage = os.wait4(process.pid, 0)
-    if os.waitstatus_to_exitcode(code) != status:
-        raise RuntimeError(f"{command} ended with {code}")
-    peak = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    return Usage(time.perf_counter() - start, peak, output)
+    command = [sys.executable, "-c", REPORT_PEAK + program, *arguments]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    if done.returncode != status:
+        raise RuntimeError(f"{command} ended with {done.returncode}")
+    kilobytes = int(done.stderr.rpartition("VmHWM:")[2].split()[0])
+    return Usage(time.perf_counter() - start, kilobytes / 1e3, done.stdout)
 
 
 def lb_gym(arguments: str, status: int = 0) -> Usage:

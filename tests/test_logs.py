@@ -104,6 +104,10 @@ LOGS = {
     "caddy in words": ("Caddy", "end", (), "", lambda s, d, k: json.dumps(
         {"level": "info", "ts": iso(s + d), "logger": "http.log.access", "duration": f"{d}ms"}
     )),
+    "caddy console": ("Caddy", "end", (), "", lambda s, d, k: (
+        f"{at(s + d):%Y/%m/%d %H:%M:%S}.000\tINFO\thttp.log.access\thandled request\t"
+        + json.dumps({"request": {"uri": "/"}, "duration": d / 1000, "size": 9})
+    )),
     "traefik json": ("Traefik", "start", ADDRESSES, "", lambda s, d, k: json.dumps({
         "Duration": d * 10**6, "OriginDuration": 5, "ServiceAddr": f"192.0.2.{k}:80",
         "StartUTC": iso(s)[:-1].rstrip("0").rstrip(".") + "Z", "time": iso(s + d),
@@ -178,6 +182,7 @@ def test_traefiks_text_stamps_the_start_in_whole_seconds(write):
         ("nginx stream", f'192.0.2.9 [{common(5)}] TCP 502 0 0 0.000 "pool" "0" "0" "0.000"'),
         ("nginx json", f'{{"msec": "{UNIX}", "request_time": "0.000", "upstream_addr": ""}}'),
         ("envoy", f'[{iso(5)}] "GET / HTTP/2" 503 UH {envoy_end(0, "-")}'),
+        ("envoy", f'[{iso(5)}] "GET / HTTP/2" 503 UF,URX {envoy_end(9, "192.0.2.1:80")}'),
         ("envoy json", f'{{"duration": 0, "upstream_host": null, "start_time": "{iso(5)}"}}'),
         ("alb", LOGS["alb"][-1](5, 1, 1).replace(" 192.0.2.1:80 ", " - ")),
         ("traefik json", f'{{"Duration": 9, "StartUTC": "{iso(5)}"}}'),
@@ -343,8 +348,13 @@ def test_locusts_history_gives_held_totals_without_failures(write):
     with pytest.warns(UserWarning, match="only one number of users"):
         utility = PoolClass(1, {"kind": "measured", "file": write(locust(ramp + held[:1]))}).utility
     assert utility(np.array([0, 5])).tolist() == pytest.approx([0, 50])
-    with pytest.raises(InputError, match="held no number"):
-        PoolClass(1, {"kind": "measured", "file": write(locust(held[1:2]))})
+    for text, message in (
+        (locust(held[1:2]), "held no number"),
+        (locust(held).replace("Aggregated", "All"), "No row"),
+        (locust(held).replace(",110,", ",?,", 1), "needs a number"),
+    ):
+        with pytest.raises(InputError, match=message):
+            PoolClass(1, {"kind": "measured", "file": write(text)})
 
 
 SCENARIO = """

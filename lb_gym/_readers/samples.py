@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
 from lb_gym._checks import InputError, located
 from lb_gym._readers.columns.column import Column, Kind
 from lb_gym._readers.columns.names import (
     DURATION,
     Role,
+    key,
     named_place,
     named_places,
     two_named,
@@ -68,8 +70,8 @@ def read_points(
     wanted = {"tasks_column": (_TASKS, tasks_column), "values_column": (_VALUES, values_column)}
     with located(path):
         with open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
-            if set(locust.COLUMNS) <= set(table.names):
-                return _locust_points(table, tasks_column, values_column)
+            if set(map(key, locust.COLUMNS)) <= set(map(key, table.names)):
+                return _locust_points(table, tasks_column, values_column, decimal)
         columns, rows, mark = _read(path, wanted, decimal)
         tasks, values = (read_numbers(column.cells, mark) for column in columns)
         _require_every_row("a number of tasks", columns[0], ~(tasks >= 0), rows)
@@ -78,18 +80,24 @@ def read_points(
 
 
 def _locust_points(
-    table: Table, tasks_column: str | None, values_column: str | None
+    table: Table, tasks_column: str | None, values_column: str | None, decimal: str | None
 ) -> tuple[Floats, Floats, list[str]]:
     """Only the rows for all endpoints together count, and failures are no throughput."""
     names = (tasks_column or locust.USERS, values_column or locust.REQUESTS, locust.FAILURES)
-    places = [named_place(table.names, name, "the key") for name in (*names, locust.NAME)]
-    rows = read_rows(table, sorted(set(places)), MAX_TRACE_TASKS)
-    users, values, failures = (read_numbers(rows.columns[at].cells, "point") for at in places[:3])
-    if table.names[places[1]] == locust.REQUESTS:
+    *places, label = (named_place(table.names, name, "the key") for name in (*names, locust.NAME))
+    rows = read_rows(table, sorted({*places, label}), MAX_TRACE_TASKS)
+    is_total = rows.columns[label].cells.cast(pl.String).str.contains("(?i)^aggregated")
+    if not is_total.any():
+        raise InputError(f"No row of Locust's history has the {locust.NAME} 'Aggregated'.")
+    totals = rows.without("an endpoint", ~is_total.fill_null(False).to_numpy())
+    columns = [totals.columns[place] for place in places]
+    mark = decimal_mark(columns, decimal, table.delimiter, "decimal =")
+    users, values, failures = numbers = [read_numbers(column.cells, mark) for column in columns]
+    for column, read in zip(columns, numbers, strict=True):
+        _require_every_row("a number", column, np.isnan(read) & (users != 0), rows)
+    if key(columns[1].name) == key(locust.REQUESTS):
         values = np.maximum(values - failures, 0)
-    is_total = (rows.columns[places[3]].cells == "Aggregated").fill_null(False).to_numpy()
-    is_total = is_total & ~np.isnan(users + values)
-    return locust.held_points(users[is_total], values[is_total])
+    return locust.held_points(users, values)
 
 
 def _search(wanted: _Wanted) -> Search:

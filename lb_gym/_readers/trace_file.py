@@ -150,7 +150,7 @@ def _from_log(name: str, log: Log, options: Options, need_durations: bool) -> Re
                 "to its log_format, or pass --log-format; or pass --service to draw durations."
             )
     unit = options.duration_unit or options.time_unit or program.unit
-    options = dataclasses.replace(options, duration_unit=unit, decimal=options.decimal or "point")
+    options = dataclasses.replace(options, duration_unit=unit)
     recording = _recording(name, log, rows, Choice(start, end, duration), options, server)
     if isinstance(log.table, Lines) and log.table.garbled:
         (note,) = describe_skipped({"bytes that are not UTF-8": np.array(log.table.garbled)})

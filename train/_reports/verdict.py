@@ -36,8 +36,8 @@ _WORTH_A_CHANGE = 0.1
 def with_present_rule(agents: tuple[str, ...], system: System) -> tuple[str, ...]:
     """The agents after `recorded`, if both the log and the scenario name their servers."""
     is_known = system.trace and system.trace.servers and any(c.servers for c in system.classes)
-    if is_known and is_as_recorded(system) and "recorded" not in agents:
-        return ("recorded", *agents)
+    if is_known and is_as_recorded(system):
+        return ("recorded", *(agent for agent in agents if agent != "recorded"))
     return agents
 
 

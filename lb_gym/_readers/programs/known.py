@@ -1,7 +1,8 @@
 """What each known program writes, by its own documentation. A program is one entry here.
 
 A text log has a `pattern`, and JSON Lines or a table has `keys`. Both give fields by name: `start`
-or `end` or both, `duration`, `server`, and any others that the entry itself looks at.
+or `end` or both, `duration`, `server`, and any others that the entry itself looks at. A `sign`
+only has to be there, to tell the program's files from others.
 """
 
 from collections.abc import Callable, Mapping
@@ -10,6 +11,8 @@ from typing import NamedTuple
 import polars as pl
 
 UNSERVED = "reached no server"
+OPTIONAL = ("server", "flags")
+"""The fields that a table may lack."""
 
 
 class Program(NamedTuple):
@@ -19,7 +22,7 @@ class Program(NamedTuple):
     pattern: str = ""
     """A regular expression for a request's line, with a named group for each field."""
     keys: Mapping[str, str] = {}
-    """For each field, the columns that may hold it, the best first. Only `server` may be absent."""
+    """For each field, the columns that may hold it, the best first."""
     is_task: pl.Expr | None = None
     """The rows that are requests, if it writes other things too."""
     no_server: str = "^-?$"
@@ -77,6 +80,12 @@ def _without_scheme(rows: pl.LazyFrame) -> pl.LazyFrame:
     return rows.with_columns(pl.col("server").str.replace(r"^\w+://([^/]*).*", "${1}"))
 
 
+def _from_envoy_flags(rows: pl.LazyFrame) -> pl.LazyFrame:
+    """The flag UF says that the connection to the host failed."""
+    fault = pl.when(pl.col("flags").str.contains(r"\bUF\b")).then(pl.lit(UNSERVED))
+    return _without_scheme(rows.with_columns(fault=pl.col("fault").fill_null(fault)))
+
+
 _DAY_AND_TIME = "[0-9]{2}/[A-Za-z]{3}/[0-9]{4}:[0-9:]{8}"
 _ISO_TIME = "[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.]+(?:Z|[+-][0-9:]+)"
 _TEXT = r'"(?:[^"\\]|\\.)*"'
@@ -117,16 +126,18 @@ PROGRAMS = (
     NGINX._replace(
         keys={
             "end": "msec time_iso8601 time_local time timestamp @timestamp ts",
-            "duration": "request_time session_time",
+            "duration": "request_time session_time upstream_response_time",
             "server": "upstream_addr upstream",
+            "sign": "msec time_iso8601 time_local upstream_addr remote_addr request status "
+            "request_uri body_bytes_sent upstream_response_time",
         }
     ),
     Program(
         "Envoy or Istio",
         "ms",
-        rf'\[(?<start>{_ISO_TIME})\] "[^"]*" [-0-9]+ .*? [0-9]+ [0-9]+ (?<duration>[0-9]+) '
-        r'[-0-9]+ "[^"]*" ".*?" "[^"]*" "[^"]*" "(?<server>[^"]*)"',
-        refine=_without_scheme,
+        rf'\[(?<start>{_ISO_TIME})\] "[^"]*" [-0-9]+ (?<flags>[^ ]+) (?:.*? )?[0-9]+ [0-9]+ '
+        r'(?<duration>[0-9]+) [-0-9]+ "[^"]*" ".*?" "[^"]*" "[^"]*" "(?<server>[^"]*)"',
+        refine=_from_envoy_flags,
     ),
     Program(
         "Envoy or Istio",
@@ -136,8 +147,9 @@ PROGRAMS = (
             "duration": "duration",
             "server": "upstream_host",
             "sign": "upstream_host response_flags upstream_cluster upstream_service_time",
+            "flags": "response_flags",
         },
-        refine=_without_scheme,
+        refine=_from_envoy_flags,
     ),
     Program(
         "AWS ALB",
@@ -148,13 +160,24 @@ PROGRAMS = (
     Program(
         "Caddy",
         "s",
-        keys={"end": "ts", "duration": "duration", "logger": "logger", "sign": "level"},
+        keys={"end": "ts", "duration": "duration", "logger": "logger"},
         is_task=pl.col("logger").str.starts_with("http.log.access"),
+    ),
+    Program(
+        "Caddy",
+        "s",
+        r"(?<end>[0-9/]{10} [0-9:.]+)\t[^\t]+\thttp\.log\.access.*"
+        r'"duration": (?<duration>[-+0-9.e]+),',
     ),
     Program(
         "Traefik",
         "ns",
-        keys={"start": "StartUTC StartLocal", "duration": "Duration", "server": "ServiceAddr"},
+        keys={
+            "start": "StartUTC StartLocal",
+            "duration": "Duration",
+            "server": "ServiceAddr ServiceURL",
+        },
+        refine=_without_scheme,
     ),
     Program(
         "JMeter",

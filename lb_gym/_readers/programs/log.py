@@ -11,7 +11,7 @@ from lb_gym._checks import InputError
 from lb_gym._readers.columns.names import key, unit_of
 from lb_gym._readers.formats.lines import FIELD, Delimited, JsonLines, Lines
 from lb_gym._readers.formats.table import Header, Table
-from lb_gym._readers.programs.known import PROGRAMS, Program
+from lb_gym._readers.programs.known import OPTIONAL, PROGRAMS, Program
 from lb_gym._readers.programs.nginx_format import program_of
 from lb_gym._readers.recording import Options
 
@@ -45,7 +45,7 @@ def open_text_log(options: Options, path: Path, head: list[str]) -> Table | None
     """The text log that these first lines are from, unless the user has named its columns."""
     lines = pl.Series([line.rstrip("\n") for line in head[:_LINES_TRIED]])
     if options.log_format is not None:
-        program = program_of(options.log_format)
+        program = program_of(str(options.log_format))
         if _asked(options):
             raise InputError("--log-format says what the fields are, so name no columns with it.")
         if not len(examples := lines.filter(lines.str.contains(program.pattern))):
@@ -70,6 +70,7 @@ class Log(Table):
         self.other_rows = 0
         """How many rows are about something else than a request."""
         self.table = table
+        self.delimiter = table.delimiter
         self._places = places
         self.names = list(FIELDS)
         for at, field in enumerate(FIELDS):
@@ -82,11 +83,14 @@ class Log(Table):
 
     def blocks(self, places: Sequence[int]) -> Iterator[pl.DataFrame]:
         self.other_rows = 0
-        fields = {field: pl.lit(None, pl.String) for field in FIELDS}
+        fields = {field: pl.lit(None, pl.String) for field in (*FIELDS, *OPTIONAL)}
         fields |= {field: pl.col(str(place)) for field, place in self._places.items()}
         for block in _one_ahead(self.table.blocks(sorted({0, *self._places.values()}))):
             rows = block.lazy().select("line", pl.col("fault").cast(pl.String), **fields)
-            rows = rows.with_columns(pl.exclude("line", *FIELDS[:3]).cast(pl.String))
+            rows = rows.with_columns(
+                pl.col("server").cast(pl.String),
+                pl.col(self.program.keys.keys() - set(FIELDS)).cast(pl.String).str.strip_chars(),
+            )
             if (is_task := self.program.is_task) is not None:
                 rows = rows.filter(is_task | pl.col("fault").is_not_null())
             if self.program.refine is not None:
@@ -133,7 +137,7 @@ def recognised(table: Table, options: Options) -> Log | None:
         for field, keys in program.keys.items():
             if name := next((name for name in keys.split() if name in table.names), None):
                 places[field] = table.names.index(name)
-        if not places or program.keys.keys() - places.keys() - {"server"}:
+        if not places or program.keys.keys() - places.keys() - set(OPTIONAL):
             continue
         asked = _asked(options)
         if (server := asked.get("server")) in table.names:
@@ -155,5 +159,5 @@ def _has_durations(log: Log) -> bool:
     """Whether some row is a request that has one, since another file may use the same names."""
     for block in log.blocks([FIELDS.index("duration")]):
         if len(durations := block[:, -1].drop_nulls().cast(pl.String)):
-            return bool(durations.str.contains(r"^[0-9.]+([eE][-+]?[0-9]+|[a-zµμ].*)?$").any())
+            return bool(durations.str.contains(r"^ *[0-9.,]+([eE][-+]?[0-9]+|[a-zµμ].*)?$").any())
     return False

@@ -5,10 +5,16 @@ import re
 from lb_gym._checks import InputError
 from lb_gym._readers.programs.known import NGINX, Program
 
+_SECONDS = r"[0-9]+\.[0-9]{3}"
+_EACH_TRY = '(?:[^ ",]*(?:, | : ))*[^ ",]*'
 _FIELDS = {
-    "end": {"msec": r"[0-9]+\.[0-9]{3}", "time_iso8601": "[0-9T:+-]{25}", "time_local": ".{26}"},
-    "duration": dict.fromkeys(("request_time", "session_time"), r"[0-9]+\.[0-9]{3}"),
-    "server": {"upstream_addr": '(?:[^ ",]*(?:, | : ))*[^ ",]*'},
+    "end": {"msec": _SECONDS, "time_iso8601": "[0-9T:+-]{25}", "time_local": ".{26}"},
+    "duration": {
+        "request_time": _SECONDS,
+        "session_time": _SECONDS,
+        "upstream_response_time": _EACH_TRY,
+    },
+    "server": {"upstream_addr": _EACH_TRY},
 }
 """For each field, the variables that give it, the best first, and what each looks like."""
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
