@@ -121,3 +121,11 @@ def test_the_page_starts_from_the_logs_own_choices(cli, tmp_path):
         shown = re.search(rf"<tr><td>{agent}</td>.*?<td>([-+][\d.]+) ±", page)[1]
         true = 100 * (utilities[agent] / utilities["recorded"] - 1)
         assert float(shown) == round(true, len(shown.partition(".")[2]))
+
+
+def test_without_named_servers_the_present_rule_is_that_of_the_logs_program(cli, tmp_path):
+    line = '192.0.2.9 [01/Apr/2025:00:00:{:02} +0000] TCP 200 5 7 20.000 "192.0.2.1:80"\n'
+    (tmp_path / "log").write_text("".join(map(line.format, range(0, 60, 5))))
+    found = cli("evaluate", "--trace", tmp_path / "log", "--report", tmp_path / "out", "--json")
+    assert found["advice"]["present"] == "nginx"
+    assert "Name these servers" in cli.stderr

@@ -104,7 +104,7 @@ def test_haproxy_runs_an_exported_policy_exactly(scenario, agent, mode, tmp_path
         agent = lb_gym.tune(system) if agent == "tuned" else agent
         trace = poisson_trace(1, 2000, system.n * system.rho)
         rig.start("haproxy", export(system, agent, bind=rig.bind, mode=mode))
-        assert agreement(system, agent, trace, rig.play(trace)[0]) >= 0.999
+        assert agreement(system, agent, trace, rig.play(trace)[0]) == 1
 
 
 @pytest.mark.parametrize(

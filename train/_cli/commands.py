@@ -27,7 +27,7 @@ from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._cli import flags as of
 from lb_gym.train._cli.inputs import settings_of, system_of, system_of_first_run
 from lb_gym.train._learning.folder import read_settings, read_system
-from lb_gym.train._reports.verdict import RULES, judge, with_present_rule
+from lb_gym.train._reports.verdict import judge, usual_agents, with_present_rule
 
 _USUAL_HOLDOUT = 0.3
 
@@ -112,14 +112,13 @@ def _solve(flags: of.Solve, bar: Bars) -> Iterator[Part]:
 
 
 def _evaluate(flags: of.Evaluate, bar: Bars) -> Iterator[Part]:
-    names = flags.agents
-    if names is None and flags.report is not None and not flags.exact:
-        names = tuple(RULES)
-    elif names is None:
-        names = ("jlmu", "whittle") if flags.exact else ("jlmu", "slta", "whittle")
+    usual = ("jlmu", "whittle") if flags.exact else ("jlmu", "slta", "whittle")
+    names = usual if flags.agents is None else flags.agents
     if flags.report is not None and flags.report.is_file():
         raise InputError(f"{flags.report} is a file, not a folder.")
     system = system_of(flags, "hedge" if flags.system.scenario else system_of_first_run(names))
+    if flags.agents is None and flags.report is not None and not flags.exact:
+        names = usual_agents(system)
     agents: list[Any] = list(names)
     tuned = None
     if flags.report is not None:

@@ -41,6 +41,8 @@ def _what_to_do(verdict: Verdict, tuned: TunedPolicy | None) -> Section:
         name = verdict.advised.result.agent
         meaning = tuned if name == "tuned" else RULES.get(name)
         action = f"Change to {name}" + (f": {meaning}." if meaning else ".")
+        if name == "tuned" and verdict.can_export(name):
+            action += " Numbers are tasks on one server; JLMU sends a task where it adds the most."
         if verdict.can_export(name):
             action += " The command lb-gym export writes it as a configuration for HAProxy."
         action += " Read the doubts below first." * bool(verdict.doubts)

@@ -33,6 +33,13 @@ _WORTH_A_CHANGE = 0.1
 """The least gain, in percent, that is worth a change of rule."""
 
 
+def usual_agents(system: System) -> tuple[str, ...]:
+    """The `RULES`, beginning with that of the program that wrote the log."""
+    reading = system.trace.reading if system.trace else None
+    program = ((reading and reading.program) or "").lower()
+    return tuple(sorted(RULES, key=lambda agent: not program.startswith(agent)))
+
+
 def with_present_rule(agents: tuple[str, ...], system: System) -> tuple[str, ...]:
     """The agents after `recorded`, if both the log and the scenario name their servers."""
     is_known = system.trace and system.trace.servers and any(c.servers for c in system.classes)
