@@ -19,7 +19,7 @@ _DELIMITERS = "\t;|,"
 _GAPS = (r"\s{2,}", r"\s+")
 _BLOCK_CHARACTERS = 1 << 23
 _LONGEST_LINE = 1 << 24
-_WHOLE = r'"(?:[^"\\]|\\.)*"|\[[^\]]*\]'
+_WHOLE = r'"(?:[^"\\]|\\.)*"|\[[^\[\]]*\]'
 FIELD = rf"(?:{_WHOLE}|\S)+"
 """A field between spaces, in which quotes and brackets may hold spaces."""
 _ENCLOSED = r'^"(.*)"$|^\[(.*)\]$'
@@ -185,8 +185,7 @@ def open_delimited(path: Path, head: list[str], search: Search) -> Table:
         complete = (mark for mark, header in headers.items() if header.merit > (1, 1))
         delimiter = next(complete, delimiter)
     header = headers[delimiter]
-    is_enclosed = search.keeps_whole and any(map(_has_enclosed_space, head))
-    if header.merit[0] < 1 and is_enclosed:
+    if header.merit[0] < 1 and search.keeps_whole and any(map(_has_enclosed_space, head)):
         fields = [re.findall(FIELD, line) for line in head]
         grid = [[re.sub(_ENCLOSED, r"\1\2", field) for field in row] for row in fields]
         if (spaced := find_header(grid, search)).merit[0] == 1:
