@@ -4,7 +4,7 @@ A task goes to the least loaded pool of the class of the first step that is not 
 last step, the policy is JLMU.
 """
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -86,11 +86,13 @@ def shortened(system: System, order: Order) -> tuple[int, Order]:
     greedy = [*same, False].index(False)
     if greedy <= _MOST_LISTED_GREEDY_STEPS:
         greedy = 0
-    steps = steps[greedy:]
+    return greedy, joined_steps(steps[greedy:])
+
+
+def joined_steps(steps: Sequence[Step]) -> Order:
+    """Of steps of one class in a row, only the last matters."""
     following = [step.pool_class for step in steps[1:]] + [-1]
-    return greedy, tuple(
-        s for s, index in zip(steps, following, strict=True) if s.pool_class != index
-    )
+    return tuple(s for s, index in zip(steps, following, strict=True) if s.pool_class != index)
 
 
 def _is_greedy(system: System, worth: Floats, before: list[Step], step: Step) -> bool:

@@ -16,7 +16,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 
 from lb_gym._envs.batch import Batch
-from lb_gym._envs.options import SYSTEM_ARGUMENTS, Interface, Options
+from lb_gym._envs.options import SYSTEM_ARGUMENTS, Options
 from lb_gym._envs.shards import Shards
 from lb_gym._envs.viewer import Viewer
 from lb_gym._model.scenarios import as_data
@@ -70,13 +70,8 @@ def _raw_keys(generator: np.random.Generator, count: int) -> Array:
     return generator.bit_generator.random_raw(count)
 
 
-def interface_of(env: Any) -> Interface | None:
-    """The interface of the environment inside any wrappers and vector environments."""
-    options = options_of(env)
-    return None if options is None else options.interface
-
-
 def options_of(env: Any) -> Options | None:
+    """The options of the environment inside any wrappers and vector environments."""
     inner = getattr(env, "unwrapped", env)
     if isinstance(inner, Core):
         return inner._options

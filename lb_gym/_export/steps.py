@@ -1,6 +1,5 @@
 """A policy as a plain order of steps, which is what a configuration can hold."""
 
-import itertools
 from typing import Any, NamedTuple
 
 from lb_gym._checks import InputError
@@ -12,7 +11,14 @@ from lb_gym.agents._plumbing.index import IndexRule
 from lb_gym.agents._plumbing.network import Network
 from lb_gym.agents._plumbing.registry import build, is_code, label
 from lb_gym.agents._plumbing.saved import same_pools
-from lb_gym.agents._tuning.order import NO_LIMIT, Order, Ranked, order_of, without_covered_steps
+from lb_gym.agents._tuning.order import (
+    NO_LIMIT,
+    Order,
+    Ranked,
+    joined_steps,
+    order_of,
+    without_covered_steps,
+)
 from lb_gym.agents._tuning.policy_file import in_words, steps_in_words
 
 MAX_STEPS = 10_000
@@ -58,11 +64,8 @@ def _unrolled(rule: Rule, system: System, capacity: int) -> Order:
         steps = (*rule.order, *order_of(system, ranking(system).worth(levels), capacity))
     else:
         steps = order_of(system, rule.parameters(levels), capacity)
-    steps = without_covered_steps(steps)
-    merged = [
-        step for step, after in itertools.pairwise(steps) if step.pool_class != after.pool_class
-    ]
-    return (*merged, steps[-1]._replace(tasks=NO_LIMIT))
+    *limited, last = joined_steps(without_covered_steps(steps))
+    return (*limited, last._replace(tasks=NO_LIMIT))
 
 
 def _rule(agent: Any, system: System) -> Rule:
