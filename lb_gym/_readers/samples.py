@@ -56,8 +56,9 @@ _Wanted = Mapping[str, tuple[Role, str | None]]
 
 
 def read_durations(path: Path, column: str | None, decimal: str | None) -> Floats:
-    with located(path):
-        (chosen,), rows, mark = _read(path, {"column": (DURATION, column)}, decimal)
+    wanted = {"column": (DURATION, column)}
+    with located(path), open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
+        (chosen,), rows, mark = _read(table, wanted, decimal)
         durations = read_amounts(chosen, mark).seconds(unit_of(chosen.name))
         _require_every_row("a duration, zero or more", chosen, ~(durations >= 0), rows)
         return durations
@@ -68,11 +69,10 @@ def read_points(
 ) -> tuple[Floats, Floats, list[str]]:
     """The number of tasks and the utility of each point, and any warnings."""
     wanted = {"tasks_column": (_TASKS, tasks_column), "values_column": (_VALUES, values_column)}
-    with located(path):
-        with open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
-            if set(map(key, locust.COLUMNS)) <= set(map(key, table.names)):
-                return _locust_points(table, tasks_column, values_column, decimal)
-        columns, rows, mark = _read(path, wanted, decimal)
+    with located(path), open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
+        if set(map(key, locust.COLUMNS)) <= set(map(key, table.names)):
+            return _locust_points(table, tasks_column, values_column, decimal)
+        columns, rows, mark = _read(table, wanted, decimal)
         tasks, values = (read_numbers(column.cells, mark) for column in columns)
         _require_every_row("a number of tasks", columns[0], ~(tasks >= 0), rows)
         _require_every_row("a value", columns[1], np.isnan(values), rows)
@@ -107,15 +107,14 @@ def _search(wanted: _Wanted) -> Search:
     return Search(functools.partial(_fit, wanted), functools.partial(_fit, usual), positions, flag)
 
 
-def _read(path: Path, wanted: _Wanted, decimal: str | None) -> tuple[list[Column], Rows, str]:
-    with open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
-        top = first_rows(table)
-        places = [_place(option, *wanted[option], table.names, top) for option in wanted]
-        if len(set(places)) < len(places):
-            raise InputError(f"{' and '.join(wanted)} must name two different columns.")
-        rows = read_rows(table, places, MAX_TRACE_TASKS)
-        columns = [rows.columns[place] for place in places]
-        return columns, rows, decimal_mark(columns, decimal, table.delimiter, "decimal =")
+def _read(table: Table, wanted: _Wanted, decimal: str | None) -> tuple[list[Column], Rows, str]:
+    top = first_rows(table)
+    places = [_place(option, *wanted[option], table.names, top) for option in wanted]
+    if len(set(places)) < len(places):
+        raise InputError(f"{' and '.join(wanted)} must name two different columns.")
+    rows = read_rows(table, places, MAX_TRACE_TASKS)
+    columns = [rows.columns[place] for place in places]
+    return columns, rows, decimal_mark(columns, decimal, table.delimiter, "decimal =")
 
 
 def _fit(wanted: _Wanted, row: list[str]) -> float:
