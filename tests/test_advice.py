@@ -111,7 +111,7 @@ def test_the_page_starts_from_the_logs_own_choices(cli, tmp_path):
     flags = ["--scenario", EXAMPLE, "--trace", EXAMPLE.with_name("synthetic-haproxy.log")]
     found = cli("evaluate", *flags, "--holdout", 0.3, "--report", tmp_path, "--json")
     utilities = {result["agent"]: result["utility"] for result in found["results"]}
-    assert list(utilities) == ["recorded", *RULES]
+    assert list(utilities) == ["recorded", "haproxy", *(x for x in RULES if x != "haproxy")]
     assert (found["advice"]["present"], found["advice"]["advised"]) == ("recorded", "tuned")
     page = (tmp_path / "report.html").read_text()
     headings = re.findall("<h2>(.*?)</h2>", page)
@@ -129,3 +129,17 @@ def test_without_named_servers_the_present_rule_is_that_of_the_logs_program(cli,
     found = cli("evaluate", "--trace", tmp_path / "log", "--report", tmp_path / "out", "--json")
     assert found["advice"]["present"] == "nginx"
     assert "Name these servers" in cli.stderr
+
+
+def test_the_default_report_keeps_the_released_rules_in_their_places(cli, tmp_path):
+    found = cli("evaluate", "--horizon", 50, "--report", tmp_path, "--json")
+    released = [
+        "least-conn",
+        "sed",
+        "weighted-random",
+        "first-fit",
+        "least-request",
+        "jlmu",
+        "tuned",
+    ]
+    assert [r["agent"] for r in found["results"]] == [*released, "haproxy", "nginx", "envoy"]

@@ -302,6 +302,9 @@ def test_quotes_and_brackets_hold_a_field_together(write):
     path = write("".join(f'{s} "GET /" {d}\n' for s, d, _ in TASKS))
     for column in ("3", "4"):
         assert read_trace(path, start_column="1", duration_column=column).span == 52_000
+    path = write("".join(f'{s} "GET /" {d} 7\n' for s, d, _ in TASKS))
+    with pytest.warns(UserWarning, match="counted at every space"):
+        assert read_trace(path, start_column="1", duration_column="4").span == 52_000
 
 
 @pytest.mark.filterwarnings("error")
@@ -319,6 +322,8 @@ def test_a_bare_time_beside_a_duration_may_be_the_end(write):
         ("start,end\n9:00:00,9:01:00\n0:00:00,0:00:00\n9:02:00,9:04:00\n", [60, 120]),
         ("start,end\n0:00:00,0:00:00\n0:00:10,0:01:10\n0:02:00,0:04:00\n", [0, 60, 120]),
         ("JobID|JobName|Start|End\n1|a||b|10|70\n2|c|20|140\n3|x|y|30|50\n", [60, 120, 20]),
+        ("JobID|JobName|Start|End\n1|a|10|70|\n2|c|20|140|\n", [60, 120]),
+        ('JobID|JobName|Start|End|User\n1|a|10|70|"x|y"\n2|c|20|140|z\n', [60, 120]),
         ("Call Date,Call Time,Duration\n2025-03-01,23:59:00,90\n2025-03-02,00:01:00,5\n", [90, 5]),
         ("submission_time,starting_time,finish_time\n0,10,70\n5,20,140\n", [60, 120]),
     ],

@@ -83,19 +83,36 @@ def _read_one(source: object, options: Options, need_durations: bool) -> Recordi
             return _from_log(name_of(source), log, options, need_durations)
         if options.log_format is not None:
             raise InputError("--log-format needs a text file.")
-        try:
+        if not (isinstance(table, Spaced) and table.keeps_whole):
             return _from_table(name_of(source), table, options, need_durations)
-        except InputError as error:
-            if not isinstance(table, Spaced):
+        split = None
+        with (
+            contextlib.suppress(InputError),
+            open_table(source, search._replace(keeps_whole=False), None, MAX_TRACE_TASKS) as other,
+        ):
+            split = _from_table(name_of(source), other, options, need_durations)
+        try:
+            whole = _from_table(name_of(source), table, options, need_durations)
+        except InputError:
+            if split is None:
                 raise
-            first_error = error
-    # Columns may also be counted at every space, within quotes too.
-    with (
-        contextlib.suppress(InputError),
-        open_table(source, search._replace(keeps_whole=False), None, MAX_TRACE_TASKS) as table,
-    ):
-        return _from_table(name_of(source), table, options, need_durations)
-    raise first_error
+            return split
+        return whole if split is None else _better_count(split, whole)
+
+
+def _better_count(split: Recording, whole: Recording) -> Recording:
+    """Columns may be counted at every space, or with quoted fields whole.
+
+    Programs rely on the first count, so it stands unless it loses rows.
+    """
+    if len(split.starts) < len(whole.starts):
+        return whole
+    if not np.array_equal((split.starts, split.ends), (whole.starts, whole.ends)):
+        split.warnings.append(
+            f"{split.reading.source}: columns are counted at every space, within quotes and "
+            "brackets too. Counting those fields whole gives other tasks, so check the numbers."
+        )
+    return split
 
 
 def _from_table(name: str, table: Table, options: Options, need_durations: bool) -> Recording:

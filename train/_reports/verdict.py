@@ -16,9 +16,6 @@ from lb_gym.train._reports import doubts
 from lb_gym.train._reports.doubts import Doubt
 
 RULES = {
-    "haproxy": "HAProxy's leastconn",
-    "nginx": "NGINX's least_conn",
-    "envoy": "Envoy's least_request",
     "least-conn": "fewest tasks for its weight",
     "sed": "fewest tasks for its weight, counting the new one",
     "weighted-random": "at random, by weight",
@@ -26,6 +23,9 @@ RULES = {
     "least-request": "the better of two drawn at random",
     "jlmu": "where the task adds the most right now",
     "tuned": "an order of filling, searched for this load",
+    "haproxy": "HAProxy's leastconn",
+    "nginx": "NGINX's least_conn",
+    "envoy": "Envoy's least_request",
 }
 """The agents that a report compares by default, and what each does."""
 _EXPORTED = ("jlmu", "whittle", "tuned", "least-conn", "sed")

@@ -157,6 +157,7 @@ class Spaced(Lines):
     def __init__(self, path: Path, header: Header, gap: str | None) -> None:
         super().__init__(path, header)
         self._gap = gap
+        self.keeps_whole = gap is None
 
     def _split(self, lines: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
         text = pl.col("text").str.strip_chars()

@@ -52,9 +52,12 @@ class _Parsable(Delimited):
     ) -> tuple[pl.DataFrame, int]:
         before = self.names.index("JobName")
         after = len(self.names) - before - 1
-        field = r"[^|\n]*"
-        with_bars = rf"(?m)^((?:{field}\|){{{before}}}){field}\|.*((?:\|{field}){{{after}}})$"
-        plain = pl.Series([text]).str.replace_all(with_bars, "${1}a name${2}")[0]
+        field = r'[^|"\n]*'
+        with_bars = rf'(?m)^((?:{field}\|){{{before}}}){field}\|[^"\n]*((?:\|{field}){{{after}}})$'
+        block = pl.Series([text]).str
+        # If every line has a bar too many, it is one that ends the line.
+        is_usual = block.count_matches(with_bars)[0] >= block.count_matches(r"(?m)^.*\|")[0]
+        plain = text if is_usual else block.replace_all(with_bars, "${1}a name${2}")[0]
         return super()._block(plain, rest, line, places)
 
 
