@@ -150,19 +150,30 @@ class Rig:
             assert client.recv(1000).startswith(b"HTTP/1.1 200")
         self.wait(lambda: self.logged > before)
 
+    def send_in_vain(self):
+        """Begin a task that no server takes, and wait for its line in the log."""
+        before = self.logged
+        with socket.create_connection((HOST, self.port), _PATIENCE) as client:
+            client.sendall(b"GET / HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\r\n")
+            self.wait(lambda: self.logged > before)
+
     def play(self, trace, in_real_time=False):
-        """Send a trace's tasks. Gives each one's pool, and when it began and ended."""
+        """Send a trace's tasks. Gives each one's pool, and when it began and ended.
+
+        Each time is two rows: the clock just before the event was caused, and once it was seen.
+        """
         pools = np.empty(len(trace), int)
-        times = np.empty((2, len(trace)))
+        times = np.empty((2, 2, len(trace)))
         began = time.time()
         for moment, task, is_end in events_of(trace):
             if in_real_time:
                 time.sleep(max(began + moment - time.time(), 0))
-            times[int(is_end), task] = time.time()
+            before = time.time()
             if is_end:
                 self.end(task)
             else:
                 pools[task] = self.send(task)
+            times[int(is_end), :, task] = before, time.time()
         return pools, *times
 
     def wait(self, is_done):

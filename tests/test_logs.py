@@ -66,7 +66,7 @@ LOGS = {
         f'{COMBINED.format(common(s + d))} "-" {d / 1000:.3f} 0.004 .'
     )),
     "nginx labelled": ("NGINX", "end", ADDRESSES, "", lambda s, d, k: (
-        f'{COMBINED.format(common(s + d))} urt="0.001" rt={d / 1000:.3f} '
+        f'{COMBINED.format(common(s + d))} urt="0.001" rt={d / 1000:.3f} uct="-, 0.000" '
         f'ua="192.0.2.7:80, 192.0.2.{k}:80"'
     )),
     "nginx ingress": ("NGINX", "end", ADDRESSES, "", lambda s, d, k: (
@@ -180,6 +180,8 @@ def test_traefiks_text_stamps_the_start_in_whole_seconds(write):
         ("haproxy http", f'{haproxy(5)} be/<STATS> 0/0/0/0/1 200 9 - - LR-- 1/1/0/0/0 0/0 "GET /"'),
         ("nginx labelled", f'{COMBINED.format(common(5))} urt="-" rt=0.000 ua="-"'),
         ("nginx stream", f'192.0.2.9 [{common(5)}] TCP 502 0 0 0.000 "pool" "0" "0" "0.000"'),
+        ("nginx stream", f'192.0.2.9 [{common(5)}] TCP 502 0 0 5.000 "192.0.2.1:80" "0" "0" "-"'),
+        ("nginx labelled", f'{COMBINED.format(common(5))} rt=5.000 uct="-" ua="192.0.2.1:80"'),
         ("nginx json", f'{{"msec": "{UNIX}", "request_time": "0.000", "upstream_addr": ""}}'),
         ("envoy", f'[{iso(5)}] "GET / HTTP/2" 503 UH {envoy_end(0, "-")}'),
         ("envoy", f'[{iso(5)}] "GET / HTTP/2" 503 UF,URX {envoy_end(9, "192.0.2.1:80")}'),
@@ -191,6 +193,13 @@ def test_traefiks_text_stamps_the_start_in_whole_seconds(write):
 def test_requests_that_reached_no_server_are_left_out_and_counted(name, line, write):
     with pytest.warns(UserWarning, match=r"1 row \(reached no server\): line 5"):
         assert tasks_in(read_trace(write(f"{log_of(name)}{line}\n"))) == TASKS
+
+
+def test_haproxys_queue_time_of_one_in_tcp_mode_is_no_wait(write):
+    """The first two are what HAProxy 2.6 writes for connections that were not queued."""
+    timers = {0: "1/0/0", 10: "1/0/4", 20: "0/0/4", 30: "8/0/7"}
+    log = "".join(f"{haproxy(s)} be/s1 {t} 9 -- 1/1/0/0/0 0/0\n" for s, t in timers.items())
+    assert tasks_in(read_trace(write(log))) == [(0, 0, 1), (10, 4, 1), (20, 4, 1), (37, 0, 1)]
 
 
 def test_a_duration_that_the_log_lacks_is_not_made_up(write):

@@ -57,10 +57,11 @@ def test_our_rule_earns_what_the_program_does(name, seed, tmp_path):
 
 @pytest.mark.parametrize("mode", ["tcp", "http"])
 @pytest.mark.parametrize(
-    ("name", "log_format", "tolerance"),
-    [("haproxy", None, 0.05), ("nginx", None, 1.05), ("nginx", "$msec|$upstream_addr|TIMER", 0.05)],
+    ("name", "log_format", "tick"),
+    [("haproxy", None, 0.001), ("nginx", None, 1), ("nginx", "$msec|$upstream_addr|TIMER", 0.001)],
 )
-def test_their_logs_read_as_the_tasks_that_were_sent(name, log_format, tolerance, mode, tmp_path):
+def test_their_logs_read_as_the_tasks_that_were_sent(name, log_format, tick, mode, tmp_path):
+    """A busy machine widens the two readings around each event, and so cannot fail this."""
     own = {}
     if log_format:
         timer = "$session_time" if mode == "tcp" else "$request_time"
@@ -72,12 +73,61 @@ def test_their_logs_read_as_the_tasks_that_were_sent(name, log_format, tolerance
     trace = read_trace(tmp_path / "log", **own)
     assert trace.reading.program.lower() == name
     assert (len(trace), trace.skipped) == (60, {})
-    assert np.median(np.abs(trace.starts - (starts - starts[0]))) < tolerance
+    assert share_between(trace.starts, starts - starts[::-1, :1], tick + 0.005) > 0.8
     addresses = [address for c in rig.system.classes for _, address in c.servers]
+    read, sent = [], []
     for pool, address in enumerate(addresses):
         logged = trace.servers.index(f"pool/s{pool}" if name == "haproxy" else address)
-        read = np.sort((trace.ends - trace.starts)[trace.served_by == logged])
-        assert np.median(np.abs(read - np.sort((ends - starts)[pools == pool]))) < 0.01
+        read.append(np.sort((trace.ends - trace.starts)[trace.served_by == logged]))
+        sent.append(np.sort((ends - starts[::-1])[:, pools == pool]))
+        assert len(read[-1]) == np.sum(pools == pool)
+    rounding = 0.001 if name == "haproxy" else 0.005  # NGINX's timers may use a coarse clock
+    assert share_between(np.hstack(read), np.hstack(sent), rounding) > 0.8
+
+
+def share_between(values, limits, slack):
+    return np.mean((limits[0] - slack <= values) & (values <= limits[1] + slack))
+
+
+@pytest.mark.parametrize("mode", ["tcp", "http"])
+@pytest.mark.parametrize("name", PLAIN)
+def test_tasks_that_end_at_once_are_kept(name, mode, tmp_path):
+    with Rig(make_system("tiers"), tmp_path) as rig:
+        rig.start(name, PLAIN[name](rig.system, rig.bind, mode))
+        rig.play(lb_gym.Trace(np.arange(50), np.arange(50) + 0.5))
+        rig.play(lb_gym.Trace([0], [0.02]), in_real_time=True)
+        (tmp_path / "log").write_bytes(rig.log)
+    trace = read_trace(tmp_path / "log")
+    assert (len(trace), trace.skipped) == (51, {})
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "log_format"),
+    [
+        ("haproxy", "tcp", None),
+        ("haproxy", "http", None),
+        ("nginx", "tcp", None),
+        ("nginx", "tcp", "$msec $status $session_time $upstream_addr"),
+        ("nginx", "http", "$msec $request_time $upstream_connect_time $upstream_addr"),
+        ("export", "tcp", None),
+        ("export", "http", None),
+    ],
+)
+def test_a_refused_connection_is_no_task(name, mode, log_format, tmp_path):
+    own = {"log_format": log_format} if log_format else {}
+    with Rig(make_system("hedge", n=2), tmp_path) as rig:
+        if name == "export":
+            rig.start("nginx", export(rig.system, "jlmu", to="nginx", bind=rig.bind, mode=mode))
+        else:
+            retries = "    retries 0\n" * (name == "haproxy")
+            rig.start(name, PLAIN[name](rig.system, rig.bind, mode, **own) + retries)
+        rig.play(poisson_trace(0, 5, 2, 0.02), in_real_time=True)
+        rig.take_down(0)
+        rig.take_down(1)
+        rig.send_in_vain()
+        (tmp_path / "log").write_bytes(rig.log)
+    with pytest.warns(UserWarning, match=r"1 row \(reached no server\)"):
+        assert len(read_trace(tmp_path / "log", **own)) == 5
 
 
 def agreement(system, agent, trace, pools):

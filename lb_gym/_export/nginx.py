@@ -149,7 +149,8 @@ NOTES = (
 def lines(rule: Configured, bind: str, mode: str) -> list[str]:
     is_tcp = mode == "tcp"
     timer = "session_time" if is_tcp else "request_time"
-    fields = ",".join(f'"{name}":"${name}"' for name in ("msec", timer, "upstream_addr", "status"))
+    logged = ("msec", timer, "upstream_addr", "upstream_connect_time", "status")
+    fields = ",".join(f'"{name}":"${name}"' for name in logged)
     servers = [
         f"        server {address} weight={weight}"
         + f" max_conns={most}" * (most > 0)
@@ -166,7 +167,11 @@ def lines(rule: Configured, bind: str, mode: str) -> list[str]:
     ]
     passing = ["proxy_pass lb_gym;", "proxy_timeout 1h;"]
     if not is_tcp:
-        passing = ["location / { proxy_pass http://lb_gym; proxy_set_header Host $host; }"]
+        passing = [
+            "proxy_read_timeout 1h;",
+            "proxy_set_header Host $host;",
+            "location / { proxy_pass http://lb_gym; }",
+        ]
     return [
         *module * is_tcp,
         "events { worker_connections 16384; }",

@@ -35,13 +35,15 @@ def _from_haproxy_timers(rows: pl.LazyFrame) -> pl.LazyFrame:
     """Take off the time before a server had the task.
 
     The timers are queue/connect/total in TCP mode, and request/queue/connect/response/total in
-    HTTP mode. One that never ended is -1.
+    HTTP mode. One that never ended is -1. In TCP mode HAProxy writes a queue time of 1 for a
+    connection that did not wait, and so may write one that exceeds the total.
     """
     first, second, third, fifth = (
         pl.col(name).cast(pl.Int64, strict=False) for name in ("first", "second", "third", "fifth")
     )
     is_http = pl.col("fifth").is_not_null()
-    wait = pl.when(is_http).then(first + second).otherwise(first)
+    queued = pl.when(first == 1).then(0).otherwise(pl.min_horizontal(first, third))
+    wait = pl.when(is_http).then(first + second).otherwise(queued)
     connect = pl.when(is_http).then(third).otherwise(second)
     accepted = pl.col("start").str.to_datetime(
         "%d/%b/%Y:%H:%M:%S%.3f", time_unit="us", strict=False, cache=False
@@ -59,9 +61,18 @@ def _from_haproxy_timers(rows: pl.LazyFrame) -> pl.LazyFrame:
     )
 
 
+def _unserved_if(rows: pl.LazyFrame, has_failed: pl.Expr) -> pl.LazyFrame:
+    return rows.with_columns(pl.col("fault").fill_null(pl.when(has_failed).then(pl.lit(UNSERVED))))
+
+
 def _last_upstream(rows: pl.LazyFrame) -> pl.LazyFrame:
-    """NGINX lists every server that it tried, and the last one answered."""
-    return rows.with_columns(pl.col("server").str.replace("^.*(, | : )", ""))
+    """NGINX lists every server that it tried, and only the last can have answered.
+
+    The `flags` show that it did not: the last time to connect is "-", or a stream's status is 502.
+    """
+    rows = rows.with_columns(pl.col("server").str.replace("^.*(, | : )", ""))
+    has_failed = pl.col("flags").str.contains("(^502|-)$")
+    return _unserved_if(rows, has_failed & pl.col("server").str.contains(":"))
 
 
 def _after_combined(rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -72,8 +83,12 @@ def _after_combined(rows: pl.LazyFrame) -> pl.LazyFrame:
     rest = pl.col("rest")
     labelled = rest.str.extract(rf' (?:rt|request_time)[=:] ?"?{_SECONDS}')
     bare = rest.str.extract(rf' "?{_SECONDS}(?:[ "]|$)')
-    found = {"duration": pl.coalesce(labelled, bare), "server": rest.str.extract(_UPSTREAMS)}
-    return _last_upstream(rows.with_columns(**found))
+    rows = rows.with_columns(
+        duration=pl.coalesce(labelled, bare),
+        server=rest.str.extract(_UPSTREAMS),
+        flags=rest.str.extract(rf' (?:uct|upstream_connect_time)[=:] ?"?({EACH_TRY})'),
+    )
+    return _last_upstream(rows)
 
 
 def _without_scheme(rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -82,8 +97,7 @@ def _without_scheme(rows: pl.LazyFrame) -> pl.LazyFrame:
 
 def _from_envoy_flags(rows: pl.LazyFrame) -> pl.LazyFrame:
     """The flag UF says that the connection to the host failed."""
-    fault = pl.when(pl.col("flags").str.contains(r"\bUF\b")).then(pl.lit(UNSERVED))
-    return _without_scheme(rows.with_columns(fault=pl.col("fault").fill_null(fault)))
+    return _without_scheme(_unserved_if(rows, pl.col("flags").str.contains(r"\bUF\b")))
 
 
 _DAY_AND_TIME = "[0-9]{2}/[A-Za-z]{3}/[0-9]{4}:[0-9:]{8}"
@@ -94,6 +108,14 @@ _ADDRESS = r'(?:(?:[0-9]+(?:\.[0-9]+){3}|\[[0-9a-fA-F:.]+\]):[0-9]+|unix:[^ ",]+
 _UPSTREAMS = rf'[ "=](?<server>{_ADDRESS}(?:(?:, | : ){_ADDRESS})*)'
 _NGINX_TIME = rf"\[(?<end>{_DAY_AND_TIME} [+-][0-9]{{4}}|{_ISO_TIME})\]"
 _SECONDS = r"(?<duration>[0-9]{1,7}\.[0-9]{3})"
+EACH_TRY = '(?:[^ ",]*(?:, | : ))*[^ ",]*'
+"""One of NGINX's variables that has a value for each server that was tried."""
+_NGINX_KEYS = {
+    "end": "msec time_iso8601 time_local time timestamp @timestamp ts",
+    "server": "upstream_addr upstream",
+    "sign": "msec time_iso8601 time_local upstream_addr remote_addr request status request_uri "
+    "body_bytes_sent upstream_response_time",
+}
 
 NGINX = Program("NGINX", "s", no_server="^[^:]*$", refine=_last_upstream)
 """With no server left to try, NGINX writes the name of the group, which has no port."""
@@ -120,17 +142,15 @@ PROGRAMS = (
         refine=_after_combined,
     ),
     NGINX._replace(
-        pattern=rf" {_NGINX_TIME} (?:TCP|UDP) [0-9]{{3}} [0-9]+ [0-9]+ {_SECONDS}"
+        pattern=rf" {_NGINX_TIME} (?:TCP|UDP) (?<flags>[0-9]{{3}}) [0-9]+ [0-9]+ {_SECONDS}"
         rf"(?:.*?{_UPSTREAMS})?"
     ),
     NGINX._replace(
-        keys={
-            "end": "msec time_iso8601 time_local time timestamp @timestamp ts",
-            "duration": "request_time session_time upstream_response_time",
-            "server": "upstream_addr upstream",
-            "sign": "msec time_iso8601 time_local upstream_addr remote_addr request status "
-            "request_uri body_bytes_sent upstream_response_time",
-        }
+        keys=_NGINX_KEYS
+        | {"duration": "request_time upstream_response_time", "flags": "upstream_connect_time"}
+    ),
+    NGINX._replace(
+        keys=_NGINX_KEYS | {"duration": "session_time", "flags": "status upstream_connect_time"}
     ),
     Program(
         "Envoy or Istio",

@@ -3,18 +3,18 @@
 import re
 
 from lb_gym._checks import InputError
-from lb_gym._readers.programs.known import NGINX, Program
+from lb_gym._readers.programs.known import EACH_TRY, NGINX, Program
 
 _SECONDS = r"[0-9]+\.[0-9]{3}"
-_EACH_TRY = '(?:[^ ",]*(?:, | : ))*[^ ",]*'
 _FIELDS = {
     "end": {"msec": _SECONDS, "time_iso8601": "[0-9T:+-]{25}", "time_local": ".{26}"},
     "duration": {
         "request_time": _SECONDS,
         "session_time": _SECONDS,
-        "upstream_response_time": _EACH_TRY,
+        "upstream_response_time": EACH_TRY,
     },
-    "server": {"upstream_addr": _EACH_TRY},
+    "server": {"upstream_addr": EACH_TRY},
+    "flags": {"upstream_connect_time": EACH_TRY},
 }
 """For each field, the variables that give it, the best first, and what each looks like."""
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -28,7 +28,11 @@ def program_of(log_format: str) -> Program:
     parts = re.split(r"\$(?:\{(\w+)\}|(\w+))", _unquoted(log_format))
     variables = [braced or bare for braced, bare in zip(parts[1::3], parts[2::3], strict=True)]
     groups = [".*?"] * len(variables)
-    for field, forms in _FIELDS.items():
+    is_stream = "session_time" in variables
+    fields = (
+        _FIELDS | {"flags": {"status": "[0-9]{3}"} | _FIELDS["flags"]} if is_stream else _FIELDS
+    )
+    for field, forms in fields.items():
         if best := next((name for name in forms if name in variables), None):
             groups[variables.index(best)] = f"(?<{field}>{forms[best]})"
         elif field == "end":
