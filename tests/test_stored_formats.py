@@ -19,6 +19,12 @@ def test_a_version_1_scenario_opens(v1):
     assert (system.pools, system.rho, system.mu, system.service.cv) == ((2, 1), 1.5, 2, 2)
 
 
+def test_a_version_1_scenario_keeps_its_servers(v1):
+    system = make_system(v1 / "servers.toml")
+    assert system.pools == (2, 1)
+    assert dict(system.classes[0].servers) == {"gpu1": "192.0.2.1:80", "gpu2": "192.0.2.2:80"}
+
+
 def test_a_version_1_sweep_and_its_run_open_whole(v1):
     table, totals = (v1 / "sweep/results.csv").read_text(), []
     found = sweep(
@@ -58,3 +64,19 @@ def test_a_version_1_policy_opens(v1):
 def test_the_other_kinds_of_version_1_policy_earn_what_they_did(v1, name, system, regret):
     found = evaluate(make_system(**system), [v1 / f"{name}-policy.toml"], optimum=False)
     assert found[0].regret == pytest.approx(regret, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "system", "regret"),
+    [
+        ("wave", {"n": 4, "arrivals": "sinusoidal:amplitude=0.5,period=10"}, 0.08798982779892901),
+        ("stale", {"n": 8, "reports": "periodic:interval=0.3,dispatchers=3"}, 0.14670319146051986),
+    ],
+)
+def test_a_version_2_run_earns_what_it_did_and_resumes(name, system, regret, tmp_path):
+    run = shutil.copytree(Path(__file__).parent / "stored/v2" / name, tmp_path / name)
+    found = evaluate(make_system("tiers", **system), [run], optimum=False)
+    assert found[0].regret == pytest.approx(regret, rel=1e-9)
+    curve = (run / "curve.csv").read_text()
+    assert resume(run, steps=3_300_000)["steps"] >= 3_300_000
+    assert (run / "curve.csv").read_text().startswith(curve)
