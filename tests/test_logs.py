@@ -195,6 +195,16 @@ def test_requests_that_reached_no_server_are_left_out_and_counted(name, line, wr
         assert tasks_in(read_trace(write(f"{log_of(name)}{line}\n"))) == TASKS
 
 
+@pytest.mark.parametrize("written", [str, int, float])
+def test_a_streams_status_of_502_in_json_is_no_task(written, write):
+    rows = [
+        {"msec": UNIX + k, "session_time": 2, "upstream_addr": "a:80", "status": written(status)}
+        for k, status in enumerate([200, 502, 200])
+    ]
+    with pytest.warns(UserWarning, match=r"1 row \(reached no server\): line 2"):
+        assert len(read_trace(write("".join(json.dumps(row) + "\n" for row in rows)))) == 2
+
+
 def test_haproxys_queue_time_of_one_in_tcp_mode_is_no_wait(write):
     """The first two are what HAProxy 2.6 writes for connections that were not queued."""
     timers = {0: "1/0/0", 10: "1/0/4", 20: "0/0/4", 30: "8/0/7"}

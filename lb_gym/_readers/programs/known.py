@@ -71,7 +71,7 @@ def _last_upstream(rows: pl.LazyFrame) -> pl.LazyFrame:
     The `flags` show that it did not: the last time to connect is "-", or a stream's status is 502.
     """
     rows = rows.with_columns(pl.col("server").str.replace("^.*(, | : )", ""))
-    has_failed = pl.col("flags").str.contains("(^502|-)$")
+    has_failed = pl.col("flags").str.contains(r"(^502(\.0)?|-)$")
     return _unserved_if(rows, has_failed & pl.col("server").str.contains(":"))
 
 
