@@ -23,6 +23,11 @@ def backend_names(system: System) -> list[str]:
     return [f"{number}-{name}" for number, name in enumerate(names, 1)]
 
 
+def both_name_servers(system: System) -> bool:
+    """Whether the system's trace says where its tasks went, and its classes name servers too."""
+    return bool(system.trace and system.trace.servers and any(c.servers for c in system.classes))
+
+
 def pools_named(system: System, logged: Sequence[str]) -> list[int]:
     """The pool for each server of a log, which gives a name, an address or `backend/server`."""
     pools: dict[str, set[int]] = defaultdict(set)

@@ -218,8 +218,9 @@ def _recording(
 
 def _numbered(cells: pl.Series) -> tuple[tuple[str, ...], Array]:
     """The distinct names in order, and the place of each cell among them."""
-    names = cells.cast(pl.String).unique().sort()
-    return tuple(names), cells.cast(pl.String).cast(pl.Enum(names)).to_physical().to_numpy()
+    texts = cells.cast(pl.String)
+    names = texts.unique().sort()
+    return tuple(names), texts.cast(pl.Enum(names)).to_physical().to_numpy()
 
 
 def _highest(times: Times, scores: Floats, usable: Array) -> str:

@@ -50,7 +50,12 @@ def finite_bound(system: Scenario) -> float:
         0.4989
     """
     system = _stationary(system)
-    totals, law = poisson_law(system.n * system.rho)
+    return poisson_best(system, system.n * system.rho)
+
+
+def poisson_best(system: System, mean: float) -> float:
+    """The mean of best(S) per pool, if S is Poisson with that mean."""
+    totals, law = poisson_law(max(mean, 1e-100))
     return float(law @ ranking(system).best(totals)) / system.n
 
 

@@ -9,8 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from lb_gym._jit import kernel
-from lb_gym._model.arrivals import Bursts, Piecewise, Sinusoidal, poisson_law
+from lb_gym._model.arrivals import Bursts, Piecewise, Sinusoidal
 from lb_gym._model.system import System, most_tasks, ranking
+from lb_gym._theory.bounds import poisson_best
 from lb_gym._theory.relaxation import Chain, Relaxation, step_back
 from lb_gym._theory.shapes import Shapes
 from lb_gym._theory.states import StateSpace
@@ -200,21 +201,16 @@ def mean_best(system: System) -> float:
             return level + (start - level) * math.exp(-time)
 
         total += _integral_of_best(system, approaching, min(width, _MEMORY))
-        total += max(width - _MEMORY, 0) * _poisson_best(system, level)
+        total += max(width - _MEMORY, 0) * poisson_best(system, level)
         mean = approaching(width)
     return total / period
-
-
-def _poisson_best(system: System, mean: float) -> float:
-    totals, law = poisson_law(max(mean, 1e-100))
-    return float(law @ ranking(system).best(totals)) / system.n
 
 
 def _integral_of_best(system: System, mean_at: Callable[[float], float], end: float) -> float:
     """Under a rate that is a function of time, S(t) is Poisson with the M(t)/M/infinity mean."""
     from scipy.integrate import quad
 
-    found = quad(lambda x: _poisson_best(system, mean_at(x)), 0, end, epsabs=0, full_output=True)
+    found = quad(lambda x: poisson_best(system, mean_at(x)), 0, end, epsabs=0, full_output=True)
     return float(found[0])
 
 

@@ -10,6 +10,7 @@ from lb_gym._checks import located, one_of
 from lb_gym._model.measured import Measured
 from lb_gym._model.plain import has_own_load
 from lb_gym._model.scenarios import Scenario, base_of
+from lb_gym._model.servers import both_name_servers
 from lb_gym._model.trace_loading import describe_trace
 from lb_gym._readers.formats.text import read_toml
 from lb_gym._specs import table
@@ -84,7 +85,7 @@ def _report_trace(system: System, scenario: System, is_built_in: bool, is_load_s
             "To give your own, pass --scenario FILE.toml with classes such as "
             'utility = { kind = "measured", file = "load-test.csv" }.'
         )
-    if system.trace.servers and not any(pool_class.servers for pool_class in system.classes):
+    if system.trace.servers and not both_name_servers(system):
         remark("Name these servers in the scenario's classes to compare with the log's choices.")
     if not is_load_set and not 1 / _FAR < system.rho / scenario.rho < _FAR:
         pools = round(system.trace.mean_tasks / scenario.rho)

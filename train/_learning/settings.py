@@ -9,7 +9,8 @@ T = TypeVar("T")
 Auto: TypeAlias = Annotated[T | None, tyro.conf.arg(help_behavior_hint="")]
 """A value that may be left open. Its own help says what happens then."""
 
-ALGORITHMS = ("ppo", "dqn", "a2c", "es")
+NETWORK_ALGORITHMS = ("ppo", "dqn", "a2c")
+ALGORITHMS = (*NETWORK_ALGORITHMS, "es")
 
 
 @dataclass(frozen=True, kw_only=True)

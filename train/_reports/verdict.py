@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 
 from lb_gym import Evaluation, Result, System
 from lb_gym._evaluation.results import from_optimal, half_width
+from lb_gym._model.servers import both_name_servers
 from lb_gym._text import estimate, percent_of, rounded_up
 from lb_gym.agents._recorded import is_as_recorded
 from lb_gym.train._reports import doubts
@@ -42,8 +43,7 @@ def usual_agents(system: System) -> tuple[str, ...]:
 
 def with_present_rule(agents: tuple[str, ...], system: System) -> tuple[str, ...]:
     """The agents after `recorded`, if both the log and the scenario name their servers."""
-    is_known = system.trace and system.trace.servers and any(c.servers for c in system.classes)
-    if is_known and is_as_recorded(system):
+    if both_name_servers(system) and is_as_recorded(system):
         return ("recorded", *(agent for agent in agents if agent != "recorded"))
     return agents
 

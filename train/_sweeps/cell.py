@@ -23,7 +23,7 @@ from lb_gym.train._learning.api import start
 from lb_gym.train._learning.checkpoints import Hooks
 from lb_gym.train._learning.defaults import applies, training_part
 from lb_gym.train._learning.folder import versions
-from lb_gym.train._learning.settings import ALGORITHMS
+from lb_gym.train._learning.settings import ALGORITHMS, NETWORK_ALGORITHMS
 
 POLICY = "policy.toml"
 COLUMNS = (
@@ -67,7 +67,7 @@ class Cell:
     @property
     def needs_tuning(self) -> bool:
         warm = str(self.training.get("warm_start")).strip().lower() == "tuned"
-        return self.agent == "tuned" or (warm and self.agent in set(ALGORITHMS) - {"es"})
+        return self.agent == "tuned" or (warm and self.agent in NETWORK_ALGORITHMS)
 
     def about(self) -> dict[str, Any]:
         return {"n": self.n, "rho": self.rho, "agent": self.agent, "seed": self.seed}

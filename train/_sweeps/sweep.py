@@ -18,7 +18,7 @@ from lb_gym._types import PathLike
 from lb_gym.agents._plumbing.registry import check_name, is_code, is_name, source_of
 from lb_gym.agents._plumbing.saved import MANIFEST, WEIGHTS, read_run
 from lb_gym.train._learning.defaults import applies, resolve
-from lb_gym.train._learning.settings import ALGORITHMS
+from lb_gym.train._learning.settings import ALGORITHMS, NETWORK_ALGORITHMS
 from lb_gym.train._reports.sweep import write_sweep_report
 from lb_gym.train._sweeps.cell import (
     POLICY,
@@ -98,7 +98,7 @@ def sweep(
     cells = _cells(base, n, rho, [str(agent) for agent in agents], seeds, simulation, training)
     if scheduler is not None:
         require_extra("cluster", "A sweep on a cluster")
-    elif any(cell.agent in set(ALGORITHMS) - {"es"} for cell in cells):
+    elif any(cell.agent in NETWORK_ALGORITHMS for cell in cells):
         require_extra("train", "A sweep with learners")
 
     def run(work: Work, jobs: list[Job]) -> Iterator[tuple[Cell, Outcome]]:

@@ -17,6 +17,7 @@ _FIELDS = {
     "flags": {"upstream_connect_time": EACH_TRY},
 }
 """For each field, the variables that give it, the best first, and what each looks like."""
+_FIELDS_OF_A_STREAM = _FIELDS | {"flags": {"status": "[0-9]{3}", **_FIELDS["flags"]}}
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _DIRECTIVE = re.compile(
     rf"\s*(?:log_format\s+\S+\s+(?:escape=\w+\s+)?|(?='))((?:(?:{_QUOTED})\s*)+);?\s*", re.DOTALL
@@ -28,10 +29,7 @@ def program_of(log_format: str) -> Program:
     parts = re.split(r"\$(?:\{(\w+)\}|(\w+))", _unquoted(log_format))
     variables = [braced or bare for braced, bare in zip(parts[1::3], parts[2::3], strict=True)]
     groups = [".*?"] * len(variables)
-    is_stream = "session_time" in variables
-    fields = (
-        _FIELDS | {"flags": {"status": "[0-9]{3}"} | _FIELDS["flags"]} if is_stream else _FIELDS
-    )
+    fields = _FIELDS_OF_A_STREAM if "session_time" in variables else _FIELDS
     for field, forms in fields.items():
         if best := next((name for name in forms if name in variables), None):
             groups[variables.index(best)] = f"(?<{field}>{forms[best]})"
