@@ -3,6 +3,7 @@
 At each release, save them beside the others: python tests/pickled.py tests/stored/pickles/NAME
 """
 
+import contextlib
 import dataclasses
 import json
 import pickle
@@ -65,6 +66,14 @@ def data(folder):
     if later:
         found["stale"] = lb_gym.make_system("tiers", reports="periodic:interval=0.3,dispatchers=3")
         found["scores"] = lb_gym.score("whittle", "UtilityLB-Tiny-v0")
+    if hasattr(lb_gym, "tune"):
+        examples = lb_gym.example_trace().parent
+        found["servers"] = lb_gym.make_system(examples / "servers.toml")
+        with contextlib.chdir(examples):  # a trace keeps the name that it was read by
+            found["log"] = lb_gym.read_trace("synthetic-haproxy.log")
+        found["tuned"] = lb_gym.tune("tiers")
+        found["forecast"] = lb_gym.tune(found["stale"])
+        found["method"] = lb_gym.score({"both": ["jlmu", "whittle"]}, "UtilityLB-Tiny-v0")
     return found
 
 
@@ -93,6 +102,8 @@ def facts(value):
         return [value.name, value.pools, value.utility(np.arange(4.0)).tolist()]
     if isinstance(value, lb_gym.Evaluation):
         return value.to_dict()
+    if hasattr(value, "save"):
+        return [str(value), lb_gym.evaluate(value.system, [value], **SHORT)[0].regret]
     if hasattr(value, "rows"):
         return value.rows()
     fields = (field.name for field in dataclasses.fields(value) if field.name[0] != "_")

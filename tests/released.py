@@ -41,7 +41,10 @@ WORKLOADS = [
     {"service": "gamma:cv=2", "arrivals": "sinusoidal:amplitude=0.5,period=9"},
     {"reports": "periodic:interval=0.3,dispatchers=3"},
 ]
-AGENTS = "jlmu slta whittle jsq power-of-d sed first-fit least-request forecast tuned pretrained"
+AGENTS = (
+    "jlmu slta whittle jsq power-of-d sed first-fit least-request forecast tuned pretrained "
+    "haproxy nginx envoy"
+)
 JSON_COMMANDS = [
     "bound",
     "solve",
@@ -55,6 +58,11 @@ JSON_COMMANDS = [
     "score --agents jlmu --tasks UtilityLB-Tiny-v0",
     "tune --trace {trace} --out {out}/policy.toml",
     "evaluate --agents sed jlmu --horizon 5 --reports periodic:interval=1 --report {out}/advice",
+    "evaluate --scenario {servers} --trace {log} --holdout 0.3 --report {out}/from-a-log",
+    "export --scenario {servers} --agent jlmu --out {out}/haproxy.cfg",
+    "score --agents jlmu whittle --method both --tasks UtilityLB-Tiny-v0",
+    "train --algo es --steps 100000 --out {out}/es",
+    "bound --tight --arrivals bursts:factors=[0.5,2],dwell=[2,1]",
 ]
 
 
@@ -118,7 +126,9 @@ def json_keys():
         return {prefix}.union(*(paths(item, f"{prefix}.{key}") for key, item in items))
 
     with tempfile.TemporaryDirectory() as out:
-        places = {"out": out, "trace": lb_gym.example_trace()}
+        trace = lb_gym.example_trace()
+        places = {"out": out, "trace": trace, "servers": trace.with_name("servers.toml")}
+        places["log"] = trace.with_name("synthetic-haproxy.log")
         keys = {}
         for command in JSON_COMMANDS:
             printed = _run([*(word.format(**places) for word in command.split()), "--json"])

@@ -45,11 +45,11 @@ def test_a_seed_gives_the_released_trajectory(release):
         assert now[1:] == pytest.approx(before[1:], rel=1e-9)
 
 
-def test_a_seed_gives_the_compiled_agents_their_released_regrets():
-    release = json.loads((FOLDER / "35db933.json").read_text())
-    for now, before in zip(released.regrets(), release["regrets"], strict=False):
-        assert now == pytest.approx(before, rel=1e-9)
+def test_a_seed_gives_the_compiled_agents_their_released_regrets(release):
+    regrets = described(released.regrets)
+    for now, before in zip(regrets, release.get("regrets", ()), strict=False):
+        assert now[: len(before)] == pytest.approx(before, rel=1e-9)
 
 
-def test_both_releases_are_described():
-    assert {"e534164", "35db933"} <= {path.stem for path in FILES}
+def test_every_release_is_described():
+    assert {"e534164", "35db933", "6f3937d"} <= {path.stem for path in FILES}

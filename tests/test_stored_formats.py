@@ -1,8 +1,10 @@
 """Files written in each released format still open. Those in tests/stored are never rewritten."""
 
 import shutil
+import subprocess
 from pathlib import Path
 
+import balancers
 import pytest
 
 from lb_gym import evaluate, make_system
@@ -80,3 +82,16 @@ def test_a_version_2_run_earns_what_it_did_and_resumes(name, system, regret, tmp
     curve = (run / "curve.csv").read_text()
     assert resume(run, steps=3_300_000)["steps"] >= 3_300_000
     assert (run / "curve.csv").read_text().startswith(curve)
+
+
+@pytest.mark.parametrize("mode", ["tcp", "http"])
+@pytest.mark.parametrize("name", ["haproxy", "nginx"])
+def test_a_version_1_export_is_accepted_by_its_program(v1, name, mode):
+    path = v1 / f"{name}-{mode}.cfg"
+    assert "format version 1." in path.read_text()
+    if name == "nginx":  # its check opens the log and the pid file, and binds the port
+        text = path.read_text().replace("/var/log/nginx", str(v1)).replace(":8080", ":18080")
+        path.write_text(f"pid {v1}/pid; error_log {v1}/errors;\n{text}")
+    check = ["-c", "-f", path] if name == "haproxy" else ["-t", "-p", v1, "-c", path]
+    done = subprocess.run([balancers.program(name), *check], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
