@@ -8,7 +8,7 @@ from typing import Any
 
 from lb_gym._checks import InputError, check_version
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 _PICKLE_FORMAT_VERSION = 1
 _MOVED = {
     "lb_gym._workloads": "lb_gym._model",
