@@ -53,7 +53,7 @@ def python(program: str, *arguments: str, status: int = 0, **environment: str) -
 
 
 def lb_gym(arguments: str, status: int = 0) -> Usage:
-    program = "import sys; from lb_gym.train._cli import main; sys.exit(main())"
+    program = "import sys; from lb_gym._cli import main; sys.exit(main())"
     return python(program, *arguments.split(), status=status)
 
 

@@ -18,8 +18,10 @@ _MOVED = {
     "lb_gym.agents._network": "lb_gym.agents._plumbing.network",
     "lb_gym.agents._plumbing.rule_agent": "lb_gym.agents._plumbing.agent",
     "lb_gym.agents._rule_agent": "lb_gym.agents._plumbing.agent",
+    "lb_gym.train._cli": "lb_gym._cli",
+    "lb_gym.train._cli.flags": "lb_gym._cli.flags",
 }
-"""Modules that released pickles name, and where their classes are now."""
+"""Modules that released pickles or installed scripts name, and where their contents are now."""
 
 
 class Stored:

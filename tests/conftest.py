@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 import lb_gym.train
-from lb_gym.train._cli import main
+from lb_gym._cli import main
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)

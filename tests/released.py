@@ -17,8 +17,8 @@ import numpy as np
 
 import lb_gym
 import lb_gym.sb3
-from lb_gym.train._cli import main
-from lb_gym.train._cli.flags import COMMANDS
+from lb_gym._cli import main
+from lb_gym._cli.flags import COMMANDS
 
 ARGUMENTS = [
     {},

@@ -8,7 +8,7 @@ from balancers import poisson_trace
 
 import lb_gym
 from lb_gym import PoolClass, System, evaluate, make_system
-from lb_gym.train._reports.verdict import RULES, judge
+from lb_gym._advice.verdict import RULES, judge
 
 EXAMPLE = lb_gym.example_trace().with_name("servers.toml")
 

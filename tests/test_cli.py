@@ -3,8 +3,8 @@ import re
 import pytest
 
 import lb_gym
-from lb_gym.train._cli import main
-from lb_gym.train._cli.flags import COMMANDS
+from lb_gym._cli import main
+from lb_gym._cli.flags import COMMANDS
 
 
 def test_bound_and_solve(cli):
@@ -91,7 +91,7 @@ def test_a_report_simulates_no_further_than_the_evaluation_which_is_printed_firs
         assert times[-1] <= 30
         return lb_gym.record_trajectory(system, agent, times, **settings)
 
-    monkeypatch.setattr("lb_gym.train._reports.advice.record_trajectory", record)
+    monkeypatch.setattr("lb_gym._advice.page.record_trajectory", record)
     flags = "--agents jlmu --arrivals sinusoidal:amplitude=0.5,period=86400 --horizon 20"
     assert main(["evaluate", *flags.split(), "--report", str(tmp_path)]) == 0
     assert (tmp_path / "load.png").exists()

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import lb_gym
-from lb_gym.train._cli.flags import COMMANDS, parse
+from lb_gym._cli.flags import COMMANDS, parse
 
 ROOT = Path(__file__).parents[1]
 PAGES = {

@@ -130,10 +130,10 @@ def test_an_interrupted_agent_keeps_its_tables_in_step():
 )
 def test_ctrl_c_ends_a_long_command(flags):
     program = """if True:
-        import signal, sys, lb_gym._evaluation.suite, lb_gym.train._cli
+        import signal, sys, lb_gym._evaluation.suite, lb_gym._cli
         signal.signal(signal.SIGINT, signal.default_int_handler)
         print(flush=True)
-        sys.exit(lb_gym.train._cli.main())
+        sys.exit(lb_gym._cli.main())
     """
     command = [sys.executable, "-c", program, *flags.split()]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:

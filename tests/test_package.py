@@ -30,8 +30,10 @@ LAYERS = [
     ("_envs", "sb3"),
     ("agents",),
     ("_evaluation",),
-    ("_export",),
+    ("_pages", "_export"),
+    ("_advice",),
     ("train",),
+    ("_cli", "__main__"),
 ]
 
 
@@ -47,6 +49,7 @@ def test_imports_point_down_only():
     assert len(SOURCES) > 50
     for path in set(SOURCES) - {ROOT / "lb_gym/__init__.py"}:
         own = next(p for p in path.relative_to(ROOT).with_suffix("").parts if p != "lb_gym")
+        own = path.stem if path.stem == "__main__" else own
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not getattr(node, "level", 0), path
@@ -90,9 +93,9 @@ def test_every_public_name_resolves():
 
 def test_heavy_libraries_load_only_when_needed(tmp_path):
     program = """if True:
-        import sys, lb_gym.train._cli
+        import sys, lb_gym._cli
         assert not {"numba", "scipy"} & set(sys.modules)
-        lb_gym.train._cli.main(["evaluate", "--agents", "pretrained", "--exact"])
+        lb_gym._cli.main(["evaluate", "--agents", "pretrained", "--exact"])
         assert not {"torch", "matplotlib"} & set(sys.modules)
     """
     assert "pretrained" in run_python(program, tmp_path)
@@ -118,7 +121,7 @@ def test_the_wheel_has_one_package_that_nothing_shadows(tmp_path):
     (tmp_path / "site/lb_gym/__pycache__").touch()
     (tmp_path / "home").touch()
     program = """if True:
-        import lb_gym, lb_gym._jit, lb_gym.train._cli
+        import lb_gym, lb_gym._jit, lb_gym._cli
         assert "site" in lb_gym.__file__ and lb_gym._jit._cache_folder() is None
         system = lb_gym.make_system(trace=lb_gym.example_trace())
         print(lb_gym.evaluate(system, ["pretrained"], replications=1)[0].gain)
@@ -174,3 +177,10 @@ def test_the_simpy_peer_models_the_same_system(monkeypatch):
 def test_no_folder_but_the_agents_has_more_than_18_files():
     sizes = Counter(path.parent for path in SOURCES if path.parent != ROOT / "agents")
     assert max(sizes.values()) <= 18
+
+
+def test_the_module_and_the_script_of_earlier_releases_still_run(tmp_path):
+    done = subprocess.run([sys.executable, "-m", "lb_gym.train", "--help"], capture_output=True)
+    assert b"--algo" in done.stdout
+    script = "from lb_gym.train._cli import main; main(['--version'])"
+    assert lb_gym.__version__ in run_python(script, tmp_path)

@@ -44,7 +44,7 @@ def test_a_cell_is_an_evaluation(expected):
 
 def test_two_workers_a_kill_and_a_resume_change_nothing(tmp_path, cli, expected):
     flags = ["sweep", *FLAGS.split(), "--workers", "2", "--out", str(tmp_path)]
-    program = "from lb_gym.train._cli import main; main()"
+    program = "from lb_gym._cli import main; main()"
     with subprocess.Popen([sys.executable, "-c", program, *flags], stderr=subprocess.PIPE) as first:
         while first.poll() is None and not any(tmp_path.glob("cells/*.json")):
             time.sleep(0.01)

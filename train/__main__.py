@@ -2,7 +2,7 @@
 
 import sys
 
-from lb_gym.train._cli import main
+from lb_gym._cli import main
 
 if __name__ == "__main__":
     sys.exit(main(["train", *sys.argv[1:]]))

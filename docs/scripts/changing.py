@@ -9,9 +9,9 @@ from common import kept, print_table, save
 from tuning import random_system
 
 import lb_gym
+from lb_gym._pages.figures import agent_style, new_figure, pools_axis
 from lb_gym._text import COLOURS
 from lb_gym._theory.solver import loose_bound
-from lb_gym.train._reports.figures import agent_style, new_figure, pools_axis
 
 SIZES = (4, 8, 16, 32, 64)
 PERIODS = (0.3, 1, 3, 10, 30, 100)

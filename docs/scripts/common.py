@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import lb_gym
 from lb_gym._files import write_atomically
-from lb_gym.train._reports.figures import png
+from lb_gym._pages.figures import png
 
 OUT = Path("results/study")
 WORKERS = int(os.environ.get("WORKERS", 0)) or None

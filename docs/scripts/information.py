@@ -5,8 +5,8 @@ from common import kept, print_table, save, sweep
 from matplotlib.colors import to_rgba
 
 import lb_gym
+from lb_gym._pages.figures import new_figure
 from lb_gym._text import COLOURS
-from lb_gym.train._reports.figures import new_figure
 
 SYSTEMS = {"streaming": 50, "tiers": 16}
 INTERVALS = (0.01, 0.1, 1)

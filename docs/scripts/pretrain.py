@@ -6,9 +6,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+from lb_gym._cli import main
 from lb_gym.agents._plumbing.saved import MANIFEST, WEIGHTS
 from lb_gym.agents._pretrained import PRETRAINED
-from lb_gym.train._cli import main
 
 LONG = "--steps 8000000 --envs 256 --checkpoint-steps 500000 --validation-steps 4000000"
 FLAGS = {

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import lb_gym
-from lb_gym.train._reports.verdict import RULES, judge
+from lb_gym._advice.verdict import RULES, judge
 
 TRACES = 200
 

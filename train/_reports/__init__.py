@@ -1,1 +1,1 @@
-"""Figures, tables and HTML reports."""
+"""What the demo, a sweep and the reproduction of the paper draw and write."""

@@ -8,14 +8,7 @@ import numpy as np
 
 from lb_gym import Evaluation, InputError, System, evaluate
 from lb_gym._evaluation.results import table_of
-from lb_gym._theory.solver import is_solvable
-from lb_gym.agents._plumbing.network import Network, NetworkRule
-from lb_gym.agents._plumbing.saved import read_run
-from lb_gym.train._learning.api import start
-from lb_gym.train._learning.checkpoints import Hooks, Progress
-from lb_gym.train._learning.departures import differences_in_words
-from lb_gym.train._learning.folder import read_checkpoint
-from lb_gym.train._reports.figures import (
+from lb_gym._pages.figures import (
     BOUND_STYLES,
     agent_style,
     draw_gains,
@@ -23,7 +16,14 @@ from lb_gym.train._reports.figures import (
     new_figure,
     scale_of_gains,
 )
-from lb_gym.train._reports.page import Section, write_report
+from lb_gym._pages.page import Section, write_report
+from lb_gym._theory.solver import is_solvable
+from lb_gym.agents._plumbing.network import Network, NetworkRule
+from lb_gym.agents._plumbing.saved import read_run
+from lb_gym.train._learning.api import start
+from lb_gym.train._learning.checkpoints import Hooks, Progress
+from lb_gym.train._learning.departures import differences_in_words
+from lb_gym.train._learning.folder import read_checkpoint
 
 _NEAR_ENOUGH = 0.999
 """The share of the gap from JLMU to the optimum at which training stops."""

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from lb_gym._checks import one_of, whole
+from lb_gym._pages.page import Section, write_report
 from lb_gym._types import PathLike
 from lb_gym.train._reports import small_systems
 from lb_gym.train._reports.convergence import convergence
-from lb_gym.train._reports.page import Section, write_report
 from lb_gym.train._reports.sample_paths import fluid, learning
 from lb_gym.train._reports.table1 import table1
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from lb_gym import System, Trajectory, fluid_trajectory, make_system, record_trajectory
 from lb_gym._model.system import ranking
+from lb_gym._pages.figures import new_figure
+from lb_gym._pages.page import Section
 from lb_gym._seeds import derive_seeds
 from lb_gym._text import COLOURS
 from lb_gym._theory.bounds import marginal_slot
 from lb_gym._types import Array, Floats
-from lb_gym.train._reports.figures import new_figure
-from lb_gym.train._reports.page import Section
 
 SIZES = (100, 1000, 10_000)
 SLOTS = ((1, 4), (1, 8), (2, 9), (2, 12))

@@ -8,11 +8,11 @@ from matplotlib.colors import TwoSlopeNorm
 from lb_gym import PoolClass, System, make_system, optimal_assignment, solve
 from lb_gym._evaluation.policies import Policy, exact_job
 from lb_gym._model.utilities import Capped, Linear
+from lb_gym._pages.figures import new_figure
+from lb_gym._pages.page import Section
 from lb_gym._text import COLOURS
 from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
-from lb_gym.train._reports.figures import new_figure
-from lb_gym.train._reports.page import Section
 
 
 def assignments(seed: int) -> Section:

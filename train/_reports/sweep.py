@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lb_gym._files import Rows
+from lb_gym._pages.figures import BOUND_STYLES, agent_style, new_figure, pools_axis
+from lb_gym._pages.page import Section, write_report
 from lb_gym._text import Table, estimate, gain_in_percent, plot_text
-from lb_gym.train._reports.figures import BOUND_STYLES, agent_style, new_figure, pools_axis
-from lb_gym.train._reports.page import Section, write_report
 
 
 def write_sweep_report(folder: Path, name: str, rows: Rows, problems: Rows) -> Path:

@@ -11,12 +11,12 @@ from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.results import half_width
 from lb_gym._evaluation.simulation import Paths, simulate_rule
 from lb_gym._jit import cores
+from lb_gym._pages.figures import BOUND_STYLES, nested_style, new_figure
+from lb_gym._pages.page import Section
 from lb_gym._text import Table, estimate
 from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._slta import Slta
-from lb_gym.train._reports.figures import BOUND_STYLES, nested_style, new_figure
-from lb_gym.train._reports.page import Section
 
 SIZES = range(50, 501, 50)
 LOADS = (9.75, 10.0)

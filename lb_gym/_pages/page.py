@@ -8,8 +8,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from lb_gym._files import Rows, write_atomically, write_csv
+from lb_gym._pages.figures import png
 from lb_gym._text import Table, tag
-from lb_gym.train._reports.figures import png
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from lb_gym import Evaluation, Result, System
-from lb_gym._evaluation.results import from_optimal, half_width
+from lb_gym._advice import doubts
+from lb_gym._advice.doubts import Doubt
+from lb_gym._evaluation.results import Evaluation, Result, from_optimal, half_width
 from lb_gym._model.servers import both_name_servers
+from lb_gym._model.system import System
 from lb_gym._text import estimate, percent_of, rounded_up
 from lb_gym.agents._recorded import is_as_recorded
-from lb_gym.train._reports import doubts
-from lb_gym.train._reports.doubts import Doubt
 
 RULES = {
     "least-conn": "fewest tasks for its weight",

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import lb_gym
 from lb_gym._checks import InputError, one_of
-from lb_gym.train._cli.flags import COMMANDS, parse
-from lb_gym.train._cli.terminal import prompt_interrupt, remark
+from lb_gym._cli.flags import COMMANDS, parse
+from lb_gym._cli.terminal import prompt_interrupt, remark
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,9 +24,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         flags = parse(one_of("command", name, COMMANDS), rest)
         with warnings.catch_warnings(), prompt_interrupt(interrupted):
             warnings.showwarning = lambda message, *_, **__: remark(f"Warning: {message}")
-            from lb_gym.train._cli import commands
+            from lb_gym._cli import commands
 
-            return commands.run(name, flags)
+            return commands.run(flags)
     except BrokenPipeError:
         return 141
     except (InputError, OSError) as error:

@@ -7,8 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from lb_gym import Evaluation
-from lb_gym._evaluation.results import ceiling_of
+from lb_gym._evaluation.results import Evaluation, ceiling_of
 from lb_gym._text import COLOURS, percent_of, plot_text
 
 _AGENTS = ("jlmu", "ppo", "whittle", "slta", "dqn", "a2c", "optimal")

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lb_gym import Evaluation, Result, System, Trace
+from lb_gym._evaluation.results import Evaluation, Result
 from lb_gym._model.measured import Measured
 from lb_gym._model.scenarios import split_system
+from lb_gym._model.system import System
+from lb_gym._model.trace import Trace
 from lb_gym._readers.recording import is_coarse
 from lb_gym._types import Floats
 

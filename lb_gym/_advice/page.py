@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from lb_gym import Evaluation, System, TunedPolicy, record_trajectory
-from lb_gym._evaluation.results import weights_in_words
+from lb_gym._advice.verdict import RULES, Verdict, in_percent
+from lb_gym._evaluation.recording import record_trajectory
+from lb_gym._evaluation.results import Evaluation, weights_in_words
 from lb_gym._model.measured import Measured
-from lb_gym._model.system import ranking
+from lb_gym._model.system import System, ranking
 from lb_gym._model.trace_loading import describe_trace
+from lb_gym._pages.figures import agent_style, draw_gains, new_figure
+from lb_gym._pages.page import Section, write_report
 from lb_gym._text import COLOURS, Table, plot_text
 from lb_gym._types import Floats
-from lb_gym.train._reports.figures import agent_style, draw_gains, new_figure
-from lb_gym.train._reports.page import Section, write_report
-from lb_gym.train._reports.verdict import RULES, Verdict, in_percent
+from lb_gym.agents._tuned import TunedPolicy
 
 _CLASSES_DRAWN = 6
 _BINS = 400

@@ -7,7 +7,7 @@ import dataclasses
 import itertools
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,9 @@ import numpy as np
 
 import lb_gym
 from lb_gym import InputError
+from lb_gym._advice.verdict import judge, usual_agents, with_present_rule
+from lb_gym._cli import flags as of
+from lb_gym._cli.inputs import settings_of, system_of, system_of_first_run
 from lb_gym._evaluation.results import ceiling_of, from_optimal, half_width, summary
 from lb_gym._evaluation.scoring import task_of
 from lb_gym._files import write_atomically
@@ -24,10 +27,7 @@ from lb_gym._text import Table, estimate, gain_in_percent, number, percent_of, p
 from lb_gym._theory.bounds import marginal_slot
 from lb_gym._theory.solver import USUAL_SECONDS, loose_bound
 from lb_gym.agents._plumbing.saved import read_run
-from lb_gym.train._cli import flags as of
-from lb_gym.train._cli.inputs import settings_of, system_of, system_of_first_run
 from lb_gym.train._learning.folder import read_settings, read_system
-from lb_gym.train._reports.verdict import judge, usual_agents, with_present_rule
 
 _USUAL_HOLDOUT = 0.3
 
@@ -40,11 +40,11 @@ class Part(NamedTuple):
     """The same result for people: lines of text, and objects that print as tables."""
 
 
-def run(name: str, flags: Any) -> int:
+def run(flags: Any) -> int:
     """Run a command, and return its exit status. Text is printed as soon as it is ready."""
     data: dict[str, Any] = {}
     with bars() as bar:
-        for part in globals()[f"_{name}"](flags, bar):
+        for part in _COMMANDS[type(flags)](flags, bar):
             bar.close()
             data |= part.data
             for line in [] if flags.output.json else part.lines:
@@ -130,7 +130,7 @@ def _evaluate(flags: of.Evaluate, bar: Bars) -> Iterator[Part]:
     )
     yield Part(evaluation.to_dict(), [evaluation])
     if flags.report is not None:
-        from lb_gym.train._reports.advice import write_advice
+        from lb_gym._advice.page import write_advice
 
         verdict = judge(evaluation, system, flags.holdout)
         yield _named(verdict=verdict)
@@ -268,3 +268,17 @@ def _demo(flags: of.Demo, bar: Bars) -> Iterator[Part]:
 def _reproduce(flags: of.Reproduce, bar: Bars) -> Iterator[Part]:
     report = lb_gym.train.reproduce(flags.out, flags.what, seed=flags.seed, progress=bar.advance)
     yield _named(report=report)
+
+
+_COMMANDS: dict[type, Callable[[Any, Bars], Iterator[Part]]] = {
+    of.Demo: _demo,
+    of.Bound: _bound,
+    of.Evaluate: _evaluate,
+    of.Score: _score,
+    of.Solve: _solve,
+    of.Tune: _tune,
+    of.Export: _export,
+    of.Train: _train,
+    of.Sweep: _sweep,
+    of.Reproduce: _reproduce,
+}

@@ -1,0 +1,1 @@
+"""The figures and HTML pages that commands write."""
