@@ -17,6 +17,11 @@ __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __all__.remove("train")  # a star import must not replace a user's own `train`
 
 
+def _blank(name: str) -> Any:
+    """An empty object of a public class, for a pickle to fill. Stored pickles call this."""
+    return object.__new__(__getattr__(name))
+
+
 def _register(name: str, **settings: Any) -> None:
     # The environment enforces order and truncates by itself, so it needs no wrappers.
     gymnasium.register(

@@ -6,8 +6,8 @@ from ._envs.vector import UtilityLBVectorEnv as UtilityLBVectorEnv
 from ._evaluation.recording import record_trajectory as record_trajectory
 from ._evaluation.results import Evaluation as Evaluation
 from ._evaluation.results import Result as Result
-from ._evaluation.scoring import Score as Score
-from ._evaluation.scoring import Scores as Scores
+from ._evaluation.scores import Score as Score
+from ._evaluation.scores import Scores as Scores
 from ._evaluation.scoring import score as score
 from ._evaluation.suite import evaluate as evaluate
 from ._export.configuration import export as export

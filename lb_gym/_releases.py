@@ -4,7 +4,7 @@ import importlib
 import sys
 import types
 from importlib.machinery import ModuleSpec
-from typing import Any
+from typing import Any, SupportsIndex
 
 from lb_gym._checks import InputError, check_version
 
@@ -27,13 +27,15 @@ _MOVED = {
 class Stored:
     """A public class whose pickles open in every later release.
 
-    A pickle names the class as `lb_gym.Name`, and holds a format version and no private class.
+    A pickle holds the class's public name and a format version, and names no private module.
     A field that is added later needs a default on the class, for the pickles that lack it.
     """
 
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("lb_gym."):
-            cls.__module__ = "lb_gym"
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        if not type(self).__module__.startswith("lb_gym."):  # a user's subclass
+            return super().__reduce_ex__(protocol)
+        blank = vars(sys.modules["lb_gym"])["_blank"]
+        return blank, (type(self).__name__,), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"format_version": _PICKLE_FORMAT_VERSION}

@@ -117,3 +117,38 @@ def test_evaluate_measures_the_distance_from_optimal_by_regret():
 def test_a_load_that_never_repeats_is_refused():
     with pytest.raises(InputError, match="constant, periodic or in bursts"):
         tight_bound(make_system(arrivals="piecewise:times=[0,5],factors=[1,2]"))
+
+
+def test_steps_in_time_are_shortened_until_their_error_is_small():
+    classes = [lb_gym.PoolClass(1, "quadratic:a=2,b=0.13"), lb_gym.PoolClass(1, "capped:cap=1")]
+    arrivals = "piecewise:times=[0,0.065],factors=[3.2,0],period=0.135"
+    system = System(classes, 1, mu=0.34, arrivals=arrivals)
+    optimum = reference.optimum_under(system, lambda t: 3.2 * (t < 0.065), 300, most=22)
+    assert optimum - 1e-6 < tight_bound(system) < optimum + 2e-5
+
+
+@pytest.mark.parametrize(
+    "arrivals",
+    [
+        "piecewise:times=[0,0.00005],factors=[2,0],period=0.0001",
+        "bursts:factors=[2,0],dwell=[0.0005,0.0005]",
+    ],
+)
+def test_a_load_that_flickers_takes_few_calls_and_has_the_bound_of_its_mean(arrivals, monkeypatch):
+    calls = []
+    spend = Budget.spend
+    monkeypatch.setattr(Budget, "spend", lambda *given: calls.append(spend(*given)))
+    found = evaluate(make_system(arrivals=arrivals), ["jlmu"], horizon=100)
+    assert len(calls) < 10_000
+    optimum = reference.EXACT["hedge", 4]["optimal"]
+    assert optimum - 1e-4 < found.tight_bound < lb_gym.finite_bound("hedge") - 0.01
+
+
+def test_bursts_are_timed_in_the_same_unit_as_durations():
+    """With durations half as long, and bursts half as long too, nothing changes."""
+    classes = make_system("tiers").classes
+    system = System(classes, 2, mu=2, arrivals="bursts:factors=[0.4,2],dwell=[2,1]")
+    assert tight_bound(system) == pytest.approx(1.249889, abs=1e-5)
+    found = evaluate(system, ["jlmu"])
+    assert found.least_regret == pytest.approx(0.09562, abs=1e-4)
+    assert abs(found.path_bound - 1.345510) < 2.2 * found[0].ci95

@@ -69,3 +69,8 @@ def test_a_type_checker_knows_the_environments_options(tmp_path):
 def test_the_reference_page_lists_every_public_name():
     page = (Path(__file__).parents[1] / "docs/reference.md").read_text("utf-8")
     assert set(re.findall(r"^::: (\S+)", page, re.M)) == set(PUBLIC)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_source_can_be_shown(name):
+    assert re.search(rf"(class|def) {PUBLIC[name].__name__}\b", inspect.getsource(PUBLIC[name]))

@@ -1,6 +1,8 @@
 import copy
+import inspect
 import itertools
 import pickle
+import re
 import warnings
 
 import gymnasium as gym
@@ -260,3 +262,22 @@ def test_the_tasks_of_version_zero_stay_as_they_are():
     assert sum(env.step(step % 4)[1] for step in range(400)) == pytest.approx(
         38.968799123, rel=1e-9
     )
+
+
+@pytest.mark.parametrize("name", ["rho", "n", "reward", "max_episode_steps", "system"])
+def test_what_is_fixed_cannot_be_set_through_wrappers(name):
+    env = gym.wrappers.RecordEpisodeStatistics(gym.make("UtilityLB-v0"))
+    for setter in (env.set_wrapper_attr, gym.vector.SyncVectorEnv([lambda: env]).set_attr):
+        with pytest.raises(InputError, match="fixed when the environment is made"):
+            setter(name, 3)
+    env.set_wrapper_attr("mine", 3)
+    env.unwrapped.set_wrapper_attr("render_mode", "ansi")
+    assert (env.get_wrapper_attr("mine"), env.unwrapped.render_mode) == (3, "ansi")
+
+
+def test_make_works_if_gymnasium_renames_its_local_variables():
+    source = re.sub(r"\benv_spec\b", "renamed", inspect.getsource(gym.make))
+    names = dict(vars(gym.envs.registration))
+    exec(f"from __future__ import annotations\n{source}", names)
+    assert names["make"]("UtilityLB-Tiny-v0").unwrapped.max_episode_steps == 500
+    assert names["make"]("UtilityLB-v0", max_episode_steps=9000).unwrapped.max_episode_steps == 9000

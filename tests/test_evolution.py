@@ -6,6 +6,7 @@ import shutil
 
 import gymnasium as gym
 import numpy as np
+import pandas
 import pytest
 import reference
 from hypothesis import given
@@ -20,7 +21,9 @@ from lb_gym._simulator.replaying import Replay
 from lb_gym._simulator.running import Run
 from lb_gym.agents._plumbing.agent import RuleAgent
 from lb_gym.agents._plumbing.slot_scores import SlotScores
+from lb_gym.agents._whittle import Whittle
 from lb_gym.train import load_model, resume, sweep, train
+from lb_gym.train._learning.departures import differences
 
 WAVE = "sinusoidal:amplitude=0.8,period=10"
 STALE = "periodic:interval=0.3,dispatchers=3"
@@ -253,3 +256,25 @@ def test_it_needs_neither_torch_nor_the_train_extra(tmp_path):
         print(len(lb_gym.train.sweep("hedge", "sweep", horizon=50, **settings)["results"]))
     """
     assert run_python(program, tmp_path) == "2\n"
+
+
+def test_the_words_for_a_slow_wave_follow_the_loads_own_slope():
+    """A load this slow is in equilibrium, so Whittle's policy acts alike on the way up and down."""
+    system = make_system("hedge", arrivals="sinusoidal:amplitude=0.5,period=100000")
+    taken, arrivals = differences(Whittle(system))
+    falling, rising = sum(taken.values()) / arrivals
+    assert arrivals[0] == pytest.approx(arrivals[1], rel=0.05)
+    assert falling == pytest.approx(rising, abs=0.02)
+    assert rising > 0.1
+
+
+def test_on_a_trace_checkpoints_are_judged_on_tasks_that_the_search_never_plays(tmp_path):
+    """Tasks are short at first and long at the end, so the utility tells which were played."""
+    starts = np.arange(3000.0)
+    ends = starts + np.where(starts < 2100, 0.5, 20.5)
+    system = make_system("hedge", trace=pandas.DataFrame({"start": starts, "end": ends}))
+    train(system, tmp_path, algo="es", steps=10_000, validation_steps=10_000)
+    first = next(csv.DictReader((tmp_path / "curve.csv").read_text().splitlines()))
+    late = evaluate(system, ["jlmu"], holdout=0.3, replications=1)[0].utility
+    assert float(first["utility"]) == pytest.approx(late)
+    assert late > 2 * evaluate(system, ["jlmu"], replications=1)[0].utility

@@ -1,17 +1,21 @@
 import itertools
+import math
 import shutil
+import tracemalloc
 import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import reference
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 from test_environment import check_both
 
 import lb_gym
 from lb_gym import TASKS, InputError, score
-from lb_gym._evaluation.scoring import _summary
+from lb_gym._evaluation.seeds import Entry, _interquartile_mean, summarise
 from lb_gym.sb3 import UtilityLBVecEnv
 
 TINY = "UtilityLB-Tiny-v0"
@@ -154,7 +158,8 @@ def test_a_tasks_id_as_a_scenario_gets_a_warning_that_names_the_call():
 
 def summary_of(by_task):
     rows = [(task, value) for task, values in by_task.items() for value in values]
-    return _summary([lb_gym.Score(task, "", x, 0, 0, 0, 0, 0, method="m") for task, x in rows])
+    scores = [lb_gym.Score(task, "", x, 0, 0, 0, 0, 0, method="m") for task, x in rows]
+    return summarise([(Entry("", None), each) for each in scores])
 
 
 def test_the_bootstrap_is_that_of_listing_every_draw():
@@ -176,7 +181,70 @@ def test_the_bootstrap_is_that_of_listing_every_draw():
 
 
 def test_tasks_weigh_the_same_whatever_their_seeds():
-    assert summary_of({"a": [0, 0], "b": [1] * 6})[-1]["score"] == 0.5
+    assert summary_of({"a": [0, 0], "b": [1] * 6})[-1]["score"] == pytest.approx(0.5)
+
+
+@given(st.lists(st.lists(st.floats(-5, 5), min_size=2, max_size=7), min_size=2, max_size=4))
+def test_the_interquartile_mean_is_scipys_of_the_repeated_scores(samples):
+    size = math.lcm(*map(len, samples))
+    repeated = np.concatenate([np.repeat(sample, size // len(sample)) for sample in samples])
+    found = _interquartile_mean(*map(np.array, samples), axis=-1)
+    assert found == pytest.approx(stats.trim_mean(repeated, 0.25), abs=1e-9)
+
+
+def test_unequal_numbers_of_seeds_take_little_memory():
+    rng = np.random.default_rng(0)
+    tracemalloc.start()
+    overall = summary_of({str(count): rng.random(count) for count in (20, 19, 17, 18)})[-1]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert overall["low"] < overall["score"] < overall["high"]
+    assert peak < 100e6
+
+
+def test_one_policy_does_not_count_as_several_seeds(tmp_path):
+    first, other = tmp_path / "first", tmp_path / "other"
+    lb_gym.train.train(TINY, first, steps=256)
+    lb_gym.train.train(TINY, other, steps=512, seed=1)
+    agent = lb_gym.agents.make("whittle", gym.make(TINY))
+    for seeds in ([agent] * 10, [agent.predict, agent], ["jlmu", "whittle", "jlmu"]):
+        with pytest.raises(InputError, match="as several seeds"):
+            score({"mine": seeds}, TINY)
+    with pytest.raises(InputError, match="same training seed"):
+        score({"mine": [first, first, first, other]})
+    with pytest.raises(InputError, match="listed twice"):
+        score({"mine": [first, other]}, [TINY, gym.make(TINY)])
+
+
+@pytest.mark.parametrize(
+    "change", [{"observation": "pools"}, {"reward": "utility"}, {"learning_rate": 0.01}]
+)
+def test_seeds_with_other_settings_get_a_warning_and_keep_their_deviations(tmp_path, change, short):
+    runs = [tmp_path / "usual", tmp_path / "changed"]
+    lb_gym.train.train(TINY, runs[0], steps=256)
+    lb_gym.train.train(TINY, runs[1], steps=256, seed=1, **change)
+    (name,) = change
+    with pytest.warns(UserWarning, match=f"differ in .*{name}"):
+        scores = score({"ppo": runs})
+    assert name in scores.summary[0]["differences"]
+    assert scores.summary[0]["deviations"] == scores[1].deviations
+    assert bool(scores[1].deviations) == (name == "observation")
+    assert name in str(scores).split("\n\n")[2]
+
+
+def test_a_run_states_its_head_start_and_is_scored_on_its_own_task(tmp_path, cli, short):
+    ended = cli(
+        "train", "--scenario", TINY, "--algo", "es", "--steps", 9999, "--out", tmp_path / "a"
+    )
+    assert "score" not in ended
+    lb_gym.train.train("hedge", tmp_path / "b", steps=256, warm_start="whittle")
+    for run, terms in (("a", ("es", "jlmu")), ("b", ("ppo", "whittle"))):
+        scores = score(tmp_path / run)
+        ((task, algo, steps, head_start),) = [
+            (row["task"], row["algo"], row["steps"], row["warm_start"]) for row in scores.rows()
+        ]
+        assert (task, algo, head_start) == (TINY, *terms)
+        assert str(scores).splitlines()[2].split()[-3:] == [algo, f"{steps:,}", head_start]
 
 
 def test_seeds_are_scored_together_from_python_and_the_command(cli, tmp_path, short):
@@ -197,4 +265,4 @@ def test_seeds_are_scored_together_from_python_and_the_command(cli, tmp_path, sh
         score({"ppo": [runs[0], shutil.copytree(runs[0], tmp_path / "copy")]})
     table = [[0.05, 0.05, 0.05], [1, 0.5, 0]]
     assert score({"table": table}, TINY).summary == []
-    assert score({"tables": [table, table]}, TINY).summary[0]["seeds"] == 2
+    assert score({"tables": [table, table[::-1]]}, TINY).summary[0]["seeds"] == 2

@@ -211,3 +211,23 @@ def test_shipped_agents_beat_greedy_with_16_pools(name, least):
         make_system(name, n=16), ["pretrained"], horizon=1000, replications=64
     ).results
     assert result.utility - result.ci95 > least
+
+
+def test_the_critic_is_in_the_units_of_the_rewards(trained, tmp_path):
+    """It is held against the discounted returns of the model's own policy."""
+    model = load_model(trained)
+    envs = gym.make_vec(
+        "UtilityLB-v0", 2000, action="class", observation="histogram", reward="expected"
+    )
+    first = observations = envs.reset(seed=0)[0]
+    returns = 0
+    for step in range(120):
+        observations, rewards, *_ = envs.step(model.predict(observations)[0])
+        returns += model.gamma**step * rewards
+    old = shutil.copytree(trained, tmp_path / "old")  # earlier releases kept only the last scale
+    weights = dict(np.load(old / "weights.npz"))
+    del weights["reward_scale"]
+    np.savez(old / "weights.npz", **weights)
+    for loaded in (model, load_model(old)):
+        critic = loaded.policy.predict_values(loaded.policy.obs_to_tensor(first)[0])
+        assert 0.7 < critic.mean().item() / returns.mean() < 1.4

@@ -263,3 +263,19 @@ def test_a_holdout_is_the_same_in_tune_and_in_evaluate():
     assert found[0].gain == found[1].gain > 0
     with pytest.warns(UserWarning, match="has seen these tasks"):
         evaluate(system, lb_gym.tune(system), holdout=0.3)
+
+
+@pytest.mark.parametrize(("scenario", "rho"), [("hedge", 0.05), ("hedge", 0.02), ("tiers", 0.1)])
+def test_under_a_light_load_it_is_no_worse_than_whittles_policy(scenario, rho):
+    system = lb_gym.make_system(scenario, rho=rho)
+    tuned, whittle = lb_gym.evaluate(system, ["tuned", "whittle"], exact=True).results
+    assert tuned.utility > whittle.utility * (1 - 2e-4)
+
+
+def test_it_warns_if_a_rule_that_reads_no_report_is_better():
+    system = lb_gym.make_system("tiers", n=16, reports="periodic:interval=5,dispatchers=4")
+    with pytest.warns(UserWarning, match="which reads no report, does better") as caught:
+        policy = lb_gym.tune(system)
+    named = str(caught[0].message).partition(",")[0]
+    tuned, blind = lb_gym.evaluate(system, [policy, named], optimum=False).results
+    assert blind.utility > tuned.utility + 0.05

@@ -20,7 +20,10 @@ from lb_gym._simulator.rule import Rule
 from lb_gym._simulator.running import Run, padded_sum
 from lb_gym._types import Floats
 from lb_gym.agents._forecast import Forecast
+from lb_gym.agents._random import Random
+from lb_gym.agents._round_robin import RoundRobin
 from lb_gym.agents._tuning.order import NO_LIMIT, Ranked, level_and_pools, nearby_orders, order_of
+from lb_gym.agents._weighted_random import WeightedRandom
 from lb_gym.agents._whittle import Whittle
 
 _ARRIVALS_IN_A_STRETCH = 20_000
@@ -132,6 +135,8 @@ class Runner:
 
 _ARRIVALS = 70e6
 """What a search may simulate with fresh state and exponential durations: some five seconds."""
+_NEGLIGIBLE = 2e-3
+"""The share by which the regret may rise for the sake of a shorter policy."""
 JUDGED_ON = 0.3
 """The part of a trace that the search does not see."""
 
@@ -175,15 +180,31 @@ def _best_rule(system: System, forecast: bool) -> Ranked | Forecast:
             course, _first_ranking(course), _other_orders, lambda: spent < 0.9 * allowed
         )
         if isinstance(best.rule, Ranked) or not best.beats(ranked, course.checks):
-            best = Runner(course, _without_idle_steps(ranked))
+            best = _without_idle_steps(course, ranked)
         checks = [k for k in unseen.checks if k <= 6 or unseen.arrivals(k) < allowed / 8]
-        wins = Runner(unseen, best.rule).beats(
-            Runner(unseen, greedy), (checks or unseen.checks)[-1:]
-        )
+        checks = (checks or unseen.checks)[-1:]
+        found, plain = Runner(unseen, best.rule), Runner(unseen, greedy)
+        wins = found.beats(plain, checks)
+        if system.reports is not None:
+            _warn_if_a_blind_rule_is_better(unseen, found if wins else plain, checks)
         spend(allowed)
     if wins and isinstance(best.rule, Ranked):
         return Ranked(system, best.rule.order)
     return best.rule if wins and isinstance(best.rule, Forecast) else greedy
+
+
+def _warn_if_a_blind_rule_is_better(course: Course, tuned: Runner, checks: list[int]) -> None:
+    """Old reports can mislead so much that it is better not to read them."""
+    blind = {"round-robin": RoundRobin, "weighted-random": WeightedRandom, "random": Random}
+    runners = {name: Runner(course, rule(course.system)) for name, rule in blind.items()}
+    better = [name for name, runner in runners.items() if runner.beats(tuned, checks, 3.0)]
+    if better:
+        name = min(better, key=lambda name: runners[name].regrets(checks[-1]).sum())
+        warnings.warn(
+            f"{name}, which reads no report, does better here than the tuned policy. "
+            "Use that rule, or send reports more often.",
+            stacklevel=4,
+        )
 
 
 def _untuned(greedy: Ranked, reason: str) -> Ranked:
@@ -235,8 +256,11 @@ def _first_ranking(course: Course) -> Runner:
     return best
 
 
-def _without_idle_steps(runner: Runner) -> Ranked:
-    """Leave to JLMU the slots that are hardly ever reached, which keeps the list short."""
+def _without_idle_steps(course: Course, runner: Runner) -> Runner:
+    """Leave to JLMU the slots that are hardly ever reached, which keeps the list short.
+
+    Under a light load such slots can hold all of the gain. Then the list stays as it is.
+    """
     assert isinstance(runner.rule, Ranked)
     system = runner.rule.system
     filled = runner.filled()
@@ -246,7 +270,12 @@ def _without_idle_steps(runner: Runner) -> Ranked:
         if filled[order[-1].pool_class, level - 1 : level].sum() > 1e-3:
             break
         order.pop()
-    return Ranked(system, order)
+    if len(order) == len(runner.rule.order):
+        return runner
+    shorter = Runner(course, Ranked(system, order))
+    lost = shorter.regrets(course.checks[0]).sum()
+    matters = lost > (1 + _NEGLIGIBLE) * runner.regrets(course.checks[0]).sum()
+    return runner if matters and runner.beats(shorter, course.checks) else shorter
 
 
 def _other_orders(runner: Runner) -> Iterator[tuple[Hashable, Any]]:

@@ -19,13 +19,12 @@ from lb_gym._advice.verdict import judge, usual_agents, with_present_rule
 from lb_gym._cli import flags as of
 from lb_gym._cli.inputs import settings_of, system_of, system_of_first_run
 from lb_gym._evaluation.results import ceiling_of, from_optimal, half_width, summary
-from lb_gym._evaluation.scoring import task_of
 from lb_gym._files import write_atomically
 from lb_gym._model.plain import to_plain
 from lb_gym._progress import Bars, bars
 from lb_gym._text import Table, estimate, gain_in_percent, number, percent_of, printable
 from lb_gym._theory.bounds import marginal_slot
-from lb_gym._theory.solver import USUAL_SECONDS, loose_bound
+from lb_gym._theory.solver import USUAL_SECONDS, least_regret, mean_of_best
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._learning.folder import read_settings, read_system
 
@@ -66,10 +65,10 @@ def _bound(flags: of.Bound, bar: Bars) -> Iterator[Part]:
     seconds = USUAL_SECONDS if flags.seconds is None else flags.seconds
     tight = {"tight_bound": lb_gym.tight_bound(system, seconds)} if flags.tight else {}
     if tight and not system.stationary:
-        best = loose_bound(system)
-        values = tight | {"mean_best": best, "least_regret": max(best - tight["tight_bound"], 0)}
-        rows: list[Any] = [(name.replace("_", " "), estimate(x)) for name, x in values.items()]
-        yield Part(summary(system) | values, [Table(("", "value"), rows, str(system))])
+        unavoidable = least_regret(system, tight["tight_bound"])
+        found = tight | {"mean_best": mean_of_best(system), "least_regret": unavoidable}
+        rows: list[Any] = [(k.replace("_", " "), x and estimate(x)) for k, x in found.items()]
+        yield Part(summary(system) | found, [Table(("", "value"), rows, str(system))])
         return
     values = {
         "fluid_bound": lb_gym.fluid_bound(system),
@@ -140,12 +139,8 @@ def _evaluate(flags: of.Evaluate, bar: Bars) -> Iterator[Part]:
 
 
 def _score(flags: of.Score, bar: Bars) -> Iterator[Part]:
-    agents: Any = flags.agents
-    tasks: Any = flags.tasks or next(filter(None, map(task_of, agents)), None)
-    if flags.method is not None:
-        agents = {flags.method: list(agents)}
-        tasks = flags.tasks or None
-    scores = lb_gym.score(agents, tasks, deterministic=not flags.sample)
+    agents = flags.agents if flags.method is None else {flags.method: list(flags.agents)}
+    scores = lb_gym.score(agents, flags.tasks or None, deterministic=not flags.sample)
     yield Part({"results": scores.rows(), "summary": scores.summary}, [scores])
 
 
@@ -187,7 +182,8 @@ def _tune(flags: of.Tune, bar: Bars) -> Iterator[Part]:
     distance = from_optimal(evaluation, result)
     gain = gain_in_percent(result.utility, result.gain, result.gain_ci95)
     percent = number(percent_of(distance, ceiling_of(evaluation)[1]), ".2g")
-    lines.append(f"It gains {gain} over JLMU, and is at most {percent}% from optimal.")
+    claim = "" if distance is None else f", and is at most {percent}% from optimal"
+    lines.append(f"It gains {gain} over JLMU{claim}.")
     if out is not None:
         lines.append(f"Use it with: --agents {out}")
     extra = {"policy": str(policy), "file": out and str(out), "from_optimal_at_most": distance}
@@ -208,7 +204,7 @@ def _train(flags: of.Train, bar: Bars) -> Iterator[Part]:
     best = estimate(done["best_utility"])
     lines = [
         f"Trained on {system} for {done['steps']:,} steps in {done['seconds']:.0f} s.",
-        f"Kept the policy of step {done['best_steps']:,}, which scored {best}.",
+        f"Kept the policy of step {done['best_steps']:,}, whose utility on unseen tasks is {best}.",
         *([done["learned"]] if "learned" in done else []),
     ]
     yield Part(summary(system) | done | {"run": str(out), "holdout": None}, lines)

@@ -15,6 +15,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 
+from lb_gym._checks import InputError
 from lb_gym._envs.batch import Batch
 from lb_gym._envs.options import SYSTEM_ARGUMENTS, Options
 from lb_gym._envs.shards import Shards
@@ -111,15 +112,30 @@ def replaced_batches(envs: Iterable[Core], replacement: Any) -> Iterator[None]:
             env._batch = batch
 
 
-def limit_given_to_make(caller: types.FrameType | None) -> tuple[int | None, int | None]:
+def limit_given_to_make(
+    caller: types.FrameType | None, spec: EnvSpec | None
+) -> tuple[int | None, int | None]:
     """If the caller is `gym.make`, its `max_episode_steps` and the one that was registered.
 
     `gym.make` keeps both for its TimeLimit wrapper and offers no way to ask for them. Unaware of
-    them, the environment would truncate at its own default when asked for more.
+    them, the environment would truncate at its own default when asked for more. The first is a
+    public parameter. The second is in a local variable, for which the registry stands in.
     """
-    if caller is None or caller.f_code is not gym.make.__code__:
+    if caller is None or spec is None or caller.f_code.co_name != "make":
         return None, None
-    return caller.f_locals["max_episode_steps"], caller.f_locals["env_spec"].max_episode_steps
+    if not caller.f_globals.get("__name__", "").startswith("gymnasium."):
+        return None, None
+    asked_for = (
+        caller.f_locals.get("env_spec"),
+        caller.f_locals.get("id"),
+        gym.registry.get(spec.id),
+    )
+    registered = next((each for each in asked_for if isinstance(each, EnvSpec)), spec)
+    return caller.f_locals.get("max_episode_steps"), registered.max_episode_steps
+
+
+def fixed_attribute(name: str) -> InputError:
+    return InputError(f"{name} is fixed when the environment is made. Make another one.")
 
 
 def calls_our_class(spec: EnvSpec) -> bool:

@@ -8,8 +8,22 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from lb_gym._envs.core import Core, calls_our_class, limit_given_to_make, plain_arguments
-from lb_gym._envs.options import RENDER_MODES, Arguments, integer_actions, read_options, start_of
+from lb_gym._checks import one_of
+from lb_gym._envs.core import (
+    Core,
+    calls_our_class,
+    fixed_attribute,
+    limit_given_to_make,
+    plain_arguments,
+)
+from lb_gym._envs.options import (
+    ARGUMENTS,
+    RENDER_MODES,
+    Arguments,
+    integer_actions,
+    read_options,
+    start_of,
+)
 from lb_gym._model.scenarios import Scenario
 from lb_gym._types import Array
 
@@ -85,7 +99,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         frame = inspect.currentframe()
-        given, registered = limit_given_to_make(frame and frame.f_back)
+        given, registered = limit_given_to_make(frame and frame.f_back, spec)
         ours = spec is not None and calls_our_class(spec)
         limit = registered if given is None else given
         present = self._options.max_episode_steps
@@ -189,6 +203,27 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     def close(self) -> None:
         """Close the window, if there is one."""
         self._viewer.close()
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """Set the `render_mode`, or an attribute of your own.
+
+        Args:
+            name: The attribute.
+            value: Its value.
+            force: Whether to create the attribute if there is none.
+
+        Returns:
+            Whether it was set.
+
+        Raises:
+            InputError: If the attribute is fixed when the environment is made.
+        """
+        if name == "render_mode":
+            if value is not None:
+                one_of(name, value, RENDER_MODES)
+        elif name in (*ARGUMENTS, "system", "occupancy", "time") and name not in vars(self):
+            raise fixed_attribute(name)
+        return super().set_wrapper_attr(name, value, force=force)
 
     def _sole_entry(self, action: Any) -> int:
         if isinstance(action, np.ndarray) and action.size == 1 and action.dtype.kind in "iu":

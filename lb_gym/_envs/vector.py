@@ -12,7 +12,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from lb_gym._checks import InputError, UnexpectedKeywordError, one_of, whole
-from lb_gym._envs.core import Core, calls_our_class, plain_arguments
+from lb_gym._envs.core import Core, calls_our_class, fixed_attribute, plain_arguments
 from lb_gym._envs.options import (
     ARGUMENTS,
     RENDER_MODES,
@@ -201,7 +201,7 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
             InputError: If the attribute is fixed when the environment is made.
         """
         if name not in SHARED and (name in (*ARGUMENTS, "threads") or name in dir(self)):
-            raise InputError(f"{name} is fixed when the environment is made. Make another one.")
+            raise fixed_attribute(name)
         values = list(values) if isinstance(values, list | tuple) else [values] * self.num_envs
         if len(values) != self.num_envs:
             raise InputError(f"Expected one value, or {self.num_envs}, but got {len(values)}.")

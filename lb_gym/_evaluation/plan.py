@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lb_gym._checks import InputError, non_negative, positive, whole
+from lb_gym._model.arrivals import Bursts
 from lb_gym._model.system import System, arrival_rate, cycle_of
 from lb_gym._seeds import derive_seeds
 from lb_gym._types import Array, Floats
@@ -15,6 +16,9 @@ _USUAL_ARRIVALS = 100_000
 MAX_EVENTS = 1e13
 _MOST_STRETCHES = 20
 _DURATIONS_IN_A_STRETCH = 3
+_NEGLIGIBLE_SHARE = 2e-3
+_ENOUGH_SAMPLES = 100
+"""With fewer durations, arrivals or bursts, the regret is too skewed for Student's interval."""
 
 
 @dataclass(frozen=True)
@@ -109,17 +113,49 @@ def stretch_ends(system: System, plan: Plan) -> Floats:
     return np.asarray(cuts[(plan.warmup < cuts) & (cuts < plan.end)])
 
 
+def sees_whole_cycles(system: System, plan: Plan) -> bool:
+    """Whether each part of a load that follows the clock is measured equally often."""
+    if not (system.arrivals.is_fixed and system.arrivals.cycle):
+        return True
+    cycles = plan.horizon / system.arrivals.cycle
+    return abs(cycles - round(cycles)) < 1e-3 * cycles
+
+
+def shortcoming(system: System, plan: Plan) -> str | None:
+    """Why the intervals of a plan cannot vouch for the long run, in a sentence; or None."""
+    if system.trace is not None:
+        return None
+    arrivals = system.arrivals
+    if plan.replications == 1:
+        return "One replication gives no interval."
+    if _share_of_the_first_tasks(system, plan) > _NEGLIGIBLE_SHARE:
+        return "The warm-up is too short."
+    if arrivals.repeats and not sees_whole_cycles(system, plan):
+        return "The horizon is not a whole number of the load's periods."
+    if plan.replications * plan.horizon * min(system.mu, arrival_rate(system)) < _ENOUGH_SAMPLES:
+        return "The horizon is too short."
+    if isinstance(arrivals, Bursts) and not arrivals.is_level:
+        # Each phase begins once in a cycle on average, and a replication may begin inside it.
+        visits = plan.replications * (plan.horizon + min(arrivals.dwell)) / arrivals.cycle
+        if visits < _ENOUGH_SAMPLES:
+            return f"The runs meet each phase of the bursts fewer than {_ENOUGH_SAMPLES} times."
+    return None
+
+
+def _share_of_the_first_tasks(system: System, plan: Plan) -> float:
+    remaining = system.service.remaining(np.random.default_rng(0), 50_000) / system.mu
+    return float(np.clip(remaining - plan.warmup, 0, plan.horizon).mean() / plan.horizon)
+
+
 def warn_of_a_lingering_start(system: System, plan: Plan) -> None:
     """Warn if the first tasks still count. They sit in the best slots, which flatters all."""
-    if system.trace is None:
-        remaining = system.service.remaining(np.random.default_rng(0), 50_000) / system.mu
-        share = np.clip(remaining - plan.warmup, 0, plan.horizon).mean() / plan.horizon
-        if share > 2e-3:
-            warnings.warn(
-                f"The tasks that run at the start make up {share:.1%} of the measured load, so "
-                "utilities may be too high by more than their intervals. Raise warmup.",
-                stacklevel=4,
-            )
+    share = _share_of_the_first_tasks(system, plan) if system.trace is None else 0
+    if share > _NEGLIGIBLE_SHARE:
+        warnings.warn(
+            f"The tasks that run at the start make up {share:.1%} of the measured load, so "
+            "utilities may be too high by more than their intervals. Raise warmup.",
+            stacklevel=4,
+        )
 
 
 def warn_of_a_partial_cycle(system: System, plan: Plan) -> None:

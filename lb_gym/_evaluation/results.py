@@ -31,7 +31,9 @@ class Result(Stored):
         below_fluid_bound: The distance to the fluid bound, or None if that does not apply.
         gap_closed: The gain as a share of the optimal policy's, if that is known and not zero.
         gain_percent: The gain in percent of JLMU's utility.
-        below_tight_bound: How far it is from optimal at most, if the evaluation has that bound.
+        below_tight_bound: The estimated distance to the tight bound. With its interval added, that
+            is how far it is from optimal at most. It is None without that bound, and if the
+            evaluation has a `shortcoming`.
         messages: The messages between pools and dispatchers, for each task.
         bits: What a dispatcher stores for each pool.
         loads: For each class, the mean number of tasks in a pool.
@@ -40,6 +42,7 @@ class Result(Stored):
         regret_ci95: The half-width of the simulated regret's 95% interval.
         gain_by_stretch: On a trace, the gain in up to 20 stretches of equally many tasks, scaled
             so that their mean is `gain`. Their spread says how sure the gain is for other days.
+        few_losses: Whether too few replications had any regret for its interval to be trusted.
 
     Examples:
         >>> result = lb_gym.evaluate("hedge", ["whittle"], exact=True)[0]
@@ -65,6 +68,7 @@ class Result(Stored):
     occupancy: tuple[tuple[float, ...] | None, ...] = field(default=(), repr=False)
     regret_ci95: float | None = None
     gain_by_stretch: tuple[float, ...] = field(default=(), repr=False)
+    few_losses: bool = field(default=False, repr=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,6 +94,7 @@ class Evaluation(Stored):
         weights: The weights of the classes, if an agent goes by weights.
         least_regret: By the tight bound, the regret that no policy can avoid.
         whole_weights: The weights as whole numbers, if an agent is `haproxy`, `nginx` or `envoy`.
+        shortcoming: Why the simulation is too short to say how far a policy is from optimal.
 
     Examples:
         >>> found = lb_gym.evaluate("hedge", ["jlmu"], exact=True)
@@ -112,6 +117,7 @@ class Evaluation(Stored):
     weights: tuple[float, ...] | None = None
     least_regret: float | None = None
     whole_weights: tuple[int, ...] | None = None
+    shortcoming: str | None = None
 
     def __repr__(self) -> str:
         return str(table_of(self))
@@ -128,7 +134,7 @@ class Evaluation(Stored):
         rows = []
         for result in self.results:
             row = dataclasses.asdict(result)
-            del row["occupancy"], row["gain_by_stretch"]
+            del row["occupancy"], row["gain_by_stretch"], row["few_losses"]
             loads = enumerate(row.pop("loads"), 1)
             rows.append(row | {f"load_{number}": load for number, load in loads})
         return rows
@@ -163,10 +169,19 @@ def ceiling_of(evaluation: Evaluation) -> tuple[str, float]:
     return next((name, value) for name, value in ceilings.items() if value is not None)
 
 
-def from_optimal(evaluation: Evaluation, result: Result) -> float:
-    """How far an agent's utility is below the optimum at most, its interval included."""
-    error = result.ci95 if evaluation.finite_bound is not None else result.regret_ci95
-    return max(ceiling_of(evaluation)[1] - result.utility, 0) + (error or 0)
+def from_optimal(evaluation: Evaluation, result: Result) -> float | None:
+    """How far an agent's utility is below the optimum at most, its interval included.
+
+    It is None if the evaluation cannot vouch for that.
+    """
+    name, ceiling = ceiling_of(evaluation)
+    moves_with_the_paths = evaluation.finite_bound is None and (
+        name != "tight bound" or evaluation.least_regret is not None
+    )
+    error = result.regret_ci95 if moves_with_the_paths else result.ci95
+    if error is None or result.few_losses or evaluation.shortcoming is not None:
+        return None
+    return max(ceiling - result.utility, 0) + error
 
 
 def table_of(evaluation: Evaluation) -> Table:
@@ -216,6 +231,8 @@ def _notes(evaluation: Evaluation) -> list[str]:
                 f"The least possible regret is {evaluation.least_regret:#.3g}, and the distance "
                 "from optimal is measured by regret, which has less noise."
             )
+    if evaluation.tight_bound is not None and evaluation.shortcoming is not None:
+        notes.append(f"{evaluation.shortcoming} So no distance from optimal is given.")
     if trace := evaluation.system.trace:
         known = not math.isnan(trace.duration_scale)
         recorded = f"{trace.mean_duration:.6g} as recorded, times {trace.duration_scale:.6g}"

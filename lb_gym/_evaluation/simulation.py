@@ -153,7 +153,10 @@ def simulate_predictor(predictor: Predictor, plan: Plan, greedy: Paths, advance:
 
 
 def _by_stretch(lost: Sequence[Any]) -> Floats:
-    """Each stretch's regret times their number, given each replication's running totals."""
+    """Turn each replication's regret so far, at the ends of the stretches, into one per stretch.
+
+    The figures are scaled so that their mean, and not their sum, is the regret of the whole.
+    """
     means = np.mean(lost, axis=0)
     return np.asarray(np.diff(means, prepend=0) * len(means))
 

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from lb_gym._envs.options import Interface, interface_of_task
 from lb_gym._evaluation.plan import (
     Plan,
     make_plan,
+    sees_whole_cycles,
+    shortcoming,
     warn_of_a_lingering_start,
     warn_of_a_partial_cycle,
 )
@@ -30,7 +32,7 @@ from lb_gym._tasks import TASKS
 from lb_gym._text import percent_of
 from lb_gym._theory.bounds import finite_bound, fluid_bound
 from lb_gym._theory.exact import ExactValue, TooLargeError
-from lb_gym._theory.solver import cheap_bound, is_solvable, loose_bound
+from lb_gym._theory.solver import cheap_bound, is_solvable, least_regret
 from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._optimal import Optimal
@@ -93,14 +95,7 @@ def evaluate(
         >>> found["whittle"].gain > found["whittle"].gain_ci95
         True
     """
-    stack = take_apart(system)
-    interface = Interface(make_system(system)) if stack is None else stack.options.interface
-    earlier = None
-    if holdout is not None:
-        earlier, later = split_system(interface.system, holdout)
-        interface = dataclasses.replace(interface, system=later)
-        if stack is not None:
-            stack.options = dataclasses.replace(stack.options, interface=interface)
+    interface, stack, earlier = setting_of(system, holdout)
     system = interface.system
     plan = make_plan(system, horizon, warmup, replications, seed)
     threads = cores() if threads is None else whole("threads", threads)
@@ -114,57 +109,96 @@ def evaluate(
             (name, as_policy(agent, interface, stack, deterministic, earlier))
             for name, agent in labelled_agents(agents)
         ]
-        _warn_of_what_policies_miss(policies, interface, stack)
+        warn_of_what_policies_miss(policies, interface, stack)
         best = _optimal_rule(system, policies, optimum)
-        optimal = None if best is None else best.solution.optimal
         if exact:
-            measured, greedy = _solved(system, policies, report)
-            gap = _gap(optimal, greedy)
-            path_bound = None
+            measured = _measure_exactly(system, policies, best, report)
         else:
-            gap = _exact_gap(system, optimal, report)
-            # The optimum's gain on the same tasks shares most of its noise with the agents' gains.
-            extra = [("optimal", Policy(best))] if gap else []
-            measured, path_bound = _simulated(system, [*policies, *extra], plan, threads, report)
-            if extra:
-                gain = measured.pop()["gain"]
-                gap = gain if gain > 0 else None
-        is_wanted = optimum and best is None and _sees_whole_cycles(system, plan)
-        tight = cheap_bound(system) if is_wanted else None
-    least_regret = None if tight is None else max(loose_bound(system) - tight, 0.0)
+            measured = _measure(system, policies, best, plan, threads, report)
+        wants_bound = optimum and best is None and sees_whole_cycles(system, plan)
+        tight = cheap_bound(system) if wants_bound else None
+    return _evaluation(system, policies, measured, None if exact else plan, tight)
+
+
+def setting_of(system: Any, holdout: float | None) -> tuple[Interface, Stack | None, System | None]:
+    """What policies play on, the wrappers around it, and the system before any hold-out."""
+    stack = take_apart(system)
+    interface = Interface(make_system(system)) if stack is None else stack.options.interface
+    earlier = None
+    if holdout is not None:
+        earlier, later = split_system(interface.system, holdout)
+        interface = dataclasses.replace(interface, system=later)
+        if stack is not None:
+            stack.options = dataclasses.replace(stack.options, interface=interface)
+    return interface, stack, earlier
+
+
+class _Measured(NamedTuple):
+    rows: list[dict[str, Any]]
+    """For each policy, the fields of its `Result` that need no bound."""
+    optimal: float | None
+    gap: float | None
+    """The optimal policy's gain over JLMU, if that is known and not zero."""
+    path_bound: float | None
+
+
+def _measure_exactly(
+    system: System, policies: _Named, best: Optimal | None, report: Report
+) -> _Measured:
+    optimal = None if best is None else best.solution.optimal
+    rows, greedy = _solved(system, policies, report)
+    return _Measured(rows, optimal, _gap(optimal, greedy), None)
+
+
+def _measure(
+    system: System, policies: _Named, best: Optimal | None, plan: Plan, threads: int, report: Report
+) -> _Measured:
+    optimal = None if best is None else best.solution.optimal
+    gap = _exact_gap(system, optimal, report)
+    # The optimum's gain on the same tasks shares most of its noise with the agents' gains.
+    extra = [("optimal", Policy(best))] if gap else []
+    rows, path_bound = _simulated(system, [*policies, *extra], plan, threads, report)
+    if extra:
+        gain = rows.pop()["gain"]
+        gap = gain if gain > 0 else None
+    return _Measured(rows, optimal, gap, path_bound)
+
+
+def _evaluation(
+    system: System, policies: _Named, measured: _Measured, plan: Plan | None, tight: float | None
+) -> Evaluation:
+    """Hold what was measured against the bounds. Without a plan, the values are exact."""
+    unavoidable = least_regret(system, tight)
+    lacks = None if plan is None else shortcoming(system, plan)
     bounds: dict[str, Any] = {
         "fluid_bound": fluid_bound(system) if system.stationary else None,
         "finite_bound": finite_bound(system) if system.stationary else None,
     }
-    for row in measured:
+    results = []
+    for (name, _), row in zip(policies, measured.rows, strict=True):
         row |= {f"below_{k}": None if x is None else x - row["utility"] for k, x in bounds.items()}
-        row["below_tight_bound"] = None if least_regret is None else row["regret"] - least_regret
-    results = [
-        Result(
-            agent=name,
-            gap_closed=None if gap is None else row["gain"] / gap,
-            gain_percent=percent_of(row["gain"], row["utility"] - row["gain"]),
-            **row,
-        )
-        for (name, _), row in zip(policies, measured, strict=True)
-    ]
+        if unavoidable is not None and lacks is None:
+            row["below_tight_bound"] = row["regret"] - unavoidable
+        row["gap_closed"] = None if measured.gap is None else row["gain"] / measured.gap
+        row["gain_percent"] = percent_of(row["gain"], row["utility"] - row["gain"])
+        results.append(Result(agent=name, **row))
     lacking = [result.agent for result in results if result.ci95 is None]
-    if lacking and plan.replications > 1:
-        warnings.warn(too_few_losses(lacking), stacklevel=2)
-    settings = dict.fromkeys(vars(plan)) if exact else vars(plan)
+    if lacking and plan is not None and plan.replications > 1:
+        warnings.warn(too_few_losses(lacking), stacklevel=3)
     whole_weights = _weights(policies, ProgramsRule)
     return Evaluation(
         system,
         results,
-        path_bound=path_bound,
-        optimal=optimal,
-        exact=exact,
+        path_bound=measured.path_bound,
+        optimal=measured.optimal,
+        exact=plan is None,
         weights=_weights(policies, WeightedRule) or whole_weights,
         whole_weights=whole_weights,
         tight_bound=tight,
-        least_regret=least_regret,
+        least_regret=unavoidable,
+        shortcoming=lacks,
         **bounds,
-        **settings,
+        **{field.name: getattr(plan, field.name, None) for field in dataclasses.fields(Plan)},
     )
 
 
@@ -187,9 +221,7 @@ def labelled_agents(agents: Any) -> list[tuple[str, Any]]:
     return labelled
 
 
-def _warn_of_what_policies_miss(
-    policies: _Named, interface: Interface, stack: Stack | None
-) -> None:
+def warn_of_what_policies_miss(policies: _Named, interface: Interface, stack: Stack | None) -> None:
     predictors = [(policy.predictor, policy.is_users) for _, policy in policies if policy.predictor]
     task = interface.system.name
     if stack is not None:
@@ -205,14 +237,6 @@ def _warn_of_what_policies_miss(
             f"actions and observations. For the task itself, pass gym.make({task!r}) or use score.",
             stacklevel=3,
         )
-
-
-def _sees_whole_cycles(system: System, plan: Plan) -> bool:
-    """Whether the measured regret is the long-run one, which the tight bound is about."""
-    if not (system.arrivals.is_fixed and system.arrivals.cycle):
-        return True
-    cycles = plan.horizon / system.arrivals.cycle
-    return abs(cycles - round(cycles)) < 1e-3 * cycles
 
 
 def _optimal_rule(system: System, policies: _Named, optimum: bool) -> Optimal | None:
@@ -294,7 +318,8 @@ def _simulated_figures(
     utility = paths.utility(system)
     gain = greedy.regret - paths.regret
     rounding = 1e-12 * np.abs(greedy.best).max()
-    unsure = system.stationary and _are_too_rare(paths.regret, rounding)
+    few_losses = system.trace is None and _are_too_rare(paths.regret, rounding)
+    unsure = system.stationary and few_losses
     greedy_unsure = system.stationary and _are_too_rare(greedy.regret, rounding)
     differs = np.abs(gain).max() > rounding
     gain_unsure = (
@@ -307,6 +332,7 @@ def _simulated_figures(
         "gain": float(gain.mean()),
         "gain_ci95": None if gain_unsure and paths is not greedy else half_width(gain),
         "regret_ci95": half_width(paths.regret),
+        "few_losses": few_losses,
         "gain_by_stretch": tuple(
             (greedy.stretches - paths.stretches).tolist() if system.trace else ()
         ),

@@ -5,6 +5,7 @@ Times are in mean durations, and rates in units of mu.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +13,19 @@ from lb_gym._jit import kernel
 from lb_gym._model.arrivals import Bursts, Piecewise, Sinusoidal
 from lb_gym._model.system import System, most_tasks, ranking
 from lb_gym._theory.bounds import poisson_best
-from lb_gym._theory.relaxation import Chain, Relaxation, step_back
+from lb_gym._theory.relaxation import Chain, Course, Relaxation, step_back
 from lb_gym._theory.shapes import Shapes
 from lb_gym._theory.states import StateSpace
-from lb_gym._types import Array, Floats
+from lb_gym._types import Floats
 
 _STEPS_IN_A_WAVE = 64
 _SNAPSHOTS = 12
 """The values are kept at this many moments of a period, to see where free moves are taken."""
-_LARGEST_CHAIN = 2_000_000
+_SHORTEST_PERIOD = 0.25
+_MOST_REPEATED_STEPS = 100_000
+"""A shorter period is repeated, up to this many steps, so that Python has few periods to close."""
+_FINEST = 1024
+_LARGEST_CHAIN = 4_000_000
 _MEMORY = 40.0
 """After this many mean durations, the number of tasks has forgotten an earlier rate."""
 
@@ -29,6 +34,17 @@ def relaxation_for(system: System) -> type[Relaxation]:
     if system.stationary:
         return Relaxation
     return _Bursty if isinstance(system.arrivals, Bursts) else _Periodic
+
+
+class _Phases(NamedTuple):
+    """The phases of bursts, as a sweep needs them."""
+
+    arrival_rates: Floats
+    leaving: Floats
+    """The rate at which each phase ends."""
+    extremes: Floats
+    """A sweep leaves each phase's lowest rate in the first row, and its highest in the second."""
+    step: float
 
 
 class _Bursty(Relaxation):
@@ -57,19 +73,19 @@ class _Bursty(Relaxation):
 
     def sweep(self, count: int) -> tuple[float, float]:
         extremes = np.zeros((2, len(self._rates)))
-        arrays = (self._values, self._spare, self._buffer, self._rates, self._leaving, extremes)
         step = 1 / (self._chain.total_rate + self._leaving.max())
-        _sweep_phases(self._chain, *arrays, step, count)
+        phases = _Phases(self._rates, self._leaving, extremes, step)
+        _sweep_phases(self._chain, phases, self._values, self._spare, self._buffer, count)
         low, high = np.average(extremes, axis=1, weights=1 / self._leaving)
         return float(low), float(high)
 
-    def _course(self, events: int) -> tuple[Array, Floats, Array]:
+    def _course(self, events: int) -> Course:
         rng = np.random.default_rng(0)
         kinds = len(self._rates)
         dwell = np.clip(self._chain.total_rate / self._leaving, 1, events / (10 * kinds))
         phases = np.cumsum(rng.integers(1, kinds, int(2 * events / dwell.mean()))) % kinds
         ends = np.cumsum(rng.exponential(dwell[phases])).astype(np.int64)
-        return phases, self._rates[phases] / self._chain.arrival_rate, ends
+        return Course(phases, self._rates[phases] / self._chain.arrival_rate, ends)
 
 
 class _Periodic(Relaxation):
@@ -77,6 +93,7 @@ class _Periodic(Relaxation):
 
     What a whole period adds to the states bounds the optimum from both sides. One period is done
     with steps of half the size, and twice the difference that this makes is added as their error.
+    While that error is large, `refine` halves the steps for good.
     """
 
     @classmethod
@@ -93,6 +110,7 @@ class _Periodic(Relaxation):
         super().__init__(space, shapes)
         self._spare = np.zeros((2, self.states))
         self._error: float | None = None
+        self._refinement = 1
         self._done = 0
         self._extremes = (-math.inf, math.inf)
         self._begin_period(fine=False)
@@ -101,7 +119,19 @@ class _Periodic(Relaxation):
         assert isinstance(earlier, _Periodic)
         super().start_from(earlier)
         self._error = earlier._error
+        self._refinement = earlier._refinement
         self._begin_period(fine=False)
+
+    def sweeps_in_a_call(self) -> int:
+        return max(int(self._space.total_rate / 8), len(self._lengths) // (2 * _SNAPSHOTS))
+
+    def refine(self, tolerance: float) -> bool:
+        if self._error is None or self._error <= tolerance or self._refinement >= _FINEST:
+            return False
+        self._refinement *= 2
+        self._error = None
+        self._begin_period(fine=False)
+        return True
 
     def sweep(self, count: int) -> tuple[float, float]:
         """Do up to that many steps, and return the rates of the last whole period."""
@@ -125,16 +155,22 @@ class _Periodic(Relaxation):
             return -math.inf, math.inf
         return self._extremes[0] + self._error, self._extremes[1] + self._error
 
-    def _course(self, events: int) -> tuple[Array, Floats, Array]:
+    def _course(self, events: int) -> Course:
         steps = len(self._lengths)
         lasting = self._lengths * self._chain.total_rate
         backward = -np.arange(1, min(events, math.ceil(events / lasting.mean())) + 1) % steps
         ends = np.cumsum(lasting[backward]).astype(np.int64)
         factors = self._offered[backward] / self._chain.arrival_rate
-        return 1 + backward * _SNAPSHOTS // steps, factors, ends
+        return Course(1 + backward * _SNAPSHOTS // steps, factors, ends)
 
     def _begin_period(self, fine: bool) -> None:
-        self._lengths, self._offered = _steps(self._space.system, self._space.total_rate, 1 + fine)
+        space = self._space
+        lengths, offered = _steps(space.system, space.total_rate, self._refinement * (1 + fine))
+        most = max(1, _MOST_REPEATED_STEPS * (1 + fine) // len(lengths))
+        repeats = min(
+            math.ceil(_SHORTEST_PERIOD / (space.system.arrivals.cycle * space.system.mu)), most
+        )
+        self._lengths, self._offered = np.tile(lengths, repeats), np.tile(offered, repeats)
         self._is_fine = fine
         self._done = 0
         self._value -= self._value[0]
@@ -180,11 +216,15 @@ def _pieces(system: System) -> tuple[Floats, Floats]:
     return system.mu * np.diff(arrivals.times, append=arrivals.cycle), np.array(arrivals.factors)
 
 
-def mean_best(system: System) -> float:
-    """The long-run mean of best(S(t)) per pool, which is the finite bound under changing load."""
+def mean_best(system: System) -> float | None:
+    """The long-run mean of best(S(t)) per pool, which is the finite bound under changing load.
+
+    It is None under bursts whose chain of phases and tasks is too large to solve.
+    """
     if isinstance(system.arrivals, Bursts):
-        totals, law = _law_under_bursts(system)
-        return float(law @ ranking(system).best(totals)) / system.n
+        if (law := _law_under_bursts(system)) is None:
+            return None
+        return float(law @ ranking(system).best(np.arange(len(law), dtype=float))) / system.n
     offered = system.n * system.rho
     period = system.arrivals.cycle * system.mu
     if isinstance(system.arrivals, Sinusoidal):
@@ -214,8 +254,12 @@ def _integral_of_best(system: System, mean_at: Callable[[float], float], end: fl
     return float(found[0])
 
 
-def _law_under_bursts(system: System) -> tuple[Array, Floats]:
-    """The stationary law of S. If that chain is too large, its mean, which by concavity is safe."""
+def _law_under_bursts(system: System) -> Floats | None:
+    """The stationary law of the number of tasks, or None if that chain is too large.
+
+    Every change of phase passes through one more phase, in which no task comes or goes and whose
+    time is left out afterwards. That takes two moves for each phase, and not one for each pair.
+    """
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 
@@ -224,25 +268,28 @@ def _law_under_bursts(system: System) -> tuple[Array, Floats]:
     leaving = _switching(system)
     phases = len(rates)
     size = most_tasks(system) + 1
-    if size * phases**2 > _LARGEST_CHAIN:
-        return np.array([system.n * system.rho * system.arrivals.mean]), np.ones(1)
+    if size * phases * min(size, phases) > _LARGEST_CHAIN:
+        return None
+    switching = sparse.lil_array((phases + 1, phases + 1))
+    switching[:phases, phases] = leaving * phases / (phases - 1)  # it may draw the same phase again
+    switching[phases, :phases] = leaving.max()
     moves = (
-        sparse.kron(sparse.eye_array(size, k=1), sparse.diags_array(rates))
+        sparse.kron(sparse.eye_array(size, k=1), sparse.diags_array(np.r_[rates, 0]))
         + sparse.kron(
-            sparse.diags_array(np.arange(1.0, size), offsets=-1), sparse.eye_array(phases)
+            sparse.diags_array(np.arange(1.0, size), offsets=-1),
+            sparse.diags_array(np.r_[np.ones(phases), 0]),
         )
-        + sparse.kron(
-            sparse.eye_array(size), (1 - np.eye(phases)) * leaving[:, None] / (phases - 1)
-        )
+        + sparse.kron(sparse.eye_array(size), switching)
     )
     # A leak of 1e-12 from every state, fed back at one, makes the balance equations regular.
     leak = 1e-12 * min(leaving.min(), 1)
     balance = sparse.diags_array(moves.sum(axis=1) + leak) - moves
-    source = np.zeros((size, phases))
+    source = np.zeros((size, phases + 1))
     source[int(rates @ (1 / leaving) / (1 / leaving).sum())] = 1
-    law = np.abs(spsolve(balance.T.tocsc(), source.ravel())).reshape(size, phases)
+    solved = spsolve(balance.T.tocsc(), source.ravel(), permc_spec="MMD_AT_PLUS_A")
+    law = np.abs(solved).reshape(size, -1)[:, :phases]
     law *= 1 / (leaving * law.sum(axis=0))  # each phase has its known share of the time
-    return np.arange(size), law.sum(axis=1) / law.sum()
+    return np.asarray(law.sum(axis=1) / law.sum())
 
 
 @kernel
@@ -259,17 +306,10 @@ def _heun(
 
 @kernel
 def _sweep_phases(
-    chain: Chain,
-    values: Floats,
-    spare: Floats,
-    best: Floats,
-    rates: Floats,
-    leaving: Floats,
-    extremes: Floats,
-    step: float,
-    count: int,
+    chain: Chain, load: _Phases, values: Floats, spare: Floats, best: Floats, count: int
 ) -> None:
-    """Relative value iteration, which leaves each phase's lowest and highest rate in `extremes`."""
+    """Do that many pairs of sweeps of relative value iteration, over all phases."""
+    rates, leaving, extremes, step = load
     phases = len(rates)
     for sweep in range(2 * count):
         old, new = (spare, values) if sweep % 2 else (values, spare)

@@ -49,6 +49,24 @@ class Chain(NamedTuple):
     total_rate: float
 
 
+class Course(NamedTuple):
+    """The load along a walk through the chain, leg by leg."""
+
+    phases: Array
+    factors: Floats
+    ends: Array
+    """The number of the last event of each leg."""
+
+
+class _Visits(NamedTuple):
+    """How often a walk was in each row and in each shape of the last class."""
+
+    by_row: Floats
+    by_last: Floats
+    arrivals: Floats
+    """At `[row or shape, class]`, those visits at which an arrival would go to that class."""
+
+
 def size_of(shapes: Sequence[Shapes], cut: int) -> tuple[float, float]:
     """The number of states, or infinity past the limits, and the moves out of each."""
     ways = np.r_[1.0, np.zeros(cut)]
@@ -133,6 +151,14 @@ class Relaxation:
         low, high = _sweeps(self._chain, self._value, self._spare, self._buffer, count)
         return low, high
 
+    def sweeps_in_a_call(self) -> int:
+        """How many pairs of sweeps change the values enough to be worth a look at their rates."""
+        return int(self._space.total_rate * self.effort(self._space.system) / 8)
+
+    def refine(self, tolerance: float) -> bool:
+        """Shorten the steps in time if their error is above the tolerance, and say if it was."""
+        return False
+
     def free_moves(self, events: int) -> dict[int, Floats]:
         """How often the best policy takes one, by class and by the tasks in that class."""
         chain = self._chain
@@ -142,7 +168,7 @@ class Relaxation:
         by_row = np.zeros(len(self._rows))
         by_last = np.zeros(len(self._buffer))
         arrivals = np.zeros((max(len(self._rows), len(self._buffer)), len(self.shapes)))
-        _visit(chain, choices, *self._course(events), events, by_row, by_last, arrivals)
+        _visit(chain, choices, self._course(events), events, _Visits(by_row, by_last, arrivals))
         rates = {}
         for k, (index, listed) in enumerate(self.shapes.items()):
             count = len(listed.tasks)
@@ -157,9 +183,8 @@ class Relaxation:
             rates[index] = np.bincount(tasks, moved, self._space.most_tasks + 1).astype(float)
         return rates
 
-    def _course(self, events: int) -> tuple[Array, Floats, Array]:
-        """The phases of the load along a walk: which, their factors, and their last events."""
-        return np.zeros(1, np.int64), np.ones(1), np.array([events])
+    def _course(self, events: int) -> Course:
+        return Course(np.zeros(1, np.int64), np.ones(1), np.array([events]))
 
     def decisions(self) -> Decisions:
         choice = np.empty(self.states, np.int16)
@@ -295,18 +320,10 @@ def _choose(chain: Chain, value: Floats, choice: Array) -> None:
 
 
 @kernel
-def _visit(
-    chain: Chain,
-    choices: Array,
-    phases: Array,
-    factors: Floats,
-    ends: Array,
-    events: int,
-    by_row: Floats,
-    by_last: Floats,
-    arrivals: Floats,
-) -> None:
+def _visit(chain: Chain, choices: Array, course: Course, events: int, visits: _Visits) -> None:
     """Walk the uniformized chain, and count the visits after a tenth of the way."""
+    phases, factors, ends = course
+    by_row, by_last, arrivals = visits
     rows = chain.rows
     last = chain.last
     tracked = len(chain.classes)

@@ -9,7 +9,13 @@ import numpy as np
 from lb_gym._checks import InputError, positive
 from lb_gym._model.durations import Exponential
 from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._model.system import System, most_tasks, require_fresh_state, require_memoryless
+from lb_gym._model.system import (
+    System,
+    most_tasks,
+    ranking,
+    require_fresh_state,
+    require_memoryless,
+)
 from lb_gym._progress import Report, reporting
 from lb_gym._releases import Discarded, Stored
 from lb_gym._theory import decisions
@@ -143,9 +149,22 @@ def has_tight_bound(system: System) -> bool:
     return is_exponential and system.arrivals.repeats
 
 
-def loose_bound(system: System) -> float:
-    """The long-run mean of best(S). Less the tight bound, it is the least possible regret."""
+def mean_of_best(system: System) -> float | None:
+    """The long-run mean of the best placement's utility, or None if it takes too long to find."""
     return finite_bound(system) if system.stationary else mean_best(system)
+
+
+def loose_bound(system: System) -> float:
+    """That mean, or else the utility of the mean number of tasks, which by concavity is higher."""
+    if (best := mean_of_best(system)) is None:
+        return float(ranking(system).best(system.n * system.rho * system.arrivals.mean)) / system.n
+    return best
+
+
+def least_regret(system: System, tight: float | None) -> float | None:
+    """The regret that no policy can avoid, given a tight bound. None if that is unknown."""
+    best = None if tight is None else mean_of_best(system)
+    return None if tight is None or best is None else max(best - tight, 0.0)
 
 
 def cheap_bound(system: System) -> float | None:

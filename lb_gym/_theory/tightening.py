@@ -14,6 +14,8 @@ from lb_gym._types import Array, Floats
 
 _WORK_IN_A_SECOND = 5e8
 """Updates of a state by a move: a cautious guess for one core, until it has been measured."""
+_MOST_LOOKS = 50_000
+"""Rates that have not met after so many looks are kept apart by rounding."""
 _DURATIONS_IN_A_ROUND = 6
 """Errors fall about e-fold in each mean duration that is swept."""
 
@@ -90,9 +92,19 @@ class Tightening:
         return self._adopt(dict.fromkeys(tracked_classes(self._space), widths), math.inf)
 
     def settle(self, tolerance: float) -> bool:
-        """Sweep until the two rates are that close, on our scale, or the budget is spent."""
-        pairs = max(1, min(int(2e7 / self._sweep_work), int(self._space.total_rate / 8)))
-        for _ in range(int(500 * effort_of(self._space) * self._space.total_rate / pairs) + 1):
+        """Sweep until the two rates are that close, on our scale, or the budget is spent.
+
+        Under a periodic load, the steps in time are shortened until their error is small too.
+        """
+        while self._converge(tolerance):
+            if not self.relaxation.refine(max(30 * tolerance, 2e-6) * self.scale):
+                return True
+            self.low, self._high = -math.inf, math.inf
+        return False
+
+    def _converge(self, tolerance: float) -> bool:
+        pairs = max(1, min(int(2e7 / self._sweep_work), self.relaxation.sweeps_in_a_call()))
+        for _ in range(_MOST_LOOKS * max(self.relaxation.sweeps_in_a_call(), 1) // pairs):
             if self._high - self.low <= tolerance * self.scale:
                 return True
             if self._budget.left() <= 0:

@@ -1,6 +1,7 @@
 """Starting a run, resuming it, and turning it back into a Stable-Baselines3 model."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -111,7 +112,8 @@ def load_model(run: PathLike, env: Any = None) -> Any:
             fresh seeds, no held-out tasks, and rewards that are not normalised.
 
     Returns:
-        A PPO, DQN or A2C model with the run's weights and settings.
+        A PPO, DQN or A2C model with the run's weights and settings. Its critic, or DQN's Q, is in
+        the units of the run's reward, discounted by `model.gamma`.
 
     Raises:
         InputError: If the folder holds no sound run, or the `train` extra is missing.
@@ -136,6 +138,14 @@ def load_model(run: PathLike, env: Any = None) -> Any:
         features = feature_arrays(saved.interface)
         model = models.make_model(env, settings, features, settings["learning_rate"], None)
         models.set_weights(model, weights)
+        if (scale := files.reward_scale(saved, weights)) is not None:
+            models.scale_values(model, scale)
+        else:
+            warnings.warn(
+                f"{run} does not say how its rewards were scaled in training, so the model's "
+                "values are in an unknown unit. Its actions are right.",
+                stacklevel=2,
+            )
     return model
 
 

@@ -10,6 +10,7 @@ from lb_gym import System
 from lb_gym._evaluation.plan import sampling_plan
 from lb_gym._evaluation.simulation import simulate_rule
 from lb_gym._jit import inline
+from lb_gym._model.arrivals import Sinusoidal
 from lb_gym._model.system import ranking
 from lb_gym._simulator.pools import Pools
 from lb_gym._simulator.rule import Choose, Rule, Task
@@ -22,10 +23,12 @@ _ARRIVALS = 200_000
 class _Parameters(NamedTuple):
     inner: Any
     worth: Floats
-    offered: float
-    """The tasks that the base rate would keep running."""
+    is_wave: bool
+    """Whether arrivals are told apart by the load's slope. Otherwise they are by its level."""
+    previous_load: Floats
+    """One number: the load at the last arrival under a wave, and otherwise the mean load."""
     arrivals: Array
-    """Their number while the running tasks tend to fall, and while they tend to rise."""
+    """Their number while the load falls or is low, and while it rises or is high."""
     taken: Array
     """At `[class, level]`, the same two counts for a slot that is worth less than JLMU's."""
     instead: Array
@@ -49,8 +52,13 @@ class _Counted(Rule):
         worth = ranking(system).worth(levels)
         counts = (np.zeros(shape, np.int64) for shape in (2, (classes, levels, 2), (classes,) * 2))
         inner = self._inner.parameters(levels)
-        self.counts.append(_Parameters(inner, worth, system.n * system.rho, *counts))
+        load = np.array([system.arrivals.mean])
+        self.counts.append(_Parameters(inner, worth, _is_wave(system), load, *counts))
         return self.counts[-1]
+
+
+def _is_wave(system: System) -> bool:
+    return isinstance(system.arrivals, Sinusoidal)
 
 
 @functools.cache
@@ -59,8 +67,9 @@ def _counting(choose: Choose) -> Choose:
         pool = choose(given.inner, pools, task, memory, stream)
         greedy = largest_index(given.worth, pools, task, memory, stream)
         index, level = pools.class_of[pool], pools.occupancy[0, pool]
-        running = task.running if task.running >= 0 else given.offered
-        rising = int(task.load * given.offered > running)
+        rising = int(task.load > given.previous_load[0])
+        if given.is_wave:
+            given.previous_load[0] = task.load
         given.arrivals[rising] += 1
         if (
             given.worth[index, level]
@@ -77,8 +86,9 @@ def _counting(choose: Choose) -> Choose:
 def differences(rule: Rule) -> tuple[dict[tuple[int, int, int], Array], Array]:
     """Count how often the rule fills slot (i, j) where JLMU would mostly take class k.
 
-    Returns those counts and that of all arrivals, each as a pair: while the running tasks tend to
-    fall, and while they tend to rise. Slots of equal worth do not count.
+    Returns those counts and that of all arrivals, each as a pair: while a wave of load falls, and
+    while it rises; or for another load, while it is below its mean and while it is above. Slots of
+    equal worth do not count.
     """
     counted = _Counted(rule)
     plan, begins = sampling_plan(rule.system, _ARRIVALS, 8, seed=0)
@@ -113,7 +123,9 @@ def _move(system: System, slot: tuple[int, int, int], counts: Array, arrivals: A
     share = f"{counts.sum() / arrivals.sum():.0%}"
     if not system.stationary and arrivals.all():
         falling, rising = counts / arrivals
-        share = f"{rising:.0%} as the load builds up, {falling:.0%} as it drains"
+        share = f"{rising:.0%} at high load, {falling:.0%} at low load"
+        if _is_wave(system):
+            share = f"{rising:.0%} as the load builds up, {falling:.0%} as it drains"
     instead = "an emptier one" if greedy == index else f"a {names[greedy]} pool"
     return (
         f"a {names[index]} pool its task number {task}, worth {worth:.3g} for now, "

@@ -34,6 +34,8 @@ CHECKPOINT = "checkpoint.npz"
 CURVE = "curve.csv"
 TRACE = "trace.npz"
 TENSORBOARD = "tensorboard"
+REWARD_SCALE = "reward_scale"
+"""Among the weights, the number that rewards were divided by when the critic learned them."""
 CURVE_COLUMNS = ("steps", "seconds", "utility", "ci95", "gain", "gain_ci95")
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 _SURE_ENOUGH = 0.6
@@ -51,7 +53,7 @@ class Checkpoint:
     """The running moments by which rewards are scaled."""
     best: dict[str, Array] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
-    """Those of the run, which say how the policy to keep is chosen."""
+    """The run's settings. Its algorithm and warm start decide which checkpoint is the best."""
 
     @property
     def steps(self) -> int:
@@ -108,6 +110,15 @@ def read_checkpoint(run: SavedRun) -> Checkpoint:
     if "curve" not in arrays or not all(parts[part] for part in needed):
         raise InputError(f"{run.folder / CHECKPOINT} is damaged: parts of it are missing.")
     return Checkpoint(arrays["curve"].tolist(), **parts)
+
+
+def reward_scale(run: SavedRun, weights: dict[str, Array]) -> float | None:
+    """What rewards were divided by in training. Runs before 0.4.0 only keep its last value."""
+    if REWARD_SCALE in weights:
+        return float(weights[REWARD_SCALE])
+    if not (run.folder / CHECKPOINT).exists():
+        return None
+    return math.sqrt(read_checkpoint(run).rewards["var"])
 
 
 def read_system(run: SavedRun) -> System:

@@ -146,6 +146,19 @@ def set_weights(model: Any, weights: Mapping[str, Array]) -> None:
         model.q_net_target.load_state_dict(model.q_net.state_dict())
 
 
+def scale_values(model: Any, factor: float) -> None:
+    """Multiply what the critic, or DQN's Q, gives. The actions stay the same."""
+    is_dqn = isinstance(model, DQN)
+    heads = (
+        [model.q_net.q_net[-1], model.q_net_target.q_net[-1]]
+        if is_dqn
+        else [model.policy.value_net]
+    )
+    for head in heads:
+        head.weight.data *= factor
+        head.bias.data *= factor
+
+
 def get_optimizer(model: Any) -> dict[str, Array]:
     state = model.policy.optimizer.state_dict()["state"]
     return {

@@ -150,7 +150,8 @@ class Trainer:
         checkpoint.optimizer = models.get_optimizer(model)
         checkpoint.rewards = {k: np.array(getattr(self._envs.ret_rms, k)) for k in _MOMENTS}
         if checkpoint.best_row is checkpoint.curve[-1]:
-            checkpoint.best = checkpoint.weights
+            scale = np.sqrt(checkpoint.rewards["var"])
+            checkpoint.best = checkpoint.weights | {files.REWARD_SCALE: np.asarray(scale)}
         for name, score in zip(files.CURVE_COLUMNS[2:], scores, strict=True):
             model.logger.record(f"eval/{name}", score)
         model.logger.dump(model.num_timesteps)
