@@ -27,6 +27,10 @@ from ._theory.fluid import fluid_trajectory as fluid_trajectory
 from ._theory.solver import Solution as Solution
 from ._theory.solver import solve as solve
 from ._theory.solver import tight_bound as tight_bound
+from ._truth.explaining import explain as explain
+from ._truth.explanation import Explanation as Explanation
+from ._truth.values import Values as Values
+from ._truth.values import values as values
 from .agents._tuned import TunedPolicy as TunedPolicy
 from .agents._tuned import tune as tune
 

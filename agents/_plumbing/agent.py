@@ -111,6 +111,10 @@ class RuleAgent(Agent):
     def reset(self) -> None:
         self._memory = np.zeros((0, 0), np.int64)
 
+    def restart(self, seed: int) -> None:
+        self.reset()
+        self.seed(seed)
+
     def _act(
         self, observations: Array, state: State, episode_start: Any, dispatcher: Any
     ) -> tuple[Array, State]:

@@ -63,6 +63,7 @@ class Network(Agent):
         self, name: str, interface: Interface, weights: Mapping[str, Array], activation: str
     ) -> None:
         super().__init__(name, interface)
+        self.trained_n = interface.system.n
         self._weights = weights
         self._activation = activation
         self.relu = activation == "relu"
@@ -82,12 +83,14 @@ class Network(Agent):
             raise InputError("The weights are damaged: they do not form a network for this system.")
 
     def on(self, system: System) -> "Network":
-        """The same network under another workload."""
+        """The same network under another workload, or on another number of pools."""
         interface = self._interface
         if interface.system.reports is not None and system.reports is None:
             raise InputError(f"{self.name} reads the age of a report, so it needs reports.")
         interface = dataclasses.replace(interface, system=system)
-        return Network(self.name, interface, self._weights, self._activation)
+        network = Network(self.name, interface, self._weights, self._activation)
+        network.trained_n = self.trained_n
+        return network
 
     def outputs(self, observations: Array) -> Array:
         source, slope, intercept, centre = self.features
@@ -196,6 +199,7 @@ class NetworkRule(ObservingRule):
     def __init__(self, network: Network) -> None:
         interface = interface_of_agent(network)
         super().__init__(interface)
+        self.trained_n = network.trained_n
         source, *scaling = network.features
         parts = [part for weight, bias in network.layers for part in (bias, weight.ravel())]
         self._net = _Net._make(

@@ -52,11 +52,7 @@ class SavedRun:
 
     def agent(self, name: str, system: System) -> Network | Rule:
         trained = self.interface.system
-        if not same_pools(trained, system):
-            raise InputError(
-                f"{name} was trained on another system ({trained}), whose pools or utilities "
-                f"differ from this one's ({system})."
-            )
+        check_fit(name, self.interface, system, self.is_evolved)
         if not np.isclose(trained.rho, system.rho) and system.trace is None:
             message = f"{name} was trained at rho = {trained.rho:g}, not {system.rho:g}."
             warnings.warn(message, stacklevel=2)
@@ -67,7 +63,9 @@ class SavedRun:
                 policy = Network(name, self.interface, weights, self.manifest["activation"])
             else:
                 policy = SlotScores(self.interface, weights)
-        return Jlmu(system) if weights.get("is_jlmu") else policy.on(system)
+        agent = Jlmu(system) if weights.get("is_jlmu") else policy.on(system)
+        agent.trained_n = trained.n
+        return agent
 
 
 def read_run(folder: Path) -> SavedRun:
@@ -91,6 +89,34 @@ def read_run(folder: Path) -> SavedRun:
 
 def same_pools(first: System, second: System) -> bool:
     """Whether two systems differ in their workloads at most."""
+    return first.pools == second.pools and _same_classes(first, second)
+
+
+def _same_classes(first: System, second: System) -> bool:
     levels = min(most_tasks(first), most_tasks(second), 256)
     tables = ranking(first).utility(levels), ranking(second).utility(levels)
-    return first.pools == second.pools and np.allclose(*tables, rtol=1e-9, atol=0)
+    return len(first.pools) == len(second.pools) and np.allclose(*tables, rtol=1e-9, atol=0)
+
+
+def check_fit(name: str, trained: Interface, system: System, is_evolved: bool = False) -> None:
+    """Refuse a trained agent on other classes, or on other pools if it tells pools apart."""
+    before = trained.system
+    if same_pools(before, system):
+        return
+    if not _same_classes(before, system) or before.n == system.n:
+        raise InputError(
+            f"{name} was trained on another system ({before}), whose pools or utilities "
+            f"differ from this one's ({system})."
+        )
+    if not (is_evolved or (trained.action == "class" and trained.levels)):
+        raise InputError(
+            f"{name} was trained on another system ({before}). Only an agent with class actions "
+            f"and histograms, or one of es, can play with another number of pools ({system.n})."
+        )
+    shares = [np.array(each.pools) / each.n for each in (before, system)]
+    if np.abs(shares[0] - shares[1]).max() > 1 / min(before.n, system.n):
+        warnings.warn(
+            f"{name} was trained with pools {list(before.pools)}, whose classes have other shares "
+            f"than {list(system.pools)}.",
+            stacklevel=3,
+        )

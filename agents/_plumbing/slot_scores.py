@@ -148,10 +148,16 @@ class SlotScores(Rule):
         self._forecast = Forecast(self.system)
 
     def on(self, system: System) -> "SlotScores":
-        """The same policy under another workload."""
+        """The same policy under another workload, or on another number of pools.
+
+        The mean of the running tasks grows with the pools, and their spread with the square root.
+        """
         if self.system.reports is not None and system.reports is None:
             raise InputError("This policy reads the age of a report, so it needs reports.")
-        rule = SlotScores(dataclasses.replace(self.interface, system=system), self.arrays)
+        growth = np.array([system.n / self.system.n, 1, 1])
+        centre, scale = self.arrays["centre"] * growth, self.arrays["scale"] / np.sqrt(growth)
+        arrays = {**self.arrays, "centre": centre, "scale": scale}
+        rule = SlotScores(dataclasses.replace(self.interface, system=system), arrays)
         rule.choose, rule.picks_class = self.choose, self.picks_class
         return rule
 

@@ -140,7 +140,9 @@ def _evaluate(flags: of.Evaluate, bar: Bars) -> Iterator[Part]:
 
 def _score(flags: of.Score, bar: Bars) -> Iterator[Part]:
     agents = flags.agents if flags.method is None else {flags.method: list(flags.agents)}
-    scores = lb_gym.score(agents, flags.tasks or None, deterministic=not flags.sample)
+    scores = lb_gym.score(
+        agents, flags.tasks or None, deterministic=not flags.sample, quick=flags.quick
+    )
     yield Part({"results": scores.rows(), "summary": scores.summary}, [scores])
 
 

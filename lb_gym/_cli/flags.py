@@ -118,6 +118,8 @@ class Evaluate(Simulation, OnASystem):
     """Measure agents on the same tasks, with 95% intervals."""
 
     agents: Annotated[Auto[tuple[str, ...]], tyro.conf.arg(help=_AGENTS)] = None
+    explain: bool = False
+    """Also say which decisions cost each agent the most, and draw that in results/."""
     exact: bool = False
     """Solve each agent's Markov chain instead of simulating it."""
     holdout: Auto[float] = None
@@ -138,6 +140,8 @@ class Score:
     tasks: Annotated[tuple[str, ...], tyro.conf.arg(help=_TASKS)] = ()
     sample: bool = False
     """Have networks draw their actions, instead of taking the likeliest."""
+    quick: bool = False
+    """Take a rougher score in a fraction of the time."""
     method: Auto[str] = None
     """A name for the agents as training seeds of one method, which get intervals together."""
     output: Output

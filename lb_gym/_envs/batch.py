@@ -76,10 +76,10 @@ class Batch:
         self.steps = 0
         self._new_future = None
 
-    def reset(self, keys: Array, outcome: Floats, start: str | None = None) -> Array:
+    def reset(self, keys: Array, outcome: Floats, start: str | Array | None = None) -> Array:
         """Start an episode for each key; fill the averages, and return observations as `step`."""
         self.abandon()
-        self.simulator.reset(keys, start or self._start)
+        self.simulator.reset(keys, self._start if start is None else start)
         observations = np.empty(self._size, _SINGLE)
         self._observer = self._observer or with_fixed_types(first_observer(self.stale))
         self._observer(self.simulator.state, self._setup, observations, outcome)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import reprlib
 import sys
 import warnings
 from collections.abc import Mapping
@@ -15,7 +16,13 @@ from gymnasium.vector import AutoresetMode
 from lb_gym._checks import InputError, check_keywords, one_of, unknown, whole
 from lb_gym._model.ranking import Ranking
 from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._model.system import System, class_shares, most_tasks_in_view, require_memoryless
+from lb_gym._model.system import (
+    System,
+    class_shares,
+    most_tasks,
+    most_tasks_in_view,
+    require_memoryless,
+)
 from lb_gym._model.trace import Trace
 from lb_gym._model.trace_loading import Tabular
 from lb_gym._releases import OfThisVersion
@@ -161,12 +168,55 @@ class Options:
         object.__setattr__(self, "episode_steps", steps)
 
 
-def start_of(options: Mapping[str, Any] | None, also: tuple[str, ...] = ()) -> str | None:
-    """The start that the `options` of a reset ask for, if any."""
-    for name in set(options or ()) - {"start", *also}:
-        warnings.warn(f"{unknown('option of reset', name, ['start'])} It is ignored.", stacklevel=3)
-    start = (options or {}).get("start")
-    return None if start is None else one_of("start", start, STARTS)
+def start_of(
+    options: Mapping[str, Any] | None, system: System, envs: int | None = None
+) -> str | Array | None:
+    """The start that the `options` of a reset ask for: a name, or a row of tasks for each copy.
+
+    `envs` is the number of copies in a vector environment.
+    """
+    options = options or {}
+    known = ("start", "occupancy")
+    for name in set(options) - {*known, *(("reset_mask",) if envs else ())}:
+        warnings.warn(f"{unknown('option of reset', name, known)} It is ignored.", stacklevel=3)
+    start, occupancy = (options.get(name) for name in known)
+    if occupancy is None:
+        return None if start is None else one_of("start", start, STARTS)
+    if start is not None:
+        raise InputError("Give reset a start or an occupancy, not both.")
+    if system.trace is not None:
+        raise InputError("A trace says which tasks run at its start, so it takes no occupancy.")
+    tasks = whole_occupancy(occupancy, system)
+    if tasks.ndim == 2 and len(tasks) != envs:
+        rows = "" if envs is None else f", or one for each of the {envs} copies"
+        raise InputError(f"occupancy must be one list of tasks{rows}, not {len(tasks)} lists.")
+    if (running := tasks.sum(axis=-1).max()) > most_tasks(system):
+        raise InputError(
+            f"occupancy holds {running:,} tasks, but this system's observations are bounded for "
+            f"at most {most_tasks(system):,}."
+        )
+    return np.broadcast_to(tasks, (envs or 1, system.n))
+
+
+def whole_occupancy(occupancy: Any, system: System) -> Array:
+    """The tasks in each pool as integers, for one state or with a row for each of several."""
+    try:
+        tasks = np.asarray(occupancy)
+    except ValueError:  # rows of different lengths
+        tasks = np.empty(0)
+    if tasks.ndim not in (1, 2) or tasks.shape[-1] != system.n:
+        raise InputError(
+            f"An occupancy is a list with the tasks in each of the {system.n} pools, as "
+            f"env.unwrapped.occupancy gives it, not {reprlib.repr(occupancy)}."
+        )
+    if (
+        tasks.dtype.kind not in "iuf"
+        or (tasks != np.clip(tasks.astype(float), 0, 2**31).round()).any()
+    ):
+        raise InputError(
+            f"An occupancy needs whole numbers of zero or more, not {reprlib.repr(occupancy)}."
+        )
+    return tasks.astype(np.int64)
 
 
 def usual_episode_steps(system: System) -> int:

@@ -57,12 +57,14 @@ class Shards:
         self._whole = False
         self.steps = 0
 
-    def reset(self, keys: Array, outcome: Floats, start: str | None = None) -> Array:
+    def reset(self, keys: Array, outcome: Floats, start: str | Array | None = None) -> Array:
         self.abandon()
         self._wait()
-        observations = self._on_each(
-            Batch.reset, [(keys[part], outcome, start) for part in self._parts]
-        )
+        arguments = [
+            (keys[part], outcome, start[part] if isinstance(start, np.ndarray) else start)
+            for part in self._parts
+        ]
+        observations = self._on_each(Batch.reset, arguments)
         self._whole = True
         return np.concatenate(observations)
 

@@ -61,7 +61,8 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
 
     ## Starting State
     `start="equilibrium"` puts a stationary number of tasks in the best slots; `"empty"` none.
-    `reset(options={"start": ...})` sets it for one episode.
+    `reset(options={"start": ...})` sets it for one episode, and
+    `reset(options={"occupancy": [...]})` starts from the given tasks in each pool.
 
     ## Episode End
     An episode is truncated after `max_episode_steps`, by default 100 (n rho + 1) or the whole of
@@ -136,15 +137,16 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
 
         Args:
             seed: Fixes the tasks of this episode and the later ones.
-            options: `{"start": "empty"}` or `"equilibrium"`, for this episode alone.
+            options: `{"start": "empty"}` or `"equilibrium"`, for this episode alone; or
+                `{"occupancy": [...]}`, with the tasks that each pool starts with.
 
         Returns:
             The observation, and an `info` with the keys of `step`.
 
         Raises:
-            InputError: If the start is unknown.
+            InputError: If the start or the occupancy is invalid. Nothing has changed then.
         """
-        start = start_of(options)
+        start = start_of(options, self.system)
         batch = self._batch
         batch.abandon()
         super().reset(seed=seed)

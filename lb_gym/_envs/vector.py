@@ -120,19 +120,20 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
 
         Args:
             seed: The first copy's seed, or a seed or None for each.
-            options: As for `UtilityLBEnv.reset`.
+            options: As for `UtilityLBEnv.reset`. An occupancy may have a row for each copy.
 
         Returns:
             The observations, a row for each copy, and the infos as a dict of arrays.
 
         Raises:
-            InputError: If the seeds are too few or too many, or only some copies are to reset.
+            InputError: If the seeds are too few or too many, an option is invalid, or only some
+                copies are to reset. Nothing has changed then.
         """
         if options and not np.all(options.get("reset_mask", True)):
             raise InputError(
                 'These environments reset together. For reset_mask, use vectorization_mode="sync".'
             )
-        start = start_of(options, also=("reset_mask",))
+        start = start_of(options, self.system, self.num_envs)
         if not (seed is None or isinstance(seed, int | np.integer) or len(seed) == self.num_envs):
             raise InputError(f"Expected one seed, or {self.num_envs}, but got {len(seed)}.")
         self._batch.abandon()

@@ -19,14 +19,15 @@ from lb_gym._evaluation.wrappers import Stack, normalises
 from lb_gym._model.system import System, require_fresh_state
 from lb_gym._simulator.rule import Rule
 from lb_gym._specs import parse
-from lb_gym._theory.exact import ExactValue, exact_utility
+from lb_gym._theory.exact import ExactPolicy, ExactValue, exact_utility
 from lb_gym._theory.states import StateSpace
+from lb_gym._types import Array
 from lb_gym.agents._optimal import Optimal
 from lb_gym.agents._plumbing.agent import RuleAgent, interface_of_agent
 from lb_gym.agents._plumbing.network import Network, NetworkRule
 from lb_gym.agents._plumbing.observing import CompiledFunction
 from lb_gym.agents._plumbing.registry import CODE, build, is_code, is_tuned, label, load
-from lb_gym.agents._plumbing.saved import same_pools
+from lb_gym.agents._plumbing.saved import check_fit, same_pools
 from lb_gym.agents._plumbing.slot_scores import SlotScores
 from lb_gym.agents._recorded import Recorded
 
@@ -40,6 +41,8 @@ class Policy(NamedTuple):
     """The rule behind a predictor, which says what it sends and stores."""
     is_users: bool = False
     """Whether it is the user's own code, which sees whatever interface it is given."""
+    trained_n: int | None = None
+    """For a trained agent of ours, the number of pools that it was trained on."""
 
     @property
     def known_rule(self) -> Rule | None:
@@ -73,9 +76,10 @@ def as_policy(
             stacklevel=4,
         )
     if isinstance(agent, Rule):
-        return Policy(agent)
+        return Policy(agent, trained_n=agent.trained_n)
     if isinstance(agent, RuleAgent | Network):
-        return _built_in_policy(agent, interface, stack, deterministic)
+        policy = _built_in_policy(agent, interface, stack, deterministic)
+        return policy._replace(trained_n=rule.trained_n)
     return _users_policy(agent, interface, stack, deterministic)
 
 
@@ -101,7 +105,9 @@ def _built_in_policy(
 ) -> Policy:
     system = interface.system
     made_for = interface_of_agent(agent)
-    if not same_pools(made_for.system, system):
+    if isinstance(agent, Network) and made_for.system.n != system.n:
+        check_fit(agent.name, made_for, system)
+    elif not same_pools(made_for.system, system):
         raise InputError(
             f"The agent {agent.name!r} was made for another system "
             f"({made_for.system}), not this one ({system})."
@@ -135,14 +141,7 @@ def _built_in_policy(
     if stack is None and (is_used_to_it or not (made_for.levels and rule.looks)):
         return Policy(rule)
     twin = RuleAgent(agent.name, rule, made_for, None)
-    return Policy(
-        None, Predictor(twin.predict, made_for, True, stack, forget=partial(_restart, twin)), rule
-    )
-
-
-def _restart(agent: RuleAgent, seed: int) -> None:
-    agent.reset()
-    agent.seed(seed)
+    return Policy(None, Predictor(twin.predict, made_for, True, stack, forget=twin.restart), rule)
 
 
 def _can_read(made_for: Interface, stack: Stack) -> bool:
@@ -218,7 +217,22 @@ def _was_normalised(model: Any, interface: Interface, stack: Stack | None) -> bo
 
 def exact_job(name: str, policy: Policy, system: System) -> Callable[..., ExactValue]:
     """The job that evaluates a policy exactly. One that is unfit for that is refused at once."""
-    rule = policy.acts_as or (None if policy.predictor else policy.rule)
+    return partial(exact_utility, system, exact_policy(name, policy, system))
+
+
+def _exact_rule(policy: Policy) -> Rule | None:
+    return policy.acts_as or (None if policy.predictor else policy.rule)
+
+
+def ignored_classes(policy: Policy, levels: int) -> Array | bool:
+    """The classes whose occupancy, below `levels`, is known never to change the choice."""
+    rule = _exact_rule(policy)
+    return False if rule is None else rule.ignored_classes(levels)
+
+
+def exact_policy(name: str, policy: Policy, system: System, levels: int = 0) -> ExactPolicy:
+    """The policy as a function of the state. A rule sees `levels`, or all that the chain has."""
+    rule = _exact_rule(policy)
     if rule is not None and not (rule.deterministic and rule.picks_class):
         raise InputError(
             f"Exact evaluation needs a deterministic policy that picks a class from the state, "
@@ -226,7 +240,7 @@ def exact_job(name: str, policy: Policy, system: System) -> Callable[..., ExactV
         )
     if (predictor := policy.predictor) is None:
         assert rule is not None
-        levels = int(StateSpace(system).depth.max()) + 1
+        levels = levels or int(StateSpace(system).depth.max()) + 1
         interface = Interface(system, "class", "histogram", levels, rule.reads_load)
         predictor = Predictor(RuleAgent(name, rule, interface, 0).predict, interface, True)
     elif predictor.stack is not None:
@@ -238,12 +252,5 @@ def exact_job(name: str, policy: Policy, system: System) -> Callable[..., ExactV
             f"the pools of a class alike; {name!r} has others. Evaluate it by simulation."
         )
     levels = predictor.interface.levels
-    ignores = False if rule is None else rule.ignored_classes(levels + 1)
-    return partial(
-        exact_utility,
-        system,
-        predictor.classes,
-        levels,
-        ignores,
-        trusted=rule is not None and rule.mixes_quickly and policy.predictor is None,
-    )
+    trusted = rule is not None and rule.mixes_quickly and policy.predictor is None
+    return ExactPolicy(predictor.classes, levels, ignored_classes(policy, levels + 1), trusted)

@@ -43,6 +43,7 @@ class Result(Stored):
         gain_by_stretch: On a trace, the gain in up to 20 stretches of equally many tasks, scaled
             so that their mean is `gain`. Their spread says how sure the gain is for other days.
         few_losses: Whether too few replications had any regret for its interval to be trusted.
+        trained_n: For a trained agent of ours, the number of pools that it was trained on.
 
     Examples:
         >>> result = lb_gym.evaluate("hedge", ["whittle"], exact=True)[0]
@@ -69,6 +70,7 @@ class Result(Stored):
     regret_ci95: float | None = None
     gain_by_stretch: tuple[float, ...] = field(default=(), repr=False)
     few_losses: bool = field(default=False, repr=False)
+    trained_n: int | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -241,6 +243,11 @@ def _notes(evaluation: Evaluation) -> list[str]:
         played = f"{1 / evaluation.system.mu:.6g} as played; the run does not say if it was scaled"
         notes.append(f"{len(trace):,} tasks; mean duration {recorded if known else played}.")
     notes += weights_in_words(evaluation)
+    notes += [
+        f"{result.agent} was trained on n = {result.trained_n}."
+        for result in evaluation.results
+        if result.trained_n not in (None, evaluation.system.n)
+    ]
     if evaluation.exact:
         error = max(result.ci95 or 0 for result in evaluation.results)
         return [*notes, f"Exact values, with errors of about {error:.0e}."]

@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
+from lb_gym._model.scenarios import make_system
 from lb_gym._releases import Stored
 from lb_gym._text import Table, estimate, gain_in_percent, number
 
@@ -30,6 +31,8 @@ class Score(Stored):
         steps: The steps that the run was trained for.
         seed: The run's seed.
         warm_start: The run's head start: the policy that it began as or first imitated, or "none".
+        quick: Whether it is a quick score, whose interval is meant to cover the full one.
+        trained_n: For a trained agent of ours, the number of pools that it was trained on.
 
     Examples:
         >>> found = lb_gym.score("jlmu", "UtilityLB-Tiny-v0")[0]
@@ -54,6 +57,8 @@ class Score(Stored):
     steps: int | None = None
     seed: int | None = None
     warm_start: str | None = None
+    quick: bool = False
+    trained_n: int | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         unknown = ["unknown: it was scored before version 0.3.0"]
@@ -105,6 +110,13 @@ class Scores(Stored):
         notes = [
             "JLMU scores 0, and the best known policy 1. Intervals are at 95%, for one policy."
         ]
+        if any(result.quick for result in self.results):
+            notes.append("These are quick scores. Take the full ones for a final figure.")
+        notes += dict.fromkeys(
+            f"{result.agent} was trained on n = {result.trained_n}, unlike {result.task}."
+            for result in self.results
+            if result.trained_n is not None and result.trained_n != make_system(result.task).n
+        )
         tables = [_table(rows, notes)]
         if self.summary:
             note = "Bootstrap intervals at 95%, over the seeds. With under ten they are too short."

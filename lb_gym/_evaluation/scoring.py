@@ -8,12 +8,12 @@ from lb_gym._checks import InputError, located, one_of
 from lb_gym._envs.options import Interface, interface_of_task
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.policies import Policy, as_policy
-from lb_gym._evaluation.results import mean_and_half_width
 from lb_gym._evaluation.scores import Score, Scores
 from lb_gym._evaluation.seeds import Entry, entries_by_task, entries_of, run_of, summarise, task_of
-from lb_gym._evaluation.simulation import Paths, simulate_rule
+from lb_gym._evaluation.simulation import Paths
 from lb_gym._evaluation.suite import labelled_agents, paths_of
 from lb_gym._evaluation.wrappers import Stack, set_aside, take_apart
+from lb_gym._evaluation.yardstick import full_figures, quick_figures, quick_plan, yardstick
 from lb_gym._jit import cores
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System
@@ -21,16 +21,21 @@ from lb_gym._progress import Report, reporting
 from lb_gym._releases import VERSION
 from lb_gym._seeds import derive_seeds
 from lb_gym._tasks import TASKS
-from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._plumbing.slot_scores import SlotScores, draws_among_slots
 from lb_gym.agents._pretrained import pretrained_run
 
 _SEED = int(derive_seeds(0, "score")[0])
 """Training and its validation derive their seeds for other purposes, so they never meet this."""
+_QUICK_SEED = int(derive_seeds(0, "quick score")[0])
 
 
 def score(
-    agents: Any, tasks: Any = None, *, deterministic: bool = True, progress: Report | None = None
+    agents: Any,
+    tasks: Any = None,
+    *,
+    deterministic: bool = True,
+    quick: bool = False,
+    progress: Report | None = None,
 ) -> Scores:
     """Score policies on the registered tasks, always on the same simulated arrivals.
 
@@ -42,6 +47,8 @@ def score(
             those. By default, the tasks that seeds are given for; or the one that the first run was
             trained on; or else all.
         deterministic: If False, networks and modules draw their actions, and `predict` is told to.
+        quick: Play many short replications at once. For a network that is over ten times as fast,
+            and the interval, which is meant to cover the full score, is two or three times as wide.
         progress: As for `evaluate`.
 
     Returns:
@@ -55,19 +62,20 @@ def score(
         >>> round(lb_gym.score("whittle", "UtilityLB-Tiny-v0")[0].score, 2)
         1.0
     """
-    if not isinstance(deterministic, bool):
-        raise InputError(f"deterministic must be True or False, not {deterministic!r}.")
+    for name, flag in (("deterministic", deterministic), ("quick", quick)):
+        if not isinstance(flag, bool):
+            raise InputError(f"{name} must be True or False, not {flag!r}.")
     entries = [entry for pair in labelled_agents(agents) for entry in entries_of(*pair)]
     tasks = _usual_tasks(entries) if tasks is None else tasks
     listed = tasks if isinstance(tasks, Sequence) and not isinstance(tasks, str) else [tasks]
     if not listed:
         raise InputError("Name at least one task.")
-    settings = [_setting(task) for task in listed]
+    settings = [task_setting(task) for task in listed]
     by_task = entries_by_task([interface.system.name for interface, _ in settings], entries)
     scored: list[tuple[Entry, Score]] = []
     with reporting(progress) as report:
         for entrants, (interface, stack) in zip(by_task, settings, strict=True):
-            scores = _scores(entrants, interface, stack, deterministic, report)
+            scores = _scores(entrants, interface, stack, deterministic, quick, report)
             scored += zip(entrants, scores, strict=True)
     return Scores([result for _, result in scored], summarise(scored))
 
@@ -92,7 +100,7 @@ def _training(agent: Any, system: System) -> dict[str, Any]:
     return terms | {"steps": (run.manifest.get("progress") or {}).get("steps")}
 
 
-def _setting(task: Any) -> tuple[Interface, Stack | None]:
+def task_setting(task: Any) -> tuple[Interface, Stack | None]:
     stack = take_apart(task)
     name = one_of("task", task if stack is None else stack.options.interface.system.name, TASKS)
     interface = interface_of_task(name)
@@ -106,42 +114,34 @@ def _scores(
     interface: Interface,
     stack: Stack | None,
     deterministic: bool,
+    quick: bool,
     report: Report,
 ) -> Iterator[Score]:
     system = interface.system
     task = system.name
-    plan = make_plan(system, seed=_SEED)
-
-    def play(name: str, policy: Policy) -> Paths:
-        return paths_of(policy, greedy, system, plan, cores(), partial(report, f"{task}, {name}"))
-
     with set_aside(stack), located(task):
         policies = [as_policy(entry.agent, interface, stack, deterministic) for entry in entrants]
-        greedy = simulate_rule(
-            system, Jlmu(system), plan, cores(), partial(report, f"{task}, jlmu")
-        )
-        gap = (
-            greedy.regret - play("best known", as_policy(TASKS[task].best_known, interface)).regret
-        )
+        full = yardstick(task, make_plan(system, seed=_SEED))
+        used = yardstick(task, quick_plan(system, _QUICK_SEED)) if quick else full
         played = [
-            play(entry.name, policy) for entry, policy in zip(entrants, policies, strict=True)
+            paths_of(
+                policy, used.greedy, system, used.plan, cores(), partial(report, f"{task}, {name}")
+            )
+            for (name, *_), policy in zip(entrants, policies, strict=True)
         ]
     for entry, policy, paths in zip(entrants, policies, played, strict=True):
-        gain = greedy.regret - paths.regret
-        ratio = float(gain.mean() / gap.mean())
         wrapped = policy.predictor and policy.predictor.stack
         yield Score(
             task,
             entry.name,
-            ratio,
-            mean_and_half_width((gain - ratio * gap) / gap.mean())[1],
-            *mean_and_half_width(paths.utility(system)),
-            *mean_and_half_width(gain),
+            *(quick_figures(full, used, paths) if quick else full_figures(full, paths)),
             sampled=not deterministic,
             deviations=_deviations(policy, paths, interface),
             wrappers=wrapped.names if wrapped else [],
             version=VERSION,
             method=entry.method,
+            quick=quick,
+            trained_n=policy.trained_n,
             **_training(entry.agent, system),
         )
 

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from lb_gym._evaluation.copying import draws_for_all_copies, fixed_width
 from lb_gym._evaluation.plan import Plan, stretch_ends
-from lb_gym._evaluation.stepping import BareLane, Predictor, WrappedLane, seeded_globally
+from lb_gym._evaluation.stepping import BareLane, Predictor, Watch, WrappedLane, seeded_globally
 from lb_gym._jit import seeded_numba
 from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule
@@ -109,7 +109,9 @@ def simulate_rule(
     )
 
 
-def simulate_predictor(predictor: Predictor, plan: Plan, greedy: Paths, advance: Advance) -> Paths:
+def simulate_predictor(
+    predictor: Predictor, plan: Plan, greedy: Paths, advance: Advance, watch: Watch | None = None
+) -> Paths:
     """Play a policy in Python. What no policy can change is taken from JLMU's paths."""
     system = predictor.interface.system
     stack = predictor.stack
@@ -136,6 +138,8 @@ def simulate_predictor(predictor: Predictor, plan: Plan, greedy: Paths, advance:
                     lane = BareLane(predictor.interface, plan, keys[rows])
                 else:
                     lane = WrappedLane(stack, plan, rows, not predictor.batched)
+                if watch is not None:
+                    _attach(watch, lane, np.where(np.arange(len(rows)) < count, rows, -1))
                 if predictor.forget is not None:
                     predictor.forget(int(seeds[first]))
                 _play(predictor, lane, len(rows), count / plan.replications, advance)
@@ -150,6 +154,12 @@ def simulate_predictor(predictor: Predictor, plan: Plan, greedy: Paths, advance:
         stretches=_by_stretch(lost) * per_time,
         peeked=peeked,
     )
+
+
+def _attach(watch: Watch, lane: BareLane | WrappedLane, replications: Array) -> None:
+    parts = np.split(replications, len(lane.measurements))
+    for measurement, numbers in zip(lane.measurements, parts, strict=True):
+        measurement.watcher = (watch, numbers)
 
 
 def _by_stretch(lost: Sequence[Any]) -> Floats:

@@ -33,6 +33,9 @@ _ASKED_AGAIN = 32
 _EPISODES = 20
 """Copies of a wrapper begin with this many different episodes, in case it counts them."""
 
+Watch = Callable[[Array, Array, Array], None]
+"""Is shown measured decisions, a row for each: the replication, the occupancy and the action."""
+
 
 @dataclass(frozen=True)
 class Predictor:
@@ -174,11 +177,13 @@ class Measurement(Batch):
         self._tasks = options.episode_steps
         self._cuts = stretch_ends(options.interface.system, plan).tolist()
         self._lost: list[Floats] = []
+        self.watcher: tuple[Watch, Array] | None = None
+        """Who is shown the decisions, and each environment's replication, or -1 to leave it out."""
         self.playing = False
         self.peeked = False
         """Whether a wrapper has read more of the pools than the observation shows."""
 
-    def reset(self, keys: Array, outcome: Floats, start: str | None = None) -> Array:
+    def reset(self, keys: Array, outcome: Floats, start: str | Array | None = None) -> Array:
         if self.playing:
             raise InputError("A wrapper resets the environment, but an evaluation has no episodes.")
         self._shown = super().reset(self._keys, outcome)
@@ -187,6 +192,8 @@ class Measurement(Batch):
 
     def step(self, actions: Array, outcome: Floats, observations: Array | None = None) -> Array:
         if self.steps < self._tasks:
+            if self.watcher is not None:
+                self._show(*self.watcher, actions)
             self._shown = super().step(actions, outcome, observations)
             while (
                 len(self._lost) < len(self._cuts) and self.time()[0] >= self._cuts[len(self._lost)]
@@ -195,6 +202,13 @@ class Measurement(Batch):
         else:
             outcome[:] = 0
         return self._shown
+
+    def _show(self, watch: Watch, replications: Array, actions: Array) -> None:
+        self.interface.check_actions(actions)
+        time = self.time()
+        rows = (self._plan.warmup <= time) & (time < self._plan.end) & (replications >= 0)
+        if rows.any():
+            watch(replications[rows], self.simulator.state.pools.occupancy[rows], actions[rows])
 
     def occupancy(self) -> Array:
         self.peeked = True
@@ -304,7 +318,7 @@ class WrappedLane:
         self.measurements.append(Measurement(self._stack.options, plan, keys))
         base: Any
         if self._for_sb3:
-            from lb_gym.sb3 import UtilityLBVecEnv
+            from lb_gym._envs.adapter import UtilityLBVecEnv
 
             base = UtilityLBVecEnv(len(keys), interface.system, **interface.arguments())
         else:

@@ -175,13 +175,13 @@ def _evaluation(
         "finite_bound": finite_bound(system) if system.stationary else None,
     }
     results = []
-    for (name, _), row in zip(policies, measured.rows, strict=True):
+    for (name, policy), row in zip(policies, measured.rows, strict=True):
         row |= {f"below_{k}": None if x is None else x - row["utility"] for k, x in bounds.items()}
         if unavoidable is not None and lacks is None:
             row["below_tight_bound"] = row["regret"] - unavoidable
         row["gap_closed"] = None if measured.gap is None else row["gain"] / measured.gap
         row["gain_percent"] = percent_of(row["gain"], row["utility"] - row["gain"])
-        results.append(Result(agent=name, **row))
+        results.append(Result(agent=name, trained_n=policy.trained_n, **row))
     lacking = [result.agent for result in results if result.ci95 is None]
     if lacking and plan is not None and plan.replications > 1:
         warnings.warn(too_few_losses(lacking), stacklevel=3)

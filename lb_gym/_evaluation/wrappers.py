@@ -82,7 +82,7 @@ def take_apart(env: Any) -> Stack | None:
                 f"{', '.join(sorted(hidden))} cannot be applied from other processes. "
                 'Pass the same wrappers in a DummyVecEnv, or with vectorization_mode="sync".'
             )
-    elif type(base) is not UtilityLBVectorEnv and type(base).__module__ != "lb_gym.sb3":
+    elif type(base) is not UtilityLBVectorEnv and type(base).__module__ != "lb_gym._envs.adapter":
         stack.obstacle = (
             f"{type(base).__name__} cannot be applied: only the wrappers of Gymnasium and "
             "Stable-Baselines3 can. Pass the environment inside it, and do its work in the policy."

@@ -55,12 +55,12 @@ class MemorylessWorkload:
         offsets = np.arange(_BATCH, dtype=np.uint64) * STRIDE
         self._draws = _Draws(offsets, *(np.zeros(_BATCH, kind) for kind in kinds))
 
-    def reset(self, keys: Array, tasks: int | None) -> Array:
+    def reset(self, keys: Array, tasks: Array | None) -> Array:
         running: Array
         if tasks is None:
             running = self._totals[np.searchsorted(self._cdf, uniform(keys), side="right")]
         else:
-            running = np.full(len(keys), tasks)
+            running = tasks.astype(np.int64)
         self._walk = _Walk(keys + STRIDE, np.zeros(len(keys)), running.copy())
         return running
 

@@ -75,6 +75,8 @@ class Rule:
     """Whether no state can trap it, which exact evaluation would otherwise have to check."""
     tuned_on: System | None = None
     """The system that a search found this rule on."""
+    trained_n: int | None = None
+    """The number of pools that training found this rule on."""
     memory_size = 0
     shares_memory = False
     """Whether all dispatchers have one memory."""

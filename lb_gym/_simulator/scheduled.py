@@ -63,8 +63,9 @@ class ScheduledWorkload:
         )
         self._scratch = scratch_for(0)
 
-    def reset(self, keys: Array, tasks: int | None) -> Array:
-        self._sources = [self._source(key, tasks) for key in keys.tolist()]
+    def reset(self, keys: Array, tasks: Array | None) -> Array:
+        counts = [None] * len(keys) if tasks is None else tasks.tolist()
+        self._sources = list(map(self._source, keys.tolist(), counts))
         self._running = [_with_starts(np.nan, source.running) for source in self._sources]
         self._size = self._least
         self._used = self._steps = 0

@@ -75,10 +75,12 @@ class Simulator:
         """Begin new episodes: "equilibrium", "empty", or with the given tasks in each pool."""
         system = self.system
         if isinstance(start, str):
-            tasks = self._workload.reset(keys, 0 if start == "empty" else None)
+            tasks = self._workload.reset(
+                keys, np.zeros(self.envs, int) if start == "empty" else None
+            )
             occupancy = ranking(system).placement(tasks)
         else:
-            tasks = self._workload.reset(keys, int(start.sum()))
+            tasks = self._workload.reset(keys, np.resize(start.sum(axis=-1), self.envs))
             occupancy = start
         if self._whole_steps:
             self.block = joined_blocks(self._workload, self._whole_steps)

@@ -46,10 +46,10 @@ class Block(NamedTuple):
 class Workload(Protocol):
     """Events that depend on the keys alone, not on the sizes of the blocks asked for."""
 
-    def reset(self, keys: Array, tasks: int | None) -> Array:
+    def reset(self, keys: Array, tasks: Array | None) -> Array:
         """Start one episode for each key, at an arrival; return the tasks running before it.
 
-        They number `tasks`, or are drawn from the equilibrium if that is None.
+        `tasks` has their number for each key. They are drawn from the equilibrium if that is None.
         """
 
     def block(self, steps: int) -> Block:

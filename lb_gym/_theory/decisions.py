@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._jit import inline, kernel
-from lb_gym._theory.shapes import Draft, Index, image, weight_of
+from lb_gym._theory.shapes import Draft, Index, image, level_weights, weight_of
 from lb_gym._types import Array
 
 
@@ -43,6 +43,13 @@ def scratch_for(decisions: Decisions) -> Array:
 @inline
 def best_class(decisions: Decisions, first: Array, boundary: Array, holding: Array) -> Any:
     """The best class for pools with that `first` and `boundary`, or -1 past the solver's cut."""
+    state = _state(decisions, first, boundary, holding)
+    return -1 if state < 0 else decisions.choice[state]
+
+
+@inline
+def _state(decisions: Decisions, first: Array, boundary: Array, holding: Array) -> Any:
+    """The number of the evened-out image of those pools, or -1."""
     key = np.uint64(0)
     shape = 0
     for k, index in enumerate(decisions.tracked):
@@ -63,7 +70,7 @@ def best_class(decisions: Decisions, first: Array, boundary: Array, holding: Arr
     state = decisions.row_states[at, 0] + shape
     if decisions.row_keys[at] != key or state >= decisions.row_states[at, 1]:
         return -1
-    return decisions.choice[state]
+    return state
 
 
 @inline
@@ -84,17 +91,31 @@ def _shape(lookup: Index, boundary: Array, stop: Any, holding: Array) -> Any:
 
 def classes_for(decisions: Decisions, pools: Array, histograms: Array) -> Array:
     """The best class for each histogram observation, whose last level must be empty."""
-    first = np.cumsum([0, *pools])
     filled = np.rint(histograms.reshape(len(histograms), len(pools), -1) * pools[:, None])
-    boundaries = first[1:, None] - np.insert(filled, 0, pools, axis=2).astype(np.int64)
-    classes = np.empty(len(histograms), np.int64)
-    _classes_for(decisions, first, boundaries, scratch_for(decisions), classes)
-    return classes
+    holding = -np.diff(np.insert(filled, 0, pools, axis=2).astype(np.int64))
+    states = states_for(decisions, pools, holding)
+    return np.where(states < 0, 0, decisions.choice[states]).astype(np.int64)
+
+
+def states_for(decisions: Decisions, pools: Array, holding: Array) -> Array:
+    """The image of each state, or -1. At `[state, class, x]` are the pools with exactly x tasks."""
+    first = np.cumsum([0, *pools])
+    boundaries = np.empty((*holding.shape[:2], holding.shape[2] + 1), np.int64)
+    boundaries[:, :, 0] = first[:-1]
+    boundaries[:, :, 1:] = holding
+    weights = level_weights(max(holding.shape[2] + 1, len(decisions.lookup.weights)))
+    decisions = decisions._replace(lookup=decisions.lookup._replace(weights=weights))
+    states = np.empty(len(holding), np.int64)
+    _states_for(decisions, first, boundaries, scratch_for(decisions), states)
+    return states
 
 
 @kernel
-def _classes_for(
-    decisions: Decisions, first: Array, boundaries: Array, holding: Array, classes: Array
+def _states_for(
+    decisions: Decisions, first: Array, counts: Array, holding: Array, states: Array
 ) -> None:
-    for row in range(len(classes)):
-        classes[row] = max(best_class(decisions, first, boundaries[row], holding), 0)
+    for row in range(len(states)):
+        for index in range(counts.shape[1]):
+            for level in range(1, counts.shape[2]):
+                counts[row, index, level] += counts[row, index, level - 1]
+        states[row] = _state(decisions, first, counts[row], holding)

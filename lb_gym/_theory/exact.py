@@ -5,6 +5,7 @@ it. That keeps out the many states that a policy can reach but hardly ever does.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,19 @@ class TooLargeError(InputError):
     """An exact method cannot finish."""
 
 
+class ExactPolicy(NamedTuple):
+    """A policy that picks a class from the state alone."""
+
+    choose: Choose
+    """Gives the class for each of a batch of histogram observations."""
+    levels: int
+    """The levels of those histograms."""
+    ignores: Array | bool = False
+    """For each class, whether `choose` never looks at its occupancy."""
+    trusted: bool = False
+    """Whether the policy is optimal or a falling index, so that no state can trap it."""
+
+
 class ExactValue(NamedTuple):
     utility: float
     error: float
@@ -41,27 +55,22 @@ class ExactValue(NamedTuple):
     """For each class, the mean tasks in a pool."""
     filled: list[Floats | None]
     """For each class in the state, the mean fraction of its pools with at least 1, 2, ... tasks."""
+    law: Floats
+    """The stationary chance of each state."""
+    classes: Array
+    """The policy's choice in each state."""
+    holdings: Callable[[], Array]
+    """Gives, at `[state, class, x]`, the pools with exactly x tasks."""
 
 
 def exact_utility(
     system: System,
-    choose: Choose,
-    levels: int,
-    ignores: Array | bool = False,
+    policy: ExactPolicy,
     advance: Callable[[float], None] = lambda fraction: None,
-    *,
-    trusted: bool = False,
+    most_work: float = _MAX_WORK,
 ) -> ExactValue:
-    """Evaluate a policy.
-
-    Args:
-        system: A system with Poisson arrivals and exponential durations.
-        choose: The class for each of a batch of histogram observations.
-        levels: The levels of those histograms.
-        ignores: For each class, whether `choose` never looks at its occupancy.
-        advance: Told each further fraction of the most work that is allowed.
-        trusted: The policy is optimal or a falling index, so that no state can trap it.
-    """
+    """Evaluate a policy. `advance` is told each further fraction of the most work allowed."""
+    choose, levels, ignores, trusted = policy
     require_memoryless(system, "Exact evaluation", _INSTEAD)
     space = StateSpace(system, may_collapse=ignores)
     too_large = TooLargeError(
@@ -76,14 +85,14 @@ def exact_utility(
     moved = 1.0
     durations = 0
     while durations < _MAX_DURATIONS:
-        if chain.too_large or work > _MAX_WORK:
+        if chain.too_large or work > most_work:
             raise too_large
         grown = chain.link_new_states()
         sweeps = duration // 8 + 2 if grown else duration
         before = chain.law.copy()
         chain.evolve(chain.law, sweeps)
         work += (sweeps + 10 * grown) * chain.moves
-        advance((sweeps + 10 * grown) * chain.moves / _MAX_WORK)
+        advance((sweeps + 10 * grown) * chain.moves / most_work)
         earlier = moved
         moved = float(np.abs(chain.law - before).sum())
         lost = chain.list_likely_states()
@@ -96,7 +105,7 @@ def exact_utility(
         if unsettled < 2e-9 and durations > 1:
             if not (trusted or chain.forgets_its_start()):
                 break
-            advance(max(1 - work / _MAX_WORK, 0))
+            advance(max(1 - work / most_work, 0))
             return chain.value(lost, unsettled)
     raise InputError(
         "Its Markov chain mixes too slowly for an exact value: where it settles depends on where "
@@ -185,9 +194,9 @@ class _Chain:
             for index, pools in enumerate(space.pools)
         ]
         loads = shares * system.n * system.rho / space.pools
-        return ExactValue(
-            float(self.law @ utility), float(error + unsettled * np.ptp(utility)), loads, filled
-        )
+        error += unsettled * np.ptp(utility)
+        by_state = (self.law, self._classes, partial(_holdings, space, states))
+        return ExactValue(float(self.law @ utility), float(error), loads, filled, *by_state)
 
     def _draws_in_far_states(self) -> bool:
         space = self._space
@@ -235,6 +244,15 @@ def _histograms(space: StateSpace, states: Array, levels: int) -> Array:
         counts = states[:, space.columns(index)][:, :levels]
         histograms[:, index, : counts.shape[1]] = counts.astype(np.float32) / np.float32(pools)
     return histograms.reshape(len(states), -1)
+
+
+def _holdings(space: StateSpace, states: Array) -> Array:
+    """The classes that are left out of the state count as empty."""
+    at_least = np.zeros((len(states), len(space.pools), int(space.levels.max()) + 4), np.int32)
+    at_least[:, :, 0] = space.pools
+    for index, levels in enumerate(space.levels):
+        at_least[:, index, 1 : levels + 1] = states[:, space.columns(index)]
+    return -np.diff(at_least)
 
 
 @kernel

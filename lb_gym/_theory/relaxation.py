@@ -132,6 +132,11 @@ class Relaxation:
         self._spare = np.zeros(self.states)
         self._buffer = np.zeros(len(last.tasks))
 
+    @property
+    def values(self) -> Floats:
+        """The relative value of each state."""
+        return np.asarray(self._value)
+
     def start_from(self, earlier: "Relaxation") -> None:
         """Give each state the value of its image in a problem with more free moves."""
         maps = {i: images(listed, earlier.shapes[i]) for i, listed in self.shapes.items()}

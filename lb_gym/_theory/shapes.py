@@ -53,11 +53,16 @@ class Draft(NamedTuple):
     key: Any
 
 
+def level_weights(levels: int) -> Array:
+    """The random weight of each occupancy. More levels only add to the end."""
+    return derive_seeds(0, "shapes", levels)
+
+
 def list_shapes(pools: int, widths: Array) -> Shapes | None:
     """The shapes that arrivals to the emptiest pool can lead to, or None if they are too many."""
     depth = -(-(len(widths) - 1) // pools)
     groups = min(pools, min(int(widths.max()), depth) + 1)
-    weights = derive_seeds(0, "shapes", depth + 2)
+    weights = level_weights(depth + 2)
     room = 4 * len(widths)
     while room * groups <= _MAX_ENTRIES:
         places = 1 << (2 * room).bit_length()

@@ -21,7 +21,7 @@ from lb_gym._releases import Discarded, Stored
 from lb_gym._theory import decisions
 from lb_gym._theory.bounds import finite_bound
 from lb_gym._theory.changing import mean_best
-from lb_gym._theory.exact import TooLargeError, exact_utility
+from lb_gym._theory.exact import ExactPolicy, TooLargeError, exact_utility
 from lb_gym._theory.states import StateSpace
 from lb_gym._theory.tightening import Budget, Tightening, effort_of, first_round_work
 
@@ -85,7 +85,7 @@ def solve(system: Scenario) -> Solution:
     system = make_system(system)
     require_memoryless(system, "The exact solver", "Compare policies by simulation instead.")
     require_fresh_state(system, "The exact solver", "The bounds still hold.")
-    if _has_huge_tables(system):
+    if has_huge_tables(system):
         raise _too_large(system, "")
     space = StateSpace(system)
     if space.collapsed.all():  # with linear utilities alone, JLMU has no regret
@@ -169,7 +169,7 @@ def least_regret(system: System, tight: float | None) -> float | None:
 
 def cheap_bound(system: System) -> float | None:
     """The tight bound after a second or two of work, if that gets anywhere."""
-    if not has_tight_bound(system) or _has_huge_tables(system):
+    if not has_tight_bound(system) or has_huge_tables(system):
         return None
     if 4 * first_round_work(StateSpace(system)) > _WORK_OF_A_CHEAP_BOUND:
         return None
@@ -183,14 +183,14 @@ def decisions_of(solution: Solution) -> decisions.Decisions | None:
 
 def is_solvable(system: System, cheaply: bool = False) -> bool:
     """Whether `solve` is sure to take the system; with `cheaply`, within a few seconds."""
-    exact = system.memoryless and system.reports is None and not _has_huge_tables(system)
+    exact = system.memoryless and system.reports is None and not has_huge_tables(system)
     return exact and _within(StateSpace(system), _CHEAP_WORK if cheaply else _MAX_WORK)
 
 
 def _bound(system: System, budget: Budget) -> float:
     if system.arrivals.is_level:
         system = make_system(system, rho=system.rho * system.arrivals.peak, arrivals="constant")
-    if _has_huge_tables(system) or (space := StateSpace(system)).collapsed.all():
+    if has_huge_tables(system) or (space := StateSpace(system)).collapsed.all():
         return loose_bound(system)
     series = Tightening(space, budget)
     if _within(space, min(_CHEAP_WORK, budget.left() / 4)) and series.begin(space.most_tasks):
@@ -209,7 +209,9 @@ def _where_the_ends_meet(space: StateSpace, series: Tightening, report: Report) 
             levels = int(space.depth.max()) + 1
             advance = partial(report, "its policy")
             try:
-                value = exact_utility(space.system, choose, levels, True, advance, trusted=True)
+                value = exact_utility(
+                    space.system, ExactPolicy(choose, levels, True, True), advance
+                )
             except TooLargeError:
                 return None
             if series.bound - value.utility + value.error <= _ENDS_MEET * series.scale:
@@ -237,7 +239,7 @@ def _too_large(system: System, reached: str) -> TooLargeError:
     )
 
 
-def _has_huge_tables(system: System) -> bool:
+def has_huge_tables(system: System) -> bool:
     """Whether even the tables of the utilities, up to the cut, would be too large."""
     return len(system.classes) * most_tasks(system) / min(system.pools) > 2e7
 

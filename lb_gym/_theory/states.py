@@ -65,15 +65,7 @@ class StateSpace:
     def size(self) -> float:
         """An upper bound on the number of states, found without listing them."""
         tracked = [(int(k), int(d)) for k, d in zip(self.pools, self.levels, strict=True) if d]
-        if tracked and (self.most_tasks > 5000 or any(min(pair) > 40 for pair in tracked)):
-            return math.inf
-        ways = np.ones(1)
-        for pair in tracked:
-            ways = np.convolve(ways, _partitions(min(pair), max(pair), self.most_tasks))
-            ways = ways[: self.most_tasks + 1]
-            if ways.sum() > 1e18:
-                return math.inf
-        return float(ways.sum())
+        return count_states(tracked, self.most_tasks)
 
     def weights(self) -> Array:
         return derive_seeds(0, "states", self.first[-1] + 1)
@@ -164,6 +156,18 @@ def join(parts: list[Moves], offset: int = 0) -> Moves:
 
 def select(moves: Moves, which: Array) -> Moves:
     return Moves(*(field[which] for field in moves))
+
+
+def count_states(classes: list[tuple[int, int]], most: int) -> float:
+    """The ways to hold up to `most` tasks, given each class's pools and the most in one pool."""
+    if classes and (most > 5000 or any(min(pair) > 40 for pair in classes)):
+        return math.inf
+    ways = np.ones(1)
+    for pair in classes:
+        ways = np.convolve(ways, _partitions(min(pair), max(pair), most))[: most + 1]
+        if ways.sum() > 1e18:
+            return math.inf
+    return float(ways.sum())
 
 
 def _partitions(short: int, long: int, most: int) -> Floats:

@@ -1,4 +1,4 @@
-"""What a trained agent does that JLMU would not, counted on its own paths."""
+"""What a trained agent does that JLMU would not, for systems on which `explain` cannot say more."""
 
 import functools
 from collections import Counter

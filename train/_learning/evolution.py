@@ -23,6 +23,7 @@ from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import arrival_rate, cycle_of, ranking
 from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.replaying import Replay
+from lb_gym._truth.explaining import account_of
 from lb_gym._types import Array, Floats
 from lb_gym.agents._plumbing.slot_scores import (
     FEATURES,
@@ -120,7 +121,7 @@ def evolve(
 
 
 def _in_words(rule: SlotScores) -> str:
-    text = differences_in_words(rule)
+    text = account_of(rule, rule.system) or differences_in_words(rule)
     if not rule.picks_class:
         spread, growth, decay = rule.arrays["options"]
         text += (

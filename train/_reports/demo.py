@@ -18,6 +18,7 @@ from lb_gym._pages.figures import (
 )
 from lb_gym._pages.page import Section, write_report
 from lb_gym._theory.solver import is_solvable
+from lb_gym._truth.explaining import account_of
 from lb_gym.agents._plumbing.network import Network, NetworkRule
 from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._learning.api import start
@@ -47,7 +48,7 @@ def demo(
     evaluation = evaluate(system, agents, seed=seed)
     network = read_run(run).agent("ppo", system)
     assert isinstance(network, Network)
-    learned = differences_in_words(NetworkRule(network))
+    learned = account_of(network, system) or differences_in_words(NetworkRule(network))
     if not done["finished"]:
         learned += (
             f" It reached the optimum in {done['steps']:,} steps, and training stopped there."
