@@ -9,7 +9,7 @@ from pathlib import Path
 import lb_gym
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from balancers import Rig, plain_haproxy, poisson_trace
+from balancers import Rig, checking_every, plain_haproxy, poisson_trace
 
 TASKS = 2000
 ROUNDS = 5
@@ -17,8 +17,8 @@ SPLIT = 'order = [{ class = "capped", fill_to = 1, pools = 1 }, { class = "cappe
 
 
 def microseconds(rig: Rig, configuration: str) -> float:
-    """HAProxy's CPU time for a connection. Health checks come by the clock, and are left out."""
-    rig.start("haproxy", configuration.replace(" check\n", "\n"))
+    """HAProxy's CPU time for a connection. Health checks come by the clock, and are put off."""
+    rig.start("haproxy", checking_every("24h", configuration))
     schedule = Path(f"/proc/{rig.process.pid}/schedstat")
     rig.play(poisson_trace(0, 50, 8))
     before = int(schedule.read_text().split()[0])

@@ -18,9 +18,9 @@ import lb_gym
 
 HOST = "127.0.0.1"
 STREAM_MODULE = "/usr/lib/nginx/modules/ngx_stream_module.so"
-_PATIENCE = 20
+_PATIENCE = 60
 _ANSWER = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
-_NO_TASK = re.compile(rb"^(Proxy|Server|backend|Stopping) ")
+_NO_TASK = re.compile(rb"^(Proxy|Server|Backup|backend|Stopping) ")
 
 
 def program(name):
@@ -66,29 +66,43 @@ def plain_nginx(system, bind, mode, log_format=None):
     )
 
 
+def checking_every(interval, configuration):
+    """An export for HAProxy, with that interval between its health checks."""
+    return re.sub(r"(?m)^( +server \S+ \S+ check)", rf"\1 inter {interval}", configuration)
+
+
+def _reserved(port=0):
+    """A socket that refuses connections, and keeps other tests from drawing its port."""
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind((HOST, port))
+    return holder
+
+
 class Rig:
     """Servers for the pools of `system`, and a load balancer before them once it is started."""
 
-    def __init__(self, system, folder):
+    def __init__(self, system, folder, names=None):
         self.folder = folder
         self.selector = selectors.DefaultSelector()
         self.listeners = [socket.create_server((HOST, 0), backlog=512) for _ in range(system.n)]
         for pool, listener in enumerate(self.listeners):
             self.selector.register(listener, selectors.EVENT_READ, pool)
         servers = iter(
-            (f"s{pool}", f"{HOST}:{listener.getsockname()[1]}")
+            (names[pool] if names else f"s{pool}", f"{HOST}:{listener.getsockname()[1]}")
             for pool, listener in enumerate(self.listeners)
         )
         classes = [
             replace(c, servers=[next(servers) for _ in range(c.pools)]) for c in system.classes
         ]
         self.system = lb_gym.make_system(lb_gym.System(classes, system.rho), trace=system.trace)
-        with socket.create_server((HOST, 0)) as free:
-            self.port = free.getsockname()[1]
+        self.reserved = [_reserved(), _reserved()]
+        self.port, self.admin_port = (holder.getsockname()[1] for holder in self.reserved)
         self.bind = f"{HOST}:{self.port}"
         self.process = None
         self.clients = {}
         self.held = {}
+        self.requests = {}
 
     def __enter__(self):
         return self
@@ -98,6 +112,8 @@ class Rig:
         for key in list(self.selector.get_map().values()):
             key.fileobj.close()
         self.selector.close()
+        for holder in self.reserved:
+            holder.close()
 
     def start(self, name, configuration):
         self.stop()
@@ -109,7 +125,10 @@ class Rig:
             configuration = configuration.replace("http {", f"http {{ {own}")
             settings = f"daemon off; master_process off; pid {self.folder}/nginx.pid;"
             arguments = ["-c", path, "-e", "stderr", "-g", settings]
-        path.write_text(configuration)
+        else:
+            admin = f"global\n    stats socket {HOST}:{self.admin_port} level admin\n"
+            configuration = admin + configuration
+        path.write_text(configuration, "utf-8")
         self.log = b""
         self.unread = b""
         self.logged = 0
@@ -128,18 +147,53 @@ class Rig:
             self.process = None
         for connection in [*self.clients.values(), *(held for _, held in self.held.values())]:
             connection.close()
-        self.clients, self.held = {}, {}
+        self.clients, self.held, self.requests = {}, {}, {}
 
     def take_down(self, pool):
         self.selector.unregister(self.listeners[pool])
+        port = self.listeners[pool].getsockname()[1]
         self.listeners[pool].close()
+        self.reserved.append(_reserved(port))
 
-    def send(self, task):
-        """Begin a task, and return the pool that it reached."""
+    def bring_back(self, pool):
+        """Listen again on the port of the pool that was last taken down."""
+        self.listeners[pool] = listener = self.reserved.pop()
+        listener.listen(512)
+        self.selector.register(listener, selectors.EVENT_READ, pool)
+
+    def command(self, line):
+        """Give HAProxy a command as its operator would, and wait until it has been carried out."""
+        assert self.ask(line).strip() == ""
+
+    def ask(self, line):
+        self.wait(lambda: self._is_listening(self.admin_port))
+        with socket.create_connection((HOST, self.admin_port), _PATIENCE) as admin:
+            admin.sendall(f"{line}\n".encode())
+            with admin.makefile() as answer:
+                return answer.read()
+
+    def begin(self, task, headers="Connection: close", method="GET"):
+        """Begin a task, without waiting for it to arrive."""
         self.clients[task] = client = socket.create_connection((HOST, self.port), _PATIENCE)
-        client.sendall(b"GET /%d HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\r\n" % task)
+        client.sendall(f"{method} /{task} HTTP/1.1\r\nHost: test:81\r\n{headers}\r\n\r\n".encode())
+
+    def send(self, task, *request):
+        """Begin a task, and return the pool that it reached."""
+        self.begin(task, *request)
         self.wait(lambda: task in self.held)
         return self.held[task][0]
+
+    def send_together(self, tasks):
+        """Begin tasks all at once, and wait until each has reached a pool or has failed."""
+        before = len(self.held) + self.logged
+        for task in tasks:
+            self.begin(task)
+        self.wait(lambda: len(self.held) + self.logged >= before + len(tasks))
+
+    def loads(self):
+        """The tasks that each pool holds."""
+        pools = [pool for pool, _ in self.held.values()]
+        return [pools.count(pool) for pool in range(self.system.n)]
 
     def end(self, task):
         """End a task, and wait for its line in the log, which shows that it is counted out."""
@@ -199,16 +253,18 @@ class Rig:
             with contextlib.suppress(ConnectionError):
                 request = source.recv(1000)
             if request:
-                self.held[int(request.split()[1][1:])] = pool, source
+                task = int(request.split()[1][1:])
+                source.settimeout(_PATIENCE)
+                self.held[task], self.requests[task] = (pool, source), request
             else:
                 source.close()  # a health check
 
-    def _is_listening(self):
+    def _is_listening(self, port=None):
         """Ask without connecting, since a connection would count as a task."""
         with socket.socket() as probe:
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             try:
-                probe.bind((HOST, self.port))
+                probe.bind((HOST, port or self.port))
             except OSError:
                 return True
         return False

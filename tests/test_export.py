@@ -25,7 +25,11 @@ def named(scenario, n):
 
 def directives(text):
     """The first word of each line that is no comment."""
-    return [line.split()[0] for line in text.splitlines() if line.strip() and line[0] != "#"]
+    return re.findall(r"(?m)^ *([^#\s]+)", text)
+
+
+def comments(text):
+    return text.partition("\n\n")[0].replace("\n# ", " ")
 
 
 def with_text(name, address="192.0.2.1:80"):
@@ -38,7 +42,8 @@ def test_a_name_adds_no_directive(name):
     text = export(with_text(name), "jlmu")
     assert directives(text) == directives(export(with_text("a"), "jlmu"))
     for line in re.findall(r"(?m)^(?:backend|    server) .*", text):
-        assert re.fullmatch(r"backend [\w.-]+|    server [\w.-]+ [\w.]+:\d+ check", line, re.ASCII)
+        plain = r"backend [\w.:-]+|    server [\w.:-]+ [\w.]+:\d+ [\w ./-]+(  # .*)?"
+        assert re.fullmatch(plain, line, re.ASCII)
 
 
 @given(st.sampled_from(" \n\r\t#{};$,/\\\"'"), st.integers(0, 12))
@@ -57,18 +62,52 @@ def test_the_first_rule_that_holds_is_the_agents_choice(agent, scenario, data):
     text = export(system, agent)
     assume(tasks.sum() <= int(re.search(r"for up to (\d+) tasks", text.replace(",", ""))[1]))
     least = [part.min() for part in np.split(tasks, np.cumsum(system.pools)[:-1])]
-    rules = re.findall(r"use_backend (\w+) if { (?:var\(txn.least_(\d)\) -m int lt (\d+))?", text)
-    backend = next(name for name, k, level in rules if not k or least[int(k) - 1] < int(level))
+    rules = re.findall(r"use_backend (\w+) if { var\(txn.least_(\d)\) -m int lt (\d+)", text)
+    backend = next(name for name, k, level in rules if least[int(k) - 1] < int(level))
     pool = lb_gym.agents.make(agent, gym.make("UtilityLB-v0", scenario=system)).predict(tasks)[0]
     assert backend == np.repeat(system.class_names, system.pools)[pool]
+
+
+def test_the_words_give_the_whole_rule_and_where_it_ends(tmp_path):
+    policy = tmp_path / "policy.toml"
+    policy.write_text('order = [{ class = "cpu", fill_to = 1, pools = 1 }]')
+    text = comments(export(EXAMPLE, policy))
+    assert (
+        "cpu servers until 1 of them has 1 task, then gpu servers until each has 2 tasks, then cpu "
+        "servers until each has 12 tasks."
+    ) in text
+    assert "(tasks on one server: gpu 12, cpu 12)" in text
+    assert "with 28 tasks running, further tasks are spread by weight (gpu 2, cpu 1)" in text
+    assert "JLMU" not in text
+    text = comments(export(named("hedge", 4), "jlmu"))
+    assert "goes to capped servers until each has 1 task, then linear servers." in text
+    assert "load test" not in text
+
+
+def load_tested(name, slope, end, weight=None):
+    utility = {"kind": "measured", "tasks": [1, end], "values": [slope, slope * end]}
+    return PoolClass(None, utility, name, weight, servers={name: "h:1"})
+
+
+def test_without_given_weights_an_overload_is_spread_by_what_the_servers_yielded():
+    """The mean load leaves the slow class idle, so its usual weight would be a hundredth."""
+    system = System([load_tested("fast", 3, 16), load_tested("slow", 1, 16)], 1)
+    assert "spread by weight (fast 3, slow 1)" in comments(export(system, "jlmu"))
+
+
+def test_the_steps_reach_the_end_of_a_test_that_is_far_above_the_load():
+    system = System([load_tested("a", 1, 900, weight=1), load_tested("b", 1, 900, weight=1)], 1)
+    text = export(system, "least-conn")
+    assert "with 1,800 tasks running" in comments(text)
+    assert len(re.findall(r"(?m)^ +# [ab] servers until", text)) == 1800
 
 
 def test_nginx_can_express_the_best_policy_of_hedge(cli, tmp_path):
     text = export(named("hedge", 4), "tuned", tmp_path / "nginx.conf", to="nginx")
     assert text == (tmp_path / "nginx.conf").read_text()
-    settings = re.findall(r"server h0:80 weight=\d+ (.*);", text)
-    assert settings == ["backup", "max_conns=3"]
-    assert re.search(r"they (lose|gain) 0\.0", text.replace("\n# ", " "))
+    tiers = r"capped servers \(weight \d+, up to 3 tasks each\); once those are full, among linear"
+    assert re.search(tiers, comments(text))
+    assert re.search(r"they (lose|gain) 0\.0", comments(text))
 
 
 @pytest.mark.parametrize(
@@ -94,8 +133,8 @@ def test_systems_that_cannot_be_exported():
         export("hedge", "jlmu")
     with pytest.raises(InputError, match="past the limit of 2,000"):
         export(named("hedge", 2002), "jlmu")
-    twins = PoolClass(None, np.sqrt, servers={"a b": "h:1", "a#b": "h:2"})
-    with pytest.raises(InputError, match="would be named a_b"):
+    twins = PoolClass(None, np.sqrt, servers=[("a", "h:1"), ("a", "h:2")])
+    with pytest.raises(InputError, match="would be named a"):
         export(System([twins], 1), "jlmu")
 
 

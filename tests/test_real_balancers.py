@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from balancers import (
     Rig,
+    checking_every,
     occupancies,
     plain_haproxy,
     plain_nginx,
@@ -119,7 +120,7 @@ def test_a_refused_connection_is_no_task(name, mode, log_format, tmp_path):
         if name == "export":
             rig.start("nginx", export(rig.system, "jlmu", to="nginx", bind=rig.bind, mode=mode))
         else:
-            retries = "    retries 0\n" * (name == "haproxy")
+            retries = "    retries 0\n" if name == "haproxy" else ""
             rig.start(name, PLAIN[name](rig.system, rig.bind, mode, **own) + retries)
         rig.play(poisson_trace(0, 5, 2, 0.02), in_real_time=True)
         rig.take_down(0)
@@ -130,14 +131,20 @@ def test_a_refused_connection_is_no_task(name, mode, log_format, tmp_path):
         assert len(read_trace(tmp_path / "log", **own)) == 5
 
 
-def agreement(system, agent, trace, pools):
-    """The share of decisions that went to a pool of our class and our occupancy."""
+def agreement(system, agent, trace, pools, below=np.inf):
+    """The share of decisions that went to a pool of our class and our occupancy.
+
+    It counts the decisions that were made while every pool had fewer tasks than `below`.
+    """
     env = gym.make("UtilityLB-v0", scenario=system)
     seen = np.array([x for _, task, x in occupancies(trace, pools, system.n) if task is not None])
     ours = lb_gym.agents.make(agent, env).predict(seen)[0]
     kind = np.repeat(np.arange(len(system.pools)), system.pools)
     rows = np.arange(len(seen))
-    return np.mean((kind[ours] == kind[pools]) & (seen[rows, ours] == seen[rows, pools]))
+    is_same = (kind[ours] == kind[pools]) & (seen[rows, ours] == seen[rows, pools])
+    counted = is_same[seen.max(axis=1) < below]
+    assert len(counted) > len(seen) / 2
+    return counted.mean()
 
 
 @pytest.mark.parametrize("mode", ["tcp", "http"])
@@ -157,6 +164,17 @@ def test_haproxy_runs_an_exported_policy_exactly(scenario, agent, mode, tmp_path
         assert agreement(system, agent, trace, rig.play(trace)[0]) == 1
 
 
+@pytest.mark.parametrize("mode", ["tcp", "http"])
+@pytest.mark.parametrize("agent", ["jlmu", "sed"])
+def test_haproxy_runs_the_policy_exactly_within_the_load_tests(agent, mode, tmp_path):
+    """The load often passes the tests, and the policy must take over again each time."""
+    trace = poisson_trace(1, 1000, 24)
+    with Rig(make_system(EXAMPLE), tmp_path) as rig:
+        rig.start("haproxy", export(rig.system, agent, bind=rig.bind, mode=mode))
+        pools = rig.play(trace)[0]
+    assert agreement(rig.system, agent, trace, pools, below=12) == 1
+
+
 @pytest.mark.parametrize(
     ("mode", "down"), [("tcp", [2]), ("http", [2, 3, 4, 5]), ("tcp", [0, 1]), ("tcp", range(6))]
 )
@@ -164,11 +182,11 @@ def test_no_task_fails_with_servers_down(mode, down, tmp_path):
     (tmp_path / "policy.toml").write_text(SPLIT)
     with Rig(make_system("tiers", n=8), tmp_path) as rig:
         text = export(rig.system, tmp_path / "policy.toml", bind=rig.bind, mode=mode)
-        rig.start("haproxy", text.replace(" check", " check inter 50ms"))
+        rig.start("haproxy", checking_every("50ms", text))
         rig.play(poisson_trace(2, 20, 16))
         for pool in down:
             rig.take_down(pool)
-        rig.wait(lambda: rig.log.count(b" is DOWN") == len(down))
+        rig.wait(lambda: all(f"/s{pool} is DOWN".encode() in rig.log for pool in down))
         trace = poisson_trace(3, 400, 16)
         pools = rig.play(trace)[0]
     assert not set(pools) & set(down)
@@ -196,7 +214,8 @@ def check(name, text, folder):
     path = folder / "checked.conf"
     path.write_text(text)
     arguments = ["-c", "-f", path] if name == "haproxy" else ["-T", "-e", "stderr", "-c", path]
-    arguments += ["-g", f"pid {folder}/pid;"] * (name == "nginx")
+    if name == "nginx":
+        arguments += ["-g", f"pid {folder}/pid;"]
     done = subprocess.run([program(name), *arguments], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stderr
@@ -212,6 +231,21 @@ def test_haproxy_accepts_a_thousand_servers(tmp_path):
     (tmp_path / "policy.toml").write_text(SPLIT)
     for agent in ("jlmu", tmp_path / "policy.toml"):
         assert "WARNING" not in check("haproxy", export(System(classes, 2), agent), tmp_path)
+
+
+@pytest.mark.parametrize("name", PLAIN)
+def test_the_programs_accept_the_most_servers_with_long_names(name, tmp_path):
+    classes = [
+        PoolClass(
+            None,
+            {"kind": "measured", "tasks": [1, 2], "values": values},
+            letter * 200,
+            servers={chr(0x4E00 + k) * 200: f"127.0.0.1:{k + 1}" for k in range(1000)},
+        )
+        for letter, values in (("a", [2, 2]), ("b", [1, 2]))
+    ]
+    system = make_system(System(classes, 1), trace=poisson_trace(0, 50, 8))
+    assert "WARNING" not in check(name, export(system, "jlmu", to=name), tmp_path)
 
 
 @pytest.mark.parametrize("name", PLAIN)

@@ -13,16 +13,18 @@ from lb_gym._checks import InputError, one_of
 from lb_gym._evaluation.results import half_width
 from lb_gym._evaluation.suite import evaluate
 from lb_gym._export import haproxy, nginx
+from lb_gym._export.nginx_search import Configured, best_settings
 from lb_gym._export.steps import Steps, steps_of
+from lb_gym._export.untested import ends_in_words, ends_of_tests, weights_in_words
 from lb_gym._files import write_atomically
 from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._model.servers import plain_name
+from lb_gym._model.servers import servers_by_class
 from lb_gym._model.system import System
 from lb_gym._text import estimate, percent_of, printable
 from lb_gym._types import PathLike
 from lb_gym.agents._plumbing.registry import label
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_SERVERS = 2_000
 _LONGEST_NAME = 200
 _ADDRESS = re.compile(r"(\*?|[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}|\[([0-9A-Fa-f:.]+)\]):([0-9]{1,5})")
@@ -31,7 +33,7 @@ _ADDRESS = re.compile(r"(\*?|[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}|\[([0-9A-Fa-f:.]+
 class Configuration(NamedTuple):
     text: str
     summary: list[str]
-    """What it does, and for NGINX what that loses."""
+    """The rule in words, where it ends, and for NGINX what its settings lose against it."""
     loss_percent: float | None
 
 
@@ -51,7 +53,8 @@ def export(
         agent: "jlmu", "whittle", "tuned", or a tuned policy or its file.
         out: A file for it, which is replaced atomically if it exists.
         to: "haproxy", which runs the policy exactly; or "nginx", which gets the best settings that
-            a search finds, with a comment on what they lose.
+            a search finds, with a comment on what they lose. Past the end of a load test, both
+            spread tasks by the classes' weights.
         bind: The address and the port to listen on.
         mode: "tcp", where a task is a connection, or "http", where it is a request.
 
@@ -78,24 +81,47 @@ def configure(system: System, agent: Any, to: str, bind: str, mode: str) -> Conf
     _check_address("bind", bind, may_be_any=True)
     _check_servers(system)
     steps = steps_of(agent, system)
-    summary = [f"The policy {label(agent)}, for {system}: {steps.words}."]
+    summary = [
+        f"The policy {label(agent)}, for {system}.",
+        f"A new task goes to {steps.words}. In a class, the server with the fewest tasks gets it.",
+    ]
     loss = None
     if to == "haproxy":
-        notes, lines = haproxy.notes(steps), haproxy.lines(system, steps, bind, mode)
+        if steps.spread_from is not None:
+            summary.append(_spreading_in_words(system, steps))
+        notes, lines = haproxy.notes(system, steps), haproxy.lines(system, steps, bind, mode)
     else:
-        rule = nginx.best_settings(system, steps)
+        rule = best_settings(system, steps)
         loss, comparison = _loss(system, steps, rule)
-        summary.append(f"The best settings found for NGINX: {nginx.in_words(rule)}. {comparison}")
-        notes, lines = list(nginx.NOTES), nginx.lines(rule, bind, mode)
+        summary.append(
+            "NGINX cannot follow such steps in general. With the best settings found, a task goes "
+            f"to the server with {nginx.in_words(rule)}. {comparison}"
+        )
+        if ends_of_tests(system):
+            summary.append(nginx.spreading_in_words(rule))
+        notes, lines = nginx.notes(rule, mode), nginx.lines(rule, bind, mode)
     paragraphs = [f"Written by lb-gym export, format version {FORMAT_VERSION}.", *summary, *notes]
     comment = "\n#\n".join(
-        textwrap.fill(printable(text), 100, initial_indent="# ", subsequent_indent="# ")
+        textwrap.fill(
+            printable(text),
+            100,
+            initial_indent="# ",
+            subsequent_indent="# ",
+            break_on_hyphens=False,
+        )
         for text in paragraphs
     )
     return Configuration("\n".join([comment, "", *lines, ""]), summary, loss)
 
 
-def _loss(system: System, steps: Steps, rule: nginx.Configured) -> tuple[float | None, str]:
+def _spreading_in_words(system: System, steps: Steps) -> str:
+    return (
+        f"{ends_in_words(system)} So once those steps are done, with {steps.spread_from:,} tasks "
+        f"running, further tasks are spread by weight ({weights_in_words(system, steps.weights)})."
+    )
+
+
+def _loss(system: System, steps: Steps, rule: Configured) -> tuple[float | None, str]:
     """By how many percent NGINX falls short of the policy, and the same in words."""
     policy, settings = evaluate(
         system, {"policy": steps.rule, "nginx": rule}, optimum=False
@@ -120,20 +146,19 @@ def _check_servers(system: System) -> None:
             f"The system has {system.n:,} servers, past the limit of {MAX_SERVERS:,}: a load "
             "balancer would scan them all for each task."
         )
-    for class_name, pool_class in zip(system.class_names, system.classes, strict=True):
-        if not pool_class.servers:
+    for class_name, servers in zip(system.class_names, servers_by_class(system), strict=True):
+        if not servers:
             raise InputError(
                 f"The class {class_name!r} names no servers. Give it, in the scenario, "
                 'servers = { gpu1 = "192.0.2.1:80", ... }, and pass no n.'
             )
-        names = [plain_name(name) for name, _ in pool_class.servers]
-        if max(map(len, [class_name, *names])) > _LONGEST_NAME:
+        if max(len(class_name), *(len(server.name) for server in servers)) > _LONGEST_NAME:
             raise InputError(f"A name in {class_name[:40]!r} has over {_LONGEST_NAME} characters.")
-        name, count = Counter(names).most_common(1)[0]
+        name, count = Counter(server.label for server in servers).most_common(1)[0]
         if count > 1:
             raise InputError(f"Two servers of {class_name!r} would be named {name}. Rename one.")
-        for name, address in pool_class.servers:
-            _check_address(f"The address of {name!r}", address, may_be_any=False)
+        for server in servers:
+            _check_address(f"The address of {server.name!r}", server.address, may_be_any=False)
 
 
 def _check_address(what: str, address: object, may_be_any: bool) -> None:

@@ -1,33 +1,55 @@
 """An order of steps as a configuration for stock HAProxy.
 
-Each class is a backend that takes its least loaded server. For each task the frontend finds every
-class's least load, and goes to the backend of the first step that is not done.
+Each class is a backend that takes its least loaded server. For each task the frontend finds a
+class's least load when a step first needs it, and goes to the backend of the first step that is
+not done.
+
+All of that happens in `use_backend` rules. A user's `accept` or `allow` ends the `tcp-request` or
+`http-request` rules that follow it, but nothing skips these.
 """
 
-from lb_gym._export.steps import Steps
-from lb_gym._model.servers import backend_names, plain_name
+from itertools import chain, islice, zip_longest
+
+from lb_gym._export.steps import Steps, step_in_words
+from lb_gym._export.untested import weights_in_words
+from lb_gym._model.servers import Server, servers_by_class
 from lb_gym._model.system import System
-from lb_gym.agents._tuning.order import NO_LIMIT, level_and_pools
+from lb_gym._text import printable
+from lb_gym.agents._plumbing.index import LARGEST_WEIGHT
+from lb_gym.agents._tuning.order import NO_LIMIT, Step, level_and_pools
 
-_NONE_UP = 2**40
-"""The least load of a class with no server up, which is past every step."""
+_NO_SERVER = 2**40
+"""The least load of a class in which no server can take a task. It is past every step."""
+_MOST_BACKUPS = 4
+_MOST_RETRIES = 16
 
 
-def notes(steps: Steps) -> list[str]:
+def notes(system: System, steps: Steps) -> list[str]:
+    reach = f"for up to {steps.capacity:,} tasks at once"
+    if steps.spread_from is not None and steps.spread_from <= steps.capacity:
+        reach = "until the spreading by weight begins"
     return [
-        f"Limits: this is the policy exactly, for up to {steps.capacity:,} tasks at once. It "
-        "counts only the tasks of this one process, and a reload forgets those that run. With more "
-        "threads than one, a few tasks of a burst are misplaced. Each task scans all servers. "
-        "Servers that are down are skipped, but draining ones are not: take a server out with "
-        "state maint. With a whole class down, the others get its tasks.",
-        "To merge it into your own file, copy the backends, and the set-var and use_backend lines "
-        "into your frontend, after its other use_backend lines. Keep the weights equal, and keep "
-        "your own log target and timeouts. lb-gym reads the log as it is written here.",
+        f"Limits: with all servers up, this is the policy exactly, {reach}. It counts only the "
+        "tasks of this one process, and a reload forgets those that run. With more threads than "
+        "one, a few tasks of a burst are misplaced. A task may scan all servers.",
+        "In operation: a server is skipped while it is down, drains, has weight 0 or is at its "
+        "maxconn. If no step has a server left, the others share the tasks by weight "
+        f"({weights_in_words(system, steps.weights)}). One failed connection marks a server down "
+        "until its health checks pass again, and the task is tried on another. If its class has no "
+        "other, the task goes to a backup from another class, where the rule does not count it and "
+        "a weight of 0 set at run time does not apply.",
+        "To merge it into your own file, copy all the backends. Copy all the use_backend lines, in "
+        "their order, to the end of your frontend, and remove any that led to your old backend. "
+        "Your accept and allow rules may stay. Keep your own log target and timeouts; lb-gym reads "
+        "the log of option tcplog or httplog. Options such as ssl or maxconn go on the "
+        "default-server line of each class's backend. When all servers are at their maxconn, a "
+        "task queues for one class only. Do not add slowstart, unequal weights within a class, "
+        "cookies or stick rules to these backends: they overrule the policy.",
     ]
 
 
 def lines(system: System, steps: Steps, bind: str, mode: str) -> list[str]:
-    backends = backend_names(system)
+    classes = servers_by_class(system)
     text = [
         "global",
         "    nbthread 1",
@@ -37,62 +59,151 @@ def lines(system: System, steps: Steps, bind: str, mode: str) -> list[str]:
         f"    mode {mode}",
         "    log global",
         f"    option {mode}log",
-        "    option redispatch",
         "    timeout connect 5s",
         "    timeout client 1h",
         "    timeout server 1h",
         "",
         "frontend lb-gym:in",
         f"    bind {bind}",
-        *(f"    {rule}" for rule in _counting(system, steps, mode)),
-        *(f"    {rule}" for rule in _choosing(system, steps)),
+        "    # A line that ends in FALSE chooses no backend. It only sets a variable.",
+        *(f"    {rule}" for rule in _rules(system, steps, classes)),
     ]
-    for backend, pool_class in zip(backends, system.classes, strict=True):
-        text += ["", f"backend {backend}", "    balance leastconn"]
-        text += [f"    server {plain_name(name)} {at} check" for name, at in pool_class.servers]
+    for servers in classes:
+        text += ["", *_backend(servers, _backups(classes, servers), mode)]
+    text += ["", "# These get no tasks. Each tells the rules whether one server is down or drains."]
+    for server in chain(*classes):
+        text += [
+            f"backend {_watcher(server)}",
+            "    no log",
+            f"    server {server.label} {server.address} no-check track {server.path}",
+        ]
     return text
 
 
-def _counting(system: System, steps: Steps, mode: str) -> list[str]:
-    """Rules that set `least_k` to class k's least load, and `above_k` to its servers above that."""
-    action = "tcp-request content" if mode == "tcp" else "http-request"
-    limited = [step for step in steps.order if step.tasks < NO_LIMIT]
+def _backend(servers: list[Server], backups: list[Server], mode: str) -> list[str]:
+    """A backend states all that it relies on, since a merge leaves our `defaults` behind."""
+    text = [
+        f"backend {servers[0].backend}",
+        f"    mode {mode}",
+        "    balance leastconn",
+        "    option redispatch 1",
+        "    option allbackups",
+        f"    retries {min(len(servers) + len(backups) + 1, _MOST_RETRIES)}",
+        "    default-server slowstart 0",
+    ]
+    for server in servers:
+        line = f"    server {server.label} {server.address} check"
+        line += " observe layer4 error-limit 1 on-error mark-down"
+        text.append(line if server.label == server.name else f"{line}  # {printable(server.name)}")
+    return text + [
+        f"    server {server.alias} {server.address} backup no-check track {server.path}"
+        for server in backups
+    ]
+
+
+def _backups(classes: list[list[Server]], own: list[Server]) -> list[Server]:
+    """A few servers of the other classes, for tasks that are on their way when a class crashes."""
+    in_turn = chain.from_iterable(zip_longest(*(other for other in classes if other is not own)))
+    return list(islice(filter(None, in_turn), _MOST_BACKUPS))
+
+
+def _rules(system: System, steps: Steps, classes: list[list[Server]]) -> list[str]:
     rules = []
-    for index, backend in enumerate(backend_names(system)):
-        own = [step for step in limited if step.pool_class == index]
-        servers = [f"{backend}/{plain_name(name)}" for name, _ in system.classes[index].servers]
-        least, above = f"txn.least_{index + 1}", f"txn.above_{index + 1}"
-        excess = [f"{{ srv_conn({server}),sub({least})" for server in servers]
-        if own:
-            rules.append(f"{action} set-var({least}) int({_NONE_UP})")
-            rules += [
-                f"{action} set-var({least}) srv_conn({server}) if {test} lt 0 }} "
-                f"{{ srv_is_up({server}) }}"
-                for server, test in zip(servers, excess, strict=True)
-            ]
-        if any(step.tasks % system.pools[index] for step in own):
-            rules.append(f"{action} set-var({above}) int(0)")
-            rules += [
-                f"{action} set-var({above}) var({above}),add(1) if {test} gt 0 }} "
-                f"{{ srv_is_up({server}) }}"
-                for server, test in zip(servers, excess, strict=True)
-            ]
+    known: set[str] = set()
+    for step in steps.order:
+        index = step.pool_class
+        if _least(index) not in known:
+            known.add(_least(index))
+            rules += _finding_least(index, classes[index])
+        if _is_split(system, step) and _above(index) not in known:
+            known.add(_above(index))
+            rules += _counting_above(index, classes[index])
+        rules.append(f"# {printable(step_in_words(system, step))}")
+        rules.append(f"use_backend {classes[index][0].backend} if {_is_open(system, step)}")
+    rules.append("# If no step took the task: the least (tasks + 1) / weight.")
+    for index, servers in enumerate(classes):
+        if _least(index) not in known:
+            rules += _finding_least(index, servers)
+    rules += _spreading(classes, steps.weights)
+    rules.append("# If all servers are at their maxconn: a queue.")
+    return rules + [f"use_backend {s.backend} if {_is_in_service(s)}" for s in chain(*classes)]
+
+
+def _finding_least(index: int, servers: list[Server]) -> list[str]:
+    """Rules that find the least load among the servers of a class that can take a task."""
+    least, backend = _least(index), servers[0].backend
+    rules = [_setting(backend, least, f"int({_NO_SERVER})")]
+    for server in servers:
+        load = f"srv_conn({server.path})"
+        # The first test fails for most servers, which spares them the others.
+        is_less = f"{{ {load},sub({least}) lt 0 }}"
+        has_room = f"!{{ srv_conn_free({server.path}) eq 0 }}"
+        rules.append(_setting(backend, least, load, is_less, _is_in_service(server), has_room))
     return rules
 
 
-def _choosing(system: System, steps: Steps) -> list[str]:
-    backends = backend_names(system)
-    rules = []
-    for step in steps.order[:-1]:
-        level, pools = level_and_pools(system, step)
-        least, above = (
-            f"var(txn.{name}_{step.pool_class + 1}) -m int" for name in ("least", "above")
-        )
-        test = f"{{ {least} lt {level} }}"
-        if pools < system.pools[step.pool_class]:
-            test = f"{{ {least} lt {level - 1} }} || {test} {{ {above} lt {pools} }}"
-        rules.append(f"use_backend {backends[step.pool_class]} if {test}")
-    latest_first = [step.pool_class for step in reversed(steps.order)]
-    for index in dict.fromkeys([*latest_first, *range(len(backends))]):
-        rules.append(f"use_backend {backends[index]} if {{ nbsrv({backends[index]}) gt 0 }}")
+def _counting_above(index: int, servers: list[Server]) -> list[str]:
+    """Rules that count the servers of a class that have more than its least load."""
+    above, backend = _above(index), servers[0].backend
+    rules = [_setting(backend, above, "int(0)")]
+    for server in servers:
+        is_more = f"{{ srv_conn({server.path}),sub({_least(index)}) gt 0 }}"
+        one_more = f"var({above}),add(1)"
+        rules.append(_setting(backend, above, one_more, is_more, _is_in_service(server)))
     return rules
+
+
+def _is_split(system: System, step: Step) -> bool:
+    """Whether a step fills only some servers of its class to its level."""
+    return step.tasks < NO_LIMIT and step.tasks % system.pools[step.pool_class] > 0
+
+
+def _is_open(system: System, step: Step) -> str:
+    def below(variable: str, limit: int) -> str:
+        return f"{{ var({variable}) -m int lt {limit} }}"
+
+    least, above = _least(step.pool_class), _above(step.pool_class)
+    if step.tasks == NO_LIMIT:
+        return below(least, _NO_SERVER)
+    level, pools = level_and_pools(system, step)
+    if _is_split(system, step):
+        return f"{below(least, level - 1)} || {below(least, level)} {below(above, pools)}"
+    return below(least, level)
+
+
+def _spreading(classes: list[list[Server]], weights: list[int]) -> list[str]:
+    """Rules that take the class with the least (tasks + 1) / weight on one of its servers."""
+    lightest = "txn.lightest"
+    finding = [_setting(classes[0][0].backend, lightest, f"int({_NO_SERVER})")]
+    choosing = []
+    for index, ((server, *_), weight) in enumerate(zip(classes, weights, strict=True)):
+        # The factor keeps different ratios apart in whole numbers.
+        ratio = f"var({_least(index)}),add(1),mul({LARGEST_WEIGHT**2}),div({weight})"
+        excess = f"{ratio},sub({lightest})"
+        finding.append(_setting(server.backend, lightest, ratio, f"{{ {excess} lt 0 }}"))
+        choosing.append(f"use_backend {server.backend} if {{ {excess} eq 0 }}")
+    return finding + choosing
+
+
+def _setting(backend: str, variable: str, value: str, *conditions: str) -> str:
+    """A rule that never matches, but sets a variable on its way if the conditions hold."""
+    assignment = f"{{ {value},set-var({variable}) -m found }}"
+    return " ".join([f"use_backend {backend} if", *conditions, assignment, "FALSE"])
+
+
+def _is_in_service(server: Server) -> str:
+    """`srv_is_up` holds for a server that drains, but `nbsrv` leaves such a server out."""
+    return f"{{ nbsrv({_watcher(server)}) gt 0 }} {{ srv_uweight({server.path}) gt 0 }}"
+
+
+def _watcher(server: Server) -> str:
+    """The name of a backend whose only server copies this one's state, though not its weight."""
+    return f"lb-gym:{server.alias}"
+
+
+def _least(index: int) -> str:
+    return f"txn.least_{index + 1}"
+
+
+def _above(index: int) -> str:
+    return f"txn.above_{index + 1}"

@@ -1,149 +1,102 @@
-"""The best configuration for NGINX that a search by simulation finds.
+"""Settings for NGINX as a configuration.
 
-NGINX cannot follow an order of steps. It has least_conn with weights, a limit on each server's
-connections, and backup servers that get a task only when no other can take it.
+Each tier of classes is an upstream. Its backups are all the servers again, with their classes'
+weights and no limit, so a task always finds a server if one is up. That uses up NGINX's only means
+of falling back. The second tier is therefore chosen by counting: `limit_conn`, in a dry run, marks
+each task that comes while the first tier is full.
 """
 
-import functools
-from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from itertools import chain
 
-import numpy as np
+from lb_gym._export.nginx_search import Configured, room_of, tiers_of
+from lb_gym._export.steps import tasks_in_words
+from lb_gym._export.untested import ends_in_words, weights_in_words
+from lb_gym._model.servers import Server, has_host_name, servers_by_class
+from lb_gym._text import printable
 
-from lb_gym._evaluation.plan import sampling_plan
-from lb_gym._evaluation.simulation import simulate_rule
-from lb_gym._export.steps import Steps
-from lb_gym._jit import cores
-from lb_gym._model.servers import plain_name
-from lb_gym._model.system import System
-from lb_gym._progress import reporting
-from lb_gym.agents._nginx import Nginx, Parameters
-from lb_gym.agents._plumbing.index import LARGEST_WEIGHT, whole_weights
-from lb_gym.agents._tuning.order import NO_LIMIT, level_and_pools
-
-_BACKUP = 2.0**30
-"""What a backup server adds to its tasks / weight."""
-_ARRIVALS = 200_000
-_MOST_TRIED = 400
-_STARTS_FOLLOWED = 3
-_SEED = 7919
-"""Other than the seed on which the result is measured."""
-
-
-class Setting(NamedTuple):
-    """What the `server` lines of one class say."""
-
-    weight: int
-    max_conns: int = 0
-    """Zero is no limit."""
-    backup: bool = False
-
-
-Settings: TypeAlias = tuple[Setting, ...]
-
-
-class Configured(Nginx):
-    def __init__(self, system: System, settings: Settings) -> None:
-        super().__init__(system)
-        self.settings = settings
-        self.weights = np.array([setting.weight for setting in settings])
-
-    def parameters(self, levels: int) -> Parameters:
-        parameters = super().parameters(levels)
-        for row, setting in zip(parameters.table, self.settings, strict=True):
-            row -= _BACKUP * setting.backup
-            row[setting.max_conns or levels :] = -np.inf
-        return parameters
-
-
-def best_settings(system: System, steps: Steps) -> Configured:
-    """Start from the policy's first steps, and change one setting at a time while that helps."""
-    plan, begins = sampling_plan(system, _ARRIVALS, 4, _SEED)
-    with reporting(None) as report:
-
-        @functools.cache
-        def regret(settings: Settings) -> float:
-            def advance(share: float) -> None:
-                report("nginx", share / _MOST_TRIED)
-
-            rule = Configured(system, settings)
-            return float(simulate_rule(system, rule, plan, cores(), advance, begins).regret.mean())
-
-        found = sorted(filter(_is_sound, _starts(system, steps)), key=regret)[:_STARTS_FOLLOWED]
-        for place in range(len(found)):
-            before = None
-            while found[place] != before:
-                before = found[place]
-                for index in range(len(before)):
-                    if regret.cache_info().currsize < _MOST_TRIED:
-                        nearby = filter(_is_sound, _changes(found[place], index))
-                        found[place] = min(found[place], *nearby, key=regret)
-        return Configured(system, min(found, key=regret))
-
-
-def _starts(system: System, steps: Steps) -> Iterator[Settings]:
-    """Plain weights; and the first steps as limits, with the other classes as backups."""
-    weights = whole_weights(system).tolist()
-    yield tuple(map(Setting, weights))
-    levels: dict[int, int] = {}
-    for step in steps.order[:12]:
-        level = 0 if step.tasks == NO_LIMIT else level_and_pools(system, step)[0]
-        levels[step.pool_class] = level
-        limited = [
-            Setting(min(levels[index], LARGEST_WEIGHT) or 1, levels[index])
-            if index in levels
-            else Setting(weight, backup=True)
-            for index, weight in enumerate(weights)
-        ]
-        yield tuple(limited)
-        for backup in (False, True):
-            limited[step.pool_class] = Setting(limited[step.pool_class].weight, 0, backup)
-            yield tuple(limited)
-
-
-def _changes(settings: Settings, index: int) -> Iterator[Settings]:
-    own = settings[index]
-    weight, limit, backup = own
-    changed = [own._replace(backup=not backup)]
-    changed += [own._replace(weight=w) for w in (weight + 1, weight - 1, 2 * weight, weight // 2)]
-    limits = (
-        (0, limit + 1, limit - 1, limit + limit // 4, limit - limit // 4) if limit else (weight,)
-    )
-    changed += [own._replace(max_conns=most) for most in limits]
-    for setting in changed:
-        yield (*settings[:index], setting, *settings[index + 1 :])
-    # Halving a weight of 1 is doubling the others.
-    yield tuple(
-        s if k == index else s._replace(weight=2 * s.weight) for k, s in enumerate(settings)
-    )
-
-
-def _is_sound(settings: Settings) -> bool:
-    """NGINX needs a server that is no backup, and refuses tasks unless some class has no limit."""
-    return (
-        all(1 <= setting.weight <= LARGEST_WEIGHT for setting in settings)
-        and not all(setting.backup for setting in settings)
-        and not all(setting.max_conns for setting in settings)
-    )
+_UPSTREAMS = ("lb_gym", "lb_gym_second")
+_STREAM_MODULE = (
+    "# This is Debian's path. Leave the line out if your NGINX has the stream module built in.",
+    "load_module /usr/lib/nginx/modules/ngx_stream_module.so;",
+)
+_HTTP_MAPS = (
+    'map $http_upgrade $lb_gym_connection { "" close; default upgrade; }',
+    'map $http_host $lb_gym_host { "" $host; default $http_host; }',
+)
+_HTTP_OPTIONS = (
+    "proxy_read_timeout 1h;",
+    "proxy_send_timeout 1h;",
+    "proxy_set_header Host $lb_gym_host;",
+    "# Pass WebSockets on.",
+    "proxy_http_version 1.1;",
+    "proxy_set_header Upgrade $http_upgrade;",
+    "proxy_set_header Connection $lb_gym_connection;",
+    "# Pass events and bodies on as they come, whatever their size.",
+    "proxy_buffering off;",
+    "proxy_request_buffering off;",
+    "client_max_body_size 0;",
+)
 
 
 def in_words(rule: Configured) -> str:
-    parts = [
-        f"{name} has weight {weight}"
-        + f" and takes at most {most}" * (most > 0)
-        + ", as a backup" * backup
-        for name, (weight, most, backup) in zip(rule.system.class_names, rule.settings, strict=True)
+    def about(index: int) -> str:
+        weight, most, _ = rule.settings[index]
+        limit = f"up to {tasks_in_words(most)} each" if most else "no limit"
+        return f"{rule.system.class_names[index]} servers (weight {weight}, {limit})"
+
+    tiers = [" and ".join(map(about, tier)) for tier in tiers_of(rule.settings)]
+    return "the fewest tasks for its weight among " + "; once those are full, among ".join(tiers)
+
+
+def spreading_in_words(rule: Configured) -> str:
+    """What becomes of tasks past the load tests, for a system that has some."""
+    system = rule.system
+    room = room_of(system, rule.settings, list(chain(*tiers_of(rule.settings))))
+    ends = ends_in_words(system)
+    if room is None:
+        return f"{ends} No server gets more, since a class without a load test takes the rest."
+    return (
+        f"{ends} So once {room:,} tasks run, further tasks are spread "
+        f"by weight ({weights_in_words(system, rule.spare_weights)}). NGINX spreads those further "
+        "tasks alone, without regard to the others that a server has."
+    )
+
+
+def notes(rule: Configured, mode: str) -> list[str]:
+    limits = (
+        "Limits: it counts only the tasks of this one NGINX, and a reload forgets those that run."
+    )
+    if any(has_host_name(server.address) for server in chain(*servers_by_class(rule.system))):
+        limits += (
+            " NGINX takes each IP address of a host name for a server of its own, and logs that "
+            "address. lb-gym resolves the names again when it reads the log."
+        )
+    block = "server" if mode == "tcp" else "location"
+    merging = (
+        "To merge it into your own file, copy the lines from log_format down to the last upstream "
+        f"into your {_context(mode)} block. Copy the contents of the {block} block into yours"
+    )
+    if mode == "tcp":
+        merging += ", but keep your own listen."
+    else:
+        merging += (
+            ". Repeat your own proxy_set_header lines there, since that block no longer inherits "
+            "them. Set client_max_body_size if you want a limit on bodies."
+        )
+    if len(tiers_of(rule.settings)) > 1:
+        merging += (
+            " The limit_conn here only counts, and refuses nobody. It switches off any limit_conn "
+            "of your own for that block."
+        )
+    return [
+        limits,
+        "In operation: NGINX notices that a server is down only by a failed connection, which it "
+        "then tries on another. A task that finds its servers full or down goes to the backup "
+        f"lines, by weight ({weights_in_words(rule.system, rule.spare_weights)}). NGINX cannot "
+        "drain a server at run time, and takes no weight of 0. Instead, add the word down to every "
+        "line of that server, and reload: its running tasks go on.",
+        f"{merging} lb-gym reads the log as it is written here.",
     ]
-    return "least_conn, where " + "; ".join(parts)
-
-
-NOTES = (
-    "Limits: it counts only the tasks of this one NGINX. It notices that a server is down only by "
-    "a failed connection, which it then tries on another. If all servers without max_conns are "
-    "down and the others are full, connections fail.",
-    "To merge it into your own file, copy the upstream, the log_format and the proxy_pass. The "
-    "zone lets several workers share their counts. lb-gym reads the log as it is written here.",
-)
 
 
 def lines(rule: Configured, bind: str, mode: str) -> list[str]:
@@ -151,44 +104,62 @@ def lines(rule: Configured, bind: str, mode: str) -> list[str]:
     timer = "session_time" if is_tcp else "request_time"
     logged = ("msec", timer, "upstream_addr", "upstream_connect_time", "status")
     fields = ",".join(f'"{name}":"${name}"' for name in logged)
-    servers = [
-        f"        server {address} weight={weight}"
-        + f" max_conns={most}" * (most > 0)
-        + " backup" * backup
-        + f";  # {plain_name(name)}"
-        for pool_class, (weight, most, backup) in zip(
-            rule.system.classes, rule.settings, strict=True
-        )
-        for name, address in pool_class.servers
-    ]
-    module = [
-        "# This is Debian's path. Leave the line out if your NGINX has the stream module built in.",
-        "load_module /usr/lib/nginx/modules/ngx_stream_module.so;",
-    ]
-    passing = ["proxy_pass lb_gym;", "proxy_timeout 1h;"]
-    if not is_tcp:
-        passing = [
-            "proxy_read_timeout 1h;",
-            "proxy_set_header Host $host;",
-            "location / { proxy_pass http://lb_gym; }",
+    shared = [f"log_format lb_gym escape=json '{{{fields}}}';"]
+    passing = ["access_log /dev/stdout lb_gym;"]
+    target = _UPSTREAMS[0]
+    tiers = tiers_of(rule.settings)
+    if len(tiers) > 1:
+        target = "$lb_gym_upstream"
+        shared += [
+            "limit_conn_zone all zone=lb_gym_count:64k;",
+            f"map $limit_conn_status {target} "
+            f"{{ REJECTED_DRY_RUN {_UPSTREAMS[1]}; default {_UPSTREAMS[0]}; }}",
         ]
+        passing += [
+            f"# Count the tasks of {_UPSTREAMS[0]}. While it is full, {_UPSTREAMS[1]} gets them.",
+            f"limit_conn lb_gym_count {room_of(rule.system, rule.settings, tiers[0])};",
+            "limit_conn_dry_run on;",
+            "limit_conn_log_level info;",
+        ]
+    passing.append("proxy_connect_timeout 5s;")
+    if is_tcp:
+        passing += ["proxy_timeout 1h;", f"proxy_pass {target};"]
+    else:
+        shared += _HTTP_MAPS
+        passing = _block("location /", [*passing, *_HTTP_OPTIONS, f"proxy_pass http://{target};"])
+    for name, tier in zip(_UPSTREAMS, tiers, strict=False):
+        shared += ["", *_upstream(name, rule, tier)]
+    listen = f"*{bind}" if bind.startswith(":") else bind
+    server = _block("server", [f"listen {listen};", *passing])
     return [
-        *module * is_tcp,
+        *(_STREAM_MODULE if is_tcp else ()),
         "events { worker_connections 16384; }",
         "",
-        f"{'stream' if is_tcp else 'http'} {{",
-        f"    log_format lb_gym escape=json '{{{fields}}}';",
-        "    access_log /dev/stdout lb_gym;",
-        "",
-        "    upstream lb_gym {",
-        f"        zone lb_gym {256 + 2 * rule.system.n}k;",
-        "        least_conn;",
-        *servers,
-        "    }",
-        "",
-        "    server {",
-        f"        listen {'*' * bind.startswith(':')}{bind};",
-        *(f"        {line}" for line in passing),
-        "    }",
-        "}",
+        *_block(_context(mode), [*shared, "", *server]),
     ]
+
+
+def _upstream(name: str, rule: Configured, tier: list[int]) -> list[str]:
+    own, backups = [], []
+    for index, servers in enumerate(servers_by_class(rule.system)):
+        weight, most, _ = rule.settings[index]
+        if index in tier:
+            options = f"weight={weight} max_conns={most}" if most else f"weight={weight}"
+            own += [_server(server, options) for server in servers]
+        if most or index not in tier:
+            options = f"weight={rule.spare_weights[index]} backup"
+            backups += [_server(server, options) for server in servers]
+    zone = f"zone {name} {256 + 4 * rule.system.n}k;"  # where several workers share their counts
+    return _block(f"upstream {name}", [zone, "least_conn;", *own, *backups])
+
+
+def _server(server: Server, options: str) -> str:
+    return f"server {server.address} {options};  # {printable(server.name)}"
+
+
+def _block(head: str, body: list[str]) -> list[str]:
+    return [f"{head} {{", *(f"    {line}".rstrip() for line in body), "}"]
+
+
+def _context(mode: str) -> str:
+    return "stream" if mode == "tcp" else "http"

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from lb_gym._checks import InputError
+from lb_gym._export.untested import ends_of_tests, spreading_weights
 from lb_gym._model.system import System, most_tasks, ranking
 from lb_gym._simulator.rule import Rule
 from lb_gym.agents._forecast import Forecast
@@ -15,46 +16,92 @@ from lb_gym.agents._tuning.order import (
     NO_LIMIT,
     Order,
     Ranked,
+    Step,
     joined_steps,
+    level_and_pools,
     order_of,
     without_covered_steps,
 )
-from lb_gym.agents._tuning.policy_file import in_words, steps_in_words
 
 MAX_STEPS = 10_000
 _FEW_STEPS = 100
 _AMPLE_TASKS = 20_000
-_STEPS_TOLD = 6
+_MOST_TESTED_TASKS = 200_000
+_STEPS_TOLD = 12
 _STALE = "it is for stale reports, while a load balancer counts its own connections"
 
 
 class Steps(NamedTuple):
     rule: Rule
     order: Order
+    """It ends with a step that has no limit, or else where the rule would pass a load test."""
     capacity: int
     """With up to this many tasks running, the order decides just as the rule does."""
+    spread_from: int | None
+    """The tasks that run when all steps are done, or None if the last step has no limit."""
+    weights: list[int]
+    """Each class's weight, for the tasks that no step can take."""
     words: str
 
 
 def steps_of(agent: Any, system: System) -> Steps:
-    """The order reaches to twice the peak load, and further while it stays short."""
     rule = _rule(agent, system)
-    peak = most_tasks(system) if system.trace is None else system.trace.peak_tasks
-    capacity = 2 * peak + 10 * system.n
-    order = _unrolled(rule, system, capacity)
-    while 2 * capacity <= _AMPLE_TASKS and len(order) < _FEW_STEPS:
-        capacity *= 2
-        order = _unrolled(rule, system, capacity)
+    order, capacity = _far_enough(rule, system)
+    order = _within_the_tests(system, order)
     if len(order) > MAX_STEPS:
         raise InputError(f"The policy has {len(order):,} steps, past the limit of {MAX_STEPS:,}.")
-    if isinstance(rule, Ranked):
-        words = in_words(rule)
-    elif len(order) == 1:
-        words = f"always {system.class_names[order[0].pool_class]}"
-    else:
-        told = steps_in_words(system, order[:_STEPS_TOLD])
-        words = "fill " + "; ".join(told + ["and so on"] * (len(order) > _STEPS_TOLD))
-    return Steps(rule, order, capacity, words)
+    spread_from = None if order[-1].tasks == NO_LIMIT else sum(dict(order).values())
+    weights = spreading_weights(system)
+    return Steps(rule, order, capacity, spread_from, weights, _in_words(system, order))
+
+
+def step_in_words(system: System, step: Step) -> str:
+    servers = f"{system.class_names[step.pool_class]} servers"
+    if step.tasks == NO_LIMIT:
+        return servers
+    level, pools = level_and_pools(system, step)
+    if pools == system.pools[step.pool_class]:
+        return f"{servers} until each has {tasks_in_words(level)}"
+    verb = "has" if pools == 1 else "have"
+    return f"{servers} until {pools} of them {verb} {tasks_in_words(level)}"
+
+
+def tasks_in_words(count: int) -> str:
+    return "1 task" if count == 1 else f"{count:,} tasks"
+
+
+def _in_words(system: System, order: Order) -> str:
+    words = ", then ".join(step_in_words(system, step) for step in order[:_STEPS_TOLD])
+    if len(order) > _STEPS_TOLD:
+        words += f", and so on for {len(order):,} steps in all"
+    return words
+
+
+def _far_enough(rule: Rule, system: System) -> tuple[Order, int]:
+    """The rule's order, and the number of tasks up to which that is exact.
+
+    It reaches to twice the peak load. It goes further while it stays short, and to the end of the
+    load tests while it stays well within the limit on steps.
+    """
+    peak = most_tasks(system) if system.trace is None else system.trace.peak_tasks
+    tested = sum(system.pools[index] * end for index, end in ends_of_tests(system).items())
+    capacity = 2 * peak + 10 * system.n
+    while True:
+        order = _unrolled(rule, system, capacity)
+        is_short = 2 * capacity <= _AMPLE_TASKS and len(order) < _FEW_STEPS
+        is_in_tests = capacity < min(tested, _MOST_TESTED_TASKS) and len(order) < MAX_STEPS // 4
+        if not (is_short or is_in_tests):
+            return order, capacity
+        capacity *= 2
+
+
+def _within_the_tests(system: System, order: Order) -> Order:
+    """The order up to the first task that would take a server past the end of its load test."""
+    ends = ends_of_tests(system)
+    for place, (index, tasks) in enumerate(order):
+        if index in ends and tasks > (tested := ends[index] * system.pools[index]):
+            return without_covered_steps([*order[:place], Step(index, tested)])
+    return order
 
 
 def _unrolled(rule: Rule, system: System, capacity: int) -> Order:

@@ -1,0 +1,164 @@
+"""The best settings for NGINX that a search by simulation finds.
+
+NGINX cannot follow an order of steps. It has least_conn with weights, a limit on each server's
+connections, and a second tier of servers that get a task only when the first tier is full.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from lb_gym._evaluation.plan import sampling_plan
+from lb_gym._evaluation.simulation import simulate_rule
+from lb_gym._export.steps import Steps
+from lb_gym._export.untested import ends_of_tests
+from lb_gym._jit import cores
+from lb_gym._model.system import System
+from lb_gym._progress import reporting
+from lb_gym.agents._nginx import Nginx, Parameters
+from lb_gym.agents._plumbing.index import LARGEST_WEIGHT, whole_weights
+from lb_gym.agents._tuning.order import NO_LIMIT, level_and_pools
+
+_TIER = 2.0**30
+"""What each later tier adds to a server's tasks / weight."""
+_MOST_COUNTED = 65_535
+"""The largest number that NGINX's limit_conn takes, which counts the tasks of the first tier."""
+_ARRIVALS = 200_000
+_MOST_TRIED = 400
+_STARTS_FOLLOWED = 3
+_SEED = 7919
+"""Other than the seed on which the result is measured."""
+
+
+class Setting(NamedTuple):
+    """What the `server` lines of one class say."""
+
+    weight: int
+    max_conns: int = 0
+    """Zero is no limit."""
+    is_second: bool = False
+    """Whether the class is in the second tier."""
+
+
+Settings: TypeAlias = tuple[Setting, ...]
+
+
+class Configured(Nginx):
+    """NGINX with those settings, and with no limit past the end of a class's load test.
+
+    A task that finds all servers at their limits goes by `spare_weights`. Only then does this rule
+    differ from the program, which keeps a separate count of such tasks.
+    """
+
+    def __init__(self, system: System, settings: Settings, spare_weights: list[int]) -> None:
+        super().__init__(system)
+        self.settings = _within_the_tests(system, settings)
+        self.spare_weights = spare_weights
+        self.weights = np.array([setting.weight for setting in settings])
+
+    def parameters(self, levels: int) -> Parameters:
+        parameters = super().parameters(levels)
+        rows = zip(parameters.table, self.settings, self.spare_weights, strict=True)
+        for row, setting, weight in rows:
+            row -= _TIER * setting.is_second
+            past_limit = row[setting.max_conns or levels :]
+            past_limit[:] = -2 * _TIER - np.arange(len(past_limit)) / weight
+        return parameters
+
+
+def tiers_of(settings: Settings) -> list[list[int]]:
+    """The classes of the first tier, and those of the second if the first can ever be full."""
+    first = [index for index, setting in enumerate(settings) if not setting.is_second]
+    second = [index for index, setting in enumerate(settings) if setting.is_second]
+    return [first, second] if second and all(settings[k].max_conns for k in first) else [first]
+
+
+def room_of(system: System, settings: Settings, classes: list[int]) -> int | None:
+    """How many tasks those classes hold at their limits, or None if one has no limit."""
+    rooms = [settings[index].max_conns * system.pools[index] for index in classes]
+    return sum(rooms) if all(rooms) else None
+
+
+def _within_the_tests(system: System, settings: Settings) -> Settings:
+    limited = list(settings)
+    for index, end in ends_of_tests(system).items():
+        own = settings[index]
+        limited[index] = own._replace(max_conns=min(own.max_conns or end, end))
+    return tuple(limited)
+
+
+def best_settings(system: System, steps: Steps) -> Configured:
+    """Start from the policy's first steps, and change one setting at a time while that helps."""
+    plan, begins = sampling_plan(system, _ARRIVALS, 4, _SEED)
+    is_sound = functools.partial(_is_sound, system)
+    with reporting(None) as report:
+
+        @functools.cache
+        def regret(settings: Settings) -> float:
+            def advance(share: float) -> None:
+                report("nginx", share / _MOST_TRIED)
+
+            rule = Configured(system, settings, steps.weights)
+            return float(simulate_rule(system, rule, plan, cores(), advance, begins).regret.mean())
+
+        found = sorted(filter(is_sound, _starts(system, steps)), key=regret)[:_STARTS_FOLLOWED]
+        for place in range(len(found)):
+            before = None
+            while found[place] != before:
+                before = found[place]
+                for index in range(len(before)):
+                    if regret.cache_info().currsize < _MOST_TRIED:
+                        nearby = filter(is_sound, _changes(found[place], index))
+                        found[place] = min(found[place], *nearby, key=regret)
+        return Configured(system, min(found, key=regret), steps.weights)
+
+
+def _starts(system: System, steps: Steps) -> Iterator[Settings]:
+    """Plain weights; and the first steps as limits, with the other classes in the second tier."""
+    weights = whole_weights(system).tolist()
+    yield tuple(map(Setting, weights))
+    levels: dict[int, int] = {}
+    for step in steps.order[:12]:
+        level = 0 if step.tasks == NO_LIMIT else level_and_pools(system, step)[0]
+        levels[step.pool_class] = level
+        limited = [
+            Setting(min(levels[index], LARGEST_WEIGHT) or 1, levels[index])
+            if index in levels
+            else Setting(weight, is_second=True)
+            for index, weight in enumerate(weights)
+        ]
+        yield tuple(limited)
+        for is_second in (False, True):
+            limited[step.pool_class] = Setting(limited[step.pool_class].weight, 0, is_second)
+            yield tuple(limited)
+
+
+def _changes(settings: Settings, index: int) -> Iterator[Settings]:
+    own = settings[index]
+    weight, limit, is_second = own
+    changed = [own._replace(is_second=not is_second)]
+    changed += [own._replace(weight=w) for w in (weight + 1, weight - 1, 2 * weight, weight // 2)]
+    limits = (
+        (0, limit + 1, limit - 1, limit + limit // 4, limit - limit // 4) if limit else (weight,)
+    )
+    changed += [own._replace(max_conns=most) for most in limits]
+    for setting in changed:
+        yield (*settings[:index], setting, *settings[index + 1 :])
+    # Halving a weight of 1 is doubling the others.
+    yield tuple(
+        s if k == index else s._replace(weight=2 * s.weight) for k, s in enumerate(settings)
+    )
+
+
+def _is_sound(system: System, settings: Settings) -> bool:
+    """Whether NGINX takes the settings, and some class has no limit but that of its load test."""
+    limited = _within_the_tests(system, settings)
+    first, *second = tiers_of(limited)
+    return (
+        all(1 <= setting.weight <= LARGEST_WEIGHT for setting in settings)
+        and bool(first)
+        and not all(setting.max_conns for setting in settings)
+        and not (second and (room_of(system, limited, first) or 0) > _MOST_COUNTED)
+    )
