@@ -1,12 +1,14 @@
 """Exports, as far as they can be tested without the programs."""
 
 import re
+import shutil
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
+from test_docs import blocks, commands
 
 import lb_gym
 from lb_gym import InputError, PoolClass, System, export, make_system
@@ -145,3 +147,10 @@ def test_the_command_replaces_no_file_unasked(cli, tmp_path):
     assert "exists" in cli(*flags, status=2)
     assert "mode" in cli(*flags, "--overwrite", "--mode", "udp", status=2)
     assert [path.read_text() for path in tmp_path.iterdir()] == [text]
+
+
+def test_the_manual_shows_what_the_command_prints(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(EXAMPLE.parent, "example")
+    (command,) = commands("docs/export.md")
+    assert cli(*command).split() == blocks("docs/export.md", "text")[0].split()

@@ -102,7 +102,8 @@ def notes(rule: Configured, mode: str) -> list[str]:
 def lines(rule: Configured, bind: str, mode: str) -> list[str]:
     is_tcp = mode == "tcp"
     timer = "session_time" if is_tcp else "request_time"
-    logged = ("msec", timer, "upstream_addr", "upstream_connect_time", "status")
+    each_try = "upstream_session_time" if is_tcp else "upstream_response_time"
+    logged = ("msec", timer, "upstream_addr", "upstream_connect_time", each_try, "status")
     fields = ",".join(f'"{name}":"${name}"' for name in logged)
     shared = [f"log_format lb_gym escape=json '{{{fields}}}';"]
     passing = ["access_log /dev/stdout lb_gym;"]
