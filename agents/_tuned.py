@@ -10,9 +10,7 @@ from lb_gym._model.system import System
 from lb_gym._releases import Stored
 from lb_gym._text import printable
 from lb_gym._types import PathLike
-from lb_gym.agents._forecast import Forecast
-from lb_gym.agents._tuning.order import Ranked
-from lb_gym.agents._tuning.policy_file import as_toml, in_words, policy_from
+from lb_gym.agents._tuning.policy_file import Tunable, as_toml, in_words, policy_from
 from lb_gym.agents._tuning.search import search
 
 Tuned = search
@@ -31,7 +29,7 @@ class TunedPolicy(Stored):
         >>> agent = lb_gym.agents.make(policy, gym.make("UtilityLB-v0"))
     """
 
-    def __init__(self, system: System, _rule: Ranked | Forecast) -> None:
+    def __init__(self, system: System, _rule: Tunable) -> None:
         self.system = system
         self._rule = _rule
 
@@ -61,13 +59,17 @@ class TunedPolicy(Stored):
         write_atomically(Path(path), as_toml(self._rule))
 
 
-def tune(system: Scenario, *, holdout: float | None = None, forecast: bool = True) -> TunedPolicy:
+def tune(
+    system: Scenario, *, holdout: float | None = None, forecast: bool = True, deal: bool = False
+) -> TunedPolicy:
     """Search for a near-optimal policy by simulation. A system always gets the same one.
 
     Args:
         system: A scenario's name, a TOML file or a `System`, with any workload.
         holdout: The last fraction of a trace, which the search must not see.
         forecast: Under reports, whether the policy may be a `forecast` rule, which picks pools.
+        deal: Under reports, whether it may be a `deal` rule too, which is usually the best. To play
+            an environment through `predict`, that needs `observe_dispatcher=True`.
 
     Returns:
         The best policy found, or JLMU if that did not beat it on tasks new to the search.
@@ -85,10 +87,10 @@ def tune(system: Scenario, *, holdout: float | None = None, forecast: bool = Tru
     system = make_system(system)
     if holdout is not None:
         system = split_system(system, holdout)[0]
-    return TunedPolicy(system, search(system, forecast))
+    return TunedPolicy(system, search(system, forecast, deal))
 
 
-def rule_for(policy: TunedPolicy, system: System) -> Ranked | Forecast:
+def rule_for(policy: TunedPolicy, system: System) -> Tunable:
     """The policy's rule. On another system it gets the checks and warnings of its file."""
     own = policy.system
     both_recorded = own.trace and system.trace and own.reports == system.reports

@@ -1,4 +1,5 @@
 from . import agents as agents
+from . import multiagent as multiagent
 from . import train as train
 from ._checks import InputError as InputError
 from ._envs.single import UtilityLBEnv as UtilityLBEnv

@@ -121,6 +121,7 @@ def require_extra(extra: str, purpose: str) -> None:
     modules = {
         "train": ("stable_baselines3", "torch", "tensorboard"),
         "cluster": ("distributed",),
+        "multiagent": ("pettingzoo",),
         "xlsx": ("openpyxl",),
     }
     for module in modules[extra]:

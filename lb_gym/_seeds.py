@@ -1,5 +1,9 @@
 """Seeds for separate purposes, from the one that a user gives."""
 
+import random
+import sys
+from collections.abc import Callable
+
 import numpy as np
 
 from lb_gym._types import Array
@@ -9,3 +13,20 @@ def derive_seeds(seed: int, purpose: str, count: int = 1) -> Array:
     """Seeds that are unrelated to those of another seed or purpose. More only adds to the end."""
     sequence = np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode()))
     return sequence.generate_state(count, np.uint64)
+
+
+def reseed(value: object, seed_from: Callable[[int], int]) -> bool:
+    """Seed the value if it is a random generator, and return whether it is.
+
+    `seed_from` is given a draw of that generator, and returns its new seed, below 2 ** 32.
+    """
+    torch = sys.modules.get("torch")
+    if isinstance(value, np.random.BitGenerator):
+        value.state = type(value)(seed_from(int(value.random_raw()))).state
+    elif isinstance(value, random.Random | np.random.RandomState):
+        value.seed(seed_from(int(value.random() * 2**53)))
+    elif torch and isinstance(value, torch.Generator):
+        value.manual_seed(seed_from(value.initial_seed()))
+    else:
+        return False
+    return True

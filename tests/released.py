@@ -69,7 +69,7 @@ JSON_COMMANDS = [
 def public_names():
     """Each name with its parameters, or None if it cannot be called."""
     names = {}
-    for module in (lb_gym, lb_gym.agents, lb_gym.train, lb_gym.sb3):
+    for module in (lb_gym, lb_gym.agents, lb_gym.train, lb_gym.sb3, lb_gym.multiagent):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             names[path] = _parameters(value)

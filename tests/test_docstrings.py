@@ -16,7 +16,7 @@ import lb_gym.sb3
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (lb_gym, lb_gym.agents, lb_gym.train, lb_gym.sb3)
+    for module in (lb_gym, lb_gym.agents, lb_gym.train, lb_gym.sb3, lb_gym.multiagent)
     for name in module.__all__
     if callable(getattr(module, name))
 }

@@ -59,7 +59,9 @@ def test_a_row_says_what_is_chosen_how_often_and_what_is_better():
 @pytest.mark.parametrize("name", ["slta", "jsq", "random"])
 def test_policies_that_pick_pools_or_draw_are_simulated(name):
     found = explain("tiers", name, arrivals=200_000)
-    assert abs(total(found) - (SMALL["optimal"] - SMALL[name])) < 2.2 * found.ci95 < 0.04 * found.gap
+    assert (
+        abs(total(found) - (SMALL["optimal"] - SMALL[name])) < 2.2 * found.ci95 < 0.04 * found.gap
+    )
     assert found.arrivals == pytest.approx(200_000, rel=0.02)
     assert sum(row["share_of_loss"] for row in found.rows()) == pytest.approx(1)
 
@@ -128,7 +130,16 @@ def test_other_systems_are_refused(system, reason):
 
 def test_the_command_prints_the_table_and_draws_it(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    flags = ("evaluate", "--scenario", "tiers", "--agents", "jlmu", "whittle", "--exact", "--explain")
+    flags = (
+        "evaluate",
+        "--scenario",
+        "tiers",
+        "--agents",
+        "jlmu",
+        "whittle",
+        "--exact",
+        "--explain",
+    )
     assert str(explain("tiers", "whittle")) in cli(*flags)
     found = cli(*flags, "--json")
     assert [each["gap"] for each in found["explanations"]] == pytest.approx(

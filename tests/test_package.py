@@ -87,7 +87,7 @@ def test_the_agents_folder_has_one_file_for_each_policy():
 
 
 def test_every_public_name_resolves():
-    for module in (lb_gym, lb_gym.agents, lb_gym.train, lb_gym.sb3):
+    for module in (lb_gym, lb_gym.agents, lb_gym.train, lb_gym.sb3, lb_gym.multiagent):
         assert all(getattr(module, name) is not None for name in module.__all__)
 
 

@@ -67,7 +67,9 @@ def test_a_network_plays_on_more_pools_as_its_model_does(trained, cli):
     found = evaluate(env, [trained, lb_gym.train.load_model(trained), "jlmu"], exact=True)
     assert found[0].utility == pytest.approx(found[1].utility)
     assert [result.trained_n for result in found.results] == [4, None, None]
-    assert "was trained on n = 4" in cli("evaluate", "--agents", trained, "--n", 16, "--horizon", 50)
+    assert "was trained on n = 4" in cli(
+        "evaluate", "--agents", trained, "--n", 16, "--horizon", 50
+    )
     assert lb_gym.agents.make(trained, env).predict(env.reset(seed=0)[0])[0] in env.action_space
     with pytest.raises(InputError, match="pools or utilities differ"):
         evaluate(make_system("tiers", n=8), [trained])

@@ -104,7 +104,11 @@ def test_values_are_those_of_plain_value_iteration(system, reward, gamma, policy
 
 
 ODD = System(
-    [PoolClass(1, "linear:slope=0.2"), PoolClass(2, "capped:cap=1"), PoolClass(1, "log:resources=4")],
+    [
+        PoolClass(1, "linear:slope=0.2"),
+        PoolClass(2, "capped:cap=1"),
+        PoolClass(1, "log:resources=4"),
+    ],
     rho=0.8,
     mu=2.5,
 )
@@ -150,7 +154,11 @@ def test_what_has_no_exact_values_is_refused_with_the_reason():
     for reason, arguments in refused.items():
         with pytest.raises(InputError, match=reason):
             values(*arguments)
-    for reason, state in {"4 pools": [1, 2], "whole": [0, 0, 0.5, 0], "31 running": [40] * 4}.items():
+    for reason, state in {
+        "4 pools": [1, 2],
+        "whole": [0, 0, 0.5, 0],
+        "31 running": [40] * 4,
+    }.items():
         with pytest.raises(InputError, match=reason):
             values(SMALL).q(state)
     with pytest.warns(UserWarning, match="inside NormalizeReward"):
@@ -161,13 +169,16 @@ def test_a_larger_system_lists_only_fairly_even_states():
     found = values(gym.make("UtilityLB-v0", n=16), gamma=0)
     even = [0] * 8 + [1] * 8
     # The task adds its slope until it leaves or the next one comes, at rates 1 and 16.
-    assert found.q(even)[0] - found.q(even)[8] == pytest.approx((0.05 / 17 - (1 / 17 - 1 / 18)) / 16)
+    assert found.q(even)[0] - found.q(even)[8] == pytest.approx(
+        (0.05 / 17 - (1 / 17 - 1 / 18)) / 16
+    )
     with pytest.raises(InputError, match="in one pool"):
         found.q([0] * 15 + [30])
 
 
 @pytest.mark.parametrize(
-    "workload", [{}, {"service": "pareto:shape=3"}, {"reports": "periodic:interval=1,dispatchers=2"}]
+    "workload",
+    [{}, {"service": "pareto:shape=3"}, {"reports": "periodic:interval=1,dispatchers=2"}],
 )
 def test_each_copy_starts_from_its_occupancy_as_a_single_environment_does(workload):
     starts = np.array([[0, 0, 0, 0], [5, 0, 40, 1], [1, 2, 3, 4]])
@@ -194,8 +205,14 @@ def test_the_chosen_tasks_have_stationary_remaining_times():
 @pytest.mark.parametrize(
     "options",
     [
-        *({"occupancy": bad} for bad in ([1, 2], [0, 0, 0, -1], [0, 0, 0, 0.5], [True] * 4, "0000")),
-        *({"occupancy": bad} for bad in ([0, 0, 0, np.nan], [10**30] * 4, [999] * 4, [[0] * 4] * 3)),
+        *(
+            {"occupancy": bad}
+            for bad in ([1, 2], [0, 0, 0, -1], [0, 0, 0, 0.5], [True] * 4, "0000")
+        ),
+        *(
+            {"occupancy": bad}
+            for bad in ([0, 0, 0, np.nan], [10**30] * 4, [999] * 4, [[0] * 4] * 3)
+        ),
         {"occupancy": [[0, 0, 0, 0], [0]]},
         {"occupancy": [0, 0, 0, 0], "start": "empty"},
     ],

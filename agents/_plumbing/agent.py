@@ -52,7 +52,8 @@ class Agent:
             episode_start: For each observation, whether to forget the state.
             deterministic: Has no effect: a policy that is random by definition stays so, and a
                 network takes its best action.
-            dispatcher: `info["dispatcher"]`. Rules with a memory need it if there are several.
+            dispatcher: `info["dispatcher"]`. Rules with a memory need it if there are several,
+                unless the observation shows it.
 
         Returns:
             The action or the actions, and the agent's state, which is None if it has none.
@@ -87,16 +88,20 @@ class RuleAgent(Agent):
     def __init__(self, name: str, rule: Rule, interface: Interface, seed: int | None) -> None:
         super().__init__(name, interface)
         if interface.action == "class" and not rule.picks_class:
-            needs = ' and observation="pools"' * rule.looks
+            needs = ' and observation="pools"' if rule.looks else ""
             raise InputError(f'The agent {name!r} picks a pool, so it needs action="pool"{needs}.')
         if interface.action == "pool" and interface.levels and rule.looks:
-            other = ', or action="class"' * rule.picks_class
+            other = ', or action="class"' if rule.picks_class else ""
             raise InputError(
                 f"The agent {name!r} cannot tell pools apart in a histogram. "
                 f'It needs observation="pools"{other}.'
             )
         if rule.reads_load and not interface.observe_load:
             raise InputError(f"The agent {name!r} reads the load, so it needs observe_load=True.")
+        if rule.reads_dispatcher and not interface.observe_dispatcher:
+            raise InputError(
+                f"The agent {name!r} must know its turn, so it needs observe_dispatcher=True."
+            )
         self.rule = rule
         self.seed(seed)
         system = interface.system
@@ -110,6 +115,10 @@ class RuleAgent(Agent):
 
     def reset(self) -> None:
         self._memory = np.zeros((0, 0), np.int64)
+
+    def diverge(self, purpose: str) -> None:
+        """Draw other numbers from here on than a copy that is given another purpose."""
+        self._stream = derive_seeds(int(self._stream[0]), purpose)
 
     def restart(self, seed: int) -> None:
         self.reset()
@@ -133,13 +142,22 @@ class RuleAgent(Agent):
             self._tables = _Tables(allocate(interface.system, 1, levels), rule.parameters(levels))
 
         stale = interface.system.reports is not None
-        ages = observations[:, -1].astype(float) if stale else np.zeros(len(seen))
+        ages = observations[:, interface.age_at].astype(float) if stale else np.zeros(len(seen))
         loads = np.ones(len(seen))
         if interface.observe_load:
             loads = observations[:, interface.state_size].astype(float) / interface.system.rho
-        asked = _Questions(
-            seen, interface.levels, loads, ages, self._senders(dispatcher, len(seen))
-        )
+        sent = np.zeros(len(seen), np.int64)
+        if interface.observe_dispatcher:
+            own = observations[:, interface.dispatcher_at :]
+            if not (
+                own.min(initial=0) >= 0
+                and own.max(initial=0) <= most_tasks_in_view(interface.system)
+            ):
+                raise InputError(f"These are no dispatcher's number and count of tasks: {own}")
+            dispatcher = own[:, :-1].argmax(axis=1)
+            sent = own[:, -1].astype(np.int64)
+        senders = self._senders(dispatcher, len(seen))
+        asked = _Questions(seen, interface.levels, loads, ages, senders, sent)
         actions = np.empty(len(observations), np.int64)
         _decider(rule.code(interface.system))(self._tables, views, self._stream, asked, actions)
         if interface.action == "class":
@@ -187,6 +205,7 @@ class _Questions(NamedTuple):
     loads: Floats
     report_ages: Floats
     dispatchers: Array
+    sent: Array
 
 
 @functools.cache
@@ -198,8 +217,9 @@ def _decider(code: Code) -> Callable[..., None]:
     ) -> None:
         for row in range(len(actions)):
             _rebuild(tables.pools, asked.observations[row], asked.levels)
-            task = Task(asked.loads[row], asked.report_ages[row], -1)
-            recalled = memory[row, asked.dispatchers[row]]
+            sender = asked.dispatchers[row]
+            task = Task(asked.loads[row], asked.report_ages[row], -1, sender, asked.sent[row])
+            recalled = memory[row, sender]
             actions[row] = dispatch(tables.parameters, tables.pools, task, recalled, stream)
 
     return kernel(decide, variant=code.name)

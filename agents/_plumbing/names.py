@@ -20,6 +20,7 @@ RULES = (
     "nginx",
     "envoy",
     "recorded",
+    "deal",
 )
 """The rule `round-robin` is the class `RoundRobin` in `agents/_round_robin.py`, and so on."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from lb_gym._checks import InputError
 from lb_gym._envs.options import Interface
 from lb_gym._jit import inline
-from lb_gym._model.system import System
+from lb_gym._model.system import System, dispatchers_of
 from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.draws import scramble
 from lb_gym._simulator.pools import Pools
@@ -48,10 +48,16 @@ def feature_arrays(interface: Interface) -> dict[str, Array]:
         intercept = np.r_[intercept, 0]
         centre = np.r_[centre, np.log1p(4)]
     if system.reports is not None:
-        source = np.r_[source, interface.size - 1]
+        source = np.r_[source, interface.age_at]
         slope = np.r_[slope, 4 / system.reports.interval]
         intercept = np.r_[intercept, 0]
         centre = np.r_[centre, np.log1p(2)]
+    if interface.observe_dispatcher:
+        dispatchers = dispatchers_of(system)
+        source = np.r_[source, interface.dispatcher_at : interface.size]
+        slope = np.r_[slope, np.full(dispatchers, 4), 1]
+        intercept = np.r_[intercept, np.zeros(dispatchers + 1)]
+        centre = np.r_[centre, np.zeros(dispatchers + 1)]
     numbers = (array.astype(np.float32) for array in (slope, intercept, centre))
     return dict(zip(FEATURE_ARRAYS, (source.astype(np.int64), *numbers), strict=True))
 
@@ -87,6 +93,12 @@ class Network(Agent):
         interface = self._interface
         if interface.system.reports is not None and system.reports is None:
             raise InputError(f"{self.name} reads the age of a report, so it needs reports.")
+        teams = {each.reports and each.reports.dispatchers for each in (interface.system, system)}
+        if interface.observe_dispatcher and len(teams) > 1:
+            raise InputError(
+                f"{self.name} reads its dispatcher's number, so it needs as many dispatchers as it "
+                f"was trained with ({interface.system})."
+            )
         interface = dataclasses.replace(interface, system=system)
         network = Network(self.name, interface, self._weights, self._activation)
         network.trained_n = self.trained_n

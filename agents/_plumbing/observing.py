@@ -12,6 +12,7 @@ from lb_gym._envs.options import Interface
 from lb_gym._jit import inline
 from lb_gym._simulator.pools import Pools, least_loaded, write_observations
 from lb_gym._simulator.rule import Choose, Rule, Task
+from lb_gym._simulator.views import write_dispatcher
 from lb_gym._types import Array
 
 
@@ -25,7 +26,10 @@ class Observer(NamedTuple):
     """Where the load goes in the observation, or -1."""
     rho: float
     most_load: float
-    stale: bool
+    age_at: int
+    """Where the report's age goes, or -1."""
+    dispatcher_at: int
+    """Where the dispatcher's entries begin, or -1."""
     by_class: bool
     choices: int
     fault: Array
@@ -38,8 +42,10 @@ def observe(observer: Observer, pools: Pools, task: Task) -> None:
     write_observations(pools, observer.only_row, observer.levels, observation, 0, 0)
     if observer.load_at >= 0:
         observation[observer.load_at] = min(observer.rho * task.load, observer.most_load)
-    if observer.stale:
-        observation[len(observation) - 1] = task.report_age
+    if observer.age_at >= 0:
+        observation[observer.age_at] = task.report_age
+    if observer.dispatcher_at >= 0:
+        write_dispatcher(observation[observer.dispatcher_at :], task.dispatcher, task.sent)
 
 
 @inline
@@ -67,7 +73,8 @@ class ObservingRule(Rule):
             interface.state_size if interface.observe_load else -1,
             interface.system.rho,
             interface.most_load,
-            interface.system.reports is not None,
+            -1 if interface.system.reports is None else interface.age_at,
+            interface.dispatcher_at if interface.observe_dispatcher else -1,
             interface.action == "class",
             interface.choices,
             np.zeros(2, np.int64),

@@ -38,7 +38,7 @@ def make(agent: Any, env: Any, *, seed: int | None = None, **options: Any) -> Ag
         agent: One of `NAMES`, a run's folder, a tuned policy or its file, or an index table.
         env: UtilityLB-v0, wrapped or not, single or vector.
         seed: For the agent's own random choices.
-        **options: `beta` and `r` for SLTA, `ties` for JLMU, `d` for power-of-d.
+        **options: `beta` and `r` for SLTA, `ties` for JLMU, `d` for power-of-d, and so on.
 
     Returns:
         An agent whose `predict` takes that environment's observations.

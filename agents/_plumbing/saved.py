@@ -19,8 +19,8 @@ from lb_gym.agents._plumbing.network import Network, feature_arrays
 from lb_gym.agents._plumbing.slot_scores import SlotScores
 
 FORMAT = "lb-gym run"
-FORMAT_VERSION = 2
-"""Version 2 adds the runs of evolution strategies."""
+FORMAT_VERSION = 3
+"""Version 2 adds the runs of evolution strategies, and version 3 `observe_dispatcher`."""
 ACTIVATION = {"ppo": "tanh", "a2c": "tanh", "dqn": "relu"}
 MANIFEST = "run.json"
 WEIGHTS = "weights.npz"

@@ -3,13 +3,14 @@
 import json
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from lb_gym._checks import InputError, check_version, located, one_of, whole
 from lb_gym._model.system import System
 from lb_gym._readers.formats.text import read_toml
 from lb_gym._specs import check_keys, table
 from lb_gym._text import printable
+from lb_gym.agents._deal import Deal
 from lb_gym.agents._forecast import Forecast
 from lb_gym.agents._tuning.order import (
     NO_LIMIT,
@@ -22,12 +23,17 @@ from lb_gym.agents._tuning.order import (
 )
 
 FORMAT = "lb-gym policy"
-FORMAT_VERSION = 1
-_KEYS = ("format", "tuned_for", "pools", "greedy_slots", "order", "forecast")
+FORMAT_VERSION = 2
+"""Version 2 adds `[deal]`. Other policies are written as version 1, which earlier releases read."""
+_KEYS = ("format", "tuned_for", "pools", "greedy_slots", "order", "forecast", "deal")
+
+Tunable: TypeAlias = Ranked | Forecast | Deal
 
 
-def in_words(rule: Ranked | Forecast) -> str:
+def in_words(rule: Tunable) -> str:
     system = rule.system
+    if isinstance(rule, Deal):
+        return _deal_in_words(rule)
     if isinstance(rule, Forecast):
         pairs = zip(system.class_names, rule.spare, strict=True)
         spare = "".join(
@@ -46,7 +52,21 @@ def in_words(rule: Ranked | Forecast) -> str:
         return "JLMU itself: always the slot that is worth the most"
     parts = [f"JLMU's best {greedy} slots"] if greedy else []
     parts += steps_in_words(system, steps)
-    return "fill " + "; ".join(parts + ["then as JLMU"] * (steps[-1].tasks < NO_LIMIT))
+    if steps[-1].tasks < NO_LIMIT:
+        parts.append("then as JLMU")
+    return "fill " + "; ".join(parts)
+
+
+def _deal_in_words(rule: Deal) -> str:
+    parts = ["share out each report's free slots among the dispatchers, by their numbers"]
+    for name, row in zip(rule.system.class_names, rule.bonus, strict=True):
+        changes = [(k, x) for k, x in enumerate(row, 1) if x != (row[k - 2] if k > 1 else 0)]
+        if len(row) == 1 and changes:
+            parts.append(f"add {row[0]:+g} to the worth of any task in a {name} pool")
+        elif changes:
+            steps = ", ".join(f"{x:+g} from task {k} on" for k, x in changes)
+            parts.append(f"in a {name} pool, add to the worth {steps}")
+    return "; ".join(parts)
 
 
 def steps_in_words(system: System, steps: Order) -> list[str]:
@@ -54,25 +74,36 @@ def steps_in_words(system: System, steps: Order) -> list[str]:
     for step in steps:
         name = system.class_names[step.pool_class]
         level, pools = level_and_pools(system, step)
-        some = f" in {pools} pool{'s' * (pools > 1)}" * (pools < system.pools[step.pool_class])
+        some = ""
+        if pools < system.pools[step.pool_class]:
+            some = " in 1 pool" if pools == 1 else f" in {pools} pools"
         parts.append(f"then {name}" if step.tasks == NO_LIMIT else f"{name} to {level}{some}")
     return parts
 
 
-def as_toml(rule: Ranked | Forecast) -> str:
+def as_toml(rule: Tunable) -> str:
     system = rule.system
     lines = [
         f"# {printable(in_words(rule))}",
         f"format = {_value(FORMAT)}",
-        f"format_version = {FORMAT_VERSION}",
+        f"format_version = {FORMAT_VERSION if isinstance(rule, Deal) else 1}",
         f"tuned_for = {_value(str(system))}",
         f"pools = {list(system.pools)}",
     ]
+    if isinstance(rule, Deal):
+        lines += ["", "[deal]", "# For each class, what is added to the worth of a pool's first,"]
+        lines += ["# second, ... slot. The last number of a row holds for all further slots."]
+        names = system.class_names
+        rows = (
+            f"    {_value(r)},  # {printable(k)}" for k, r in zip(names, rule.bonus, strict=True)
+        )
+        return "\n".join([*lines, "bonus = [", *rows, "]\n"])
     if isinstance(rule, Forecast):
         lines += ["", "[forecast]", *(f"{k} = {_value(x)}" for k, x in rule.options().items())]
         return "\n".join(lines) + "\n"
     greedy, steps = shortened(system, rule.order)
-    lines += [f"greedy_slots = {greedy}"] * (greedy > 0)
+    if greedy:
+        lines.append(f"greedy_slots = {greedy}")
     lines += [
         "",
         "# A task goes to the first step that is not done; after the last, as under JLMU.",
@@ -82,18 +113,16 @@ def as_toml(rule: Ranked | Forecast) -> str:
     )
 
 
-def read_policy(path: Path, system: System) -> Ranked | Forecast:
+def read_policy(path: Path, system: System) -> Tunable:
     with located(path):
         return policy_from(read_toml(path), system, str(path))
 
 
-def policy_from(
-    given: dict[str, Any], system: System, name: str = "The policy"
-) -> Ranked | Forecast:
+def policy_from(given: dict[str, Any], system: System, name: str = "The policy") -> Tunable:
     """The rule that the contents of a policy file describe."""
     one_of("format", given.get("format", FORMAT), [FORMAT])
-    if not {"order", "forecast"} & set(given):
-        raise InputError("This is no policy: it needs an order, or a [forecast] section.")
+    if not {"order", "forecast", "deal"} & set(given):
+        raise InputError("This is no policy: it needs an order, or a [forecast] or [deal] section.")
     check_version("The policy", given.get("format_version", 1), FORMAT_VERSION)
     check_keys("policy", given, (), ("format_version", *_KEYS))
     tuned_for = given.get("tuned_for", str(system))
@@ -102,18 +131,23 @@ def policy_from(
             f"It is for pools = {given['pools']} ({tuned_for}), but this system ({system}) has "
             f"{list(system.pools)}. Pass that system, or tune again."
         )
-    rule = _forecast(given, system) if "forecast" in given else _ranked(given, system)
+    rule = (
+        _from_section(given, system)
+        if {"forecast", "deal"} & set(given)
+        else _ranked(given, system)
+    )
     if tuned_for != str(system) and system.trace is None:
         warnings.warn(f"{name} was tuned for {tuned_for}; not for {system}.", stacklevel=2)
     return rule
 
 
-def _forecast(given: dict[str, Any], system: System) -> Forecast:
-    if {"order", "greedy_slots"} & set(given):
-        raise InputError("A policy has an order or a [forecast] section, not both.")
-    options = table("forecast", given["forecast"])
-    check_keys("forecast", options, (), Forecast(system).options())
-    return Forecast(system, **options)
+def _from_section(given: dict[str, Any], system: System) -> Forecast | Deal:
+    name, rule = ("deal", Deal) if "deal" in given else ("forecast", Forecast)
+    if ({"order", "greedy_slots", "forecast"} - {name}) & set(given):
+        raise InputError(f"A policy has a [{name}] section or another kind of rule, not both.")
+    options = table(name, given[name])
+    check_keys(name, options, (), rule(system).options())
+    return rule(system, **options)
 
 
 def _ranked(given: dict[str, Any], system: System) -> Ranked:

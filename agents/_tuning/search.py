@@ -1,7 +1,4 @@
-"""The search for a good policy, which always gives the same answer.
-
-It races rules on fixed tasks, for no longer than it takes to tell them apart.
-"""
+"""The search for a good policy, which always gives the same answer."""
 
 import math
 import warnings
@@ -13,125 +10,18 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._model.scenarios import split_system
-from lb_gym._model.system import System, arrival_rate, cycle_of, peak_tasks, ranking
+from lb_gym._model.system import System, peak_tasks, ranking
 from lb_gym._progress import reporting
-from lb_gym._seeds import derive_seeds
-from lb_gym._simulator.rule import Rule
-from lb_gym._simulator.running import Run, padded_sum
-from lb_gym._types import Floats
+from lb_gym.agents._deal import Deal
 from lb_gym.agents._forecast import Forecast
 from lb_gym.agents._random import Random
 from lb_gym.agents._round_robin import RoundRobin
+from lb_gym.agents._tuning import bonuses
 from lb_gym.agents._tuning.order import NO_LIMIT, Ranked, level_and_pools, nearby_orders, order_of
+from lb_gym.agents._tuning.policy_file import Tunable
+from lb_gym.agents._tuning.racing import Course, Runner
 from lb_gym.agents._weighted_random import WeightedRandom
 from lb_gym.agents._whittle import Whittle
-
-_ARRIVALS_IN_A_STRETCH = 20_000
-_CHECKS = (6, 12, 24, 48, 96)
-"""The numbers of stretches after which a race may end."""
-_STRETCHES_OF_A_TRACE = 20
-_MOST_SAMPLES = 8
-GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
-
-
-class Course:
-    """Fixed tasks, cut into stretches whose regrets are nearly independent.
-
-    Usually the stretches follow each other along one path. If the load's cycle or the trace is too
-    long for that, each stretch is instead a few short samples, evenly spread over the whole.
-    """
-
-    def __init__(self, system: System, purpose: str, spend: Callable[[float], None]) -> None:
-        self.system = system
-        self.keys = derive_seeds(0, purpose, 2 * _CHECKS[-1] * _MOST_SAMPLES)
-        self.spend = spend
-        self.rate = arrival_rate(system)
-        self.checks = list(_CHECKS)
-        self.samples = 0
-        """The samples in a stretch, or zero. Each runs from `cuts[0]` to `cuts[1]` of its own path.
-        """
-        trace = system.trace
-        cycle = cycle_of(system)
-        length = max(_ARRIVALS_IN_A_STRETCH / self.rate, 3 / system.mu)
-        if trace is not None and len(trace) <= _CHECKS[-1] * _ARRIVALS_IN_A_STRETCH:
-            size = min(-(-len(trace) // _STRETCHES_OF_A_TRACE), _ARRIVALS_IN_A_STRETCH)
-            self.cuts: Floats = np.unique(np.r_[trace.starts[::size], trace.span])
-            # A trace changes as it goes, so its first stretches say little about the rest.
-            self.checks = [len(self.cuts) - 1]
-        elif trace is None and cycle < 4 * length:
-            length = cycle * math.ceil(length / cycle) if cycle else length
-            self.cuts = 10 / system.mu + length * np.arange(_CHECKS[-1] + 1)
-        else:
-            self.samples = int(np.clip(length * system.mu / 20, 1, _MOST_SAMPLES))
-            self.cuts = np.minimum(
-                5 / system.mu + np.r_[0, length / self.samples], [cycle / 4, cycle / 2]
-            )
-
-    def arrivals(self, stretches: int) -> float:
-        """About how many arrivals it takes to play that many stretches."""
-        time = stretches * self.samples * self.cuts[1] if self.samples else self.cuts[stretches]
-        return float(self.rate * time)
-
-    def begin_of(self, stretch: int, sample: int) -> float:
-        """The time in the cycle at which a sample begins. Later stretches fill in the gaps."""
-        room = cycle_of(self.system) - (0 if self.system.trace is None else self.cuts[1])
-        return float(room * (sample + (0.5 + stretch * GOLDEN_RATIO) % 1) / self.samples)
-
-
-class Runner:
-    """A rule on a course, which plays no further than it is asked to."""
-
-    def __init__(self, course: Course, rule: Rule) -> None:
-        self.rule = rule
-        self._course = course
-        self._runs: list[Run] = []
-        self._regrets: list[float] = []
-
-    def regrets(self, stretches: int) -> Floats:
-        """For each stretch, the integral of overall regret."""
-        course = self._course
-        for stretch in range(len(self._regrets), stretches):
-            if course.samples:
-                self._runs = [self._new_run(stretch, sample) for sample in range(course.samples)]
-                start, end = course.cuts
-            else:
-                self._runs = self._runs or [self._new_run(0, 0)]
-                start, end = course.cuts[stretch : stretch + 2]
-            before = sum(self._regret_until(run, start) for run in self._runs)
-            self._regrets.append(sum(self._regret_until(run, end) for run in self._runs) - before)
-        return np.array(self._regrets[:stretches])
-
-    def filled(self) -> Floats:
-        """At `[i, j - 1]`, the mean fraction of class i pools with at least j tasks so far."""
-        self.regrets(self._course.checks[0])
-        time = sum(run.time for run in self._runs)
-        total = padded_sum([run.totals().slot_time for run in self._runs])
-        return np.asarray(total / (time * np.array(self._course.system.pools)[:, None]))
-
-    def _new_run(self, stretch: int, sample: int) -> Run:
-        course = self._course
-        key, rule_key = course.keys.reshape(-1, 2)[stretch * _MOST_SAMPLES + sample]
-        begin = course.begin_of(stretch, sample) if course.samples else 0.0
-        return Run(course.system, self.rule, key, rule_key, "equilibrium", begin)
-
-    def _regret_until(self, run: Run, time: float) -> float:
-        if time > run.time:
-            self._course.spend(self._course.rate * (time - run.time))
-            run.advance(time)
-        return float(run.simulator.state.totals[1, 0] / self._course.system.n)
-
-    def beats(self, other: "Runner", checks: list[int], margin: float = 1.2) -> bool:
-        """Whether it gains more than `margin` standard errors over the other runner."""
-        for stretches in checks:
-            gains = other.regrets(stretches) - self.regrets(stretches)
-            if stretches < 2 or np.abs(gains).max() <= 1e-9 * other.regrets(stretches).max():
-                return False
-            score = gains.mean() * math.sqrt(stretches) / max(gains.std(ddof=1), 1e-300)
-            # The longer a race has run, the better it must look to go on.
-            if score > 4 or score < math.log2(stretches / 24) * 0.75:
-                break
-        return bool(score > margin)
-
 
 _ARRIVALS = 70e6
 """What a search may simulate with fresh state and exponential durations: some five seconds."""
@@ -144,24 +34,26 @@ Neighbours: TypeAlias = Callable[[Runner], Iterator[tuple[Hashable, Any]]]
 """Gives the changes to a runner's rule, the likeliest first: a name, and a maker of the rule."""
 
 
-def search(system: System, forecast: bool = True) -> Ranked | Forecast:
+def search(system: System, forecast: bool = True, deal: bool = False) -> Tunable:
     """The best rule found, if it beats JLMU on tasks that the search never saw; otherwise JLMU."""
-    if not isinstance(forecast, bool):
-        raise InputError(f"forecast must be true or false, not {forecast!r}.")
-    rule = _best_rule(system, forecast)
+    for name, flag in (("forecast", forecast), ("deal", deal)):
+        if not isinstance(flag, bool):
+            raise InputError(f"{name} must be true or false, not {flag!r}.")
+    rule = _best_rule(system, forecast, deal and system.reports is not None)
     rule.tuned_on = system
     return rule
 
 
-def _best_rule(system: System, forecast: bool) -> Ranked | Forecast:
+def _best_rule(system: System, forecast: bool, deal: bool) -> Tunable:
     greedy = Ranked(system, ())
     allowed = _ARRIVALS / (1 if system.memoryless else 2) / (1 if system.reports is None else 1.5)
+    total = allowed + deal * bonuses.ARRIVALS
     spent = 0.0
     with reporting() as report:
 
         def spend(arrivals: float) -> None:
             nonlocal spent
-            report("tuning", (min(spent + arrivals, allowed) - min(spent, allowed)) / allowed)
+            report("tuning", (min(spent + arrivals, total) - min(spent, total)) / total)
             spent += arrivals
 
         try:
@@ -181,16 +73,19 @@ def _best_rule(system: System, forecast: bool) -> Ranked | Forecast:
         )
         if isinstance(best.rule, Ranked) or not best.beats(ranked, course.checks):
             best = _without_idle_steps(course, ranked)
+        if deal:
+            dealer = bonuses.tuned_deal(course)
+            best = best if best.beats(dealer, course.checks, 3.0) else dealer
         checks = [k for k in unseen.checks if k <= 6 or unseen.arrivals(k) < allowed / 8]
         checks = (checks or unseen.checks)[-1:]
         found, plain = Runner(unseen, best.rule), Runner(unseen, greedy)
         wins = found.beats(plain, checks)
         if system.reports is not None:
             _warn_if_a_blind_rule_is_better(unseen, found if wins else plain, checks)
-        spend(allowed)
+        spend(total)
     if wins and isinstance(best.rule, Ranked):
         return Ranked(system, best.rule.order)
-    return best.rule if wins and isinstance(best.rule, Forecast) else greedy
+    return best.rule if wins and isinstance(best.rule, Forecast | Deal) else greedy
 
 
 def _warn_if_a_blind_rule_is_better(course: Course, tuned: Runner, checks: list[int]) -> None:
@@ -202,7 +97,7 @@ def _warn_if_a_blind_rule_is_better(course: Course, tuned: Runner, checks: list[
         name = min(better, key=lambda name: runners[name].regrets(checks[-1]).sum())
         warnings.warn(
             f"{name}, which reads no report, does better here than the tuned policy. "
-            "Use that rule, or send reports more often.",
+            "Use that rule, tune with deal=true, or send reports more often.",
             stacklevel=4,
         )
 

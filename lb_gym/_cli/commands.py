@@ -168,7 +168,7 @@ def _tune(flags: of.Tune, bar: Bars) -> Iterator[Part]:
     _check_free(out, flags.overwrite)
     system = system_of(flags)
     holdout = _USUAL_HOLDOUT if flags.holdout is None and system.trace else flags.holdout
-    policy = lb_gym.tune(system, holdout=holdout)
+    policy = lb_gym.tune(system, holdout=holdout, deal=flags.deal)
     if out is not None:
         policy.save(out)
     evaluation = lb_gym.evaluate(system, [policy, "jlmu"], seed=flags.seed, holdout=holdout)

@@ -163,6 +163,8 @@ class Tune(OnASystem):
     """Replace that file."""
     holdout: Auto[float] = None
     """The last fraction of a trace, on which the gain is measured. Default: 0.3."""
+    deal: bool = False
+    """Under --reports, also tune the rule deal, by which dispatchers share out the free slots."""
     seed: int = 0
     """For that measurement. The search always gives the same policy."""
 

@@ -39,18 +39,7 @@ class Batch:
         column: int = 0,
     ) -> None:
         self.interface = interface = options.interface
-        self.simulator = Simulator(
-            interface.system,
-            envs,
-            episode_steps=options.episode_steps,
-            expected=options.reward == "expected",
-            measured=window is not None,
-            least_levels=interface.levels + 1,
-        )
-        self.steps = 0
         self.stale = interface.system.reports is not None
-        self._start = options.start
-        self._size = envs * interface.size
         self._mode = Mode(
             by_class=interface.action == "class",
             plain=not interface.levels and interface.size == interface.state_size,
@@ -59,13 +48,34 @@ class Batch:
             stale=self.stale,
             measured=window is not None,
         )
+        self.simulator = Simulator(
+            interface.system,
+            envs,
+            episode_steps=options.episode_steps,
+            expected=options.reward == "expected",
+            measured=window is not None,
+            least_levels=interface.levels + 1,
+            ordered_views=self._mode.orders_views,
+        )
+        self.steps = 0
+        self._start = options.start
+        self._size = envs * interface.size
         rows = np.arange(envs, dtype=np.uint32)
-        self._setup = Setup(rows, interface.levels, interface.size, column, *(window or (0.0, 0.0)))
+        self._setup = Setup(
+            rows,
+            interface.levels,
+            interface.size,
+            interface.age_at,
+            column,
+            *(window or (0.0, 0.0)),
+        )
         self._block_end = _BROKEN
         self._new_future: Callable[[int], Array] | None = None
         self._kernel: Any = None
         self._observer: Any = None
-        self._shows_load = interface.observe_load
+        self._has_extras = interface.observe_load or (
+            interface.observe_dispatcher and not self.stale
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kernel": None, "_observer": None}
@@ -81,11 +91,13 @@ class Batch:
         self.abandon()
         self.simulator.reset(keys, self._start if start is None else start)
         observations = np.empty(self._size, _SINGLE)
-        self._observer = self._observer or with_fixed_types(first_observer(self.stale))
+        self._observer = self._observer or with_fixed_types(
+            first_observer(self.stale, self.stale and self._mode.orders_views)
+        )
         self._observer(self.simulator.state, self._setup, observations, outcome)
         self._begin_block()
-        if self._shows_load:
-            self._write_load(observations)
+        if self._has_extras:
+            self._write_extras(observations)
         self._block_end = self.simulator.block.steps
         return observations
 
@@ -110,8 +122,8 @@ class Batch:
         self._block_end = block_end
         if not played:
             self.interface.check_actions(actions)
-        if self._shows_load:
-            self._write_load(observations)
+        if self._has_extras:
+            self._write_extras(observations)
         return observations
 
     def redraw(self, keys: Callable[[int], Array]) -> None:
@@ -163,11 +175,14 @@ class Batch:
             loads = np.minimum(interface.system.rho * factors, interface.most_load)
             self._loads = loads.astype(np.float32).T.copy()
 
-    def _write_load(self, observations: Array) -> None:
+    def _write_extras(self, observations: Array) -> None:
+        """Write the entries that the kernel leaves: the load, and those of a sole dispatcher."""
         interface = self.interface
-        observations[interface.state_size :: interface.size] = self._loads[
-            self.steps - self._block_start
-        ]
+        if interface.observe_load:
+            loads = self._loads[self.steps - self._block_start]
+            observations[interface.state_size :: interface.size] = loads
+        if interface.observe_dispatcher and not self.stale:
+            observations.reshape(-1, interface.size)[:, -2:] = (1, 0)
 
 
 def reset_needed() -> ResetNeeded:

@@ -19,6 +19,7 @@ from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import (
     System,
     class_shares,
+    dispatchers_of,
     most_tasks,
     most_tasks_in_view,
     require_memoryless,
@@ -49,6 +50,7 @@ class _OfTheInterface(TypedDict, total=False):
     observation: Literal["pools", "histogram"]
     levels: int | None
     observe_load: bool
+    observe_dispatcher: bool
 
 
 class _OfTheEpisode(TypedDict, total=False):
@@ -68,6 +70,7 @@ class VectorArguments(Arguments, total=False):
 
 
 SYSTEM_ARGUMENTS = tuple(_OfTheSystem.__annotations__)
+INTERFACE_ARGUMENTS = tuple(_OfTheInterface.__annotations__)
 ARGUMENTS = ("scenario", *Arguments.__annotations__)
 
 
@@ -84,12 +87,14 @@ class Interface(OfThisVersion):
     levels: int = 0
     """Levels of the histogram; zero for the default. Always zero if pools are observed."""
     observe_load: bool = False
+    observe_dispatcher: bool = False
 
     def __post_init__(self) -> None:
         one_of("action", self.action, ("pool", "class"))
         one_of("observation", self.observation, ("pools", "histogram"))
-        if not isinstance(self.observe_load, bool):
-            raise InputError(f"observe_load must be True or False, not {self.observe_load!r}.")
+        for name in ("observe_load", "observe_dispatcher"):
+            if not isinstance(flag := getattr(self, name), bool):
+                raise InputError(f"{name} must be True or False, not {flag!r}.")
         if self.observation == "histogram":
             levels = whole("levels", self.levels or _default_levels(self.system), most=1_000_000)
             object.__setattr__(self, "levels", levels)
@@ -102,13 +107,23 @@ class Interface(OfThisVersion):
 
     @property
     def state_size(self) -> int:
-        """The length of an observation without the load and the report's age."""
+        """The length of an observation up to the end of the pools or the histogram."""
         return self.levels * len(self.system.classes) or self.system.n
 
     @property
+    def age_at(self) -> int:
+        """After the state come the load, the report's age and the dispatcher's entries, if any."""
+        return self.state_size + self.observe_load
+
+    @property
+    def dispatcher_at(self) -> int:
+        """Where the dispatcher's number begins, one-hot. The last entry counts its tasks."""
+        return self.age_at + (self.system.reports is not None)
+
+    @property
     def size(self) -> int:
-        """The length of an observation: the state, then any load, then any report's age."""
-        return self.state_size + self.observe_load + (self.system.reports is not None)
+        """The length of an observation."""
+        return self.dispatcher_at + self.observe_dispatcher * (dispatchers_of(self.system) + 1)
 
     @property
     def most_load(self) -> float:
@@ -116,8 +131,14 @@ class Interface(OfThisVersion):
         return system.rho * (system.arrivals.peak if system.trace is None else 100)
 
     def arguments(self) -> dict[str, Any]:
-        """The keyword arguments that give an environment this interface."""
-        return {name: getattr(self, name) for name in _OfTheInterface.__annotations__}
+        """The keyword arguments that give an environment this interface.
+
+        Runs store them. `observe_dispatcher` is left out if false, as it is in earlier runs.
+        """
+        given = {name: getattr(self, name) for name in INTERFACE_ARGUMENTS}
+        if not self.observe_dispatcher:
+            del given["observe_dispatcher"]
+        return given
 
     def bad_action(self, action: object) -> InputError:
         fault = "out of range" if isinstance(action, numbers.Integral) else "not a single integer"
@@ -141,6 +162,9 @@ class Interface(OfThisVersion):
             high = np.append(high, np.float32(self.most_load))
         if self.system.reports is not None:
             high = np.append(high, np.float32(min(self.system.reports.interval, 1e38)))
+        if self.observe_dispatcher:
+            own = [1] * dispatchers_of(self.system) + [most_tasks_in_view(self.system)]
+            high = np.append(high, np.array(own, np.float32))
         return spaces.Box(np.zeros_like(high), high)
 
 

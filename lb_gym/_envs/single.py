@@ -50,7 +50,9 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     | `"histogram"` | m * `levels` | by class, the fraction of pools with at least 1, 2, ... tasks |
 
     With `observe_load=True`, one more entry holds the current load per pool. With `reports`, the
-    entries show the view of the dispatcher `info["dispatcher"]`, and a last one the report's age.
+    entries show the view of the dispatcher `info["dispatcher"]`, and one more the report's age.
+    `observe_dispatcher=True` then adds that dispatcher's number, one-hot, and the tasks that it has
+    sent since the report.
 
     ## Rewards
     | `reward` | value |

@@ -3,8 +3,6 @@
 import copy
 import io
 import itertools
-import random
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +13,7 @@ from gymnasium import spaces
 
 from lb_gym._checks import InputError
 from lb_gym._evaluation.wrappers import WATCHERS, Stack, is_a, is_library_class
+from lb_gym._seeds import reseed
 
 _STEPS_BETWEEN_CHECKS = 16
 
@@ -69,23 +68,10 @@ class Copier:
             vars(twin)[name] = value if is_shared else _copy_or_share(value, memo, layer)
         for key, made in memo.items():
             if key not in known and key != id(made):
-                self.generators += self._reseed(made)
+                self.generators += reseed(made, self._next_seed)
         return twin
 
-    def _reseed(self, value: Any) -> bool:
-        """Seed the value if it is a random generator, and return whether it is."""
-        torch = sys.modules.get("torch")
-        if isinstance(value, np.random.BitGenerator):
-            value.state = type(value)(self._next_seed()).state
-        elif isinstance(value, random.Random | np.random.RandomState):
-            value.seed(self._next_seed())
-        elif torch and isinstance(value, torch.Generator):
-            value.manual_seed(self._next_seed())
-        else:
-            return False
-        return True
-
-    def _next_seed(self) -> int:
+    def _next_seed(self, _: int) -> int:
         return int(self._seeds.integers(2**32))
 
     def _check_observations(self, layer: Any) -> None:

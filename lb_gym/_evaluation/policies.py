@@ -8,15 +8,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 from numba.extending import is_jitted
 
 from lb_gym._checks import InputError, check_keywords, located
-from lb_gym._envs.options import Interface
+from lb_gym._envs.options import INTERFACE_ARGUMENTS, Interface
 from lb_gym._evaluation.copying import lies_in
-from lb_gym._evaluation.stepping import Predictor, by_scores, is_torch_module, module_scores
-from lb_gym._evaluation.wrappers import Stack, normalises
-from lb_gym._model.system import System, require_fresh_state
+from lb_gym._evaluation.stepping import Predictor
+from lb_gym._evaluation.wrappers import Stack, normalises, space_of
+from lb_gym._model.system import System, dispatchers_of, require_fresh_state
 from lb_gym._simulator.rule import Rule
 from lb_gym._specs import parse
 from lb_gym._theory.exact import ExactPolicy, ExactValue, exact_utility
@@ -24,11 +23,13 @@ from lb_gym._theory.states import StateSpace
 from lb_gym._types import Array
 from lb_gym.agents._optimal import Optimal
 from lb_gym.agents._plumbing.agent import RuleAgent, interface_of_agent
+from lb_gym.agents._plumbing.calling import by_scores, users_function
 from lb_gym.agents._plumbing.network import Network, NetworkRule
 from lb_gym.agents._plumbing.observing import CompiledFunction
 from lb_gym.agents._plumbing.registry import CODE, build, is_code, is_tuned, label, load
 from lb_gym.agents._plumbing.saved import check_fit, same_pools
 from lb_gym.agents._plumbing.slot_scores import SlotScores
+from lb_gym.agents._plumbing.team import Team, check_size
 from lb_gym.agents._recorded import Recorded
 
 
@@ -96,7 +97,7 @@ def _users_code(text: str, interface: Interface) -> tuple[Any, Interface]:
     assert parts is not None
     options = parse("agent", f"policy:{parts['options'] or ''}")
     del options["kind"]
-    check_keywords(f"The agent {text!r}", options, interface.arguments())
+    check_keywords(f"The agent {text!r}", options, INTERFACE_ARGUMENTS)
     return load(parts["source"], parts["name"]), dataclasses.replace(interface, **options)
 
 
@@ -148,7 +149,7 @@ def _can_read(made_for: Interface, stack: Stack) -> bool:
     if stack.obstacle or normalises(stack):
         return False
     same = made_for.arguments() == stack.options.interface.arguments()
-    return same and getattr(_space(stack, "observation"), "shape", None) == (made_for.size,)
+    return same and getattr(space_of(stack, "observation"), "shape", None) == (made_for.size,)
 
 
 def _users_policy(
@@ -156,35 +157,25 @@ def _users_policy(
 ) -> Policy:
     if stack is not None and stack.obstacle:
         raise InputError(f"{label(agent)}: {stack.obstacle}")
-    choices = _check_spaces(agent, interface, stack)
+    is_team = isinstance(agent, Team)
+    for member in agent.policies if is_team else [agent]:
+        choices = _check_spaces(member, interface, stack)
     rule = None
-    if hasattr(agent, "predict"):
-        predict = agent.predict
-        packages = {base.__module__.partition(".")[0] for base in type(agent).__mro__}
-        batched = getattr(agent, "batched", "stable_baselines3" in packages)
-    elif is_torch_module(agent):
-        with located(label(agent)):
-            predict = by_scores(module_scores(agent), choices)
-        batched = True
-    else:
-        predict = agent
-        batched = getattr(agent, "batched", False)
+    with located(label(agent)):
+        predict, batched = users_function(agent, choices)
         if is_jitted(agent) and stack is None and not batched:
-            with located(label(agent)):
-                rule = CompiledFunction(agent, interface)
-    return Policy(rule, Predictor(predict, interface, batched, stack, deterministic), is_users=True)
-
-
-def _space(stack: Stack, name: str) -> Any:
-    """The observation or action space of one environment, as the policy meets it."""
-    batched = isinstance(stack.top, VectorEnv)
-    return getattr(stack.top, f"single_{name}_space" if batched else f"{name}_space")
+            rule = CompiledFunction(agent, interface)
+    if is_team:
+        check_size(agent, dispatchers_of(interface.system))
+        predict = partial(predict, dispatcher=0)  # for when there are no reports to say so
+    predictor = Predictor(predict, interface, batched, stack, deterministic, keeps_apart=is_team)
+    return Policy(rule, predictor, is_users=True)
 
 
 def _check_spaces(agent: Any, interface: Interface, stack: Stack | None) -> int | None:
     """Refuse a model that was trained in another environment; return the number of actions."""
-    shape = (interface.size,) if stack is None else _space(stack, "observation").shape
-    choices = interface.choices if stack is None else getattr(_space(stack, "action"), "n", None)
+    shape = (interface.size,) if stack is None else space_of(stack, "observation").shape
+    choices = interface.choices if stack is None else getattr(space_of(stack, "action"), "n", None)
     seen = getattr(getattr(agent, "observation_space", None), "shape", shape)
     actions = getattr(getattr(agent, "action_space", None), "n", choices)
     advice = "Pass the environment that it was trained on, with its wrappers, as the system."
@@ -212,7 +203,7 @@ def _was_normalised(model: Any, interface: Interface, stack: Stack | None) -> bo
         return under_vec_normalize and not hasattr(model, "replay_buffer")
     if stack is None:
         return not lies_in(last, interface.observation_space())
-    return under_vec_normalize and not lies_in(last, _space(stack, "observation"))
+    return under_vec_normalize and not lies_in(last, space_of(stack, "observation"))
 
 
 def exact_job(name: str, policy: Policy, system: System) -> Callable[..., ExactValue]:

@@ -1,5 +1,6 @@
 """Scores on the registered tasks: 0 for JLMU, and 1 for the best known policy."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -104,6 +105,9 @@ def task_setting(task: Any) -> tuple[Interface, Stack | None]:
     stack = take_apart(task)
     name = one_of("task", task if stack is None else stack.options.interface.system.name, TASKS)
     interface = interface_of_task(name)
+    if stack is not None:  # a dispatcher knows its own number and tasks, so it may be shown them
+        shown = stack.options.interface.observe_dispatcher
+        interface = dataclasses.replace(interface, observe_dispatcher=shown)
     if stack is not None and stack.options.interface != interface:
         raise InputError(f"This environment is not {name}: its arguments differ. Use evaluate.")
     return interface, stack
@@ -154,11 +158,11 @@ def _deviations(policy: Policy, paths: Paths, task: Interface) -> list[str]:
         given = seeing.interface.arguments()
         found = [
             f"{name}={given[name]!r}, where the task has {value!r}"
-            for name, value in task.arguments().items()
+            for name, value in interface_of_task(task.system.name).arguments().items()
             if given[name] != value and (name != "levels" or (given[name] and value))
         ]
     elif policy.rule is not None and task.action == "class" and not policy.rule.picks_class:
         found = ["it picks pools, where the task has class actions"]
     if paths.peeked:
         found.append("a wrapper reads the true state of the pools")
-    return found
+    return [*found, *paths.leaks]

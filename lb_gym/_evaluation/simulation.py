@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lb_gym._evaluation.copying import draws_for_all_copies, fixed_width
+from lb_gym._evaluation.leaks import leaks_of
 from lb_gym._evaluation.plan import Plan, stretch_ends
 from lb_gym._evaluation.stepping import BareLane, Predictor, Watch, WrappedLane, seeded_globally
 from lb_gym._jit import seeded_numba
@@ -20,6 +21,7 @@ from lb_gym._simulator.running import Run, padded_sum
 from lb_gym._simulator.simulator import footprint
 from lb_gym._theory.bounds import finite_bound
 from lb_gym._types import Array, Floats
+from lb_gym.agents._plumbing.calling import is_state, row_of
 
 Advance = Callable[[float], None]
 """A function that is told each further fraction of the work that is done."""
@@ -42,6 +44,8 @@ class Paths(NamedTuple):
     """On a trace, the mean regret stretch by stretch, scaled so that their mean is the regret."""
     peeked: bool = False
     """Whether a wrapper read more of the pools than the observation shows."""
+    leaks: tuple[str, ...] = ()
+    """The ways in which one dispatcher could learn what another had done."""
 
     def utility(self, system: System) -> Floats:
         """The utility of each replication. Using the finite bound removes most of the noise."""
@@ -121,7 +125,7 @@ def simulate_predictor(
         together = 1  # the policy may keep a memory of its own
     if stack is not None and draws_for_all_copies(stack):
         together = 1
-    peeked = False
+    peeked = keeps_state = False
     keys = plan.task_keys()
     seeds = plan.policy_keys()
     slot_times: list[Floats] = []
@@ -142,7 +146,7 @@ def simulate_predictor(
                     _attach(watch, lane, np.where(np.arange(len(rows)) < count, rows, -1))
                 if predictor.forget is not None:
                     predictor.forget(int(seeds[first]))
-                _play(predictor, lane, len(rows), count / plan.replications, advance)
+                keeps_state |= _play(predictor, lane, len(rows), count / plan.replications, advance)
             played = [row for part in lane.measurements for row in part.slot_time()]
             slot_times += map(_trimmed, played[:count])
             lost += [row for part in lane.measurements for row in part.regret_so_far()][:count]
@@ -153,6 +157,7 @@ def simulate_predictor(
         filled=_filled(system, plan, slot_times),
         stretches=_by_stretch(lost) * per_time,
         peeked=peeked,
+        leaks=leaks_of(predictor, plan, keeps_state),
     )
 
 
@@ -173,34 +178,32 @@ def _by_stretch(lost: Sequence[Any]) -> Floats:
 
 def _play(
     predictor: Predictor, lane: BareLane | WrappedLane, rows: int, share: float, advance: Advance
-) -> None:
+) -> bool:
+    """Play a lane to its end, and return whether the policy keeps a state."""
     by_row = not predictor.batched and not (isinstance(lane, WrappedLane) and lane.single)
-    masks = lane.masks if "action_masks" in predictor.accepted else None
-    tells_dispatcher = lane.measurements[0].stale and "dispatcher" in predictor.accepted
+    masks = lane.masks if "action_masks" in predictor.call.accepted else None
+    tells_dispatcher = lane.measurements[0].stale and "dispatcher" in predictor.call.accepted
     extras: dict[str, Any] = {"episode_start": np.ones(rows if predictor.batched else 1, bool)}
     going_on = ~extras["episode_start"]
     observations = lane.reset()
     done = 0.0
+    keeps_state = False
     while done < 1:
         for _ in range(16):
             if masks is not None:
-                extras["action_masks"] = _first_row(masks()) if by_row else masks()
+                extras["action_masks"] = row_of(masks(), 0) if by_row else masks()
             if tells_dispatcher:
                 senders = np.concatenate([part.dispatcher() for part in lane.measurements])
                 extras["dispatcher"] = senders if predictor.batched else senders[0]
-            shown = _first_row(observations) if by_row else observations
+            shown = row_of(observations, 0) if by_row else observations
             actions, extras["state"] = predictor.act(shown, **extras)
             extras["episode_start"] = going_on
+            keeps_state = keeps_state or is_state(extras["state"])
             observations = lane.step(np.array([actions] * rows) if by_row else actions)
         before = done
         done = min(part.done() for part in lane.measurements)
         advance((done - before) * share)
-
-
-def _first_row(batch: Any) -> Any:
-    if isinstance(batch, dict):
-        return {key: _first_row(part) for key, part in batch.items()}
-    return tuple(map(_first_row, batch)) if isinstance(batch, tuple) else batch[0]
+    return keeps_state
 
 
 def _trimmed(slot_time: Floats) -> Floats:

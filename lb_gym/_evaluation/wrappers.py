@@ -140,6 +140,12 @@ def intervenes(layer: Any) -> bool:
     return not is_library_class(layer, "NormalizeReward", *WATCHERS)
 
 
+def space_of(stack: Stack, name: str) -> Any:
+    """The observation or action space of one environment, as the policy meets it."""
+    batched = isinstance(stack.top, gym.vector.VectorEnv)
+    return getattr(stack.top, f"single_{name}_space" if batched else f"{name}_space")
+
+
 def normalises(stack: Stack) -> bool:
     return bool({"VecNormalize", "NormalizeObservation"} & set(stack.names))
 

@@ -283,14 +283,14 @@ def most_tasks(system: System) -> int:
     """A number of tasks that the system passes with a probability below 1e-30."""
     if system.trace is not None:
         return len(system.trace)
-    return _far_tail(peak_tasks(system))
+    return far_tail(peak_tasks(system))
 
 
 def most_tasks_in_view(system: System) -> int:
     """A number of tasks that a dispatcher's view hardly ever passes, though none leave it."""
     if system.reports is None or system.trace is not None:
         return most_tasks(system)
-    return _far_tail(min(peak_tasks(system) * (1 + system.mu * system.reports.interval), 2e9))
+    return far_tail(min(peak_tasks(system) * (1 + system.mu * system.reports.interval), 2e9))
 
 
 def peak_tasks(system: System) -> float:
@@ -312,7 +312,8 @@ def cycle_of(system: System) -> float:
     return system.arrivals.cycle if system.trace is None else system.trace.span
 
 
-def _far_tail(mean: float) -> int:
+def far_tail(mean: float) -> int:
+    """A number that a Poisson variable passes with a probability below 1e-30."""
     return math.ceil(mean + 12 * math.sqrt(mean) + 50)
 
 

@@ -30,6 +30,25 @@ class Scratch(NamedTuple):
     place_of: Array
 
 
+class NewTasks(NamedTuple):
+    first: float
+    """The start of the first task."""
+    later: Floats
+    """The starts of the other tasks in order, and last that of the task that follows them."""
+    ends: Floats
+    """The ends of the tasks; or if `mu` is not zero, their durations times `mu`."""
+    mu: float
+
+
+class Events(NamedTuple):
+    """Where the events of all environments are written."""
+
+    time: Floats
+    leaver: Array
+    arrival_at: Array
+    """At `[env, step]`, the place of that arrival."""
+
+
 def scratch_for(tasks: int) -> Scratch:
     size = tasks + 2
     return Scratch(
@@ -47,21 +66,13 @@ def scratch_for(tasks: int) -> Scratch:
 @with_fixed_types
 @kernel
 def merge(
-    scratch: Scratch,
-    running: Floats,
-    first: float,
-    later: Floats,
-    ends: Floats,
-    mu: float,
-    time: Floats,
-    leaver: Array,
-    arrival_at: Array,
-    at: int,
+    scratch: Scratch, running: Floats, new: NewTasks, events: Events, env: int, at: int
 ) -> tuple[int, int, int]:
     """Write from `at` on; return where that ends, the tasks that still run, and the most at once.
 
-    `running` holds the starts and the ends of the earlier tasks. For the rest, see `Tasks`.
+    `running` holds the starts and the ends of the earlier tasks.
     """
+    first, later, ends, mu = new
     earlier = running.shape[1]
     tasks = earlier + len(ends)
     starts = scratch.starts[earlier:]
@@ -78,7 +89,7 @@ def merge(
     for task in range(earlier):
         scratch.task_at[task] = scratch.place_of[task] = task
     _sort_ends(scratch, tasks, first, starts[len(ends)])
-    return _interleave(scratch, earlier, tasks, time, leaver, arrival_at, at)
+    return _interleave(scratch, earlier, tasks, events, env, at)
 
 
 @with_fixed_types
@@ -147,15 +158,15 @@ def _interleave(
     scratch: Scratch,
     earlier: int,
     tasks: int,
-    time: Floats,
-    leaver: Array,
-    arrival_at: Array,
+    events: Events,
+    env: int,
     at: int,
 ) -> tuple[int, int, int]:
     """Merge starts and ends onto the tape. At equal times, tasks that have arrived leave first.
 
     Neither loop has a branch for the processor to guess.
     """
+    time, leaver, arrival_at = events.time, events.leaver, events.arrival_at[env]
     arriving = np.uint64(earlier)
     left = np.uint64(0)
     stop = np.uint64(at)

@@ -5,7 +5,7 @@ Drawing tasks takes as long as dispatching them, so variants that share a tape r
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,24 @@ from lb_gym._types import Array, Floats
 
 _CACHE_LINES = 128
 """The bytes of the two lines that a processor fetches together."""
+
+
+class _Recording(NamedTuple):
+    """What every variant plays."""
+
+    first: State
+    load: Floats
+    last: int
+    """The event at which the play stops."""
+
+
+class _Player(NamedTuple):
+    """What the rule reads and writes."""
+
+    parameters: Any
+    memory: Array
+    streams: Array
+    """The counter of its draws, and the value at which each variant starts that."""
 
 
 class Replay:
@@ -51,7 +69,8 @@ class Replay:
         streams = _private(np.r_[self._stream, self._stream])
         regrets = np.empty(len(variants))
         replay = _replayer(rule.code(self._system), self._system.reports is not None)
-        replay(first, state, parameters, memory, streams, self.load, self._last, variants, regrets)
+        recording = _Recording(first, self.load, self._last)
+        replay(recording, state, _Player(parameters, memory, streams), variants, regrets)
         return regrets
 
 
@@ -87,16 +106,10 @@ def _replayer(code: Code, stale: bool) -> Callable[..., None]:
                 state.views.streams[0, stream] = first.views.streams[0, stream]
 
     def replay(
-        first: State,
-        state: State,
-        parameters: Any,
-        memory: Array,
-        streams: Array,
-        load: Floats,
-        last: int,
-        variants: Floats,
-        regrets: Floats,
+        recording: _Recording, state: State, player: _Player, variants: Floats, regrets: Floats
     ) -> None:
+        first, load, last = recording
+        parameters, memory, streams = player
         for variant in range(len(variants)):
             rewind(state, first)
             streams[0] = streams[1]

@@ -20,6 +20,9 @@ class Task(NamedTuple):
     report_age: float
     running: int
     """The tasks in all pools, or -1 if the rule must count those that it is shown."""
+    dispatcher: int
+    sent: int
+    """The tasks that this dispatcher has sent since the report."""
 
 
 Choose = Callable[[Any, Pools, Task, Array, Array], Any]
@@ -71,6 +74,8 @@ class Rule:
     """What the dispatcher stores for each pool with fresh state, if not the occupancy."""
     reads_load = False
     """Whether it needs the load in its observation."""
+    reads_dispatcher = False
+    """Whether it needs the dispatcher's number and tasks in its observation."""
     mixes_quickly = True
     """Whether no state can trap it, which exact evaluation would otherwise have to check."""
     tuned_on: System | None = None

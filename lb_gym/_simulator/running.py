@@ -16,7 +16,14 @@ from lb_gym._simulator.pools import ONE, Pools, pools_of
 from lb_gym._simulator.rule import Code, Rule, Task, dispatcher_of
 from lb_gym._simulator.simulator import Simulator, footprint
 from lb_gym._simulator.tape import ARRIVAL
-from lb_gym._simulator.views import before_departure, current_row, receive, report_age, send
+from lb_gym._simulator.views import (
+    before_departure,
+    current_row,
+    receive,
+    report_age,
+    send,
+    sent_so_far,
+)
 from lb_gym._types import Array, Floats
 
 _SECONDS_IN_A_CALL = 0.05
@@ -177,13 +184,16 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
                 arrivals += 1
                 if stale:
                     views = state.views
-                    receive(views, state.pools, 0, now)
+                    receive(views, state.pools, 0, now, True)
+                    sender = views.dispatcher[0]
                     seen = pools_of(views.pools, current_row(views, 0))
-                    task = Task(factor, report_age(views, 0, now), -1)
-                    pool = dispatch(parameters, seen, task, memory[views.dispatcher[0]], stream)
-                    send(views, 0, pool)
+                    task = Task(
+                        factor, report_age(views, 0, now), -1, sender, sent_so_far(views, 0)
+                    )
+                    pool = dispatch(parameters, seen, task, memory[sender], stream)
+                    send(views, 0, pool, True)
                 else:
-                    task = Task(factor, 0.0, int(running))
+                    task = Task(factor, 0.0, int(running), 0, 0)
                     pool = dispatch(parameters, state.pools, task, memory[0], stream)
                 index, level = arrive(state, 0, pool, running, True)
                 running += ONE
@@ -193,7 +203,7 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
                     _fetch_next_pools(state.pools, index, level)
             else:
                 if stale:
-                    before_departure(state.views, state.pools, 0, now)
+                    before_departure(state.views, state.pools, 0, now, True)
                 running -= ONE
                 left = state.host[0, tape.leaver[at]]
                 index, level = depart(state, 0, tape.leaver[at], running, True)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from lb_gym._simulator.merging import keep_running, merge, scratch_for
+from lb_gym._simulator.merging import Events, NewTasks, keep_running, merge, scratch_for
 from lb_gym._simulator.tape import ARRIVAL, Block, Tape
 from lb_gym._types import Array, Floats
 
@@ -16,13 +16,7 @@ _LONGEST_CHUNK = 8192
 
 
 class Tasks(NamedTuple):
-    first: float
-    """The start of the first task."""
-    later: Floats
-    """The starts of the other tasks in order, and last that of the task that follows them."""
-    ends: Floats
-    """The ends of the tasks; or if `mu` is not zero, their durations times `mu`."""
-    mu: float
+    times: NewTasks
     first_load: float
     later_loads: Floats | None
     """The load at each start as a multiple of rho, if it changes."""
@@ -117,24 +111,23 @@ class ScheduledWorkload:
             part[: envs * (size + 1)].reshape(envs, -1) for part in (arrival_at, load)
         )
         scratch = self._scratch
+        events = Events(time, leaver, arrival_at)
         at = most = 0
         for env, source in enumerate(self._sources):
             tasks = source.take(size)
-            at, left, highest = merge(
-                scratch, self._running[env], *tasks[:4], time, leaver, arrival_at[env], at
-            )
+            at, left, highest = merge(scratch, self._running[env], tasks.times, events, env, at)
             self._running[env] = np.empty((2, left))
             keep_running(scratch, self._running[env])
             most = max(most, highest)
             if tasks.later_loads is not None:
                 load[env, 0] = tasks.first_load
-                load[env, 1 : len(tasks.later) + 1] = tasks.later_loads
+                load[env, 1 : len(tasks.later_loads) + 1] = tasks.later_loads
         self._time = time[:at]
         self._leaver = leaver[:at]
         self._arrival_at = arrival_at
         self._load = None if tasks.later_loads is None else load
         self._used = 0
-        self._steps = len(tasks.ends)
+        self._steps = len(tasks.times.ends)
         self._most_tasks = most
 
     def _make_room(self, events: int, arrivals: int) -> _Chunk:

@@ -37,6 +37,7 @@ class Simulator:
         expected: Whether to keep the expectation.
         measured: Whether to keep the ledger.
         least_levels: The fewest occupancy levels that the tables must cover.
+        ordered_views: Whether the pools in dispatchers' views are kept in order.
         begin: The time in the load's cycle, or in the trace, at which episodes begin.
         whole: Whether the first block holds the whole episode, of a single environment.
     """
@@ -53,6 +54,7 @@ class Simulator:
         expected: bool = False,
         measured: bool = False,
         least_levels: int = 0,
+        ordered_views: bool = True,
         begin: float = 0.0,
         whole: bool = False,
     ) -> None:
@@ -62,6 +64,7 @@ class Simulator:
         self._expected = expected
         self._measured = measured
         self._least_levels = least_levels
+        self._ordered_views = ordered_views
         self._workload = _workload(system, episode_steps, begin)
         # Long enough to hide Python and one pass over the pools; short enough for the cache.
         rows = len(system.classes) * _copies(system)
@@ -101,7 +104,8 @@ class Simulator:
             expectation=self._expectation.with_score(np.empty(self.envs))
             if self._expected
             else None,
-            views=system.reports and first_views(system, system.reports, keys, levels),
+            views=system.reports
+            and first_views(system, system.reports, keys, levels if self._ordered_views else 1),
             ledger=np.zeros(pools.boundary.shape) if self._measured else None,
         )
         self._rescore()
@@ -112,11 +116,11 @@ class Simulator:
         self.block = self._workload.block(self._block_steps)
         state = self.state
         highest = state.pools.occupancy.max()
-        if state.views is not None:
+        if state.views is not None and self._ordered_views:
             highest = max(highest, state.views.pools.occupancy.max())
         levels = self._grow_tables(int(highest))
         if levels > state.pools.boundary.shape[2]:
-            state = _with_levels(state, levels)
+            state = _with_levels(state, levels, self._ordered_views)
         if self.block.most_tasks > state.host.shape[1]:
             more = _with_margin(self.block.most_tasks) - state.host.shape[1]
             state = state._replace(host=np.pad(state.host, ((0, 0), (0, more))))
@@ -154,7 +158,7 @@ class Simulator:
     def _grow_tables(self, highest: int) -> int:
         """Make the tables fit the block, with `highest` tasks in a pool now; return the levels."""
         reach = highest + self.block.steps
-        if self.system.reports is None:
+        if self.system.reports is None or not self._ordered_views:
             reach = min(reach, self.block.most_tasks)
         elif self._whole_steps:  # a view holds a report, and the tasks sent until the next
             unreported = most_arrivals_within(self.block, 2 * self.system.reports.interval)
@@ -217,12 +221,14 @@ def _copies(system: System) -> int:
     return 1 if system.reports is None else system.reports.dispatchers + 2
 
 
-def _with_levels(state: State, levels: int) -> State:
+def _with_levels(state: State, levels: int, ordered_views: bool) -> State:
     more = levels - state.pools.boundary.shape[2]
     views = state.views
+    if views is not None and ordered_views:
+        views = views._replace(pools=with_levels(views.pools, levels))
     return state._replace(
         pools=with_levels(state.pools, levels),
-        views=views and views._replace(pools=with_levels(views.pools, levels)),
+        views=views,
         ledger=None if state.ledger is None else np.pad(state.ledger, ((0, 0), (0, 0), (0, more))),
     )
 

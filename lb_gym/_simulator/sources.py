@@ -13,6 +13,7 @@ from lb_gym._jit import inline, kernel
 from lb_gym._model.arrivals import Arrivals, Bursts, Moment, Piecewise, Sinusoidal
 from lb_gym._model.durations import Durations
 from lb_gym._model.trace import Trace, running_before
+from lb_gym._simulator.merging import NewTasks
 from lb_gym._simulator.scheduled import Tasks
 from lb_gym._types import Array, Floats
 
@@ -50,7 +51,7 @@ class RandomTasks:
         self._phases = phases
         phase = 0 if phases is None else phases[-1]
         self._now = Moment(times[-1], 1.0 if factors is None else factors[-1], phase)
-        return Tasks(now.time, times, lengths, self._mu, now.factor, factors)
+        return Tasks(NewTasks(now.time, times, lengths, self._mu), now.factor, factors)
 
     def redraw(self, key: int, step: int, time: float, load: float, born: Floats) -> None:
         self._rng = np.random.default_rng(key)
@@ -108,7 +109,7 @@ class TraceWindow:
         load = (gaps + 1) * mean_gap / (starts - trace.starts.take(index - gaps) + mean_gap)
         starts -= self._origin
         ends = trace.ends[first : self._next] - self._origin
-        return Tasks(starts[0], starts[1:], ends, 0.0, load[0], load[1:])
+        return Tasks(NewTasks(starts[0], starts[1:], ends, 0.0), load[0], load[1:])
 
     def redraw(self, key: int, step: int, time: float, load: float, born: Floats) -> None:
         raise NotImplementedError("a trace has only the future that was recorded")

@@ -18,6 +18,8 @@ from lb_gym._simulator.views import (
     receive,
     report_age,
     send,
+    sent_so_far,
+    write_dispatcher,
 )
 from lb_gym._types import Array, Floats
 
@@ -44,6 +46,10 @@ class Mode(NamedTuple):
     measured: bool
     """Whether the regret within a window of time is summed too, and the ledger is kept."""
 
+    @property
+    def orders_views(self) -> bool:
+        return self.by_class or self.histogram
+
 
 class Setup(NamedTuple):
     rows: Array
@@ -51,7 +57,9 @@ class Setup(NamedTuple):
     levels: int
     """The levels of the histogram, or zero if the pools are observed."""
     width: int
-    """The length of an observation. The last entry is the report's age, if there is one."""
+    """The length of an observation."""
+    age_at: int
+    """Under reports, the place of the report's age. Any entries after it are the dispatcher's."""
     column: int
     """Where in the outcome the first environment's figures go."""
     opens: float
@@ -66,11 +74,12 @@ def stepper(mode: Mode) -> Callable[..., bool]:
     It dispatches, plays the departures up to the next arrival, and observes. If an action is out of
     range, it changes nothing and returns False.
     """
-    by_class, plain, histogram, kind, stale, measured = mode
-    keep_order = by_class or histogram or stale or measured
+    by_class, plain, _, kind, stale, measured = mode
+    ordered = mode.orders_views
+    keep_order = ordered or measured
     expected = kind == "expected"
     raw = kind == "utility"
-    observe = _observer(stale)
+    observe = _observer(stale, ordered)
 
     @inline
     def dispatch(state: State, env: Any, action: Any) -> Any:
@@ -80,7 +89,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
                 row = current_row(views, env)
                 action = least_loaded(views.pools, row, action)
                 action = draw_similar(views.pools, row, action, views.streams[env, 1:])
-            send(views, env, action)
+            send(views, env, action, ordered)
         elif by_class:
             action = least_loaded(state.pools, env, action)
         return action
@@ -113,7 +122,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
             if tape.leaver[at] == ARRIVAL:
                 break
             if stale:
-                before_departure(state.views, state.pools, env, now)
+                before_departure(state.views, state.pools, env, now, ordered)
             running -= ONE
             slot = depart(state, env, tape.leaver[at], running, keep_order)
             score -= state.gain[slot]
@@ -157,7 +166,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
                     )
                     prefetch(state.host, np.int64(coming) * state.host.shape[1] + 8)
                 if stale:
-                    fetch_views(state.views, coming)
+                    fetch_views(state.views, coming, ordered)
                 column = np.uint64(setup.column) + env
                 earned, outcome[DT, column] = play(state, setup, env, np.uint32(actions[env]))
                 outcome[REWARD, column] = earned * per_pool
@@ -173,20 +182,20 @@ def stepper(mode: Mode) -> Callable[..., bool]:
 
 
 @functools.cache
-def first_observer(stale: bool) -> Callable[[State, Setup, Array, Floats], None]:
+def first_observer(stale: bool, ordered: bool) -> Callable[[State, Setup, Array, Floats], None]:
     """The kernel that writes the observations and the outcome at the start of an episode."""
-    observe = _observer(stale)
+    observe = _observer(stale, ordered)
 
     def observe_all(state: State, setup: Setup, observations: Array, outcome: Floats) -> None:
         observe(state, setup, 0, len(state.tasks), observations)
         for env in range(len(state.tasks)):
             _write_averages(state, env, outcome, setup.column + env)
 
-    return kernel(observe_all, variant=f"_{stale}")
+    return kernel(observe_all, variant=f"_{stale}_{ordered}")
 
 
 @functools.cache
-def _observer(stale: bool) -> Callable[[State, Setup, int, int, Array], None]:
+def _observer(stale: bool, ordered: bool) -> Callable[[State, Setup, int, int, Array], None]:
     @inline
     def observe(state: State, setup: Setup, first: int, stop: int, observations: Array) -> None:
         """Write what the dispatchers of the waiting tasks see, into a flat array."""
@@ -197,10 +206,16 @@ def _observer(stale: bool) -> Callable[[State, Setup, int, int, Array], None]:
             seen = views.pools
             for env in range(np.uint64(first), np.uint64(stop)):
                 time = state.tape.time[state.tape.cursor[env]]
-                receive(views, state.pools, env, time)
+                receive(views, state.pools, env, time, ordered)
                 setup.rows[env] = current_row(views, env)
-                age = report_age(views, env, time)
-                observations[np.uint64((np.int64(env) + 1) * width - 1)] = age
+                at = np.int64(env) * width + setup.age_at
+                observations[np.uint64(at)] = report_age(views, env, time)
+                if setup.age_at + 1 < width:
+                    write_dispatcher(
+                        observations[at + 1 : (np.int64(env) + 1) * width],
+                        views.dispatcher[env],
+                        sent_so_far(views, env),
+                    )
         rows = setup.rows[first:stop]
         write_observations(seen, rows, setup.levels, observations, first * width, width)
 

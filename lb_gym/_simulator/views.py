@@ -2,6 +2,9 @@
 
 A report is copied from the true pools just before the first event after its time, and into a view
 only when that dispatcher gets a task. So a stretch without events costs nothing.
+
+Only rules, class actions and histograms need a view's pools in order. Where the functions here are
+told that views are not `ordered`, they keep the occupancies alone.
 """
 
 from typing import Any, NamedTuple
@@ -25,6 +28,8 @@ class Views(NamedTuple):
     """float64[envs]: the k of the latest report, whose time is k times the interval."""
     heard: Floats
     """float64[envs, dispatchers]: the k of the report that each view builds on."""
+    sent: Array
+    """uint32[envs, dispatchers]: the tasks that each has sent since that report."""
     dispatcher: Array
     """int64[envs]: who has the task that waits."""
     streams: Array
@@ -39,6 +44,7 @@ def first_views(system: System, reports: Periodic, keys: Array, levels: int) -> 
         reports.interval,
         np.full(envs, -1.0),
         np.full((envs, reports.dispatchers), -1.0),
+        np.zeros((envs, reports.dispatchers), np.uint32),
         np.zeros(envs, np.int64),
         streams_of(keys),
     )
@@ -49,34 +55,36 @@ def streams_of(keys: Array) -> Array:
 
 
 @inline
-def before_departure(views: Views, pools: Pools, env: Any, time: float) -> None:
+def before_departure(views: Views, pools: Pools, env: Any, time: float, ordered: bool) -> None:
     """Take a report that is due. At equal times it comes after departures and before arrivals."""
     if time > (views.latest[env] + 1) * views.interval:
-        _report(views, pools, env, np.ceil(time / views.interval) - 1)
+        _report(views, pools, env, np.ceil(time / views.interval) - 1, ordered)
 
 
 @inline
-def receive(views: Views, pools: Pools, env: Any, time: float) -> None:
+def receive(views: Views, pools: Pools, env: Any, time: float, ordered: bool) -> None:
     """Hand an arriving task to a dispatcher, and bring its view up to the latest report."""
     if time >= (views.latest[env] + 1) * views.interval:
-        _report(views, pools, env, np.floor(time / views.interval))
+        _report(views, pools, env, np.floor(time / views.interval), ordered)
     dispatchers = views.heard.shape[1]
-    dispatcher = below(views.streams[env], dispatchers)
+    dispatcher = np.uint64(below(views.streams[env], dispatchers))
     views.dispatcher[env] = dispatcher
     if views.heard[env, dispatcher] != views.latest[env]:
         views.heard[env, dispatcher] = views.latest[env]
+        views.sent[env, dispatcher] = 0
         report = _row(views, env, dispatchers)
-        _copy(views.pools, report, views.pools, _row(views, env, dispatcher))
+        _copy(views.pools, report, views.pools, _row(views, env, dispatcher), ordered)
 
 
 @inline
-def fetch_views(views: Views, env: Any) -> None:
+def fetch_views(views: Views, env: Any, ordered: bool) -> None:
     """Ask the cache for the views that the next step of an environment will touch."""
-    dispatchers = views.heard.shape[1]
-    coming = np.int64(uniform(views.streams[env, 0] + STRIDE) * dispatchers)
-    fetch(views.pools, current_row(views, env))
-    fetch(views.pools, _row(views, env, coming))
-    fetch(views.pools, _row(views, env, dispatchers))
+    if ordered:
+        dispatchers = views.heard.shape[1]
+        coming = np.int64(uniform(views.streams[env, 0] + STRIDE) * dispatchers)
+        fetch(views.pools, current_row(views, env))
+        fetch(views.pools, _row(views, env, coming))
+        fetch(views.pools, _row(views, env, dispatchers))
 
 
 @inline
@@ -91,30 +99,48 @@ def report_age(views: Views, env: Any, time: float) -> Any:
 
 
 @inline
-def send(views: Views, env: Any, pool: Any) -> None:
+def sent_so_far(views: Views, env: Any) -> Any:
+    """The tasks that the dispatcher of the waiting one has sent since the report."""
+    return np.int64(views.sent[env, np.uint64(views.dispatcher[env])])
+
+
+@inline
+def write_dispatcher(entries: Array, dispatcher: Any, sent: Any) -> None:
+    """Write the dispatcher's number, one-hot, and then the tasks that it has sent."""
+    for place in range(len(entries) - 1):
+        entries[place] = place == dispatcher
+    entries[len(entries) - 1] = sent
+
+
+@inline
+def send(views: Views, env: Any, pool: Any, ordered: bool) -> None:
     row = current_row(views, env)
     tasks = views.pools.occupancy[row, pool]
     views.pools.occupancy[row, pool] = tasks + 1
-    move_up(views.pools, row, pool, (views.pools.class_of[pool], tasks))
+    views.sent[env, np.uint64(views.dispatcher[env])] += 1
+    if ordered:
+        move_up(views.pools, row, pool, (views.pools.class_of[pool], tasks))
 
 
 @inline
 def _row(views: Views, env: Any, dispatcher: Any) -> Any:
-    return np.uint32(np.int64(env) * (views.heard.shape[1] + 1) + dispatcher)
+    return np.uint32(np.int64(env) * (views.heard.shape[1] + 1) + np.int64(dispatcher))
 
 
 @inline
-def _report(views: Views, pools: Pools, env: Any, number: float) -> None:
+def _report(views: Views, pools: Pools, env: Any, number: float, ordered: bool) -> None:
     views.latest[env] = max(number, views.latest[env] + 1)
-    _copy(pools, env, views.pools, _row(views, env, views.heard.shape[1]))
+    _copy(pools, env, views.pools, _row(views, env, views.heard.shape[1]), ordered)
 
 
 @inline
-def _copy(source: Pools, row: Any, target: Pools, target_row: Any) -> None:
+def _copy(source: Pools, row: Any, target: Pools, target_row: Any, ordered: bool) -> None:
     pools = len(source.class_of)
     start = np.int64(row) * pools
     at = np.int64(target_row) * pools
     copy_words(source.occupancy, start, target.occupancy, at, pools)
+    if not ordered:
+        return
     copy_words(source.order, start, target.order, at, pools)
     copy_words(source.position, start, target.position, at, pools)
     classes, depth = source.boundary.shape[1:]

@@ -95,7 +95,7 @@ def _resume(out: Path, settings: dict[str, Any], hooks: Hooks) -> dict[str, Any]
     given = {name: value for name, value in settings.items() if value is not None}
     resolved = resolve(system, stored | given)
     for name in given:
-        if name not in ("steps", "threads") and resolved[name] != stored.get(name):
+        if name not in ("steps", "threads") and resolved.get(name) != stored.get(name):
             raise InputError(
                 f"The run in {out} has {name} = {stored.get(name)!r}, and cannot go on with "
                 f"{given[name]!r}. Only steps may change."

@@ -14,6 +14,7 @@ from lb_gym.train._learning.settings import ALGORITHMS, Settings
 SETTINGS = (*(field.name for field in dataclasses.fields(Settings)), "sb3")
 
 _FOR_NETWORKS = (
+    "observe_dispatcher",
     "reward",
     "start",
     "max_episode_steps",
@@ -83,6 +84,7 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
         setting("observation", "pools" if is_evolved else "histogram"),
         setting("levels", 0),
         setting("observe_load", not system.stationary),
+        setting("observe_dispatcher", False),
     )
     own = (
         _for_evolution(interface, setting)
@@ -176,4 +178,5 @@ def interface_of(system: System, settings: Mapping[str, Any]) -> Interface:
         settings["observation"],
         settings["levels"],
         settings["observe_load"],
+        settings.get("observe_dispatcher", False),
     )

@@ -32,7 +32,8 @@ from lb_gym.agents._plumbing.slot_scores import (
     SlotScores,
     draws_among_slots,
 )
-from lb_gym.agents._tuning.search import GOLDEN_RATIO, JUDGED_ON
+from lb_gym.agents._tuning.racing import GOLDEN_RATIO
+from lb_gym.agents._tuning.search import JUDGED_ON
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning.checkpoints import Hooks, Validation
 from lb_gym.train._learning.defaults import interface_of, training_part

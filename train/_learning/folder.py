@@ -149,7 +149,10 @@ def _write_manifest(
         "versions": versions(),
         "progress": progress(settings, checkpoint) if checkpoint.curve else None,
     }
-    version = FORMAT_VERSION if settings["algo"] == "es" else 1  # which earlier releases read
+    # A run gets the lowest version that can hold it, so that earlier releases read it too.
+    version = 2 if settings["algo"] == "es" else 1
+    if settings.get("observe_dispatcher"):
+        version = FORMAT_VERSION
     write_document(folder / MANIFEST, FORMAT, version, content)
 
 

@@ -31,6 +31,8 @@ class Settings:
     """Levels of the histogram."""
     observe_load: Auto[bool] = None
     """Show the agent the current load. By default, if that changes."""
+    observe_dispatcher: Auto[bool] = None
+    """Under reports, show the agent which dispatcher it is, and how many tasks it has sent."""
     reward: Auto[str] = None
     """expected (default where it is valid), regret (default elsewhere) or utility."""
     start: Auto[str] = None

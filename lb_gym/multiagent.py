@@ -1,0 +1,46 @@
+"""The dispatchers as the agents of a PettingZoo environment. Needs the `multiagent` extra."""
+
+from typing import Any, Unpack
+
+from lb_gym._checks import require_extra
+from lb_gym._envs.options import Arguments
+from lb_gym._envs.single import UtilityLBEnv
+from lb_gym._model.scenarios import Scenario
+from lb_gym._tasks import TASKS
+
+__all__ = ["env"]
+
+
+def env(scenario: Scenario = "hedge", **arguments: Unpack[Arguments]) -> Any:
+    """Make an environment in which each dispatcher is an agent, and acts when it gets a task.
+
+    The agents are `dispatcher_0`, `dispatcher_1`, and so on. All get every step's reward, and
+    `state()` is the true occupancy, for a central critic. Between its turns, an agent observes what
+    it saw last. A seed gives the same tasks as in `UtilityLBEnv`.
+
+    Args:
+        scenario: The system, as `make_system` takes it. A registered task's id gives that task.
+        **arguments: Those of `UtilityLBEnv`. `reports` says how many dispatchers there are.
+
+    Returns:
+        A PettingZoo AEC environment.
+
+    Raises:
+        InputError: If an argument is unknown or invalid, or the `multiagent` extra is missing.
+
+    Examples:
+        >>> team = lb_gym.multiagent.env(reports="periodic:interval=0.1,dispatchers=2")
+        >>> team.reset(seed=0)
+        >>> team.agents
+        ['dispatcher_0', 'dispatcher_1']
+        >>> team.step(team.action_space(team.agent_selection).sample())
+    """
+    require_extra("multiagent", "lb_gym.multiagent")
+    from pettingzoo.utils import OrderEnforcingWrapper
+
+    from lb_gym._envs.turns import Dispatchers
+
+    of_task: Any = {}
+    if isinstance(scenario, str) and (task := TASKS.get(scenario)):
+        of_task = task.arguments | {"max_episode_steps": task.max_episode_steps}
+    return OrderEnforcingWrapper(Dispatchers(UtilityLBEnv(scenario, **of_task | arguments)))
