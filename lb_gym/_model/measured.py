@@ -155,9 +155,10 @@ def with_points(spec: dict[str, Any], folder: Path) -> dict[str, Any]:
     from lb_gym._readers.samples import read_points
 
     options = ("tasks_column", "values_column", "decimal")
-    check_keys("measured utility", spec, ("kind", "file"), options)
+    check_keys("measured utility", spec, ("kind", "file"), (*options, "where"))
     given = (str(spec[option]) if option in spec else None for option in options)
-    tasks, values, cautions = fork_safe(read_points, folder / str(spec["file"]), *given)
+    path = folder / str(spec["file"])
+    tasks, values, cautions = fork_safe(read_points, path, *given, spec.get("where"))
     for caution in cautions:
         warnings.warn(f"{spec['file']}: {caution}", stacklevel=2)
     return {"kind": Measured.kind, "tasks": tasks.tolist(), "values": values.tolist()}

@@ -1,7 +1,7 @@
 """Traces from files and DataFrames, and an account in words of what was read."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Protocol, TypeAlias
 
@@ -56,6 +56,7 @@ def read_trace(
     sheet: str | None = None,
     keep_open: bool = False,
     need_durations: bool = True,
+    where: str | Sequence[str] | Mapping[str, object] | None = None,
 ) -> Trace:
     """Read the tasks of a table. Unusable rows get a warning, and are in `skipped`.
 
@@ -78,6 +79,8 @@ def read_trace(
         keep_open: Let tasks with no start or no end run to the edges of the recording.
         need_durations: If False, a table may have arrivals alone. Its tasks take no time, until
             `make_system` draws their durations from a `service`.
+        where: Read only the rows with given values: "backend=app", a list of such texts, or
+            {"backend": "app"}. A column may have several values. The other rows are in `skipped`.
 
     Returns:
         The tasks. Its `reading` says how the file was understood.

@@ -6,9 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from lb_gym._checks import InputError
 from lb_gym._types import Array, Floats
 
 MAX_TRACE_TASKS = 20_000_000
+UNWANTED = "not where "
+"""How the reason begins for rows that the user asked to leave out."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +28,8 @@ class Options:
     """The column that says which server got each task, for the agent `recorded`."""
     log_format: str | None = None
     """The log_format of an NGINX log, as it stands in nginx.conf."""
+    where: tuple[str, ...] = ()
+    """Read only the rows with these values, as in: --where backend=app status=200."""
     dates: str | None = None
     """day-first, month-first or year-first, for a trace that does not show which; or ignore."""
     decimal: str | None = None
@@ -82,8 +87,25 @@ class Recording(NamedTuple):
 
 def name_of(source: object) -> str:
     if isinstance(source, list | tuple) and source:
-        return name_of(source[0]) + f" and {len(source) - 1} more" * (len(source) > 1)
+        return name_of(source[0]) + (f" and {len(source) - 1} more" if len(source) > 1 else "")
     return str(source) if isinstance(source, str | os.PathLike) else "the DataFrame"
+
+
+def conditions(where: object) -> dict[str, list[str]]:
+    """The values that each column may have, from a mapping or from texts like "column=value"."""
+    if isinstance(where, Mapping):
+        where = [f"{name}={value}" for name, values in where.items() for value in _each(values)]
+    wanted: dict[str, list[str]] = {}
+    for text in _each(() if where is None else where):
+        name, sign, value = str(text).partition("=")
+        if not sign:
+            raise InputError(f"where takes column=value, such as backend=app, not {text!r}.")
+        wanted.setdefault(name.strip(), []).append(value.strip())
+    return wanted
+
+
+def _each(given: object) -> Sequence[object]:
+    return given if isinstance(given, list | tuple) and given != [] else [given]
 
 
 def is_coarse(tick: float, mean_duration: float) -> bool:
@@ -94,9 +116,9 @@ def is_coarse(tick: float, mean_duration: float) -> bool:
 def describe_skipped(skipped: Mapping[str, Array]) -> list[str]:
     notes = []
     for reason, lines in skipped.items():
-        if len(lines):
+        if len(lines) and not reason.startswith(UNWANTED):
             shown = ", ".join(map(str, lines[:10])) + (", ..." if len(lines) > 10 else "")
-            plural = "s" * (len(lines) > 1)
+            plural = "s" if len(lines) > 1 else ""
             notes.append(f"{len(lines):,} row{plural} ({reason}): line{plural} {shown}.")
     return notes
 

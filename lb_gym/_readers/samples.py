@@ -1,7 +1,8 @@
 """Reading measurements: a sample of durations, and the points of a load test."""
 
 import functools
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,32 +18,24 @@ from lb_gym._readers.columns.names import (
     named_places,
     two_named,
     unit_of,
+    words_of,
 )
 from lb_gym._readers.columns.parsing import read_numbers
 from lb_gym._readers.formats.detection import open_table
 from lb_gym._readers.formats.table import Rows, Search, Table, first_rows, read_rows
 from lb_gym._readers.programs import locust
-from lb_gym._readers.recording import MAX_TRACE_TASKS, describe_skipped, shown
+from lb_gym._readers.recording import MAX_TRACE_TASKS, conditions, describe_skipped, shown
 from lb_gym._readers.times.amounts import read_amounts
 from lb_gym._readers.times.dates import decimal_mark
 from lb_gym._types import Array, Floats
 
+_TASK_WORDS = (
+    "task tasks concurrency occupancy users vus threads connections clients sessions streams"
+)
 _TASKS = Role(
     "tasks",
     ["tasks"],
-    [
-        "task",
-        "tasks",
-        "concurrency",
-        "occupancy",
-        "users",
-        "vus",
-        "threads",
-        "connections",
-        "clients",
-        "sessions",
-        "streams",
-    ],
+    _TASK_WORDS.split(),
     ["x", "n"],
 )
 _VALUES = Role(
@@ -51,6 +44,8 @@ _VALUES = Role(
     ["utility", "throughput", "goodput", "rps", "qps", "tps"],
     ["y", "u"],
 )
+_FOR_ONE_TASK = r"\buser\b|\bper (task|vu|thread|conn|client|session|stream|req|worker)"
+_REPEATS = r"\b(run|rep|repeat|repetition|trial|iter|iteration|seed|sample|attempt|round|time|date)"
 _Wanted = Mapping[str, tuple[Role, str | None]]
 """For each key that names a column, its role and the name given."""
 
@@ -58,46 +53,91 @@ _Wanted = Mapping[str, tuple[Role, str | None]]
 def read_durations(path: Path, column: str | None, decimal: str | None) -> Floats:
     wanted = {"column": (DURATION, column)}
     with located(path), open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
-        (chosen,), rows, mark = _read(table, wanted, decimal)
+        (chosen,), rows, mark = _read(table, wanted, decimal, ())
         durations = read_amounts(chosen, mark).seconds(unit_of(chosen.name))
         _require_every_row("a duration, zero or more", chosen, ~(durations >= 0), rows)
         return durations
 
 
 def read_points(
-    path: Path, tasks_column: str | None, values_column: str | None, decimal: str | None
+    path: Path,
+    tasks_column: str | None,
+    values_column: str | None,
+    decimal: str | None,
+    where: object,
 ) -> tuple[Floats, Floats, list[str]]:
     """The number of tasks and the utility of each point, and any warnings."""
     wanted = {"tasks_column": (_TASKS, tasks_column), "values_column": (_VALUES, values_column)}
     with located(path), open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
         if set(map(key, locust.COLUMNS)) <= set(map(key, table.names)):
-            return _locust_points(table, tasks_column, values_column, decimal)
-        columns, rows, mark = _read(table, wanted, decimal)
+            return _locust_points(table, tasks_column, values_column, decimal, where)
+        columns, rows, mark = _read(table, wanted, decimal, where, range(len(table.names)))
         tasks, values = (read_numbers(column.cells, mark) for column in columns)
         _require_every_row("a number of tasks", columns[0], ~(tasks >= 0), rows)
         _require_every_row("a value", columns[1], np.isnan(values), rows)
+        settled = [named_place(table.names, name, "where") for name in conditions(where)]
+        others = [x for at, x in rows.columns.items() if x not in columns and at not in settled]
+        for other in others:
+            _check_one_system(tasks, values, other)
+        if values_column is None:
+            _check_whole_server(tasks, values, columns[1], others, mark)
         return tasks, values, []
 
 
+def _check_one_system(tasks: Floats, values: Floats, labels: Column) -> None:
+    """Refuse a column that sorts the rows into tests with different results at the same tasks."""
+    points = pl.DataFrame({"label": labels.cells, "tasks": tasks, "value": np.abs(values)})
+    means = points.filter(value=pl.col("value").replace(0, None)).group_by("label", "tasks").mean()
+    shared = means.filter(pl.len().over("tasks") > 1).filter(pl.len().over("label") > 1)
+    ratios = shared.group_by("tasks").agg(pl.max("value") / pl.min("value"))["value"].to_numpy()
+    is_repeat = re.search(_REPEATS, " ".join(words_of(labels.name)))
+    if 2 * len(shared) > len(means) and ratios.mean() > (2 if is_repeat else 1.15):
+        names = shown(labels.sample.unique(maintain_order=True).to_list())
+        raise InputError(
+            f"The rows seem to be tests of several systems, since {labels.name!r} has {names}. "
+            f'Choose one with where = "{labels.name}={names[0]}", or list several to average them.'
+        )
+
+
+def _check_whole_server(
+    tasks: Floats, values: Floats, column: Column, others: list[Column], mark: str
+) -> None:
+    """Refuse values that by their name, or beside a column of totals, are those of one task."""
+    totals = (read_numbers(other.cells, mark) for other in others)
+    has_total = np.ptp(tasks) > 0 and any(np.allclose(x, tasks * values, 0.1) for x in totals)
+    is_falling = values[tasks.argmin()] >= values.max() > 1.1 * values[tasks.argmax()]
+    is_rate = _VALUES.is_hinted(column.name)
+    if re.search(_FOR_ONE_TASK, " ".join(words_of(column.name))) or (
+        is_rate and is_falling and (has_total or tasks.min() == 1)
+    ):
+        raise InputError(
+            f"{column.name!r} seems to be what each task gets, but a utility is what the whole "
+            "server yields. Name the column that has that with the key 'values_column'."
+        )
+
+
 def _locust_points(
-    table: Table, tasks_column: str | None, values_column: str | None, decimal: str | None
+    table: Table,
+    tasks_column: str | None,
+    values_column: str | None,
+    decimal: str | None,
+    where: object,
 ) -> tuple[Floats, Floats, list[str]]:
-    """Only the rows for all endpoints together count, and failures are no throughput."""
-    names = (tasks_column or locust.USERS, values_column or locust.REQUESTS, locust.FAILURES)
-    *places, label = (named_place(table.names, name, "the key") for name in (*names, locust.NAME))
-    rows = read_rows(table, sorted({*places, label}), MAX_TRACE_TASKS)
-    is_total = rows.columns[label].cells.cast(pl.String).str.contains("(?i)^aggregated")
-    if not is_total.any():
-        raise InputError(f"No row of Locust's history has the {locust.NAME} 'Aggregated'.")
-    totals = rows.without("an endpoint", ~is_total.fill_null(False).to_numpy())
-    columns = [totals.columns[place] for place in places]
+    """Unless `where` names an endpoint, the rows for all together count. Failures do not."""
+    names = [tasks_column or locust.USERS, values_column or locust.REQUESTS, locust.FAILURES]
+    is_rate = key(names[1]) == key(locust.REQUESTS)
+    if is_rate and set(map(key, locust.TOTALS)) <= set(map(key, table.names)):
+        names += locust.TOTALS
+    places = [named_place(table.names, name, "the key") for name in names]
+    where = {locust.NAME: ["Aggregated"]} | conditions(where)
+    rows = read_rows(table, sorted({*places}), MAX_TRACE_TASKS, where)
+    columns = [rows.columns[place] for place in places]
     mark = decimal_mark(columns, decimal, table.delimiter, "decimal =")
-    users, values, failures = numbers = [read_numbers(column.cells, mark) for column in columns]
-    for column, read in zip(columns, numbers, strict=True):
+    users, values, failures, *totals = numbers = [read_numbers(x.cells, mark) for x in columns]
+    for column, read in zip(columns[:3], numbers, strict=False):
         _require_every_row("a number", column, np.isnan(read) & (users != 0), rows)
-    if key(columns[1].name) == key(locust.REQUESTS):
-        values = np.maximum(values - failures, 0)
-    return locust.held_points(users, values)
+    values = np.maximum(values - failures, 0) if is_rate else values
+    return locust.held_points(users, values, *np.nan_to_num(totals))
 
 
 def _search(wanted: _Wanted) -> Search:
@@ -107,12 +147,14 @@ def _search(wanted: _Wanted) -> Search:
     return Search(functools.partial(_fit, wanted), functools.partial(_fit, usual), positions, flag)
 
 
-def _read(table: Table, wanted: _Wanted, decimal: str | None) -> tuple[list[Column], Rows, str]:
+def _read(
+    table: Table, wanted: _Wanted, decimal: str | None, where: object, others: Sequence[int] = ()
+) -> tuple[list[Column], Rows, str]:
     top = first_rows(table)
     places = [_place(option, *wanted[option], table.names, top) for option in wanted]
     if len(set(places)) < len(places):
         raise InputError(f"{' and '.join(wanted)} must name two different columns.")
-    rows = read_rows(table, places, MAX_TRACE_TASKS)
+    rows = read_rows(table, sorted({*places, *others}), MAX_TRACE_TASKS, where)
     columns = [rows.columns[place] for place in places]
     return columns, rows, decimal_mark(columns, decimal, table.delimiter, "decimal =")
 

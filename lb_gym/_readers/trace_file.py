@@ -17,7 +17,15 @@ from lb_gym._readers.columns.choice import (
     trace_search,
 )
 from lb_gym._readers.columns.column import Column, Kind
-from lb_gym._readers.columns.names import END, SECONDS, START, UNIT_WORDS, key, named_place
+from lb_gym._readers.columns.names import (
+    END,
+    SECONDS,
+    START,
+    UNIT_WORDS,
+    key,
+    named_place,
+    words_of,
+)
 from lb_gym._readers.columns.parsing import ORDERS
 from lb_gym._readers.formats.detection import EmptyFileError, open_table
 from lb_gym._readers.formats.lines import Lines, Spaced
@@ -30,8 +38,8 @@ from lb_gym._readers.formats.table import (
     read_rows,
 )
 from lb_gym._readers.joining import joined
-from lb_gym._readers.programs.known import UNSERVED
-from lb_gym._readers.programs.log import FIELDS, Log, open_text_log, recognised
+from lb_gym._readers.programs.log import FIELDS, Log, open_text_log, recognised, resembled
+from lb_gym._readers.programs.program import UNNAMED, UNSERVED
 from lb_gym._readers.programs.slurm import job_places, without_steps
 from lb_gym._readers.recording import (
     MAX_TRACE_TASKS,
@@ -77,7 +85,7 @@ def read_tasks(source: object, options: Options, need_durations: bool) -> Record
 
 def _read_one(source: object, options: Options, need_durations: bool) -> Recording:
     search = trace_search(options)
-    open_log = functools.partial(open_text_log, options)
+    open_log = functools.partial(open_text_log, options, search)
     with open_table(source, search, options.sheet, MAX_TRACE_TASKS, open_log) as table:
         if log := recognised(table, options):
             return _from_log(name_of(source), log, options, need_durations)
@@ -122,7 +130,7 @@ def _from_table(name: str, table: Table, options: Options, need_durations: bool)
     if options.server_column is not None:
         server = named_place(table.names, str(options.server_column), "--server-column")
         places = sorted({*places, server})
-    rows = read_rows(table, places, MAX_TRACE_TASKS)
+    rows = read_rows(table, places, MAX_TRACE_TASKS, options.where)
     for place in job_places(table.names):
         rows = without_steps(rows, place)
     rows = _without_headers(rows, table.names, options)
@@ -137,26 +145,42 @@ def _from_table(name: str, table: Table, options: Options, need_durations: bool)
         check_no_day_is_lost(role, moment, list(rows.columns.values()))
     recording = _recording(name, table, rows, choice, options, server)
     stamp = recording.reading.columns.get("start", "")
-    if key(stamp) in _MAY_BE_ENDS and choice.duration and not (choice.end or options.start_column):
-        recording.warnings.append(
-            f"{name}: {stamp!r} is taken for each task's start, but many logs give the end. "
+    doubts = []
+    is_bare = START.is_vague(stamp) and words_of(stamp)[0] in _MAY_BE_ENDS
+    if is_bare and choice.duration and not (choice.end or options.start_column):
+        doubts.append(
+            f"{stamp!r} is taken for each task's start, but many logs give the end. "
             f"Pass --end-column {stamp} if so, or else --start-column {stamp}."
         )
+    if program := resembled(table.names):
+        if program != "NGINX" and "taken as seconds" in recording.reading.forms.get("duration", ""):
+            doubts.append("Its durations have no stated unit. Give that with --duration-unit.")
+        if doubts:
+            raise InputError(
+                " ".join([f"This resembles a log of {program}, with other columns.", *doubts])
+            )
+    recording.warnings.extend(f"{name}: {doubt}" for doubt in doubts)
     return recording
 
 
 def _from_log(name: str, log: Log, options: Options, need_durations: bool) -> Recording:
     """The tasks of a known program's log, whose entry says what each field is."""
     program = log.program
-    rows = read_rows(log, range(len(FIELDS)), MAX_TRACE_TASKS)
-    rows = rows.without("cut off", rows.lines == log.cut_line())
-    server: int | None = FIELDS.index("server")
+    directions = [log.names.index("direction")] if "direction" in program.derived else []
+    rows = read_rows(log, [*range(len(FIELDS)), *directions], MAX_TRACE_TASKS, options.where)
+    if any(rows.columns[at].cells.drop_nulls().n_unique() > 1 for at in directions):
+        raise InputError(
+            "This log has both the requests that a workload received and those that it sent, so a "
+            "task may have two rows. Pass --where direction=inbound or --where direction=outbound."
+        )
+    if isinstance(log.table, Lines):
+        rows = rows.without("cut off", rows.lines == log.table.cut_line)
     servers = rows.columns[FIELDS.index("server")].cells
-    is_unserved = servers.str.contains(program.no_server).fill_null(True).to_numpy()
-    if is_unserved.all():
-        server = None
-    else:
-        rows = rows.without(UNSERVED, is_unserved)
+    is_served = ~servers.str.contains(program.no_server).fill_null(True)
+    is_named = is_served & (servers != UNNAMED)
+    server = FIELDS.index("server") if is_named.any() else None
+    if is_served.any():
+        rows = rows.without(UNSERVED, ~(is_named if server else is_served).to_numpy())
     start, end = (Moment(rows.columns[at]) if FIELDS[at] in log.times else None for at in (0, 1))
     duration: Column | None = rows.columns[FIELDS.index("duration")]
     if duration is not None and duration.missing.all():
@@ -164,8 +188,11 @@ def _from_log(name: str, log: Log, options: Options, need_durations: bool) -> Re
         if need_durations and not (start and end):
             raise InputError(
                 f"This log of {program.name} has no durations that can be found. Add $request_time "
-                "to its log_format, or pass --log-format; or pass --service to draw durations."
+                "to its log_format, or pass --log-format; or pass --service to draw durations. "
+                "If it is Icecast's, and each line ends with seconds, pass --duration-unit s."
             )
+    if program.may_differ and duration and not (options.duration_unit or options.time_unit):
+        _check_unit(program.name, program.unit, duration)
     unit = options.duration_unit or options.time_unit or program.unit
     options = dataclasses.replace(options, duration_unit=unit)
     recording = _recording(name, log, rows, Choice(start, end, duration), options, server)
@@ -173,6 +200,16 @@ def _from_log(name: str, log: Log, options: Options, need_durations: bool) -> Re
         (note,) = describe_skipped({"bytes that are not UTF-8": np.array(log.table.garbled)})
         recording.warnings.append(f"{name}: read past {note}")
     return recording
+
+
+def _check_unit(program: str, unit: str, durations: Column) -> None:
+    """Programs write seconds with a fraction, and smaller units without."""
+    has_fraction = durations.sample.str.contains(r"[.,e]").any() or durations.cells.dtype.is_float()
+    if durations.kind is Kind.NUMBERS and has_fraction != (unit == "s"):
+        raise InputError(
+            f"{durations.quote()}, which is not how {program} writes its usual unit, {unit}. "
+            "Give the unit with --duration-unit, such as s, ms or ns."
+        )
 
 
 def _recording(

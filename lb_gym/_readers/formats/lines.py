@@ -23,6 +23,24 @@ _WHOLE = r'"(?:[^"\\]|\\.)*"|\[[^\[\]]*\]'
 FIELD = rf"(?:{_WHOLE}|\S)+"
 """A field between spaces, in which quotes and brackets may hold spaces."""
 _ENCLOSED = r'^"(.*)"$|^\[(.*)\]$'
+_STAMP = r"(\d{4}-\d\d-\d\d[T ][\d:.]+(Z|[+-][\d:]+)?|[A-Z][a-z]{2} [ \d]\d [\d:.]+)"
+_COLOUR = r"(\x1b\[[\d;]*m)?"
+_PREFIXES = (
+    rf"{_COLOUR}[A-Za-z][\w.@-]* +\| ?{_COLOUR} ?",  # docker compose logs
+    r"\[pod/\S+\] |MESSAGE=",  # kubectl logs --prefix, and the journal's export format
+    rf'(\d+ )?<\d+>1 (\S+ ){{5}}(-|(\[([^\]"]|{_WHOLE})*\])+) \ufeff?',  # RFC 5424
+    rf'(<\d+>)?{_STAMP} ([^\s"{{]+ )?[^\s"{{:]+: +',  # older syslog, and journalctl
+    rf"{_STAMP} (std(out|err) [FP] )?",  # the runtimes of Kubernetes, and --timestamps
+)
+_MESSAGE = "$['log','MESSAGE','message','textPayload','jsonPayload','line']"
+
+
+def unwrapped(lines: pl.Series) -> pl.Series:
+    """The lines without what containers, syslog, the journal and collectors put around them."""
+    prefixes = f"^({'|'.join(_PREFIXES)})+"
+    lines = lines.str.replace(prefixes, "")
+    messages = lines.str.json_path_match(_MESSAGE).str.strip_chars_end("\r\n")
+    return messages.str.replace(prefixes, "").fill_null(lines)
 
 
 class Lines(Table):
@@ -30,8 +48,10 @@ class Lines(Table):
 
     is_utf8 = False
     """Whether the encoding is known, so that other bytes are a fault of their line."""
-    unfinished: tuple[int, str] | None = None
-    """The number and the text of a last line that no line break ends, once it has been read."""
+    is_wrapped = False
+    """Whether the lines must be `unwrapped`."""
+    cut_line: int | None = None
+    """The number of the last line, once it has been read, if it has lost its end."""
     garbled: list[int]
     """The lines read so far that hold bytes of another encoding."""
 
@@ -60,7 +80,9 @@ class Lines(Table):
                     self.garbled += [number for number, each in lines if "\ufffd" in each]
                 block, line_count = self._block(text.removesuffix("\n"), stream, line, places)
                 if not text.endswith("\n"):
-                    self.unfinished = line + line_count - 1, text.rpartition("\n")[2]
+                    last = pl.Series([text.rpartition("\n")[2]])
+                    if self.is_cut_off((unwrapped(last) if self.is_wrapped else last)[0]):
+                        self.cut_line = line + line_count - 1
                 yield block
                 line += line_count
                 size = _BLOCK_CHARACTERS
@@ -70,8 +92,13 @@ class Lines(Table):
     ) -> tuple[pl.DataFrame, int]:
         """The rows of the text, and how many lines they took."""
         lines = _numbered_lines(text, line)
+        if self.is_wrapped:
+            lines = lines.with_columns(text=unwrapped(lines["text"]))
         filled = lines.filter(pl.col("text").str.contains(r"[^\s\x1a]"))
         return self._split(filled, places), len(lines)
+
+    def is_cut_off(self, text: str) -> bool:
+        return False
 
     def _split(self, lines: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
         raise NotImplementedError
@@ -263,8 +290,10 @@ class JsonLines(Lines):
             for place, route in enumerate(self._routes)
             if place in places
         }
-        is_whole = text.str.json_path_match("$").is_not_null()
-        return lines.select("line", fault=pl.when(~is_whole).then(pl.lit("not JSON")), **cells)
+        is_empty = pl.all_horizontal(pl.col(*cells).is_null())
+        is_broken = is_empty & pl.when(is_empty).then(text).str.json_path_match("$").is_null()
+        fault = pl.when(is_broken).then(pl.lit("not JSON"))
+        return lines.with_columns(**cells).select("line", *cells, fault=fault)
 
 
 def _routes(value: object, route: tuple[str, ...]) -> Iterator[tuple[str, ...]]:

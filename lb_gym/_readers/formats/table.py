@@ -9,7 +9,8 @@ import polars as pl
 
 from lb_gym._checks import InputError
 from lb_gym._readers.columns.column import Column
-from lb_gym._readers.recording import describe_skipped, shown
+from lb_gym._readers.columns.names import named_place
+from lb_gym._readers.recording import UNWANTED, conditions, describe_skipped, shown
 from lb_gym._types import Array
 
 HEADER_LINES = 100
@@ -149,17 +150,30 @@ def first_rows(table: Table) -> Rows:
     raise InputError("The file has no usable rows.")
 
 
-def read_rows(table: Table, places: Sequence[int], most_rows: int) -> Rows:
+def read_rows(table: Table, places: Sequence[int], most_rows: int, where: object = ()) -> Rows:
+    """Those columns of the rows that meet the conditions of --where."""
+    wanted = {named_place(table.names, x, "--where"): y for x, y in conditions(where).items()}
+    seen = {place: set[str]() for place in wanted}
     blocks = []
-    for block in table.blocks(sorted({0, *places})):
-        if len(block):
-            check_length(block["line"][-1] - HEADER_LINES, most_rows)
-            blocks.append(_tidy(table, block, places))
-    if not blocks:
-        raise InputError("The file has no usable rows.")
-    rows = _as_rows(table, places, pl.concat(blocks))
+    for block in filter(len, table.blocks(sorted({0, *places, *wanted}))):
+        check_length(block["line"][-1] - HEADER_LINES, most_rows)
+        for place, values in wanted.items():
+            cells = block[str(place)].cast(pl.String).str.strip_chars()
+            seen[place].update(cells.drop_nulls().unique(maintain_order=True).head(20))
+            # A spreadsheet may write 2 as 2.0, and Python writes true as True.
+            forms = "|".join(rf"{pl.escape_regex(value)}(\.0+)?" for value in values)
+            is_other = ~cells.fill_null("").str.contains(f"(?i)^({forms})$")
+            is_other &= cells.is_not_null() | block["fault"].is_null()
+            reason = pl.lit(f"{UNWANTED}{table.names[place]}={' or '.join(values)}")
+            block = block.with_columns(fault=pl.when(is_other).then(reason).otherwise("fault"))
+        blocks.append(_tidy(table, block, places))
+    rows = _as_rows(table, places, pl.concat(blocks)) if blocks else Rows(np.empty(0), {}, {})
     if not len(rows.lines):
-        notes = describe_skipped(rows.left_out)
+        notes = [
+            f"No row is left where {table.names[at]!r} is {wanted[at]}; it has {shown(sorted(x))}."
+            for at, x in seen.items()
+        ]
+        notes += describe_skipped(rows.left_out)
         raise InputError(" ".join(["The file has no usable rows.", *notes]))
     return rows
 

@@ -1,34 +1,20 @@
-"""What each known program writes, by its own documentation. A program is one entry here.
+"""What each known program writes, by its own documentation. A program is one entry here."""
 
-A text log has a `pattern`, and JSON Lines or a table has `keys`. Both give fields by name: `start`
-or `end` or both, `duration`, `server`, and any others that the entry itself looks at. A `sign`
-only has to be there, to tell the program's files from others.
-"""
-
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable
 
 import polars as pl
 
-UNSERVED = "reached no server"
-OPTIONAL = ("server", "flags")
-"""The fields that a table may lack."""
-
-
-class Program(NamedTuple):
-    name: str
-    unit: str
-    """The unit of its durations."""
-    pattern: str = ""
-    """A regular expression for a request's line, with a named group for each field."""
-    keys: Mapping[str, str] = {}
-    """For each field, the columns that may hold it, the best first."""
-    is_task: pl.Expr | None = None
-    """The rows that are requests, if it writes other things too."""
-    no_server: str = "^-?$"
-    """What the field `server` matches if the request reached none."""
-    refine: Callable[[pl.LazyFrame], pl.LazyFrame] | None = None
-    """Works out fields that are not written as such. It may give rows a `fault`."""
+from lb_gym._readers.programs.nginx import NGINX, SECONDS, with_rest
+from lb_gym._readers.programs.program import (
+    DAY_AND_TIME,
+    ISO_TIME,
+    TEXT,
+    TIME_KEYS,
+    UNNAMED,
+    UNSERVED,
+    Program,
+    left_out,
+)
 
 
 def _from_haproxy_timers(rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -48,156 +34,189 @@ def _from_haproxy_timers(rows: pl.LazyFrame) -> pl.LazyFrame:
     accepted = pl.col("start").str.to_datetime(
         "%d/%b/%Y:%H:%M:%S%.3f", time_unit="us", strict=False, cache=False
     )
-    fault = (
-        pl.when(pl.col("server").str.ends_with(">") | (connect < 0))
-        .then(pl.lit(UNSERVED))
-        .when(pl.coalesce("fifth", "third").str.starts_with("+"))
-        .then(pl.lit("logged before its end, by option logasap"))
-    )
+    is_early = pl.coalesce("fifth", "third").str.starts_with("+")
     return rows.with_columns(
+        left_out(UNSERVED, pl.col("server").str.ends_with(">") | (connect < 0)),
         start=accepted + pl.duration(milliseconds=wait),
         duration=pl.coalesce(fifth, third) - wait,
-        fault=pl.col("fault").fill_null(fault),
+    ).with_columns(left_out("logged before its end, by option logasap", is_early))
+
+
+def _from_haproxy_clf(rows: pl.LazyFrame) -> pl.LazyFrame:
+    start, server = pl.format("{}.{}", "start", "ms"), pl.format("{}/{}", "backend", "server")
+    return _from_haproxy_timers(rows.with_columns(start=start, server=server))
+
+
+def _failing(flags: str) -> Callable[[pl.LazyFrame], pl.LazyFrame]:
+    """For a program whose `flags` match that expression if a connection failed."""
+    return lambda rows: rows.with_columns(
+        left_out(UNSERVED, pl.col("flags").str.contains(flags)), _ADDRESS
     )
 
 
-def _unserved_if(rows: pl.LazyFrame, has_failed: pl.Expr) -> pl.LazyFrame:
-    return rows.with_columns(pl.col("fault").fill_null(pl.when(has_failed).then(pl.lit(UNSERVED))))
+def _from_traefik(rows: pl.LazyFrame) -> pl.LazyFrame:
+    """Any field may be turned off. Only a request that was routed has `flags` other than 0."""
+    unnamed = pl.when(pl.col("flags") != "0").then(pl.lit(UNNAMED))
+    return rows.with_columns(_ADDRESS.fill_null(unnamed), pl.coalesce("start", "detail"))
 
 
-def _last_upstream(rows: pl.LazyFrame) -> pl.LazyFrame:
-    """NGINX lists every server that it tried, and only the last can have answered.
-
-    The `flags` show that it did not: the last time to connect is "-", or a stream's status is 502.
-    """
-    rows = rows.with_columns(pl.col("server").str.replace("^.*(, | : )", ""))
-    has_failed = pl.col("flags").str.contains(r"(^502(\.0)?|-)$")
-    return _unserved_if(rows, has_failed & pl.col("server").str.contains(":"))
-
-
-def _after_combined(rows: pl.LazyFrame) -> pl.LazyFrame:
-    """Find the request time and the upstream among the fields that follow the combined format.
-
-    The request time is the one with that label, or else the first bare time in ms precision.
-    """
-    rest = pl.col("rest")
-    labelled = rest.str.extract(rf' (?:rt|request_time)[=:] ?"?{_SECONDS}')
-    bare = rest.str.extract(rf' "?{_SECONDS}(?:[ "]|$)')
-    rows = rows.with_columns(
-        duration=pl.coalesce(labelled, bare),
-        server=rest.str.extract(_UPSTREAMS),
-        flags=rest.str.extract(rf' (?:uct|upstream_connect_time)[=:] ?"?({EACH_TRY})'),
+def _from_jmeter(rows: pl.LazyFrame) -> pl.LazyFrame:
+    """Redirects and embedded files follow their sample X, as X-0, X-1 or under their URLs."""
+    label, thread = pl.col("label"), pl.col("thread")
+    parents = label.shift().filter(label == label.shift() + "-0").implode()
+    end = pl.col("start").cast(pl.Int64, strict=False) + pl.col("duration").cast(int, strict=False)
+    is_within = (thread == thread.shift()) & (end <= end.cum_max().shift().over(thread.rle_id()))
+    is_part = label.str.extract(r"^(.*)-[0-9]+$").is_in(parents)
+    is_part |= label.str.contains("^https?://") & is_within
+    unconnected = _failing("Connect(Timeout)?Exception|UnknownHost|NoRouteToHost|BindException")
+    rows = rows.with_columns(left_out("part of another sample", is_part))
+    return unconnected(rows).with_columns(
+        left_out(UNSERVED, pl.col("sign").str.contains("^Non HTTP.*: [Cc]onnect timed out"))
     )
-    return _last_upstream(rows)
 
 
-def _without_scheme(rows: pl.LazyFrame) -> pl.LazyFrame:
-    return rows.with_columns(pl.col("server").str.replace(r"^\w+://([^/]*).*", "${1}"))
+def _checked_by_bit_rate(program: Program, lines: list[str]) -> Program:
+    """Other servers end such lines with microseconds or bytes. A listener has a steady bit rate."""
+    rows = pl.Series(lines).str.extract_groups(program.pattern).struct.unnest()
+    size, seconds = (pl.col(name).cast(pl.Float64) for name in ("bytes", "duration"))
+    rates = rows.filter(*program.is_task.values(), seconds > 2).select(size / seconds).to_series()
+    low, high = (rates.quantile(share) or 0 for share in (0.25, 0.75))
+    return program._replace(unit="s" if low > 1000 and high < 12 * low else "")
 
 
-def _from_envoy_flags(rows: pl.LazyFrame) -> pl.LazyFrame:
-    """The flag UF says that the connection to the host failed."""
-    return _without_scheme(_unserved_if(rows, pl.col("flags").str.contains(r"\bUF\b")))
-
-
-_DAY_AND_TIME = "[0-9]{2}/[A-Za-z]{3}/[0-9]{4}:[0-9:]{8}"
-_ISO_TIME = "[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.]+(?:Z|[+-][0-9:]+)"
-_TEXT = r'"(?:[^"\\]|\\.)*"'
+_ADDRESS = pl.col("server").str.replace(r"^\w+://([^/]*).*", "${1}")
 _TIMER = "[-+0-9]+"
-_ADDRESS = r'(?:(?:[0-9]+(?:\.[0-9]+){3}|\[[0-9a-fA-F:.]+\]):[0-9]+|unix:[^ ",]+)'
-_UPSTREAMS = rf'[ "=](?<server>{_ADDRESS}(?:(?:, | : ){_ADDRESS})*)'
-_NGINX_TIME = rf"\[(?<end>{_DAY_AND_TIME} [+-][0-9]{{4}}|{_ISO_TIME})\]"
-_SECONDS = r"(?<duration>[0-9]{1,7}\.[0-9]{3})"
-EACH_TRY = '(?:[^ ",]*(?:, | : ))*[^ ",]*'
-"""One of NGINX's variables that has a value for each server that was tried."""
+_HAPROXY = Program("HAProxy", "ms", refine=_from_haproxy_clf, spare=["frontend"])
+_CLF = (
+    rf' \[(?<start>{DAY_AND_TIME}) \+0000\] {TEXT} [-0-9]+ [-+0-9]+ "-?" "-?" [0-9]+ '
+    r'(?<ms>[0-9]{3}) "(?<frontend>[^"~]*)~?" "(?<backend>[^"]*)" "(?<server>[^"]*)" '
+)
+_NGINX_TIME = rf"\[(?<end>{DAY_AND_TIME} [+-][0-9]{{4}}|{ISO_TIME})\]"
+_NGINX_SIGNS = "msec time_iso8601 time_local upstream_addr body_bytes_sent upstream_response_time"
 _NGINX_KEYS = {
-    "end": "msec time_iso8601 time_local time timestamp @timestamp ts",
+    "end": f"msec time_iso8601 time_local {TIME_KEYS}",
     "server": "upstream_addr upstream",
-    "sign": "msec time_iso8601 time_local upstream_addr remote_addr request status request_uri "
-    "body_bytes_sent upstream_response_time",
+    "flags": "upstream_connect_time",
+    "detail": "upstream_response_time upstream_session_time",
+    "sign": f"{_NGINX_SIGNS} remote_addr request status request_uri",
 }
-
-NGINX = Program("NGINX", "s", no_server="^[^:]*$", refine=_last_upstream)
-"""With no server left to try, NGINX writes the name of the group, which has no port."""
+_ENVOY = Program(
+    "Envoy or Istio",
+    "ms",
+    refine=_failing(r"\bU[FO]\b"),
+    derived={"direction": pl.col("backend").str.extract(r"^(inbound|outbound)\|")},
+)
+_ENVOY_KEYS = {
+    "duration": "duration duration_ms",
+    "server": "(?i)upstream.?host",
+    "flags": "(?i)response.?flags",
+    "backend": "(?i)upstream.?cluster",
+    "sign": "(?i)upstream.?(host|cluster|service.?time)|response.?flags",
+}
+_TRAEFIK_SIGNS = "Start(UTC|Local) (Router|Service)Name (Origin|Downstream)Status"
+_RADIUS_KEYS = {"duration": "(?i)acct.?session.?time", "server": "(?i)nas.?ip.?address"}
+_PAGES = r"^/(admin/.*)?$|\.(xsl|css|js|json|png|jpg|svg|ico|txt|html?|m3u|pls|xspf)$"
 
 PROGRAMS = (
-    Program(
-        "HAProxy",
-        "ms",
-        rf" \[(?<start>{_DAY_AND_TIME}\.[0-9]{{3}})\] [!-~]+ (?<server>[!-~]+) "
-        rf"(?<first>{_TIMER})/(?<second>{_TIMER})/(?<third>{_TIMER})"
+    _HAPROXY._replace(
+        pattern=rf" \[(?<start>{DAY_AND_TIME}\.[0-9]{{3}})\] (?<frontend>[!-~]+) "
+        rf"(?<server>[!-~]+) (?<first>{_TIMER})/(?<second>{_TIMER})/(?<third>{_TIMER})"
         rf"(?:/{_TIMER}/(?<fifth>{_TIMER}))? ",
         refine=_from_haproxy_timers,
+        derived={"backend": pl.col("server").str.extract("^([^/]*)/")},
+    ),
+    # In TCP mode, the common format has the request "TCP ", and a timer before the usual three.
+    _HAPROXY._replace(
+        pattern=_CLF.replace(TEXT, '"TCP "')
+        + rf"{_TIMER} (?<first>{_TIMER}) (?<second>{_TIMER}) (?<third>{_TIMER}) (?<fifth>x)?"
+    ),
+    _HAPROXY._replace(
+        pattern=rf"{_CLF}(?<first>{_TIMER}) (?<second>{_TIMER}) (?<third>{_TIMER}) {_TIMER} "
+        rf"(?<fifth>{_TIMER}) "
     ),
     Program(
         "Traefik",
         "ms",
-        rf" \[(?<start>{_DAY_AND_TIME} [+-][0-9]{{4}})\] {_TEXT} [-0-9]+ [-0-9]+ {_TEXT} {_TEXT} "
-        rf'[0-9]+ (?:{_TEXT}|-) "?(?<server>[^ "]*)"? (?<duration>[0-9]+)ms',
-        refine=_without_scheme,
+        rf" \[(?<start>{DAY_AND_TIME} [+-][0-9]{{4}})\] {TEXT} [-0-9]+ [-0-9]+ {TEXT} {TEXT} "
+        rf'[0-9]+ (?:"(?<flags>[^"]*)"|-) "?(?<server>[^ "]*)"? (?<duration>[0-9]+)ms',
+        refine=_failing("^-$"),
+    ),
+    Program(
+        "NGINX's RTMP module",
+        "s",
+        rf" {_NGINX_TIME} (?<command>PLAY|PUBLISH|PLAY\+PUBLISH|NONE) "
+        r'"(?<app>[^"]*)" "(?<name>[^"]*)" .*\((?<duration>[0-9dhm ]+s)\)',
+        is_task={"command": pl.col("command").str.starts_with("PLAY")},
+    ),
+    Program(
+        "Icecast",
+        "s",
+        rf' {_NGINX_TIME} "(?<method>[A-Z]+) (?<mount>[^ ?]*)[^"]*" (?<status>[0-9]{{3}}) '
+        rf"(?<bytes>[0-9]+) {TEXT} {TEXT} (?<duration>[0-9]+)\s*$",
+        is_task={
+            "method": pl.col("method") == "GET",
+            "mount": ~pl.col("mount").str.contains(_PAGES),
+            "status": pl.col("status").str.starts_with("2"),
+        },
+        adapt=_checked_by_bit_rate,
     ),
     NGINX._replace(
-        pattern=rf" {_NGINX_TIME} {_TEXT} [0-9]{{3}} [-0-9]+ {_TEXT} {_TEXT}"
-        "(?<rest>.*)",
-        refine=_after_combined,
+        pattern=rf" {_NGINX_TIME} {TEXT} (?<status>[0-9]{{3}}) [-0-9]+ {TEXT} {TEXT}(?<rest>.*)",
+        adapt=with_rest,
+        spare=["status"],
+        derived={"backend": pl.col("rest").str.extract(r" \[([^ ]*)\] \[")},
     ),
     NGINX._replace(
-        pattern=rf" {_NGINX_TIME} (?:TCP|UDP) (?<flags>[0-9]{{3}}) [0-9]+ [0-9]+ {_SECONDS}"
-        rf"(?:.*?{_UPSTREAMS})?"
+        pattern=rf" {_NGINX_TIME} (?:TCP|UDP) (?<flags>[0-9]{{3}}) [0-9]+ [0-9]+ "
+        rf"(?<duration>{SECONDS})(?<rest>.*)",
+        adapt=with_rest,
     ),
-    NGINX._replace(
-        keys=_NGINX_KEYS
-        | {"duration": "request_time upstream_response_time", "flags": "upstream_connect_time"}
-    ),
+    NGINX._replace(keys=_NGINX_KEYS | {"duration": "request_time upstream_response_time"}),
     NGINX._replace(
         keys=_NGINX_KEYS | {"duration": "session_time", "flags": "status upstream_connect_time"}
     ),
-    Program(
-        "Envoy or Istio",
-        "ms",
-        rf'\[(?<start>{_ISO_TIME})\] "[^"]*" [-0-9]+ (?<flags>[^ ]+) (?:.*? )?[0-9]+ [0-9]+ '
-        r'(?<duration>[0-9]+) [-0-9]+ "[^"]*" ".*?" "[^"]*" "[^"]*" "(?<server>[^"]*)"',
-        refine=_from_envoy_flags,
+    _ENVOY._replace(
+        pattern=rf'\[(?<start>{ISO_TIME})\] "[^"]*" [-0-9]+ (?<flags>[^ ]+) (?:.*? )?[0-9]+ [0-9]+ '
+        r'(?<duration>[0-9]+) [-0-9]+ "[^"]*" ".*?" "[^"]*" "[^"]*" "(?<server>[^"]*)"'
+        r"(?: (?<backend>[^ ]+))?"
     ),
-    Program(
-        "Envoy or Istio",
-        "ms",
-        keys={
-            "start": "start_time",
-            "duration": "duration",
-            "server": "upstream_host",
-            "sign": "upstream_host response_flags upstream_cluster upstream_service_time",
-            "flags": "response_flags",
-        },
-        refine=_from_envoy_flags,
+    _ENVOY._replace(keys=_ENVOY_KEYS | {"start": "start_time"}),
+    _ENVOY._replace(keys=_ENVOY_KEYS | {"start": f"(?i)start.?time {TIME_KEYS}"}, may_differ=True),
+    NGINX._replace(
+        keys=_NGINX_KEYS | {"duration": "duration", "sign": _NGINX_SIGNS}, may_differ=True
     ),
     Program(
         "AWS ALB",
         "s",
-        rf"(?<end>{_ISO_TIME}) app/[^ ]+ [^ ]+ (?<server>[^ ]+) "
-        rf'.*" [-0-9]+ (?<start>{_ISO_TIME})',
+        rf"(?<end>{ISO_TIME}) app/[^ ]+ [^ ]+ (?<server>[^ ]+) (?<flags>[^ ]+) "
+        rf'.*" [-0-9]+ (?<start>{ISO_TIME})',
+        refine=_failing("^-1"),  # the time until the request was sent to the target
     ),
     Program(
         "Caddy",
         "s",
-        keys={"end": "ts", "duration": "duration", "logger": "logger"},
-        is_task=pl.col("logger").str.starts_with("http.log.access"),
+        keys={"end": f"ts {TIME_KEYS}", "duration": "duration", "logger": "logger"},
+        is_task={"logger": pl.col("logger").str.starts_with("http.log.access")},
+        may_differ=True,
     ),
     Program(
         "Caddy",
         "s",
         r"(?<end>[0-9/]{10} [0-9:.]+)\t[^\t]+\thttp\.log\.access.*"
-        r'"duration": (?<duration>[-+0-9.e]+),',
+        r'"duration": "?(?<duration>[^",]+)"?,',
+        may_differ=True,
     ),
     Program(
         "Traefik",
         "ns",
         keys={
             "start": "StartUTC StartLocal",
+            "detail": "StartLocal",
             "duration": "Duration",
-            "server": "ServiceAddr ServiceURL",
+            "server": "ServiceAddr ServiceURL ServiceURL.Host",
+            "flags": "ServiceName RouterName OriginDuration OriginStatus",
         },
-        refine=_without_scheme,
+        refine=_from_traefik,
     ),
     Program(
         "JMeter",
@@ -206,8 +225,12 @@ PROGRAMS = (
             "start": "timeStamp",
             "duration": "elapsed",
             "sign": "responseMessage label threadName responseCode",
+            "flags": "responseCode",
+            "thread": "threadName",
+            "label": "label",
         },
-        is_task=~pl.col("sign").fill_null("").str.starts_with("Number of samples in transaction"),
+        is_task={"sign": ~pl.col("sign").fill_null("").str.starts_with("Number of samples in tr")},
+        refine=_from_jmeter,
     ),
     Program(
         "k6",
@@ -216,7 +239,47 @@ PROGRAMS = (
             "end": "timestamp data.time",
             "duration": "metric_value data.value",
             "metric": "metric_name metric",
+            "flags": "error_code data.tags.error_code",
         },
-        is_task=(pl.col("metric") == "http_req_duration") & pl.col("end").is_not_null(),
+        is_task={
+            "metric": pl.col("metric") == "http_req_duration",
+            "end": pl.col("end").is_not_null(),
+        },
+        refine=_failing("^(11..|121[0-3])"),  # the codes for a failed look-up, and a failed dial
+    ),
+    Program(
+        "Wowza",
+        "s",
+        keys={
+            "end": "time",
+            "day": "date",
+            "detail": "tz",
+            "duration": "x-duration",
+            "event": "x-event",
+        },
+        is_task={"event": pl.col("event") == "disconnect"},
+        refine=lambda rows: rows.with_columns(
+            end=pl.concat_str("day", "end", pl.col("detail").fill_null(""), separator=" ")
+        ),
+    ),
+    Program(
+        "RADIUS accounting",
+        "s",
+        keys=_RADIUS_KEYS | {"start": "(?i)acct.?start.?time", "end": "(?i)acct.?stop.?time"},
+    ),
+    Program(
+        "RADIUS accounting",
+        "s",
+        keys=_RADIUS_KEYS | {"end": "(?i)(event.?)?time.?stamp", "type": "(?i)acct.?status.?type"},
+        is_task={"type": pl.col("type").str.contains("(?i)^(stop|2)$")},
     ),
 )
+SIGNS = {
+    "Envoy or Istio": _ENVOY_KEYS["sign"],
+    "NGINX": _NGINX_SIGNS,
+    "Traefik": _TRAEFIK_SIGNS,
+    "Caddy": "request.remote_ip resp_headers.*",
+    "JMeter": "threadName responseMessage",
+    "Wowza": "x-event",
+}
+"""Columns that betray a program, in a file that does not fit its entry."""

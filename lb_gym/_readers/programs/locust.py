@@ -8,13 +8,14 @@ from lb_gym._checks import InputError
 from lb_gym._types import Floats
 
 USERS, NAME, REQUESTS, FAILURES = COLUMNS = ("User Count", "Name", "Requests/s", "Failures/s")
+TOTALS = ("Timestamp", "Total Request Count", "Total Failure Count", "Total Average Response Time")
 _FEWEST_ROWS = 3
 _SURELY_HELD = 10
 _LAG = 12
 """Locust writes a row a second, with a rate that looks back over this many."""
 
 
-def held_points(users: Floats, values: Floats) -> tuple[Floats, Floats, list[str]]:
+def held_points(users: Floats, values: Floats, *totals: Floats) -> tuple[Floats, Floats, list[str]]:
     """The mean value at each number of users that was held, and any warnings.
 
     A number that lasts only briefly, beside the longest, is part of a ramp.
@@ -23,15 +24,18 @@ def held_points(users: Floats, values: Floats) -> tuple[Floats, Floats, list[str
     runs = [(first, stop) for first, stop in itertools.pairwise(edges) if users[first] > 0]
     longest = max((stop - first for first, stop in runs), default=0)
     fewest = max(_FEWEST_ROWS, min(_SURELY_HELD, longest / 2))
-    points = [
-        (users[first], values[first + min(_LAG, (stop - first) // 2) : stop].mean())
-        for first, stop in runs
-        if stop - first >= fewest
-    ]
+    points = []
+    warnings: list[str] = []
+    for first, stop in runs:
+        if stop - first >= fewest:
+            held = slice(first + min(_LAG, (stop - first) // 2), stop)
+            value = values[held].mean()
+            if totals:
+                value = _checked(value, users[first], np.array(totals)[:, held], warnings)
+            points.append((users[first], value))
     levels = {count for count, _ in points}
     if not levels:
         raise InputError("Locust held no number of users. Hold each of several for half a minute.")
-    warnings = []
     if len(levels) == 1:
         warnings.append(
             f"Locust held only one number of users, {points[0][0]:g}, so the utility is a straight "
@@ -39,4 +43,23 @@ def held_points(users: Floats, values: Floats) -> tuple[Floats, Floats, list[str
         )
         points.insert(0, (0.0, 0.0))
     tasks, means = np.array(points).T
-    return tasks, means, warnings
+    return tasks, means, list(dict.fromkeys(warnings))
+
+
+def _checked(rate: float, users: float, totals: Floats, warnings: list[str]) -> float:
+    """The rate, or what the `TOTALS` give if they differ by more than one row's requests."""
+    times, requests, failures, milliseconds = totals
+    steps = np.diff([times, requests, requests - failures, requests * milliseconds / 1000])
+    seconds, ended, served, busy = steps[:, steps[1] >= 0].sum(axis=1)  # totals may be reset
+    if ended and rate * busy / ended < users / 2 > busy / max(seconds, 1) and served > ended / 2:
+        warnings.append(
+            "Locust's users mostly wait between requests, so they are far more than the server's "
+            "tasks. Run the test again with no wait_time."
+        )
+    if not seconds or abs(rate * seconds - served) <= 0.05 * served + steps[2].max() + 1:
+        return rate
+    warnings.append(
+        f"At {users:g} users Locust reports {rate:.4g} requests a second, but its totals grew by "
+        f"{served / seconds:.4g}, which is used. Its rate freezes when no request ends."
+    )
+    return float(served / seconds)

@@ -1,6 +1,7 @@
 """Recognising the log of a known program, and reading its fields as a table."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -8,32 +9,39 @@ from pathlib import Path
 import polars as pl
 
 from lb_gym._checks import InputError
-from lb_gym._readers.columns.names import key, unit_of
-from lb_gym._readers.formats.lines import FIELD, Delimited, JsonLines, Lines
-from lb_gym._readers.formats.table import Header, Table
-from lb_gym._readers.programs.known import OPTIONAL, PROGRAMS, Program
-from lb_gym._readers.programs.nginx_format import program_of
-from lb_gym._readers.recording import Options
+from lb_gym._readers.columns.names import END, START, key, named_place, unit_of
+from lb_gym._readers.formats.lines import FIELD, JsonLines, Lines, unwrapped
+from lb_gym._readers.formats.table import Header, Search, Table
+from lb_gym._readers.programs.known import PROGRAMS, SIGNS
+from lb_gym._readers.programs.nginx import program_of
+from lb_gym._readers.programs.program import OPTIONAL, Program
+from lb_gym._readers.recording import Options, conditions
 
 FIELDS = ("start", "end", "duration", "server")
 _LINES_TRIED = 2000
 _PREFIX = '^[^"\t,;|]*?'
-"""What syslog or a container may put before a line. A table that quotes a log has more."""
+"""What may stand before a pattern on its line. A table that quotes a log has more."""
+_GROUP = r"\(\?<(\w+)>"
+_ROWS_BACK = 500
 
 
 class Matched(Lines):
     """A text log, whose columns are the groups of a program's pattern."""
 
-    def __init__(self, path: Path, program: Program, examples: Sequence[str]) -> None:
-        super().__init__(path, Header(re.findall(r"\(\?<(\w+)>", program.pattern), 0, None, ()))
-        self.program = program
+    def __init__(self, path: Path, program: Program, examples: list[str]) -> None:
+        super().__init__(path, Header(re.findall(_GROUP, program.pattern), 0, None, ()))
+        self.program = program.adapt(program, examples) if program.adapt else program
         self._fewest = min((len(re.findall(FIELD, line)) for line in examples[:-1]), default=0)
 
     def _split(self, lines: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
-        groups = pl.col("text").str.extract_groups(self.program.pattern)
+        names = {str(at): self.names[at] for at in places}
+        pattern = re.sub(
+            _GROUP, lambda x: x[0] if x[1] in names.values() else "(?:", self.program.pattern
+        )
+        groups = pl.col("text").str.extract_groups(pattern)
         found = lines.lazy().select("line", groups).collect(engine="streaming").unnest("text")
         fault = pl.when(pl.nth(1).is_null()).then(pl.lit("not a request, or cut off"))
-        return found.select("line", fault=fault, **{str(at): pl.nth(at + 1) for at in places})
+        return found.select("line", fault=fault, **names)
 
     def is_cut_off(self, text: str) -> bool:
         return len(re.findall(r'(?<!\\)"', text)) % 2 > 0 or (
@@ -41,64 +49,98 @@ class Matched(Lines):
         )
 
 
-def open_text_log(options: Options, path: Path, head: list[str]) -> Table | None:
-    """The text log that these first lines are from, unless the user has named its columns."""
+def open_text_log(options: Options, search: Search, path: Path, head: list[str]) -> Table | None:
+    """The log that these first lines are from, bare or in the wrapping of what collected it."""
+    if options.log_format is not None and _asked(options):
+        raise InputError("--log-format says what the fields are, so name no columns with it.")
     lines = pl.Series([line.rstrip("\n") for line in head[:_LINES_TRIED]])
-    if options.log_format is not None:
-        program = program_of(str(options.log_format))
-        if _asked(options):
-            raise InputError("--log-format says what the fields are, so name no columns with it.")
-        if not len(examples := lines.filter(lines.str.contains(program.pattern))):
-            raise InputError(f"No line has the form of --log-format, as {lines[0][:200]!r} shows.")
-        return Matched(path, program, examples.to_list())
-    for program in PROGRAMS:
+    log = _matched(options, path, lines) or _as_json(path, lines, head)
+    # JSON may hold the tasks in keys of its own, beside a message.
+    is_whole = log and (search.fit(log.names) == 1 or recognised(log, options))
+    if not (is_whole or search.positions or (inner := unwrapped(lines)).equals(lines)):
+        if within := _matched(options, path, inner) or _as_json(path, inner, inner.to_list()):
+            within.is_wrapped = True
+            log = within
+    if options.log_format is not None and not isinstance(log, Matched):
+        raise InputError(f"No line has the form of --log-format, as {lines[0][:200]!r} shows.")
+    return log
+
+
+def _matched(options: Options, path: Path, lines: pl.Series) -> Lines | None:
+    is_own = options.log_format is not None
+    for program in [program_of(str(options.log_format))] if is_own else PROGRAMS:
         if not program.pattern or _asked(options):
             continue
-        if len(examples := lines.filter(lines.str.contains(_PREFIX + program.pattern))):
-            return Matched(path, program, examples.to_list())
-    # A log in JSON may open with a line of something else.
-    if not head[0].startswith("{") and 2 * lines.str.contains(r'^\{\s*"').sum() > len(lines):
-        return JsonLines(path, head)
+        if examples := lines.filter(lines.str.contains(_PREFIX + program.pattern)).to_list():
+            log = Matched(path, program, examples)
+            if log.program.unit or options.duration_unit:
+                return log
     return None
 
 
-class Log(Table):
-    """A known program's log. Its columns are the `FIELDS`, in that order."""
+def _as_json(path: Path, lines: pl.Series, head: list[str]) -> Lines | None:
+    """A log in JSON may have lines of something else, even at its top."""
+    return JsonLines(path, head) if 2 * lines.str.contains(r'^\{\s*"').sum() > len(lines) else None
 
-    def __init__(self, table: Table, program: Program, places: dict[str, int]) -> None:
+
+class Log(Table):
+    """A known program's log. Its columns are the `FIELDS`, and then any that --where may name."""
+
+    def __init__(
+        self, table: Table, program: Program, places: dict[str, int], options: Options
+    ) -> None:
         self.program = program
-        self.other_rows = 0
-        """How many rows are about something else than a request."""
         self.table = table
         self.delimiter = table.delimiter
         self._places = places
+        self._remarks: Counter[str] = Counter()
         self.names = list(FIELDS)
         for at, field in enumerate(FIELDS):
             name = table.names[places[field]] if field in places else field
             # NGINX's `msec` counts seconds, so its name must not be read for a unit.
             is_time = at < 2 and (unit_of(name) or (program.pattern and len(self.times) == 1))
             self.names[at] = "time" if is_time else name
+        others = {field: pl.col(field) for field in {"server", "backend"} & places.keys()}
+        others |= {name: pl.col(str(at)) for at, name in enumerate(table.names)}
+        others = {
+            name: x for name, x in (others | {**program.derived}).items() if name not in self.names
+        }
+        self.names += others
+        self._cells = [*map(pl.col, FIELDS), *others.values()]
+        named = {
+            self.names[named_place(self.names, x, "--where")] for x in conditions(options.where)
+        }
+        self._is_task = [
+            x for f, x in program.is_task.items() if table.names[places[f]] not in named
+        ]
         if isinstance(table, Lines):
             table.is_utf8 = True
 
     def blocks(self, places: Sequence[int]) -> Iterator[pl.DataFrame]:
-        self.other_rows = 0
-        fields = {field: pl.lit(None, pl.String) for field in (*FIELDS, *OPTIONAL)}
+        self._remarks.clear()
+        fields = {field: pl.lit(None, pl.String) for field in (*FIELDS, *OPTIONAL, "remark")}
         fields |= {field: pl.col(str(place)) for field, place in self._places.items()}
-        for block in _one_ahead(self.table.blocks(sorted({0, *self._places.values()}))):
-            rows = block.lazy().select("line", pl.col("fault").cast(pl.String), **fields)
-            rows = rows.with_columns(
+        cells = {str(place): self._cells[place] for place in places}
+        named = {int(x) for cell in cells.values() for x in cell.meta.root_names() if x.isdecimal()}
+        before = None
+        for block in _one_ahead(self.table.blocks(sorted({0, *self._places.values(), *named}))):
+            # A row's meaning may depend on those above it, so each block is led by a few of them.
+            rows = (block if before is None else pl.concat([before, block])).lazy()
+            rows = rows.with_columns(pl.col("fault").cast(pl.String), **fields).with_columns(
                 pl.col("server").cast(pl.String),
                 pl.col(self.program.keys.keys() - set(FIELDS)).cast(pl.String).str.strip_chars(),
             )
-            if (is_task := self.program.is_task) is not None:
-                rows = rows.filter(is_task | pl.col("fault").is_not_null())
-            if self.program.refine is not None:
-                rows = self.program.refine(rows)
-            cells = {str(place): FIELDS[place] for place in places}
-            tasks = rows.select("line", "fault", **cells).collect(engine="streaming")
-            self.other_rows += len(block) - len(tasks)
-            yield tasks
+            rows = rows.filter(
+                pl.all_horizontal(True, *self._is_task) | pl.col("fault").is_not_null()
+            )
+            rows = self.program.refine(rows).select("line", "fault", "remark", **cells)
+            tasks = rows.collect(engine="streaming")
+            if before is not None:
+                tasks = tasks.filter(pl.col("line") > before["line"][-1])
+            before = block.tail(_ROWS_BACK) if len(block) and "thread" in self._places else None
+            self._remarks["are about something else"] += len(block) - len(tasks)
+            self._remarks.update(tasks["remark"].filter(tasks["fault"].is_null()).drop_nulls())
+            yield tasks.drop("remark")
 
     @property
     def times(self) -> list[str]:
@@ -107,16 +149,8 @@ class Log(Table):
 
     def notes(self) -> list[str]:
         marks = " and its ".join(self.times)
-        others = [f"{self.other_rows:,} rows are about something else."] * (self.other_rows > 0)
-        return [f"It is a log of {self.program.name}, which stamps a task's {marks}.", *others]
-
-    def cut_line(self) -> int | None:
-        """The number of the last line, if that has lost its end. Ask once all rows are read."""
-        table = self.table
-        if isinstance(table, Matched | Delimited) and table.unfinished:
-            line, text = table.unfinished
-            return line if table.is_cut_off(text) else None
-        return None
+        remarks = [f"{count:,} rows {remark}." for remark, count in self._remarks.items() if count]
+        return [f"It is a log of {self.program.name}, which stamps a task's {marks}.", *remarks]
 
 
 def _one_ahead(blocks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
@@ -131,23 +165,35 @@ def _one_ahead(blocks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 def recognised(table: Table, options: Options) -> Log | None:
     """The table as a known program's log, unless the user has named other columns than its own."""
     if isinstance(table, Matched):
-        return Log(table, table.program, {name: at for at, name in enumerate(table.names)})
+        places = {x: at for at, x in enumerate(table.names) if x not in table.program.spare}
+        return Log(table, table.program, places, options)
+    asked = _asked(options)
+    times = {at for at, name in enumerate(table.names) if key(name) in START.usual + END.usual}
     for program in PROGRAMS:
-        places = {}
-        for field, keys in program.keys.items():
-            if name := next((name for name in keys.split() if name in table.names), None):
-                places[field] = table.names.index(name)
+        found = {field: _places_of(keys, table.names) for field, keys in program.keys.items()}
+        places = {field: each[0] for field, each in found.items() if each}
         if not places or program.keys.keys() - places.keys() - set(OPTIONAL):
             continue
-        asked = _asked(options)
+        if program.may_differ and not times <= {*places.values()}:
+            continue
         if (server := asked.get("server")) in table.names:
             places["server"] = table.names.index(str(server))
         own = {field: key(table.names[place]) for field, place in places.items()}
         if all(own.get(field) == key(name) for field, name in asked.items()):
-            log = Log(table, program, places)
+            log = Log(table, program, places, options)
             if _has_durations(log):
                 return log
     return None
+
+
+def resembled(names: list[str]) -> str | None:
+    """The program that has such columns, though the table may not fit its entry."""
+    return next((name for name, signs in SIGNS.items() if _places_of(signs, names)), None)
+
+
+def _places_of(keys: str, names: list[str]) -> list[int]:
+    names = [name.removeprefix("#Fields:").strip() for name in names]  # as in the W3C's format
+    return [at for x in keys.split() for at, name in enumerate(names) if re.fullmatch(x, name)]
 
 
 def _asked(options: Options) -> dict[str, str]:
