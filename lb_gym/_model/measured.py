@@ -156,9 +156,11 @@ def with_points(spec: dict[str, Any], folder: Path) -> dict[str, Any]:
 
     options = ("tasks_column", "values_column", "decimal")
     check_keys("measured utility", spec, ("kind", "file"), (*options, "where"))
-    given = (str(spec[option]) if option in spec else None for option in options)
+    tasks_name, values_name, decimal = (str(spec[x]) if x in spec else None for x in options)
     path = folder / str(spec["file"])
-    tasks, values, cautions = fork_safe(read_points, path, *given, spec.get("where"))
+    tasks, values, cautions = fork_safe(
+        read_points, path, tasks_name, values_name, decimal, spec.get("where")
+    )
     for caution in cautions:
         warnings.warn(f"{spec['file']}: {caution}", stacklevel=2)
     return {"kind": Measured.kind, "tasks": tasks.tolist(), "values": values.tolist()}

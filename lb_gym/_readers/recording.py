@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from lb_gym._checks import InputError
+from lb_gym._text import listed
 from lb_gym._types import Array, Floats
 
 MAX_TRACE_TASKS = 20_000_000
+FIELDS = ("start", "end", "duration", "server")
 UNWANTED = "not where "
 """How the reason begins for rows that the user asked to leave out."""
 
@@ -42,6 +44,12 @@ class Options:
     """The sheet of a workbook that holds the trace."""
     keep_open: bool = False
     """Let tasks with no start or no end run to the edges of the recording."""
+
+    @property
+    def asked(self) -> dict[str, str]:
+        """The column that the user has named for each of the `FIELDS`, if any."""
+        named = {field: getattr(self, f"{field}_column") for field in FIELDS}
+        return {field: str(name) for field, name in named.items() if name is not None}
 
 
 OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
@@ -87,14 +95,14 @@ class Recording(NamedTuple):
 
 def name_of(source: object) -> str:
     if isinstance(source, list | tuple) and source:
-        return name_of(source[0]) + (f" and {len(source) - 1} more" if len(source) > 1 else "")
+        return listed([name_of(each) for each in source], most=1)
     return str(source) if isinstance(source, str | os.PathLike) else "the DataFrame"
 
 
 def conditions(where: object) -> dict[str, list[str]]:
     """The values that each column may have, from a mapping or from texts like "column=value"."""
     if isinstance(where, Mapping):
-        where = [f"{name}={value}" for name, values in where.items() for value in _each(values)]
+        where = [f"{name}={x}" for name, values in where.items() for x in _each(values) or [""]]
     wanted: dict[str, list[str]] = {}
     for text in _each(() if where is None else where):
         name, sign, value = str(text).partition("=")
@@ -105,7 +113,7 @@ def conditions(where: object) -> dict[str, list[str]]:
 
 
 def _each(given: object) -> Sequence[object]:
-    return given if isinstance(given, list | tuple) and given != [] else [given]
+    return given if isinstance(given, list | tuple) else [given]
 
 
 def is_coarse(tick: float, mean_duration: float) -> bool:

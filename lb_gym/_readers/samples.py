@@ -18,6 +18,7 @@ from lb_gym._readers.columns.names import (
     named_places,
     two_named,
     unit_of,
+    word_list,
     words_of,
 )
 from lb_gym._readers.columns.parsing import read_numbers
@@ -29,21 +30,10 @@ from lb_gym._readers.times.amounts import read_amounts
 from lb_gym._readers.times.dates import decimal_mark
 from lb_gym._types import Array, Floats
 
-_TASK_WORDS = (
-    "task tasks concurrency occupancy users vus threads connections clients sessions streams"
-)
-_TASKS = Role(
-    "tasks",
-    ["tasks"],
-    _TASK_WORDS.split(),
-    ["x", "n"],
-)
-_VALUES = Role(
-    "values",
-    ["values", "value", "utility"],
-    ["utility", "throughput", "goodput", "rps", "qps", "tps"],
-    ["y", "u"],
-)
+_COUNTS = "task tasks concurrency occupancy users vus threads connections clients sessions streams"
+_RATES = "utility throughput goodput rps qps tps"
+_TASKS = Role("tasks", ["tasks"], word_list(_COUNTS), ["x", "n"])
+_VALUES = Role("values", ["values", "value", "utility"], word_list(_RATES), ["y", "u"])
 _FOR_ONE_TASK = r"\buser\b|\bper (task|vu|thread|conn|client|session|stream|req|worker)"
 _REPEATS = r"\b(run|rep|repeat|repetition|trial|iter|iteration|seed|sample|attempt|round|time|date)"
 _Wanted = Mapping[str, tuple[Role, str | None]]
@@ -52,7 +42,7 @@ _Wanted = Mapping[str, tuple[Role, str | None]]
 
 def read_durations(path: Path, column: str | None, decimal: str | None) -> Floats:
     wanted = {"column": (DURATION, column)}
-    with located(path), open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
+    with located(path), open_table(path, _search(wanted)) as table:
         (chosen,), rows, mark = _read(table, wanted, decimal, ())
         durations = read_amounts(chosen, mark).seconds(unit_of(chosen.name))
         _require_every_row("a duration, zero or more", chosen, ~(durations >= 0), rows)
@@ -60,38 +50,38 @@ def read_durations(path: Path, column: str | None, decimal: str | None) -> Float
 
 
 def read_points(
-    path: Path,
-    tasks_column: str | None,
-    values_column: str | None,
-    decimal: str | None,
-    where: object,
+    path: Path, tasks_name: str | None, values_name: str | None, decimal: str | None, where: object
 ) -> tuple[Floats, Floats, list[str]]:
     """The number of tasks and the utility of each point, and any warnings."""
-    wanted = {"tasks_column": (_TASKS, tasks_column), "values_column": (_VALUES, values_column)}
-    with located(path), open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
+    wanted = {"tasks_column": (_TASKS, tasks_name), "values_column": (_VALUES, values_name)}
+    with located(path), open_table(path, _search(wanted)) as table:
         if set(map(key, locust.COLUMNS)) <= set(map(key, table.names)):
-            return _locust_points(table, tasks_column, values_column, decimal, where)
+            names = [tasks_name or locust.USERS, values_name or locust.REQUESTS]
+            return _locust_points(table, names, decimal, where)
         columns, rows, mark = _read(table, wanted, decimal, where, range(len(table.names)))
         tasks, values = (read_numbers(column.cells, mark) for column in columns)
         _require_every_row("a number of tasks", columns[0], ~(tasks >= 0), rows)
         _require_every_row("a value", columns[1], np.isnan(values), rows)
         settled = [named_place(table.names, name, "where") for name in conditions(where)]
-        others = [x for at, x in rows.columns.items() if x not in columns and at not in settled]
-        for other in others:
-            _check_one_system(tasks, values, other)
-        if values_column is None:
-            _check_whole_server(tasks, values, columns[1], others, mark)
+        for place, column in rows.columns.items():
+            if column not in columns and place not in settled:
+                _check_one_system(tasks, values, column)
+        if values_name is None:
+            _check_whole_server(tasks, values, columns[1].name)
         return tasks, values, []
 
 
 def _check_one_system(tasks: Floats, values: Floats, labels: Column) -> None:
     """Refuse a column that sorts the rows into tests with different results at the same tasks."""
-    points = pl.DataFrame({"label": labels.cells, "tasks": tasks, "value": np.abs(values)})
-    means = points.filter(value=pl.col("value").replace(0, None)).group_by("label", "tasks").mean()
+    value = pl.col("value")
+    points = pl.DataFrame({"label": labels.cells, "tasks": tasks, "value": values})
+    means = points.filter(value > 0).group_by("label", "tasks").mean()
     shared = means.filter(pl.len().over("tasks") > 1).filter(pl.len().over("label") > 1)
-    ratios = shared.group_by("tasks").agg(pl.max("value") / pl.min("value"))["value"].to_numpy()
-    is_repeat = re.search(_REPEATS, " ".join(words_of(labels.name)))
-    if 2 * len(shared) > len(means) and ratios.mean() > (2 if is_repeat else 1.15):
+    shares = shared.with_columns(value / value.mean().over("tasks")).group_by("label").mean()
+    sizes = shares["value"].to_numpy()
+    is_count = labels.kind is Kind.NUMBERS and len(sizes) > 4
+    is_repeat = is_count or re.search(_REPEATS, " ".join(words_of(labels.name)))
+    if 2 * len(shared) > len(means) and sizes.max() > (2 if is_repeat else 1.2) * sizes.min():
         names = shown(labels.sample.unique(maintain_order=True).to_list())
         raise InputError(
             f"The rows seem to be tests of several systems, since {labels.name!r} has {names}. "
@@ -99,45 +89,32 @@ def _check_one_system(tasks: Floats, values: Floats, labels: Column) -> None:
         )
 
 
-def _check_whole_server(
-    tasks: Floats, values: Floats, column: Column, others: list[Column], mark: str
-) -> None:
-    """Refuse values that by their name, or beside a column of totals, are those of one task."""
-    totals = (read_numbers(other.cells, mark) for other in others)
-    has_total = np.ptp(tasks) > 0 and any(np.allclose(x, tasks * values, 0.1) for x in totals)
-    is_falling = values[tasks.argmin()] >= values.max() > 1.1 * values[tasks.argmax()]
-    is_rate = _VALUES.is_hinted(column.name)
-    if re.search(_FOR_ONE_TASK, " ".join(words_of(column.name))) or (
-        is_rate and is_falling and (has_total or tasks.min() == 1)
-    ):
+def _check_whole_server(tasks: Floats, values: Floats, name: str) -> None:
+    """Refuse a rate that is one task's: by its name, or since it falls from the first point on."""
+    is_falling = values[tasks.argmin()] > 1.1 * values[tasks.argmax()] > 0
+    is_falling &= values[tasks.argmin()] > 0.98 * values.max() and _VALUES.is_hinted(name)
+    if is_falling or re.search(_FOR_ONE_TASK, " ".join(words_of(name))):
         raise InputError(
-            f"{column.name!r} seems to be what each task gets, but a utility is what the whole "
-            "server yields. Name the column that has that with the key 'values_column'."
+            f"{name!r} seems to be what each task gets, but a utility is what the whole server "
+            "yields. Name the column that has that, even this one, with the key 'values_column'."
         )
 
 
 def _locust_points(
-    table: Table,
-    tasks_column: str | None,
-    values_column: str | None,
-    decimal: str | None,
-    where: object,
+    table: Table, names: list[str], decimal: str | None, where: object
 ) -> tuple[Floats, Floats, list[str]]:
     """Unless `where` names an endpoint, the rows for all together count. Failures do not."""
-    names = [tasks_column or locust.USERS, values_column or locust.REQUESTS, locust.FAILURES]
-    is_rate = key(names[1]) == key(locust.REQUESTS)
-    if is_rate and set(map(key, locust.TOTALS)) <= set(map(key, table.names)):
-        names += locust.TOTALS
-    places = [named_place(table.names, name, "the key") for name in names]
-    where = {locust.NAME: ["Aggregated"]} | conditions(where)
-    rows = read_rows(table, sorted({*places}), MAX_TRACE_TASKS, where)
-    columns = [rows.columns[place] for place in places]
-    mark = decimal_mark(columns, decimal, table.delimiter, "decimal =")
-    users, values, failures, *totals = numbers = [read_numbers(x.cells, mark) for x in columns]
+    if key(names[1]) == key(locust.REQUESTS):
+        has_totals = set(map(key, locust.TOTALS)) <= set(map(key, table.names))
+        names = [*names, locust.FAILURES, *(locust.TOTALS if has_totals else ())]
+    given = {key(name): values for name, values in conditions(where).items()}
+    wanted = {f"column {at}": (_VALUES, name) for at, name in enumerate(names, 1)}
+    columns, rows, mark = _read(table, wanted, decimal, {key(locust.NAME): "Aggregated"} | given)
+    users, values, *others = numbers = [read_numbers(column.cells, mark) for column in columns]
     for column, read in zip(columns[:3], numbers, strict=False):
         _require_every_row("a number", column, np.isnan(read) & (users != 0), rows)
-    values = np.maximum(values - failures, 0) if is_rate else values
-    return locust.held_points(users, values, *np.nan_to_num(totals))
+    values = np.maximum(values - others[0], 0) if others else values
+    return locust.held_points(users, values, *np.nan_to_num(others[1:]))
 
 
 def _search(wanted: _Wanted) -> Search:

@@ -185,13 +185,10 @@ def _resolution(values: Floats) -> float:
     return next((s for s in steps if np.allclose(values / s, np.round(values / s), 0, 1e-4)), 1e-6)
 
 
-class Account(NamedTuple):
-    usable: Array
-    skipped: dict[str, Array]
-    warnings: list[str]
-
-
-def account_for(tasks: Tasks, rows: Rows, is_open: Array) -> Account:
+def account_for(
+    tasks: Tasks, rows: Rows, is_open: Array
+) -> tuple[Array, dict[str, Array], list[str]]:
+    """Which rows are usable, the lines left out for each reason, and any warnings."""
     sources = list(tasks.sources.values())
     backwards = tasks.ends < tasks.starts
     unusable = np.isnan(tasks.starts) | np.isnan(tasks.ends) | backwards
@@ -218,7 +215,7 @@ def account_for(tasks: Tasks, rows: Rows, is_open: Array) -> Account:
     if unusable.all():
         raise InputError(" ".join(["The file has no usable rows.", *notes]))
     warnings = [f"skipped {note}" for note in notes] + _suspicions(tasks, ~unusable, rows)
-    return Account(~unusable, skipped | rows.left_out, warnings)
+    return ~unusable, skipped | rows.left_out, warnings
 
 
 def _suspicions(tasks: Tasks, usable: Array, rows: Rows) -> list[str]:
@@ -230,11 +227,8 @@ def _suspicions(tasks: Tasks, usable: Array, rows: Rows) -> list[str]:
         notes.append(f"{times[0].column.quote()}, with no time of day: all fall on midnight.")
     durations = tasks.sources.get("duration")
     is_unit_assumed = durations is not None and durations.unit is None and times[0].unit
-    if (
-        durations
-        and is_unit_assumed
-        and 2 * np.sum(ends - starts > np.ptp(starts)) > len(starts) > 2
-    ):
+    are_most_long = is_unit_assumed and 2 * np.sum(ends - starts > np.ptp(starts)) > len(starts)
+    if durations and are_most_long and len(starts) > 2:
         notes.append(
             f"most tasks last longer than all arrivals take: {durations.column.quote()}. "
             "If that is not in seconds, pass --duration-unit."

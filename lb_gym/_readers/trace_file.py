@@ -8,40 +8,20 @@ import numpy as np
 import polars as pl
 
 from lb_gym._checks import InputError, located, one_of
-from lb_gym._readers.columns.choice import (
-    ROLES,
-    Choice,
-    asked_places,
-    candidate_places,
-    choose,
-    trace_search,
-)
+from lb_gym._readers.columns import choice as choosing
+from lb_gym._readers.columns.choice import Choice, choose
 from lb_gym._readers.columns.column import Column, Kind
-from lb_gym._readers.columns.names import (
-    END,
-    SECONDS,
-    START,
-    UNIT_WORDS,
-    key,
-    named_place,
-    words_of,
-)
+from lb_gym._readers.columns.names import END, SECONDS, START, named_place, words_of
 from lb_gym._readers.columns.parsing import ORDERS
-from lb_gym._readers.formats.detection import EmptyFileError, open_table
+from lb_gym._readers.formats.detection import open_table
 from lb_gym._readers.formats.lines import Lines, Spaced
-from lb_gym._readers.formats.table import (
-    Rows,
-    Table,
-    check_length,
-    first_rows,
-    has_values,
-    read_rows,
-)
+from lb_gym._readers.formats.table import EmptyFileError, Rows, Table, check_length, read_rows
 from lb_gym._readers.joining import joined
-from lb_gym._readers.programs.log import FIELDS, Log, open_text_log, recognised, resembled
-from lb_gym._readers.programs.program import UNNAMED, UNSERVED
+from lb_gym._readers.programs.log import Log, open_text_log, recognised, resembled
+from lb_gym._readers.programs.program import UNNAMED, UNSERVED, Program
 from lb_gym._readers.programs.slurm import job_places, without_steps
 from lb_gym._readers.recording import (
+    FIELDS,
     MAX_TRACE_TASKS,
     Options,
     Reading,
@@ -53,12 +33,7 @@ from lb_gym._readers.recording import (
 from lb_gym._readers.tasks import account_for, closed, open_rows, tasks_of
 from lb_gym._readers.times.ticks import has_whole_seconds, spread_over_a_second, tick_of
 from lb_gym._readers.times.timeline import Times, read_times
-from lb_gym._readers.times.times_of_day import (
-    Moment,
-    check_no_day_is_lost,
-    is_calendar,
-    unset_clocks,
-)
+from lb_gym._readers.times.times_of_day import Moment, check_no_day_is_lost, unset_clocks
 from lb_gym._types import Array, Floats
 
 _MAY_BE_ENDS = ("time", "ts", "timestamp")
@@ -74,8 +49,8 @@ def read_tasks(source: object, options: Options, need_durations: bool) -> Record
             _check_options(options)
             try:
                 parts.append(_read_one(each, options, need_durations))
-            except EmptyFileError:
-                empty.append(f"{name_of(each)}: the file is empty.")
+            except EmptyFileError as error:
+                empty.append(f"{name_of(each)}: {str(error).replace('The', 'the', 1)}")
                 if len(empty) == len(sources):
                     raise
             check_length(sum(len(part.starts) for part in parts), MAX_TRACE_TASKS)
@@ -84,20 +59,18 @@ def read_tasks(source: object, options: Options, need_durations: bool) -> Record
 
 
 def _read_one(source: object, options: Options, need_durations: bool) -> Recording:
-    search = trace_search(options)
+    search = choosing.trace_search(options)._replace(most_rows=MAX_TRACE_TASKS, sheet=options.sheet)
     open_log = functools.partial(open_text_log, options, search)
-    with open_table(source, search, options.sheet, MAX_TRACE_TASKS, open_log) as table:
+    with open_table(source, search, open_log) as table:
         if log := recognised(table, options):
             return _from_log(name_of(source), log, options, need_durations)
         if options.log_format is not None:
-            raise InputError("--log-format needs a text file.")
+            raise InputError("No line has the form of --log-format, or this is no text file.")
         if not (isinstance(table, Spaced) and table.keeps_whole):
             return _from_table(name_of(source), table, options, need_durations)
         split = None
-        with (
-            contextlib.suppress(InputError),
-            open_table(source, search._replace(keeps_whole=False), None, MAX_TRACE_TASKS) as other,
-        ):
+        every_space = search._replace(keeps_whole=False)
+        with contextlib.suppress(InputError), open_table(source, every_space) as other:
             split = _from_table(name_of(source), other, options, need_durations)
         try:
             whole = _from_table(name_of(source), table, options, need_durations)
@@ -125,7 +98,7 @@ def _better_count(split: Recording, whole: Recording) -> Recording:
 
 def _from_table(name: str, table: Table, options: Options, need_durations: bool) -> Recording:
     """The tasks of a table from no known program, whose columns have to be chosen."""
-    places = _places(table, options)
+    places = sorted({*choosing.places_to_load(table, options), *job_places(table.names)})
     server = None
     if options.server_column is not None:
         server = named_place(table.names, str(options.server_column), "--server-column")
@@ -133,7 +106,7 @@ def _from_table(name: str, table: Table, options: Options, need_durations: bool)
     rows = read_rows(table, places, MAX_TRACE_TASKS, options.where)
     for place in job_places(table.names):
         rows = without_steps(rows, place)
-    rows = _without_headers(rows, table.names, options)
+    rows = choosing.without_headers(rows, table.names, options)
     if server is not None:
         rows = rows.without(UNSERVED, rows.columns[server].missing)
     choice = choose(table.names, rows, options, need_durations)
@@ -152,13 +125,12 @@ def _from_table(name: str, table: Table, options: Options, need_durations: bool)
             f"{stamp!r} is taken for each task's start, but many logs give the end. "
             f"Pass --end-column {stamp} if so, or else --start-column {stamp}."
         )
-    if program := resembled(table.names):
-        if program != "NGINX" and "taken as seconds" in recording.reading.forms.get("duration", ""):
-            doubts.append("Its durations have no stated unit. Give that with --duration-unit.")
-        if doubts:
-            raise InputError(
-                " ".join([f"This resembles a log of {program}, with other columns.", *doubts])
-            )
+    program = resembled(table.names)
+    is_assumed = "taken as seconds" in recording.reading.forms.get("duration", "")
+    if program not in (None, "NGINX") and is_assumed:
+        doubts.append("Its durations have no stated unit. Give that with --duration-unit.")
+    if program and doubts:
+        raise InputError(f"This resembles a log of {program}, with other keys. {' '.join(doubts)}")
     recording.warnings.extend(f"{name}: {doubt}" for doubt in doubts)
     return recording
 
@@ -182,33 +154,33 @@ def _from_log(name: str, log: Log, options: Options, need_durations: bool) -> Re
     if is_served.any():
         rows = rows.without(UNSERVED, ~(is_named if server else is_served).to_numpy())
     start, end = (Moment(rows.columns[at]) if FIELDS[at] in log.times else None for at in (0, 1))
-    duration: Column | None = rows.columns[FIELDS.index("duration")]
-    if duration is not None and duration.missing.all():
-        duration = None
-        if need_durations and not (start and end):
-            raise InputError(
-                f"This log of {program.name} has no durations that can be found. Add $request_time "
-                "to its log_format, or pass --log-format; or pass --service to draw durations. "
-                "If it is Icecast's, and each line ends with seconds, pass --duration-unit s."
-            )
-    if program.may_differ and duration and not (options.duration_unit or options.time_unit):
-        _check_unit(program.name, program.unit, duration)
-    unit = options.duration_unit or options.time_unit or program.unit
-    options = dataclasses.replace(options, duration_unit=unit)
-    recording = _recording(name, log, rows, Choice(start, end, duration), options, server)
+    lengths = rows.columns[FIELDS.index("duration")]
+    duration = None if lengths.missing.all() else lengths
+    if need_durations and not (duration or (start and end)):
+        raise InputError(
+            f"This log of {program.name} has no durations that can be found. Add $request_time to "
+            "its log_format, or pass --log-format; or pass --service to draw durations. If it is "
+            "Icecast's, and each line ends with seconds, pass --duration-unit s."
+        )
+    unit = options.duration_unit or options.time_unit
+    with_unit = dataclasses.replace(options, duration_unit=unit or program.unit or "s")
+    recording = _recording(name, log, rows, Choice(start, end, duration), with_unit, server)
+    if program.may_differ and duration and duration.kind is Kind.NUMBERS and not unit:
+        _check_unit(program, duration, recording)
     if isinstance(log.table, Lines) and log.table.garbled:
         (note,) = describe_skipped({"bytes that are not UTF-8": np.array(log.table.garbled)})
         recording.warnings.append(f"{name}: read past {note}")
     return recording
 
 
-def _check_unit(program: str, unit: str, durations: Column) -> None:
+def _check_unit(program: Program, durations: Column, tasks: Recording) -> None:
     """Programs write seconds with a fraction, and smaller units without."""
-    has_fraction = durations.sample.str.contains(r"[.,e]").any() or durations.cells.dtype.is_float()
-    if durations.kind is Kind.NUMBERS and has_fraction != (unit == "s"):
+    is_whole = not durations.cells.head(10_000).cast(pl.String).str.contains("[.,e]").any()
+    outlast_log = len(tasks.ends) > 9 and np.median(tasks.ends - tasks.starts) > np.ptp(tasks.ends)
+    if (is_whole or outlast_log) if program.unit == "s" else not is_whole:
         raise InputError(
-            f"{durations.quote()}, which is not how {program} writes its usual unit, {unit}. "
-            "Give the unit with --duration-unit, such as s, ms or ns."
+            f"{durations.quote()}, which does not look like {program.name}'s usual unit, "
+            f"{program.unit}. Give the unit with --duration-unit, such as s, ms or ns."
         )
 
 
@@ -218,7 +190,7 @@ def _recording(
     start, end, durations = read_times(choice, options, table.delimiter)
     given = [times for times in (start, end) if times is not None]
     tasks = tasks_of(start, end, durations, options)
-    notes = [table.note] if table.note else []
+    notes = table.notes()
     open_start, open_end = open_rows(tasks, rows, table.names)
     is_open = open_start | open_end
     if options.keep_open and is_open.any():
@@ -231,7 +203,6 @@ def _recording(
     program = None
     if isinstance(table, Log):
         program = table.program.name
-        notes += table.notes()
         if has_whole_seconds(given[0]) and is_coarse(1, float(np.mean(ends - starts))):
             within = spread_over_a_second(stamps)
             starts, ends = starts + within, ends + within
@@ -270,52 +241,3 @@ def _check_options(options: Options) -> None:
     for unit in (options.time_unit, options.duration_unit):
         if unit is not None:
             one_of("time unit", unit, SECONDS)
-
-
-def _places(table: Table, options: Options) -> list[int]:
-    """The columns to load: those that may be chosen, and any that may complete them."""
-    names = table.names
-    starts = candidate_places(names, START, options)
-    places = set(job_places(names))
-    for role in ROLES:
-        places.update(candidate_places(names, role, options), asked_places(names, role, options))
-    top = first_rows(table).columns
-    if not (starts and top[starts[0]].kind is Kind.DATES):
-        places.update(place for place, column in top.items() if _tells_time(column))
-    return sorted(places)
-
-
-def _tells_time(column: Column) -> bool:
-    if is_calendar(column.name):
-        return True
-    may_be_time = column.sample.str.contains(r"\d:\d\d|\d[-/. ]\w+[-/., ]+\d|^\d{6,8}$|\d \d{4}")
-    return may_be_time.any() and (column.is_dated or column.kind is Kind.CLOCKS)
-
-
-def _without_headers(rows: Rows, names: list[str], options: Options) -> Rows:
-    """Leave out copies of the header, as in files that were joined, and refuse other headers."""
-    places = [place for role in ROLES for place in candidate_places(names, role, options)[:1]]
-    for place in places:
-        column = rows.columns[place]
-        if not column.is_text or column.kind is Kind.TEXT:
-            continue
-        if UNIT_WORDS.get(key(column.text(0)), "s") != "s":
-            raise InputError(
-                f"{column.quote(0)}, like a row of units. Remove the row, and put the units in "
-                "the columns' names or pass --time-unit and --duration-unit."
-            )
-        words = column.cells.filter(column.cells >= "A").unique().head(100).to_list()
-        for word in words:
-            if word != column.name and _is_heading(word):
-                cell = column.quote((column.cells == word).arg_max())
-                raise InputError(f"Another table seems to begin: {cell}. Keep one in the file.")
-        if column.name in words:
-            is_copy = (column.cells == column.name).fill_null(False).to_numpy()
-            rows = rows.without("a copy of the header", is_copy)
-    return rows
-
-
-def _is_heading(word: str) -> bool:
-    is_remark = word.lower().endswith("ed") or word.lower().startswith("no")  # "not started"
-    is_name = any(role.rank(word) is not None for role in ROLES)
-    return is_name and not is_remark and not has_values([word])

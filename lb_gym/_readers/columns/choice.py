@@ -1,6 +1,7 @@
 """Choosing a trace's columns, first by their names and then by their contents."""
 
 import functools
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from lb_gym._readers.columns.names import (
     DURATION,
     END,
     START,
+    UNIT_WORDS,
     Role,
     key,
     named_place,
@@ -18,9 +20,9 @@ from lb_gym._readers.columns.names import (
     unit_of,
     words_of,
 )
-from lb_gym._readers.formats.table import Rows, Search, has_values
+from lb_gym._readers.formats.table import Rows, Search, Table, first_rows, has_values
 from lb_gym._readers.recording import Options, shown
-from lb_gym._readers.times.times_of_day import Moment, with_day
+from lb_gym._readers.times.times_of_day import Moment, is_calendar, with_day
 
 ROLES = (START, END, DURATION)
 _LENGTHS = (Kind.NUMBERS, Kind.CLOCKS, Kind.SPANS)
@@ -28,15 +30,10 @@ _MINUTES_IN_A_DAY = 1440
 _UNIX_TIME = 9e8
 
 
-def asked_for(role: Role, options: Options) -> str | None:
-    name = getattr(options, f"{role.name}_column")
-    return None if name is None else str(name)
-
-
 def trace_search(options: Options) -> Search:
-    if all(asked_for(role, options) is not None for role in ROLES):
+    if all(role.name in options.asked for role in ROLES):
         raise InputError("With a start column, give an end column or a duration column, not both.")
-    parts = [part for role in ROLES for part in (asked_for(role, options) or "").split("+")]
+    parts = [part for role in ROLES for part in options.asked.get(role.name, "").split("+")]
     positions = [int(part) for part in parts if part.strip().isdecimal()]
     fit = functools.partial(_share_named, options)
     return Search(fit, functools.partial(_share_named, Options()), positions, "--start-column")
@@ -44,7 +41,7 @@ def trace_search(options: Options) -> Search:
 
 def asked_places(names: Sequence[str], role: Role, options: Options) -> list[int]:
     """The column that the user named: one place, or for "Date+Time" two."""
-    wanted = asked_for(role, options)
+    wanted = options.asked.get(role.name)
     if wanted is None:
         return []
     return [named_place(names, part, role.flag) for part in _parts(names, wanted, role)]
@@ -70,7 +67,7 @@ def _share_named(options: Options, row: list[str]) -> float:
     roles = 0
     places: set[int] = set()
     for role in ROLES:
-        if (wanted := asked_for(role, options)) is None:
+        if (wanted := options.asked.get(role.name)) is None:
             fitting = role.places(row)
         else:
             name = _parts(row, wanted, role)[-1]
@@ -80,6 +77,55 @@ def _share_named(options: Options, row: list[str]) -> float:
         roles += bool(fitting)
         places.update(fitting)
     return min(roles, len(places), 2) / 2
+
+
+def places_to_load(table: Table, options: Options) -> list[int]:
+    """The columns to load: those that may be chosen, and any that may complete them."""
+    names = table.names
+    starts = candidate_places(names, START, options)
+    places = set[int]()
+    for role in ROLES:
+        places.update(candidate_places(names, role, options), asked_places(names, role, options))
+    top = first_rows(table).columns
+    if not (starts and top[starts[0]].kind is Kind.DATES):
+        places.update(place for place, column in top.items() if _tells_time(column))
+    return sorted(places)
+
+
+def _tells_time(column: Column) -> bool:
+    if is_calendar(column.name):
+        return True
+    may_be_time = column.sample.str.contains(r"\d:\d\d|\d[-/. ]\w+[-/., ]+\d|^\d{6,8}$|\d \d{4}")
+    return may_be_time.any() and (column.is_dated or column.kind is Kind.CLOCKS)
+
+
+def without_headers(rows: Rows, names: list[str], options: Options) -> Rows:
+    """Leave out copies of the header, as in files that were joined, and refuse other headers."""
+    places = [place for role in ROLES for place in candidate_places(names, role, options)[:1]]
+    for place in places:
+        column = rows.columns[place]
+        if not column.is_text or column.kind is Kind.TEXT:
+            continue
+        if UNIT_WORDS.get(key(column.text(0)), "s") != "s":
+            raise InputError(
+                f"{column.quote(0)}, like a row of units. Remove the row, and put the units in "
+                "the columns' names or pass --time-unit and --duration-unit."
+            )
+        words = column.cells.filter(column.cells >= "A").unique().head(100).to_list()
+        for word in words:
+            if word != column.name and _is_heading(word):
+                cell = column.quote((column.cells == word).arg_max())
+                raise InputError(f"Another table seems to begin: {cell}. Keep one in the file.")
+        if column.name in words:
+            is_copy = (column.cells == column.name).fill_null(False).to_numpy()
+            rows = rows.without("a copy of the header", is_copy)
+    return rows
+
+
+def _is_heading(word: str) -> bool:
+    is_remark = word.lower().endswith("ed") or word.lower().startswith("no")  # "not started"
+    is_name = any(role.rank(word) is not None for role in ROLES)
+    return is_name and not is_remark and not has_values([word])
 
 
 class Choice(NamedTuple):
@@ -122,7 +168,7 @@ def choose(names: list[str], rows: Rows, options: Options, need_durations: bool)
 def _suitable(role: Role, names: list[str], rows: Rows, options: Options) -> list[Column]:
     kinds = _LENGTHS if role is DURATION else (*_LENGTHS, Kind.DATES, Kind.DAYS)
     columns = [rows.columns[place] for place in candidate_places(names, role, options)]
-    if asked_for(role, options) is not None:
+    if role.name in options.asked:
         if columns[0].kind not in kinds:
             raise InputError(f"{_contents(role, columns[0])} Check {role.flag}.")
         return columns
@@ -222,6 +268,8 @@ def _not_found(roles: list[Role], names: list[str], rows: Rows, options: Options
     sentences.append(
         f"Pass {flags} with a name, or with a number counted from 1 if there is no header."
     )
+    if re.search(r"\d\d/[A-Z][a-z]{2}/\d{4}:", str(names)):
+        sentences.append("If this is a log of NGINX, pass its log_format as --log-format.")
     if END in roles:
         sentences.append("For arrivals alone, pass --service to draw durations.")
     return InputError(" ".join(sentences))

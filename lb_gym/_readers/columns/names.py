@@ -10,7 +10,7 @@ from lb_gym._checks import InputError, unknown
 from lb_gym._readers.recording import shown
 
 
-def _words(text: str) -> list[str]:
+def word_list(text: str) -> list[str]:
     return text.split()
 
 
@@ -28,9 +28,9 @@ UNIT_WORDS = {
     }.items()
     for word in words.split()
 }
-_FILLERS = _words("utc gmt local in unix epoch raw hh mm ss")
+_FILLERS = word_list("utc gmt local in unix epoch raw hh mm ss")
 # A name with one of these is about something else than the task's own time.
-_DOUBTS = _words(
+_DOUBTS = word_list(
     "planned scheduled expected estimated requested req limit max avg average mean median wait "
     "waiting queue hold ring cpu gpu cold id by count reason status type code station"
 )
@@ -98,21 +98,21 @@ _STARTS = "start started starting begin arrival arrived creation created create 
 _ENDS = "end ended finish finished stop stopped departure completion completed deletion"
 START = Role(
     "start",
-    [*_spellings(_STARTS), "gmtcreate"],
-    _words(f"{_STARTS} submission join joined connect connected login logon launch launched"),
-    _words("timestamp time datetime date ts calltime calldate"),
+    [*_spellings(_STARTS), "gmtcreate", "acctstarttime"],
+    word_list(f"{_STARTS} submission join joined connect connected login logon launch launched"),
+    word_list("timestamp time datetime date ts calltime calldate"),
 )
 END = Role(
     "end",
-    _spellings(_ENDS),
-    _words(f"{_ENDS} deleted leave left exit disconnect disconnected logout logoff hangup"),
+    [*_spellings(_ENDS), "acctstoptime"],
+    word_list(f"{_ENDS} deleted leave left exit disconnect disconnected logout logoff hangup"),
     [],
 )
 DURATION = Role(
     "duration",
-    _spellings("duration exec execution service run holding processing elapsed"),
-    _words("duration elapsed runtime walltime wallclock dur"),
-    _words("length latency responsetime"),
+    _spellings("duration exec execution service run holding processing elapsed acctsession"),
+    word_list("duration elapsed runtime walltime wallclock dur"),
+    word_list("length latency responsetime"),
 )
 
 

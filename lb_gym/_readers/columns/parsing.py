@@ -90,16 +90,8 @@ def _amount(unit: str, *short_forms: str) -> str:
     return rf"(?:(?<{unit}>{_AMOUNT})\s*(?:{'|'.join([*words, *short_forms])})\.?[,\s]*)?"
 
 
-_IN_WORDS = "".join(
-    [
-        "(?i)^",
-        _amount("d"),
-        _amount("h"),
-        _amount("min", "m"),
-        *map(_amount, ("s", "ms", "us", "ns")),
-        "$",
-    ]
-)
+_BELOW_AN_HOUR = _amount("min", "m") + "".join(map(_amount, ("s", "ms", "us", "ns")))
+_IN_WORDS = f"(?i)^{_amount('d')}{_amount('h')}{_BELOW_AN_HOUR}$"
 _ISO_SPAN = "^P(?:{}D)?(?:T(?:{}H)?(?:{}M)?(?:{}S)?)?$".format(
     *(f"(?<{unit}>{_AMOUNT})" for unit in ("d", "h", "min", "s"))
 )

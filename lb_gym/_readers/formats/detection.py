@@ -12,39 +12,23 @@ import polars as pl
 from lb_gym._checks import InputError
 from lb_gym._readers.formats.frames import open_frame, open_parquet
 from lb_gym._readers.formats.lines import JsonLines, open_delimited
-from lb_gym._readers.formats.table import HEADER_LINES, Search, Table
+from lb_gym._readers.formats.table import HEADER_LINES, EmptyFileError, Search, Table
 from lb_gym._readers.formats.text import PARQUET, ZIP, open_text, signature
 from lb_gym._readers.formats.workbook import Sheet
-from lb_gym._readers.programs.slurm import (
-    Aligned,
-    StandardWorkload,
-    as_parsable,
-    is_standard_workload,
-    rule_line,
-)
+from lb_gym._readers.programs import slurm
 
 OpenLog = Callable[[Path, list[str]], Table | None]
 """Given a text file and its first lines, opens it if it is a log of some program."""
 
 
-class EmptyFileError(InputError):
-    pass
-
-
 @contextlib.contextmanager
-def open_table(
-    source: object,
-    search: Search,
-    sheet: str | None,
-    most_rows: int,
-    open_log: OpenLog | None = None,
-) -> Iterator[Table]:
+def open_table(source: object, search: Search, open_log: OpenLog | None = None) -> Iterator[Table]:
     """The table in a file or a DataFrame. Within, errors of Polars become the user's."""
     try:
-        opened = _open(source, search, sheet, most_rows, open_log)
+        opened = _open(source, search, open_log)
         if not any(opened.names):
             raise InputError("The file is empty.")
-        if sheet is not None and not isinstance(opened, Sheet):
+        if search.sheet is not None and not isinstance(opened, Sheet):
             raise InputError("--sheet needs an xlsx workbook.")
         yield opened
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
@@ -52,17 +36,15 @@ def open_table(
         raise InputError(f"Cannot read the table: {cause}") from None
 
 
-def _open(
-    source: object, search: Search, sheet: str | None, most_rows: int, open_log: OpenLog | None
-) -> Table:
+def _open(source: object, search: Search, open_log: OpenLog | None) -> Table:
     if not isinstance(source, str | os.PathLike):
-        return open_frame(source, most_rows)
+        return open_frame(source, search.most_rows)
     path = Path(source)
     mark = signature(path)
     if mark == PARQUET:
-        return open_parquet(path, most_rows)
+        return open_parquet(path, search.most_rows)
     if mark == ZIP:
-        return Sheet(path, search, sheet)
+        return Sheet(path, search)
     if not path.is_file():
         raise InputError("A table cannot be read from a pipe or a device. Save it as a file.")
     with open_text(path) as stream:
@@ -75,9 +57,9 @@ def _open(
         return log
     if re.match(r'\s*(\[\s*)?\{\s*"', text):
         return JsonLines(path, lines)
-    if is_standard_workload(path, head):
-        return StandardWorkload(path)
-    if rule := rule_line(head):
-        return Aligned(path, head, rule)
+    if slurm.is_standard_workload(path, head):
+        return slurm.StandardWorkload(path)
+    if rule := slurm.rule_line(head):
+        return slurm.Aligned(path, head, rule)
     table = open_delimited(path, head, search)
-    return as_parsable(path, table) or table
+    return slurm.as_parsable(path, table) or table

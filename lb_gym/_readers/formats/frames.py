@@ -15,6 +15,7 @@ from lb_gym._readers.formats.text import check_unpacked
 _BLOCK_ROWS = 1 << 19
 _ROW_GROUPS, _COLUMNS, _ABOUT, _PATH, _UNPACKED_SIZE = 4, 1, 3, 3, 6
 _TRUE, _FALSE, _BYTE, _I16, _I32, _I64, _DOUBLE, _BINARY, _LIST, _SET, _MAP, _STRUCT = range(1, 13)
+_DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError
 
 
 class Frame(Table):
@@ -113,15 +114,7 @@ def unpacked_sizes(path: Path) -> Counter[str]:
         for group in footer[_ROW_GROUPS]:
             for column in group[_COLUMNS]:
                 sizes[column[_ABOUT][_PATH][0].decode()] += column[_ABOUT][_UNPACKED_SIZE]
-    except (
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ):
+    except _DAMAGE:
         raise InputError("Cannot read the table: the Parquet file's footer is damaged.") from None
     return sizes
 

@@ -10,7 +10,7 @@ import polars as pl
 from lb_gym._checks import InputError
 from lb_gym._readers.columns.column import Column
 from lb_gym._readers.columns.names import named_place
-from lb_gym._readers.recording import UNWANTED, conditions, describe_skipped, shown
+from lb_gym._readers.recording import MAX_TRACE_TASKS, UNWANTED, conditions, describe_skipped, shown
 from lb_gym._types import Array
 
 HEADER_LINES = 100
@@ -24,8 +24,12 @@ _MISSING = (
 )
 
 
+class EmptyFileError(InputError):
+    """A file has no rows, or none that --where keeps. Among several, it is passed over."""
+
+
 class Search(NamedTuple):
-    """What a header must have."""
+    """What is wanted of a table."""
 
     fit: Callable[[list[str]], float]
     """The share of the needed columns that a row names."""
@@ -34,6 +38,8 @@ class Search(NamedTuple):
     positions: Sequence[int]
     """Columns that the user has given by number, counted from 1."""
     flag: str
+    most_rows: int = MAX_TRACE_TASKS
+    sheet: str | None = None
     keeps_whole: bool = True
     """Whether quotes and brackets hold a field together, where spaces set the columns apart."""
 
@@ -123,6 +129,9 @@ class Table:
         """
         raise NotImplementedError
 
+    def notes(self) -> list[str]:
+        return [self.note] if self.note else []
+
 
 class Rows(NamedTuple):
     lines: Array
@@ -150,7 +159,7 @@ def first_rows(table: Table) -> Rows:
     raise InputError("The file has no usable rows.")
 
 
-def read_rows(table: Table, places: Sequence[int], most_rows: int, where: object = ()) -> Rows:
+def read_rows(table: Table, places: Sequence[int], most_rows: int, where: object) -> Rows:
     """Those columns of the rows that meet the conditions of --where."""
     wanted = {named_place(table.names, x, "--where"): y for x, y in conditions(where).items()}
     seen = {place: set[str]() for place in wanted}
@@ -169,12 +178,11 @@ def read_rows(table: Table, places: Sequence[int], most_rows: int, where: object
         blocks.append(_tidy(table, block, places))
     rows = _as_rows(table, places, pl.concat(blocks)) if blocks else Rows(np.empty(0), {}, {})
     if not len(rows.lines):
-        notes = [
-            f"No row is left where {table.names[at]!r} is {wanted[at]}; it has {shown(sorted(x))}."
-            for at, x in seen.items()
-        ]
-        notes += describe_skipped(rows.left_out)
-        raise InputError(" ".join(["The file has no usable rows.", *notes]))
+        notes = [*table.notes(), *describe_skipped(rows.left_out)]
+        for place, cells_seen in seen.items():
+            notes.append(f"No row fits: {table.names[place]!r} has {shown(sorted(cells_seen))}.")
+        error = EmptyFileError if wanted else InputError
+        raise error(" ".join(["The file has no usable rows.", *notes]))
     return rows
 
 

@@ -22,11 +22,11 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, ValueError, Ty
 
 
 class Sheet(Table):
-    def __init__(self, path: Path, search: Search, title: str | None) -> None:
+    def __init__(self, path: Path, search: Search) -> None:
         with _opened(path) as book:
             titles = [sheet.title for sheet in book.worksheets]
-            if title is not None:
-                titles = [one_of("sheet", title, titles)]
+            if search.sheet is not None:
+                titles = [one_of("sheet", search.sheet, titles)]
             heads = {
                 name: list(itertools.islice(_rows(book[name]), HEADER_LINES)) for name in titles
             }

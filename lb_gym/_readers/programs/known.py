@@ -5,16 +5,7 @@ from collections.abc import Callable
 import polars as pl
 
 from lb_gym._readers.programs.nginx import NGINX, SECONDS, with_rest
-from lb_gym._readers.programs.program import (
-    DAY_AND_TIME,
-    ISO_TIME,
-    TEXT,
-    TIME_KEYS,
-    UNNAMED,
-    UNSERVED,
-    Program,
-    left_out,
-)
+from lb_gym._readers.programs.program import CLF_TIME, ISO_TIME, TEXT, UNNAMED, Program, left_out
 
 
 def _from_haproxy_timers(rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -36,10 +27,10 @@ def _from_haproxy_timers(rows: pl.LazyFrame) -> pl.LazyFrame:
     )
     is_early = pl.coalesce("fifth", "third").str.starts_with("+")
     return rows.with_columns(
-        left_out(UNSERVED, pl.col("server").str.ends_with(">") | (connect < 0)),
+        left_out(pl.col("server").str.ends_with(">") | (connect < 0)),
         start=accepted + pl.duration(milliseconds=wait),
         duration=pl.coalesce(fifth, third) - wait,
-    ).with_columns(left_out("logged before its end, by option logasap", is_early))
+    ).with_columns(left_out(is_early, "logged before its end, by option logasap"))
 
 
 def _from_haproxy_clf(rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -49,9 +40,7 @@ def _from_haproxy_clf(rows: pl.LazyFrame) -> pl.LazyFrame:
 
 def _failing(flags: str) -> Callable[[pl.LazyFrame], pl.LazyFrame]:
     """For a program whose `flags` match that expression if a connection failed."""
-    return lambda rows: rows.with_columns(
-        left_out(UNSERVED, pl.col("flags").str.contains(flags)), _ADDRESS
-    )
+    return lambda rows: rows.with_columns(left_out(pl.col("flags").str.contains(flags)), _ADDRESS)
 
 
 def _from_traefik(rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -68,11 +57,9 @@ def _from_jmeter(rows: pl.LazyFrame) -> pl.LazyFrame:
     is_within = (thread == thread.shift()) & (end <= end.cum_max().shift().over(thread.rle_id()))
     is_part = label.str.extract(r"^(.*)-[0-9]+$").is_in(parents)
     is_part |= label.str.contains("^https?://") & is_within
-    unconnected = _failing("Connect(Timeout)?Exception|UnknownHost|NoRouteToHost|BindException")
-    rows = rows.with_columns(left_out("part of another sample", is_part))
-    return unconnected(rows).with_columns(
-        left_out(UNSERVED, pl.col("sign").str.contains("^Non HTTP.*: [Cc]onnect timed out"))
-    )
+    error = pl.concat_str("flags", "sign", separator=" ", ignore_nulls=True)
+    rows = rows.with_columns(left_out(is_part, "part of another sample"))
+    return rows.with_columns(left_out(error.str.contains(f"^Non HTTP.*({_UNCONNECTED})")))
 
 
 def _checked_by_bit_rate(program: Program, lines: list[str]) -> Program:
@@ -86,15 +73,17 @@ def _checked_by_bit_rate(program: Program, lines: list[str]) -> Program:
 
 _ADDRESS = pl.col("server").str.replace(r"^\w+://([^/]*).*", "${1}")
 _TIMER = "[-+0-9]+"
+_TIME_KEYS = "time timestamp @timestamp ts"
+_UNCONNECTED = "Connect(Timeout)?Exception|UnknownHost|NoRoute|BindException|[Cc]onnect timed out"
 _HAPROXY = Program("HAProxy", "ms", refine=_from_haproxy_clf, spare=["frontend"])
 _CLF = (
-    rf' \[(?<start>{DAY_AND_TIME}) \+0000\] {TEXT} [-0-9]+ [-+0-9]+ "-?" "-?" [0-9]+ '
+    rf' \[(?<start>{CLF_TIME}) \+0000\] {TEXT} [-0-9]+ [-+0-9]+ "-?" "-?" [0-9]+ '
     r'(?<ms>[0-9]{3}) "(?<frontend>[^"~]*)~?" "(?<backend>[^"]*)" "(?<server>[^"]*)" '
 )
-_NGINX_TIME = rf"\[(?<end>{DAY_AND_TIME} [+-][0-9]{{4}}|{ISO_TIME})\]"
+_NGINX_TIME = rf"\[(?<end>{CLF_TIME} [+-][0-9]{{4}}|{ISO_TIME})\]"
 _NGINX_SIGNS = "msec time_iso8601 time_local upstream_addr body_bytes_sent upstream_response_time"
 _NGINX_KEYS = {
-    "end": f"msec time_iso8601 time_local {TIME_KEYS}",
+    "end": f"msec time_iso8601 time_local {_TIME_KEYS}",
     "server": "upstream_addr upstream",
     "flags": "upstream_connect_time",
     "detail": "upstream_response_time upstream_session_time",
@@ -103,23 +92,26 @@ _NGINX_KEYS = {
 _ENVOY = Program(
     "Envoy or Istio",
     "ms",
-    refine=_failing(r"\bU[FO]\b"),
+    refine=_failing(r"\b(U[FOH]|N[RC])\b"),
     derived={"direction": pl.col("backend").str.extract(r"^(inbound|outbound)\|")},
 )
+_ENVOY_SIGNS = "upstream_(host|cluster|service_time)|response_flags"
 _ENVOY_KEYS = {
     "duration": "duration duration_ms",
     "server": "(?i)upstream.?host",
     "flags": "(?i)response.?flags",
     "backend": "(?i)upstream.?cluster",
-    "sign": "(?i)upstream.?(host|cluster|service.?time)|response.?flags",
+    "sign": "(?i)" + _ENVOY_SIGNS.replace("_", ".?"),
 }
-_TRAEFIK_SIGNS = "Start(UTC|Local) (Router|Service)Name (Origin|Downstream)Status"
+_W3C_KEYS = {"day": "date", "end": "time", "detail": "tz"}
+_W3C_TIME = pl.concat_str("day", "end", pl.col("detail").fill_null(""), separator=" ")
 _RADIUS_KEYS = {"duration": "(?i)acct.?session.?time", "server": "(?i)nas.?ip.?address"}
+_K6_METRIC = "http_req_duration"
 _PAGES = r"^/(admin/.*)?$|\.(xsl|css|js|json|png|jpg|svg|ico|txt|html?|m3u|pls|xspf)$"
 
 PROGRAMS = (
     _HAPROXY._replace(
-        pattern=rf" \[(?<start>{DAY_AND_TIME}\.[0-9]{{3}})\] (?<frontend>[!-~]+) "
+        pattern=rf" \[(?<start>{CLF_TIME}\.[0-9]{{3}})\] (?<frontend>[!-}}]+)~? "
         rf"(?<server>[!-~]+) (?<first>{_TIMER})/(?<second>{_TIMER})/(?<third>{_TIMER})"
         rf"(?:/{_TIMER}/(?<fifth>{_TIMER}))? ",
         refine=_from_haproxy_timers,
@@ -128,7 +120,7 @@ PROGRAMS = (
     # In TCP mode, the common format has the request "TCP ", and a timer before the usual three.
     _HAPROXY._replace(
         pattern=_CLF.replace(TEXT, '"TCP "')
-        + rf"{_TIMER} (?<first>{_TIMER}) (?<second>{_TIMER}) (?<third>{_TIMER}) (?<fifth>x)?"
+        + rf"{_TIMER} (?<first>{_TIMER}) (?<second>{_TIMER}) (?<third>{_TIMER}) "
     ),
     _HAPROXY._replace(
         pattern=rf"{_CLF}(?<first>{_TIMER}) (?<second>{_TIMER}) (?<third>{_TIMER}) {_TIMER} "
@@ -137,16 +129,9 @@ PROGRAMS = (
     Program(
         "Traefik",
         "ms",
-        rf" \[(?<start>{DAY_AND_TIME} [+-][0-9]{{4}})\] {TEXT} [-0-9]+ [-0-9]+ {TEXT} {TEXT} "
+        rf" \[(?<start>{CLF_TIME} [+-][0-9]{{4}})\] {TEXT} [-0-9]+ [-0-9]+ {TEXT} {TEXT} "
         rf'[0-9]+ (?:"(?<flags>[^"]*)"|-) "?(?<server>[^ "]*)"? (?<duration>[0-9]+)ms',
         refine=_failing("^-$"),
-    ),
-    Program(
-        "NGINX's RTMP module",
-        "s",
-        rf" {_NGINX_TIME} (?<command>PLAY|PUBLISH|PLAY\+PUBLISH|NONE) "
-        r'"(?<app>[^"]*)" "(?<name>[^"]*)" .*\((?<duration>[0-9dhm ]+s)\)',
-        is_task={"command": pl.col("command").str.starts_with("PLAY")},
     ),
     Program(
         "Icecast",
@@ -171,6 +156,13 @@ PROGRAMS = (
         rf"(?<duration>{SECONDS})(?<rest>.*)",
         adapt=with_rest,
     ),
+    Program(
+        "NGINX's RTMP module",
+        "s",
+        rf" {_NGINX_TIME} (?<command>PLAY|PUBLISH|PLAY\+PUBLISH|NONE) "
+        r'"(?<app>[^"]*)" "(?<name>[^"]*)" .*\((?<duration>[0-9dhm ]+s)\)',
+        is_task={"command": pl.col("command").str.starts_with("PLAY")},
+    ),
     NGINX._replace(keys=_NGINX_KEYS | {"duration": "request_time upstream_response_time"}),
     NGINX._replace(
         keys=_NGINX_KEYS | {"duration": "session_time", "flags": "status upstream_connect_time"}
@@ -180,8 +172,8 @@ PROGRAMS = (
         r'(?<duration>[0-9]+) [-0-9]+ "[^"]*" ".*?" "[^"]*" "[^"]*" "(?<server>[^"]*)"'
         r"(?: (?<backend>[^ ]+))?"
     ),
-    _ENVOY._replace(keys=_ENVOY_KEYS | {"start": "start_time"}),
-    _ENVOY._replace(keys=_ENVOY_KEYS | {"start": f"(?i)start.?time {TIME_KEYS}"}, may_differ=True),
+    _ENVOY._replace(keys=_ENVOY_KEYS | {"start": "start_time", "sign": _ENVOY_SIGNS}),
+    _ENVOY._replace(keys=_ENVOY_KEYS | {"start": f"(?i)start.?time {_TIME_KEYS}"}, may_differ=True),
     NGINX._replace(
         keys=_NGINX_KEYS | {"duration": "duration", "sign": _NGINX_SIGNS}, may_differ=True
     ),
@@ -195,7 +187,7 @@ PROGRAMS = (
     Program(
         "Caddy",
         "s",
-        keys={"end": f"ts {TIME_KEYS}", "duration": "duration", "logger": "logger"},
+        keys={"end": f"ts {_TIME_KEYS}", "duration": "duration", "logger": "logger"},
         is_task={"logger": pl.col("logger").str.starts_with("http.log.access")},
         may_differ=True,
     ),
@@ -241,26 +233,15 @@ PROGRAMS = (
             "metric": "metric_name metric",
             "flags": "error_code data.tags.error_code",
         },
-        is_task={
-            "metric": pl.col("metric") == "http_req_duration",
-            "end": pl.col("end").is_not_null(),
-        },
+        is_task={"metric": pl.col("metric") == _K6_METRIC, "end": pl.col("end").is_not_null()},
         refine=_failing("^(11..|121[0-3])"),  # the codes for a failed look-up, and a failed dial
     ),
     Program(
         "Wowza",
         "s",
-        keys={
-            "end": "time",
-            "day": "date",
-            "detail": "tz",
-            "duration": "x-duration",
-            "event": "x-event",
-        },
+        keys=_W3C_KEYS | {"duration": "x-duration", "event": "x-event"},
         is_task={"event": pl.col("event") == "disconnect"},
-        refine=lambda rows: rows.with_columns(
-            end=pl.concat_str("day", "end", pl.col("detail").fill_null(""), separator=" ")
-        ),
+        refine=lambda rows: rows.with_columns(end=_W3C_TIME),
     ),
     Program(
         "RADIUS accounting",
@@ -277,7 +258,7 @@ PROGRAMS = (
 SIGNS = {
     "Envoy or Istio": _ENVOY_KEYS["sign"],
     "NGINX": _NGINX_SIGNS,
-    "Traefik": _TRAEFIK_SIGNS,
+    "Traefik": "Start(UTC|Local) RouterName (Origin|Downstream)Status",
     "Caddy": "request.remote_ip resp_headers.*",
     "JMeter": "threadName responseMessage",
     "Wowza": "x-event",

@@ -51,7 +51,8 @@ def _checked(rate: float, users: float, totals: Floats, warnings: list[str]) -> 
     times, requests, failures, milliseconds = totals
     steps = np.diff([times, requests, requests - failures, requests * milliseconds / 1000])
     seconds, ended, served, busy = steps[:, steps[1] >= 0].sum(axis=1)  # totals may be reset
-    if ended and rate * busy / ended < users / 2 > busy / max(seconds, 1) and served > ended / 2:
+    # By Little's law, the server has as many tasks as its rate times the length of a request.
+    if ended and max(rate, ended / max(seconds, 1)) * busy / ended < users / 2:
         warnings.append(
             "Locust's users mostly wait between requests, so they are far more than the server's "
             "tasks. Run the test again with no wait_time."

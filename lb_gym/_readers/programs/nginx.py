@@ -6,7 +6,7 @@ import re
 import polars as pl
 
 from lb_gym._checks import InputError
-from lb_gym._readers.programs.program import TEXT, UNNAMED, UNSERVED, Program, left_out
+from lb_gym._readers.programs.program import TEXT, UNNAMED, Program, left_out
 
 _ADDRESS = r'(?:(?:[0-9]+(?:\.[0-9]+){3}|\[[0-9a-fA-F:.]+\]):[0-9]+|unix:[^ ",]+)'
 _NEXT = "(?:, | : )"
@@ -16,6 +16,7 @@ _EACH_TRY = f'(?:[^ ",]*{_NEXT})*[^ ",]*'
 """A variable that has a value for each server that was tried."""
 _LABEL = ' (?:{})(?:[=:] ?| )"?'
 _CONNECT = "uct|upstream_connect_time"
+_UNANSWERED = rf" 0 {_EACH_TRY} (?:[0-9]{{3}}, )*(502) [0-9a-f]+$"  # ingress-nginx got no bytes
 _FIELDS = {
     "end": {"msec": r"[0-9]+\.[0-9]{3}", "time_iso8601": "[0-9T:+-]{25}", "time_local": ".{26}"},
     "duration": {
@@ -41,7 +42,7 @@ def _last_try(rows: pl.LazyFrame) -> pl.LazyFrame:
     """NGINX lists every server that it tried, with each one's time in `detail`.
 
     Only the last can have answered. The `flags` show that it did not: the last time to connect is
-    "-", or a stream's status is 502.
+    "-", or the status of a stream or of an empty answer is 502.
     """
     server, flags, times = pl.col("server"), pl.col("flags"), pl.col("detail")
     own_time = times.str.extract(f"{_NEXT}([0-9.]+)$")
@@ -54,7 +55,7 @@ def _last_try(rows: pl.LazyFrame) -> pl.LazyFrame:
         remark=pl.when(server.str.contains(_NEXT) & own_time.is_null()).then(pl.lit(_UNTIMED)),
     )
     has_failed = flags.str.contains(r"(^502(\.0)?|-)$") & server.str.contains(":")
-    return rows.with_columns(left_out(UNSERVED, has_failed))
+    return rows.with_columns(left_out(has_failed))
 
 
 NGINX = Program("NGINX", "s", no_server="^[^:]*$", refine=_last_try)
@@ -73,8 +74,10 @@ def with_rest(program: Program, lines: list[str]) -> Program:
         last = pl.element().str.extract(f" ({SECONDS})").cast(pl.Float64)
         # Of a try's times to connect, to the header and to the end, the last is the longest.
         fields["detail"] = ", " + lasts.list.eval(last).list.max().cast(pl.String)
-        fields["flags"] = rest.str.extract(f"{_LABEL.format(_CONNECT)}({_EACH_TRY})")
+        connect = rest.str.extract(f"{_LABEL.format(_CONNECT)}({_EACH_TRY})")
+        fields["flags"] = connect.fill_null(rest.str.extract(_UNANSWERED))
         fields["duration"] = _request_time(rests)
+        program = program._replace(unit="s" if re.search(SECONDS, str(rests)) else "")
     return program._replace(refine=lambda rows: _last_try(rows.with_columns(**fields)))
 
 

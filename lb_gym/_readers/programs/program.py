@@ -13,18 +13,17 @@ import polars as pl
 UNSERVED = "reached no server"
 UNNAMED = ":"
 """The `server` of a request that reached one, in a log that does not say which."""
-OPTIONAL = ("server", "flags", "detail", "backend", "thread", "label")
+OPTIONAL = ("server", "flags", "detail", "backend", "thread", "label", "fifth")
 """The fields that a table may lack."""
-DAY_AND_TIME = "[0-9]{2}/[A-Za-z]{3}/[0-9]{4}:[0-9:]{8}"
+CLF_TIME = "[0-9]{2}/[A-Za-z]{3}/[0-9]{4}:[0-9:]{8}"
 ISO_TIME = "[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.]+(?:Z|[+-][0-9:]+)"
 TEXT = r'"(?:[^"\\]|\\.)*"'
-TIME_KEYS = "time timestamp @timestamp ts"
 
 
 class Program(NamedTuple):
     name: str
     unit: str
-    """The unit of its durations."""
+    """The unit of its durations, or "" if a log's first lines show none."""
     pattern: str = ""
     """A regular expression for a request's line, with a named group for each field."""
     keys: Mapping[str, str] = {}
@@ -45,6 +44,6 @@ class Program(NamedTuple):
     """Whether a file that fits may still have another unit, so that its numbers are checked."""
 
 
-def left_out(reason: str, is_affected: pl.Expr) -> pl.Expr:
+def left_out(is_affected: pl.Expr, reason: str = UNSERVED) -> pl.Expr:
     """The column `fault`, with the reason in those rows."""
     return pl.col("fault").fill_null(pl.when(is_affected).then(pl.lit(reason)))

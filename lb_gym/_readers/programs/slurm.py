@@ -8,20 +8,12 @@ import polars as pl
 
 from lb_gym._checks import InputError
 from lb_gym._readers.columns.column import Column
-from lb_gym._readers.columns.names import key
+from lb_gym._readers.columns.names import key, word_list
 from lb_gym._readers.formats.lines import Delimited, Lines, Spaced
 from lb_gym._readers.formats.table import Header, Rows, Table
 
 _SWF_FIELDS = 18
-_FREE_TEXT = {
-    "AdminComment",
-    "Comment",
-    "Constraints",
-    "Extra",
-    "SubmitLine",
-    "SystemComment",
-    "WorkDir",
-}
+_FREE_TEXT = word_list("AdminComment Comment Constraints Extra SubmitLine SystemComment WorkDir")
 
 
 class Aligned(Lines):
@@ -63,7 +55,7 @@ class _Parsable(Delimited):
 
 def as_parsable(path: Path, table: Table) -> Table | None:
     """The table as sacct's, if a bar too many can only be in the job's name."""
-    is_plain = "JobName" in table.names and _FREE_TEXT.isdisjoint(table.names)
+    is_plain = "JobName" in table.names and set(table.names).isdisjoint(_FREE_TEXT)
     if isinstance(table, Delimited) and table.delimiter == "|" and is_plain:
         return _Parsable(path, table.header, "|")
     return None

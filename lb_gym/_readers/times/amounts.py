@@ -17,6 +17,8 @@ _LARGEST = 1e100
 _YEAR = 365.25 * DAY
 _UNIX_TIMES = (9.4e8, 2.2e9)  # from 1999 to 2039
 SPREADSHEET_DAYS = (36500, 51200)
+SPREADSHEET_1970 = 25569
+"""The number that spreadsheets give to 1 January 1970."""
 _EMPTY_YEARS = 8
 _FIELD_LIMITS = [2.0**31 - 1, 2.0**32 - 1, 2.0**63, 2.0**64, *(10.0**n - 1 for n in range(6, 20))]
 

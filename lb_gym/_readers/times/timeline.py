@@ -12,6 +12,7 @@ from lb_gym._readers.columns.column import Column, Kind
 from lb_gym._readers.columns.names import SECONDS, unit_of
 from lb_gym._readers.recording import Options
 from lb_gym._readers.times.amounts import (
+    SPREADSHEET_1970,
     Amounts,
     are_whole_seconds,
     find_unix_unit,
@@ -20,13 +21,7 @@ from lb_gym._readers.times.amounts import (
     read_amounts,
 )
 from lb_gym._readers.times.dates import DAY, Dates, check_zones, decimal_mark, read_dates
-from lb_gym._readers.times.times_of_day import (
-    SPREADSHEET_1970,
-    Moment,
-    after_start,
-    joined,
-    past_midnight,
-)
+from lb_gym._readers.times.times_of_day import Moment, after_start, joined, past_midnight
 from lb_gym._types import Array, Floats
 
 UNITS = ", ".join(SECONDS)

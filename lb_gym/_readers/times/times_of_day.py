@@ -9,12 +9,10 @@ from lb_gym._checks import InputError
 from lb_gym._readers.columns import parsing
 from lb_gym._readers.columns.column import Column, Kind
 from lb_gym._readers.columns.names import DURATION, END, START, Role, key, words_of
-from lb_gym._readers.times.amounts import SPREADSHEET_DAYS
+from lb_gym._readers.times.amounts import SPREADSHEET_1970, SPREADSHEET_DAYS
 from lb_gym._readers.times.dates import DAY
 from lb_gym._types import Array, Floats
 
-SPREADSHEET_1970 = 25569
-"""The number that spreadsheets give to 1 January 1970."""
 _CALENDAR_WORDS = {"date", "day", "weekday", "dow", "dayofweek", "month", "year"}
 _LATEST_TIME_OF_DAY = 240000
 _NIGHT = 6 * 3600

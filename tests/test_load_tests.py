@@ -1,0 +1,93 @@
+"""Files of load tests whose plain reading would give a wrong utility."""
+
+import numpy as np
+import pytest
+
+from lb_gym import InputError, PoolClass
+
+pytestmark = pytest.mark.filterwarnings("error")
+TOTALS = {1: 50, 2: 96, 4: 160, 8: 200}
+
+
+@pytest.fixture
+def points(tmp_path):
+    def read(header, rows, **keys):
+        path = tmp_path / "test.csv"
+        path.write_text("\n".join([header, *(",".join(map(str, row)) for row in rows), ""]))
+        utility = PoolClass(1, {"kind": "measured", "file": path, **keys}).utility
+        return list(zip(utility.tasks, utility.values, strict=True))
+
+    return read
+
+
+@pytest.mark.parametrize("name", ["rps per user", "throughput/user", "tpsPerStream", "tps"])
+def test_a_rate_for_each_user_is_not_taken_for_the_servers(name, points):
+    rows = [(users, total / users, total) for users, total in TOTALS.items()]
+    with pytest.raises(InputError, match=r"what each task gets.*'values_column'"):
+        points(f"users,{name},frames", rows)
+    assert points(f"users,{name},frames", rows, values_column="frames") == [*TOTALS.items()]
+
+
+def test_a_server_that_slows_past_its_peak_is_no_rate_for_each_user(points):
+    rows = [(1, 50), (2, 90), (4, 100), (8, 40)]
+    assert points("clients,throughput per second", rows) == rows
+
+
+@pytest.mark.parametrize(("name", "labels"), [("host", "ab"), ("cores", (4, 16)), ("run", "ab")])
+def test_two_machines_are_not_averaged_unasked(name, labels, points):
+    sizes = dict(zip(labels, (1, 3), strict=True))
+    rows = [
+        (users, size * x, label) for users, x in TOTALS.items() for label, size in sizes.items()
+    ]
+    header = f"users,rps,{name}"
+    with pytest.raises(InputError, match=f'where = "{name}={labels[0]}"'):
+        points(header, rows)
+    assert points(header, rows, where=f"{name}={labels[0]}") == [*TOTALS.items()]
+    assert points(header, rows, where={name: labels[1]}) == [(n, 3 * x) for n, x in TOTALS.items()]
+    assert len(points(header, rows, where={name: list(labels)})) == 8
+
+
+@pytest.mark.parametrize(("name", "repeats"), [("run", 3), ("second", 20)])
+def test_noisy_repeats_are_one_machine(name, repeats, points):
+    rng = np.random.default_rng(0)
+    rows = [
+        (users, total * rng.uniform(0.85, 1.15), repeat, rng.integers(2), "gpu")
+        for users, total in TOTALS.items()
+        for repeat in range(repeats)
+    ]
+    assert len(points(f"users,rps,{name},errors,host", rows)) == len(rows)
+
+
+LOCUST = (
+    "Timestamp,User Count,Type,Name,Requests/s,Failures/s,"
+    "Total Request Count,Total Failure Count,Total Average Response Time"
+)
+
+
+def history(levels, resets=False):
+    """Rows for 40 s at each level: users, the reported rate, the true one, and a request's ms."""
+    rows = []
+    count = milliseconds = 0
+    for users, reported, true, each in levels:
+        for second in range(40):
+            if resets and second == 20:
+                count = milliseconds = 0
+            count += true
+            milliseconds += true * each
+            mean = milliseconds / count
+            rows.append((len(rows), users, "", "Aggregated", reported, 0, int(count), 0, mean))
+    return rows
+
+
+@pytest.mark.parametrize("resets", [False, True])
+def test_locusts_frozen_rate_gives_way_to_its_totals(resets, points):
+    sound = [(4, 10.3, 10.3, 388), (8, 16, 16, 500)]
+    with pytest.warns(UserWarning, match=r"At 16 users Locust reports 16 .* grew by 2,"):
+        read = points(LOCUST, history([*sound, (16, 16, 2, 8000)], resets))
+    assert np.allclose(read, [(4, 10.3), (8, 16), (16, 2)])
+    assert np.allclose(points(LOCUST, history(sound, resets)), [(4, 10.3), (8, 16)])
+
+
+def test_locusts_users_who_mostly_wait_get_a_warning(points):
+    with pytest.warns(UserWarning, match=r"mostly wait.*wait_time"):
+        assert points(LOCUST, history([(10, 9, 9, 100), (20, 18, 18, 100)])) == [(10, 9), (20, 18)]
