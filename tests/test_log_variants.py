@@ -6,6 +6,7 @@ import re
 import numpy as np
 import polars as pl
 import pytest
+from balancers import Rig, plain_haproxy, plain_nginx, poisson_trace
 from hypothesis import given
 from hypothesis import strategies as st
 from test_logs import (
@@ -23,7 +24,7 @@ from test_logs import (
     tasks_in,
 )
 
-from lb_gym import InputError, read_trace
+from lb_gym import InputError, make_system, read_trace
 
 pytestmark = pytest.mark.filterwarnings("error")
 UNNAMED = [(s, d, None) for s, d, _ in TASKS]
@@ -102,6 +103,14 @@ def test_a_retried_request_lasts_as_long_as_its_last_try(form, read):
     assert tasks_in(read(line, log_format=form if "$" in form else None)) == TASKS
 
 
+def test_a_retry_in_a_log_without_addresses_loses_no_other_row(read):
+    def line(s, d, k):
+        lost = "60.000, " if k == 1 else ""
+        return nginx(s + d, f'rt={seconds(d + 60_000 if lost else d)} urt="{lost}{seconds(d)}"')
+
+    assert tasks_in(read(line)) == UNNAMED
+
+
 def test_retries_whose_times_are_not_logged_are_counted_in_a_note(read):
     trace = read(LOGS["nginx labelled"][-1])
     assert any(note.startswith("4 rows had several tries") for note in trace.reading.notes)
@@ -139,8 +148,12 @@ FAILURES = {
     "nginx, one try": ("", lambda s, d, k: nginx(s + d, f"request_time={seconds(d)} uct=0.000"),
                        lambda s, d, k: nginx(s + d, "request_time=9.000 uct=-", 504)),
     "nginx ingress": (
-        "", lambda s, d, k: nginx(s + d, f"9 {seconds(d)} [a] [] 192.0.2.{k}:80 7 0.1 502 f0"),
-        lambda s, d, k: nginx(s + d, "9 0.001 [a] [] 192.0.2.1:80 0 0.001 502 f0")),
+        "", lambda s, d, k: nginx(s + d, f"9 {seconds(d)} [a] [] 192.0.2.{k}:80 7 0.1 200 f0"),
+        lambda s, d, k: nginx(s + d, "9 0.001 [a] [] 192.0.2.1:80 0 0.001 502 f0", 502)),
+    "nginx bare": ("", lambda s, d, k: nginx(s + d, f"{seconds(d)} 0.001 0.250", 502),
+                   lambda s, d, k: nginx(s + d, "9.000 - 9.000", 502)),
+    "nginx header": ("", lambda s, d, k: nginx(s + d, f'rt={seconds(d)} uht="-"', 504),
+                     lambda s, d, k: nginx(s + d, 'rt=9.000 uht="-"', 502)),
     "nginx json": ("", lambda s, d, k: nginx_json(s, d, upstream_connect_time="0.001"),
                    lambda s, d, k: nginx_json(s, d, upstream_connect_time="-")),
     "nginx stream": ("", lambda s, d, k: f"192.0.2.9 [{common(s + d)}] TCP 200 5 7 {seconds(d)}",
@@ -182,6 +195,7 @@ def test_an_nginx_that_passes_nothing_on_keeps_its_tasks(read):
     [
         "$upstream_connect_time $upstream_header_time $request_time",
         '"$upstream_header_time" "$request_time"',
+        "$upstream_connect_time total=$request_time",
         "connect $upstream_connect_time total $request_time",
     ],
 )
@@ -255,6 +269,8 @@ def caddy(end, duration):
          {"duration_unit": "s"}),
         (lambda s, d: {"time_local": common(s + d), "elapsed": d / 1000},
          {"end_column": "time_local"}),
+        (lambda s, d: {"start": iso(s), "duration": d, "termination_state": "--"},
+         {"duration_unit": "ms"}),
         (lambda s, d: {"begin": iso(s), "total_duration": d, "upstream_cluster": "app"},
          {"duration_unit": "ms"}),
         (lambda s, d: {"time": iso(s + d), "Duration": d * 10**6, "RouterName": "web"},
@@ -348,6 +364,7 @@ SESSION_LOGS = {
     "icecast": ("Icecast", icecast, "", "\n".join([*NOT_LISTENERS, ""])),
     "rtmp": ("NGINX's RTMP module", rtmp, rtmp(0, 9000, 1, "PUBLISH") + "\n", ""),
     "wowza": ("Wowza", wowza, W3C, W3C),
+    "wowza in capitals": ("Wowza", wowza, W3C.upper(), ""),
     "radius": (
         "RADIUS accounting", lambda s, d, k: f"{at(s)},{at(s + 9)},{at(s + d)},{d // 1000}",
         "acctstarttime,acctupdatetime,acctstoptime,acctsessiontime\n", "",
@@ -394,6 +411,12 @@ def test_where_overrules_which_rows_are_tasks(read):
     assert [task[1] for task in tasks_in(trace)] == [d - 5 for _, d, _ in SESSIONS]
 
 
+def test_a_w3c_log_without_its_events_asks(read):
+    head = "#Fields: date\ttime\tx-duration\n"
+    with pytest.raises(InputError, match=r"resembles a log of Wowza.*--end-column"):
+        read(lambda s, d, _: f"{at(s + d):%Y-%m-%d\t%H:%M:%S}\t{d / 1000}", head=head)
+
+
 def test_rtmp_may_share_its_file_with_requests_that_have_no_duration(read):
     with pytest.warns(UserWarning, match="not a request"):
         trace = read(rtmp, SESSIONS, COMBINED.format(common(0)) + "\n")
@@ -421,6 +444,32 @@ def test_haproxys_common_format(mode, read):
     with pytest.warns(UserWarning, match=r"1 row \(reached no server\)"):
         trace = read(line, tail=line(5, 0, 1, "<NOSRV>") + "\n", where="backend=be")
     assert (tasks_in(trace), trace.servers) == (TASKS, ("be/s1", "be/s2"))
+
+
+def test_real_haproxys_common_format_gives_the_servers_that_got_the_tasks(tmp_path):
+    with Rig(make_system("hedge", n=2), tmp_path) as rig:
+        usual = plain_haproxy(rig.system, rig.bind, "http")
+        rig.start("haproxy", usual.replace("httplog", "httplog clf"))
+        pools, *_ = rig.play(poisson_trace(0, 6, 2, 0.05), in_real_time=True)
+        (tmp_path / "log").write_bytes(rig.log)
+    trace = read_trace(tmp_path / "log")
+    assert sorted(trace.servers[at] for at in trace.served_by) == sorted(
+        f"pool/s{k}" for k in pools
+    )
+
+
+def test_real_nginxs_retry_goes_to_the_server_that_answered(tmp_path):
+    own = '$remote_addr - - [$time_local] "$request" $status 0 "-" "-" $server_addr:$server_port '
+    own += "$request_time $upstream_addr $upstream_response_time $upstream_connect_time"
+    with Rig(make_system("hedge", n=2), tmp_path) as rig:
+        rig.start("nginx", plain_nginx(rig.system, rig.bind, "http", own))
+        rig.take_down(0)
+        rig.play(poisson_trace(0, 4, 2, 0.05), in_real_time=True)
+        (tmp_path / "log").write_bytes(rig.log)
+    trace = read_trace(tmp_path / "log")
+    assert b", " in rig.log
+    assert (len(trace), trace.servers) == (4, (rig.system.classes[1].servers[0][1],))
+    assert not any("several tries" in note for note in trace.reading.notes)
 
 
 WRAPPINGS = {

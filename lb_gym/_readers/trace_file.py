@@ -119,13 +119,14 @@ def _from_table(name: str, table: Table, options: Options, need_durations: bool)
     recording = _recording(name, table, rows, choice, options, server)
     stamp = recording.reading.columns.get("start", "")
     doubts = []
-    is_bare = START.is_vague(stamp) and words_of(stamp)[0] in _MAY_BE_ENDS
+    program = resembled(table.names)
+    clock = stamp.rpartition("+")[2] if program else stamp
+    is_bare = START.is_vague(clock) and words_of(clock)[0] in _MAY_BE_ENDS
     if is_bare and choice.duration and not (choice.end or options.start_column):
         doubts.append(
             f"{stamp!r} is taken for each task's start, but many logs give the end. "
             f"Pass --end-column {stamp} if so, or else --start-column {stamp}."
         )
-    program = resembled(table.names)
     is_assumed = "taken as seconds" in recording.reading.forms.get("duration", "")
     if program not in (None, "NGINX") and is_assumed:
         doubts.append("Its durations have no stated unit. Give that with --duration-unit.")

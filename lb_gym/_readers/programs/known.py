@@ -66,7 +66,7 @@ def _checked_by_bit_rate(program: Program, lines: list[str]) -> Program:
     """Other servers end such lines with microseconds or bytes. A listener has a steady bit rate."""
     rows = pl.Series(lines).str.extract_groups(program.pattern).struct.unnest()
     size, seconds = (pl.col(name).cast(pl.Float64) for name in ("bytes", "duration"))
-    rates = rows.filter(*program.is_task.values(), seconds > 2).select(size / seconds).to_series()
+    rates = rows.filter(*program.is_task.values(), seconds > 0).select(size / seconds).to_series()
     low, high = (rates.quantile(share) or 0 for share in (0.25, 0.75))
     return program._replace(unit="s" if low > 1000 and high < 12 * low else "")
 
@@ -85,8 +85,8 @@ _NGINX_SIGNS = "msec time_iso8601 time_local upstream_addr body_bytes_sent upstr
 _NGINX_KEYS = {
     "end": f"msec time_iso8601 time_local {_TIME_KEYS}",
     "server": "upstream_addr upstream",
-    "flags": "upstream_connect_time",
-    "detail": "upstream_response_time upstream_session_time",
+    "flags": "upstream_connect_time uct connect_time",
+    "detail": "upstream_response_time upstream_session_time urt",
     "sign": f"{_NGINX_SIGNS} remote_addr request status request_uri",
 }
 _ENVOY = Program(
@@ -103,7 +103,7 @@ _ENVOY_KEYS = {
     "backend": "(?i)upstream.?cluster",
     "sign": "(?i)" + _ENVOY_SIGNS.replace("_", ".?"),
 }
-_W3C_KEYS = {"day": "date", "end": "time", "detail": "tz"}
+_W3C_KEYS = {"day": "(?i)date", "end": "(?i)time", "detail": "(?i)tz"}
 _W3C_TIME = pl.concat_str("day", "end", pl.col("detail").fill_null(""), separator=" ")
 _RADIUS_KEYS = {"duration": "(?i)acct.?session.?time", "server": "(?i)nas.?ip.?address"}
 _K6_METRIC = "http_req_duration"
@@ -148,7 +148,6 @@ PROGRAMS = (
     NGINX._replace(
         pattern=rf" {_NGINX_TIME} {TEXT} (?<status>[0-9]{{3}}) [-0-9]+ {TEXT} {TEXT}(?<rest>.*)",
         adapt=with_rest,
-        spare=["status"],
         derived={"backend": pl.col("rest").str.extract(r" \[([^ ]*)\] \[")},
     ),
     NGINX._replace(
@@ -239,7 +238,7 @@ PROGRAMS = (
     Program(
         "Wowza",
         "s",
-        keys=_W3C_KEYS | {"duration": "x-duration", "event": "x-event"},
+        keys=_W3C_KEYS | {"duration": "(?i)x.duration", "event": "(?i)x.event"},
         is_task={"event": pl.col("event") == "disconnect"},
         refine=lambda rows: rows.with_columns(end=_W3C_TIME),
     ),
@@ -256,11 +255,12 @@ PROGRAMS = (
     ),
 )
 SIGNS = {
-    "Envoy or Istio": _ENVOY_KEYS["sign"],
+    "Envoy or Istio": _ENVOY_KEYS["sign"] + " authority downstream_.*_address route_name",
+    "HAProxy": "termination_state (back|front)end_name",
     "NGINX": _NGINX_SIGNS,
     "Traefik": "Start(UTC|Local) RouterName (Origin|Downstream)Status",
     "Caddy": "request.remote_ip resp_headers.*",
     "JMeter": "threadName responseMessage",
-    "Wowza": "x-event",
+    "Wowza": "(?i)x.(event|duration)",
 }
 """Columns that betray a program, in a file that does not fit its entry."""

@@ -33,10 +33,9 @@ def held_points(users: Floats, values: Floats, *totals: Floats) -> tuple[Floats,
             if totals:
                 value = _checked(value, users[first], np.array(totals)[:, held], warnings)
             points.append((users[first], value))
-    levels = {count for count, _ in points}
-    if not levels:
+    if not points:
         raise InputError("Locust held no number of users. Hold each of several for half a minute.")
-    if len(levels) == 1:
+    if len({count for count, _ in points}) == 1:
         warnings.append(
             f"Locust held only one number of users, {points[0][0]:g}, so the utility is a straight "
             "line. Hold each of several for half a minute."
@@ -51,13 +50,14 @@ def _checked(rate: float, users: float, totals: Floats, warnings: list[str]) -> 
     times, requests, failures, milliseconds = totals
     steps = np.diff([times, requests, requests - failures, requests * milliseconds / 1000])
     seconds, ended, served, busy = steps[:, steps[1] >= 0].sum(axis=1)  # totals may be reset
+    slack = 0.05 * served + steps[2].max(initial=0) + 1
     # By Little's law, the server has as many tasks as its rate times the length of a request.
     if ended and max(rate, ended / max(seconds, 1)) * busy / ended < users / 2:
         warnings.append(
             "Locust's users mostly wait between requests, so they are far more than the server's "
             "tasks. Run the test again with no wait_time."
         )
-    if not seconds or abs(rate * seconds - served) <= 0.05 * served + steps[2].max() + 1:
+    if not 0 < seconds < 10 * len(times) or abs(rate * seconds - served) <= slack:
         return rate
     warnings.append(
         f"At {users:g} users Locust reports {rate:.4g} requests a second, but its totals grew by "

@@ -186,7 +186,7 @@ def resembled(names: list[str]) -> str | None:
 
 
 def _places_of(keys: str, names: list[str]) -> list[int]:
-    names = [name.removeprefix("#Fields:").strip() for name in names]  # as in the W3C's format
+    names = [re.sub(r"(?i)^#?Fields:? ", "", name) for name in names]  # as in the W3C's format
     return [at for x in keys.split() for at, name in enumerate(names) if re.fullmatch(x, name)]
 
 

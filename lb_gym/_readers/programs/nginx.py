@@ -9,14 +9,16 @@ from lb_gym._checks import InputError
 from lb_gym._readers.programs.program import TEXT, UNNAMED, Program, left_out
 
 _ADDRESS = r'(?:(?:[0-9]+(?:\.[0-9]+){3}|\[[0-9a-fA-F:.]+\]):[0-9]+|unix:[^ ",]+)'
+_REST = pl.col("rest")
 _NEXT = "(?:, | : )"
 _UPSTREAMS = f"({_ADDRESS}(?:{_NEXT}{_ADDRESS})*)"
 SECONDS = r"[0-9]{1,7}\.[0-9]{3}"
 _EACH_TRY = f'(?:[^ ",]*{_NEXT})*[^ ",]*'
 """A variable that has a value for each server that was tried."""
 _LABEL = ' (?:{})(?:[=:] ?| )"?'
-_CONNECT = "uct|upstream_connect_time"
-_UNANSWERED = rf" 0 {_EACH_TRY} (?:[0-9]{{3}}, )*(502) [0-9a-f]+$"  # ingress-nginx got no bytes
+_CONNECT = "uct|[a-z_]*connect(?:_time)?"
+_UNANSWERED = rf' 0 {_EACH_TRY} [0-9, ]+ [0-9a-f]+$|(uht|header_time)[=: "]+-|\.\d+ - '
+"""Signs that no answer came: ingress-nginx got no bytes, or a time to the header is "-"."""
 _FIELDS = {
     "end": {"msec": r"[0-9]+\.[0-9]{3}", "time_iso8601": "[0-9T:+-]{25}", "time_local": ".{26}"},
     "duration": {
@@ -44,14 +46,12 @@ def _last_try(rows: pl.LazyFrame) -> pl.LazyFrame:
     Only the last can have answered. The `flags` show that it did not: the last time to connect is
     "-", or the status of a stream or of an empty answer is 502.
     """
-    server, flags, times = pl.col("server"), pl.col("flags"), pl.col("detail")
-    own_time = times.str.extract(f"{_NEXT}([0-9.]+)$")
-    was_tried = flags.str.contains("[0-9]") | times.str.contains("[0-9]")
+    server, flags = pl.col("server"), pl.col("flags")
+    own_time = pl.col("detail").str.extract(f"{_NEXT}([0-9.]+)$")
+    unnamed = pl.when(flags.str.contains("[0-9]")).then(pl.lit(UNNAMED))
     rows = rows.with_columns(
         duration=own_time.fill_null(pl.col("duration").cast(pl.String)),
-        server=server.str.replace(f"^.*{_NEXT}", "").fill_null(
-            pl.when(was_tried).then(pl.lit(UNNAMED))
-        ),
+        server=server.str.replace(f"^.*{_NEXT}", "").fill_null(unnamed),
         remark=pl.when(server.str.contains(_NEXT) & own_time.is_null()).then(pl.lit(_UNTIMED)),
     )
     has_failed = flags.str.contains(r"(^502(\.0)?|-)$") & server.str.contains(":")
@@ -65,17 +65,17 @@ NGINX = Program("NGINX", "s", no_server="^[^:]*$", refine=_last_try)
 def with_rest(program: Program, lines: list[str]) -> Program:
     """The entry, told where to find fields in the `rest` of a line, after its usual ones."""
     rests = pl.Series(lines).str.extract_groups(program.pattern).struct["rest"].to_list()
-    rest = pl.col("rest")
     fields = {"server": _upstream(rests)}
     if "<duration>" not in program.pattern:
         others = _LABEL.format(f"{_CONNECT}|uht|upstream_header_time") + _EACH_TRY
-        retried = pl.when(rest.str.contains(_NEXT)).then(rest).str.replace_all(others, "")
+        retried = pl.when(_REST.str.contains(_NEXT)).then(_REST).str.replace_all(others, "")
         lasts = retried.str.extract_all(rf'(\.[0-9]{{3}}|-){_NEXT}{SECONDS}([ "]|, [a-z]|$)')
         last = pl.element().str.extract(f" ({SECONDS})").cast(pl.Float64)
         # Of a try's times to connect, to the header and to the end, the last is the longest.
         fields["detail"] = ", " + lasts.list.eval(last).list.max().cast(pl.String)
-        connect = rest.str.extract(f"{_LABEL.format(_CONNECT)}({_EACH_TRY})")
-        fields["flags"] = connect.fill_null(rest.str.extract(_UNANSWERED))
+        connect = _REST.str.extract(f"{_LABEL.format(_CONNECT)}({_EACH_TRY})")
+        unanswered = pl.when(pl.col("status") == "502").then(_REST).str.contains(_UNANSWERED)
+        fields["flags"] = connect.fill_null(pl.when(unanswered).then("status"))
         fields["duration"] = _request_time(rests)
         program = program._replace(unit="s" if re.search(SECONDS, str(rests)) else "")
     return program._replace(refine=lambda rows: _last_try(rows.with_columns(**fields)))
@@ -85,30 +85,30 @@ def _request_time(rests: list[str]) -> pl.Expr:
     """The time with that label. Or else the first bare one, which must then be the longest."""
     labelled = _LABEL.format("rt|request_time") + f"({SECONDS})"
     bare = f' "?({SECONDS})'
-    timers = [re.findall(f'{bare}(?=[ "]|$)', x) for x in rests if not re.search(labelled, x)]
+    forms = f'{bare}(?=[ "]|$)', rf'="?({SECONDS})(?![.0-9])'
+    unlabelled = [x for x in rests if re.search(forms[0], x) and not re.search(labelled, x)]
+    timers = [re.findall(forms[0], x) + re.findall(forms[1], x) for x in unlabelled]
     totals = [sum(map(float, each)) for each in itertools.zip_longest(*timers, fillvalue=0)]
     if totals and max(totals) > 1.1 * totals[0] + 0.0005 * len(timers):
         raise InputError(
             f"This log of NGINX has several times with no label, as in {rests[0][:200]!r}, and "
             "the first is not the request's. Pass its log_format as --log-format."
         )
-    rest = pl.col("rest").str
-    return pl.coalesce(rest.extract(labelled), rest.extract(f'{bare}(?:[ "]|$)'))
+    return pl.coalesce(_REST.str.extract(labelled), _REST.str.extract(f'{bare}(?:[ "]|$)'))
 
 
 def _upstream(rests: list[str]) -> pl.Expr:
     """The address with that label, or else the only one that differs between lines, if any."""
-    rest = pl.col("rest")
     labelled = _LABEL.format("ua|upstream|upstream_addr") + _UPSTREAMS
     if any(re.search(labelled, text) for text in rests):
-        return rest.str.extract(labelled)
+        return _REST.str.extract(labelled)
     found = [re.findall(f'[ "=]{_UPSTREAMS}', text) for text in rests]
     most = max(map(len, found))
     constant = set(found[0]).intersection(*found) if most > 1 else set()
-    if most - len(constant) > 1:
+    if most and most - len(constant) != 1:
         return pl.lit(None, pl.String)
-    for address in constant:
-        rest = rest.str.replace(rf"{re.escape(address)}\b", "")
+    own = "|".join(map(re.escape, constant))
+    rest = _REST.str.replace_all(rf"({own})\b", "") if constant else _REST
     return rest.str.extract(f'[ "=]{_UPSTREAMS}')
 
 
