@@ -529,6 +529,39 @@ def test_where_picks_a_backend_and_what_was_read_counts_the_rest(cli, tmp_path):
     assert "--where needs --trace" in cli("bound", "--where", "a=b", status=2)
 
 
+def test_where_leaves_no_step_of_a_job_that_it_drops(read):
+    jobs = "JobID|State|Start|End\n1|FAILED|0|9\n1.extern|COMPLETED|0|9\n2|COMPLETED|3|5\n"
+    with pytest.warns(UserWarning, match="a step of a job"):
+        assert tasks_in(read(None, [], jobs, where="State=COMPLETED")) == [(0, 2000, None)]
+
+
+@pytest.mark.parametrize(
+    ("name", "where", "kept"),
+    [
+        ("nginx ingress", ["backend=shop-80", "status=200", "server=192.0.2.1:80"], 2),
+        ("nginx json", "upstream_addr=192.0.2.2:80", 2),
+        ("k6 json", "metric=http_req_waiting", 4),
+    ],
+)
+def test_where_names_a_logs_own_columns(name, where, kept, read):
+    assert len(read(LOGS[name][-1], head=LOGS[name][-2], where=where)) == kept
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("StartUTC", "Duration"),
+        ("start_time", "duration", "upstream_host"),
+        ("timeStamp", "elapsed", "label"),
+    ],
+)
+def test_a_log_may_be_a_frame_with_types(names):
+    per_ms = 10**6 if "Duration" in names else 1
+    rows = [(at(s), d * per_ms, "a:80")[: len(names)] for s, d, _ in TASKS]
+    trace = read_trace(pl.DataFrame(rows, list(names), orient="row"))
+    assert [task[:2] for task in tasks_in(trace)] == [task[:2] for task in TASKS]
+
+
 def test_a_rotated_file_that_where_empties_is_passed_over(tmp_path):
     (tmp_path / "a").write_text(log_of("haproxy http"))
     (tmp_path / "b").write_text(log_of("haproxy http").replace("be/", "api/"))

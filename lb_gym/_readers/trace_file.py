@@ -105,7 +105,7 @@ def _from_table(name: str, table: Table, options: Options, need_durations: bool)
         places = sorted({*places, server})
     rows = read_rows(table, places, MAX_TRACE_TASKS, options.where)
     for place in job_places(table.names):
-        rows = without_steps(rows, place)
+        rows = without_steps(rows, place, bool(options.where))
     rows = choosing.without_headers(rows, table.names, options)
     if server is not None:
         rows = rows.without(UNSERVED, rows.columns[server].missing)

@@ -107,8 +107,8 @@ def job_places(names: Sequence[str]) -> list[int]:
     return [keys.index(name) for name in ("jobidraw", "jobid", "jobname") if name in keys][:1]
 
 
-def without_steps(rows: Rows, place: int) -> Rows:
-    """Leave out the steps, such as 701.batch, whose job has a row of its own."""
+def without_steps(rows: Rows, place: int, is_filtered: bool) -> Rows:
+    """Leave out the steps, such as 701.batch, whose job has a row or lost it to --where."""
     column = rows.columns[place]
     cells = column.cells.cast(pl.String)
     if key(column.name) == "jobname":
@@ -124,7 +124,7 @@ def without_steps(rows: Rows, place: int) -> Rows:
     if not is_step.any():
         return rows
     jobs = cells.filter(~is_step).implode()
-    is_step &= cells.str.replace(r"\..*", "").is_in(jobs)
+    is_step &= cells.str.replace(r"\..*", "").is_in(jobs) | (is_filtered and not is_step.all())
     return rows.without("a step of a job", is_step.fill_null(False).to_numpy())
 
 
