@@ -1,7 +1,8 @@
 """Reading measurements: a sample of durations, and the points of a load test."""
 
 import functools
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,87 +18,103 @@ from lb_gym._readers.columns.names import (
     named_places,
     two_named,
     unit_of,
+    word_list,
+    words_of,
 )
 from lb_gym._readers.columns.parsing import read_numbers
 from lb_gym._readers.formats.detection import open_table
 from lb_gym._readers.formats.table import Rows, Search, Table, first_rows, read_rows
 from lb_gym._readers.programs import locust
-from lb_gym._readers.recording import MAX_TRACE_TASKS, describe_skipped, shown
+from lb_gym._readers.recording import MAX_TRACE_TASKS, conditions, describe_skipped, shown
 from lb_gym._readers.times.amounts import read_amounts
 from lb_gym._readers.times.dates import decimal_mark
 from lb_gym._types import Array, Floats
 
-_TASKS = Role(
-    "tasks",
-    ["tasks"],
-    [
-        "task",
-        "tasks",
-        "concurrency",
-        "occupancy",
-        "users",
-        "vus",
-        "threads",
-        "connections",
-        "clients",
-        "sessions",
-        "streams",
-    ],
-    ["x", "n"],
-)
-_VALUES = Role(
-    "values",
-    ["values", "value", "utility"],
-    ["utility", "throughput", "goodput", "rps", "qps", "tps"],
-    ["y", "u"],
-)
+_COUNTS = "task tasks concurrency occupancy users vus threads connections clients sessions streams"
+_RATES = "utility throughput goodput rps qps tps"
+_TASKS = Role("tasks", ["tasks"], word_list(_COUNTS), ["x", "n"])
+_VALUES = Role("values", ["values", "value", "utility"], word_list(_RATES), ["y", "u"])
+_FOR_ONE_TASK = r"\buser\b|\bper (task|vu|thread|conn|client|session|stream|req|worker)"
+_REPEATS = r"\b(run|rep|repeat|repetition|trial|iter|iteration|seed|sample|attempt|round|time|date)"
 _Wanted = Mapping[str, tuple[Role, str | None]]
 """For each key that names a column, its role and the name given."""
 
 
 def read_durations(path: Path, column: str | None, decimal: str | None) -> Floats:
     wanted = {"column": (DURATION, column)}
-    with located(path), open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
-        (chosen,), rows, mark = _read(table, wanted, decimal)
+    with located(path), open_table(path, _search(wanted)) as table:
+        (chosen,), rows, mark = _read(table, wanted, decimal, ())
         durations = read_amounts(chosen, mark).seconds(unit_of(chosen.name))
         _require_every_row("a duration, zero or more", chosen, ~(durations >= 0), rows)
         return durations
 
 
 def read_points(
-    path: Path, tasks_column: str | None, values_column: str | None, decimal: str | None
+    path: Path, tasks_name: str | None, values_name: str | None, decimal: str | None, where: object
 ) -> tuple[Floats, Floats, list[str]]:
     """The number of tasks and the utility of each point, and any warnings."""
-    wanted = {"tasks_column": (_TASKS, tasks_column), "values_column": (_VALUES, values_column)}
-    with located(path), open_table(path, _search(wanted), None, MAX_TRACE_TASKS) as table:
+    wanted = {"tasks_column": (_TASKS, tasks_name), "values_column": (_VALUES, values_name)}
+    with located(path), open_table(path, _search(wanted)) as table:
         if set(map(key, locust.COLUMNS)) <= set(map(key, table.names)):
-            return _locust_points(table, tasks_column, values_column, decimal)
-        columns, rows, mark = _read(table, wanted, decimal)
+            names = [tasks_name or locust.USERS, values_name or locust.REQUESTS]
+            return _locust_points(table, names, decimal, where)
+        columns, rows, mark = _read(table, wanted, decimal, where, range(len(table.names)))
         tasks, values = (read_numbers(column.cells, mark) for column in columns)
         _require_every_row("a number of tasks", columns[0], ~(tasks >= 0), rows)
         _require_every_row("a value", columns[1], np.isnan(values), rows)
+        settled = [named_place(table.names, name, "where") for name in conditions(where)]
+        for place, column in rows.columns.items():
+            if column not in columns and place not in settled:
+                _check_one_system(tasks, values, column)
+        if values_name is None:
+            _check_whole_server(tasks, values, columns[1].name)
         return tasks, values, []
 
 
+def _check_one_system(tasks: Floats, values: Floats, labels: Column) -> None:
+    """Refuse a column that sorts the rows into tests with different results at the same tasks."""
+    value = pl.col("value")
+    points = pl.DataFrame({"label": labels.cells, "tasks": tasks, "value": values})
+    means = points.filter(value > 0).group_by("label", "tasks").mean()
+    shared = means.filter(pl.len().over("tasks") > 1).filter(pl.len().over("label") > 1)
+    shares = shared.with_columns(value / value.mean().over("tasks")).group_by("label").mean()
+    sizes = shares["value"].to_numpy()
+    is_count = labels.kind is Kind.NUMBERS and len(sizes) > 4
+    is_repeat = is_count or re.search(_REPEATS, " ".join(words_of(labels.name)))
+    if 2 * len(shared) > len(means) and sizes.max() > (2 if is_repeat else 1.2) * sizes.min():
+        names = shown(labels.sample.unique(maintain_order=True).to_list())
+        raise InputError(
+            f"The rows seem to be tests of several systems, since {labels.name!r} has {names}. "
+            f'Choose one with where = "{labels.name}={names[0]}", or list several to average them.'
+        )
+
+
+def _check_whole_server(tasks: Floats, values: Floats, name: str) -> None:
+    """Refuse a rate that is one task's: by its name, or since it falls from the first point on."""
+    is_falling = values[tasks.argmin()] > 1.1 * values[tasks.argmax()] > 0
+    is_falling &= values[tasks.argmin()] > 0.98 * values.max() and _VALUES.is_hinted(name)
+    if is_falling or re.search(_FOR_ONE_TASK, " ".join(words_of(name))):
+        raise InputError(
+            f"{name!r} seems to be what each task gets, but a utility is what the whole server "
+            "yields. Name the column that has that, even this one, with the key 'values_column'."
+        )
+
+
 def _locust_points(
-    table: Table, tasks_column: str | None, values_column: str | None, decimal: str | None
+    table: Table, names: list[str], decimal: str | None, where: object
 ) -> tuple[Floats, Floats, list[str]]:
-    """Only the rows for all endpoints together count, and failures are no throughput."""
-    names = (tasks_column or locust.USERS, values_column or locust.REQUESTS, locust.FAILURES)
-    *places, label = (named_place(table.names, name, "the key") for name in (*names, locust.NAME))
-    rows = read_rows(table, sorted({*places, label}), MAX_TRACE_TASKS)
-    is_total = rows.columns[label].cells.cast(pl.String).str.contains("(?i)^aggregated")
-    if not is_total.any():
-        raise InputError(f"No row of Locust's history has the {locust.NAME} 'Aggregated'.")
-    totals = rows.without("an endpoint", ~is_total.fill_null(False).to_numpy())
-    columns = [totals.columns[place] for place in places]
-    mark = decimal_mark(columns, decimal, table.delimiter, "decimal =")
-    users, values, failures = numbers = [read_numbers(column.cells, mark) for column in columns]
-    for column, read in zip(columns, numbers, strict=True):
+    """Unless `where` names an endpoint, the rows for all together count. Failures do not."""
+    if key(names[1]) == key(locust.REQUESTS):
+        has_totals = set(map(key, locust.TOTALS)) <= set(map(key, table.names))
+        names = [*names, locust.FAILURES, *(locust.TOTALS if has_totals else ())]
+    given = {key(name): values for name, values in conditions(where).items()}
+    wanted = {f"column {at}": (_VALUES, name) for at, name in enumerate(names, 1)}
+    columns, rows, mark = _read(table, wanted, decimal, {key(locust.NAME): "Aggregated"} | given)
+    users, values, *others = numbers = [read_numbers(column.cells, mark) for column in columns]
+    for column, read in zip(columns[:3], numbers, strict=False):
         _require_every_row("a number", column, np.isnan(read) & (users != 0), rows)
-    if key(columns[1].name) == key(locust.REQUESTS):
-        values = np.maximum(values - failures, 0)
-    return locust.held_points(users, values)
+    values = np.maximum(values - others[0], 0) if others else values
+    return locust.held_points(users, values, *np.nan_to_num(others[1:]))
 
 
 def _search(wanted: _Wanted) -> Search:
@@ -107,12 +124,14 @@ def _search(wanted: _Wanted) -> Search:
     return Search(functools.partial(_fit, wanted), functools.partial(_fit, usual), positions, flag)
 
 
-def _read(table: Table, wanted: _Wanted, decimal: str | None) -> tuple[list[Column], Rows, str]:
+def _read(
+    table: Table, wanted: _Wanted, decimal: str | None, where: object, others: Sequence[int] = ()
+) -> tuple[list[Column], Rows, str]:
     top = first_rows(table)
     places = [_place(option, *wanted[option], table.names, top) for option in wanted]
     if len(set(places)) < len(places):
         raise InputError(f"{' and '.join(wanted)} must name two different columns.")
-    rows = read_rows(table, places, MAX_TRACE_TASKS)
+    rows = read_rows(table, sorted({*places, *others}), MAX_TRACE_TASKS, where)
     columns = [rows.columns[place] for place in places]
     return columns, rows, decimal_mark(columns, decimal, table.delimiter, "decimal =")
 

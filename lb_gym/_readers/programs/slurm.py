@@ -8,20 +8,12 @@ import polars as pl
 
 from lb_gym._checks import InputError
 from lb_gym._readers.columns.column import Column
-from lb_gym._readers.columns.names import key
+from lb_gym._readers.columns.names import key, word_list
 from lb_gym._readers.formats.lines import Delimited, Lines, Spaced
 from lb_gym._readers.formats.table import Header, Rows, Table
 
 _SWF_FIELDS = 18
-_FREE_TEXT = {
-    "AdminComment",
-    "Comment",
-    "Constraints",
-    "Extra",
-    "SubmitLine",
-    "SystemComment",
-    "WorkDir",
-}
+_FREE_TEXT = word_list("AdminComment Comment Constraints Extra SubmitLine SystemComment WorkDir")
 
 
 class Aligned(Lines):
@@ -63,7 +55,7 @@ class _Parsable(Delimited):
 
 def as_parsable(path: Path, table: Table) -> Table | None:
     """The table as sacct's, if a bar too many can only be in the job's name."""
-    is_plain = "JobName" in table.names and _FREE_TEXT.isdisjoint(table.names)
+    is_plain = "JobName" in table.names and set(table.names).isdisjoint(_FREE_TEXT)
     if isinstance(table, Delimited) and table.delimiter == "|" and is_plain:
         return _Parsable(path, table.header, "|")
     return None
@@ -115,8 +107,8 @@ def job_places(names: Sequence[str]) -> list[int]:
     return [keys.index(name) for name in ("jobidraw", "jobid", "jobname") if name in keys][:1]
 
 
-def without_steps(rows: Rows, place: int) -> Rows:
-    """Leave out the steps, such as 701.batch, whose job has a row of its own."""
+def without_steps(rows: Rows, place: int, is_filtered: bool) -> Rows:
+    """Leave out the steps, such as 701.batch, whose job has a row or lost it to --where."""
     column = rows.columns[place]
     cells = column.cells.cast(pl.String)
     if key(column.name) == "jobname":
@@ -132,7 +124,7 @@ def without_steps(rows: Rows, place: int) -> Rows:
     if not is_step.any():
         return rows
     jobs = cells.filter(~is_step).implode()
-    is_step &= cells.str.replace(r"\..*", "").is_in(jobs)
+    is_step &= cells.str.replace(r"\..*", "").is_in(jobs) | (is_filtered and not is_step.all())
     return rows.without("a step of a job", is_step.fill_null(False).to_numpy())
 
 
