@@ -1,12 +1,14 @@
 """The choices that a log has recorded."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._jit import inline
+from lb_gym._model.scenarios import split_system
 from lb_gym._model.servers import pools_named
 from lb_gym._model.system import System
 from lb_gym._simulator.pools import Pools
@@ -34,13 +36,7 @@ class Recorded(Rule):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        trace = system.trace
-        if trace is None or trace.served_by is None:
-            raise InputError(
-                "The agent 'recorded' needs a trace that says which server got each task: a load "
-                "balancer's log, or a table with --server-column."
-            )
-        self._choices = np.array(pools_named(system, trace.servers), np.uint32)[trace.served_by]
+        self._choices = recorded_pools(system)
         if not is_as_recorded(system):
             warnings.warn(
                 "The recorded choices were made for other durations than those played, so they "
@@ -50,6 +46,34 @@ class Recorded(Rule):
 
     def parameters(self, levels: int) -> Array:
         return self._choices
+
+
+def recorded_pools(system: System) -> Array:
+    """The pool that each task of the system's trace went to."""
+    trace = system.trace
+    if trace is None or trace.served_by is None:
+        raise InputError(
+            "The agent 'recorded' needs a trace that says which server got each task: a load "
+            "balancer's log, or a table with --server-column."
+        )
+    return np.asarray(np.array(pools_named(system, trace.servers), np.uint32)[trace.served_by])
+
+
+def is_recorded(agent: object) -> bool:
+    """Whether an agent is `recorded`: as a name, as a rule, or as an object with `predict`."""
+    if isinstance(agent, str):
+        return agent == "recorded"
+    return isinstance(getattr(agent, "rule", agent), Recorded)
+
+
+def split_for(agents: Iterable[object], system: System, holdout: float) -> tuple[System, System]:
+    """The parts of a system before and in the hold-out, for a fair comparison of these agents.
+
+    The log's choices were made around the tasks that were running. So if `recorded` is compared,
+    every agent starts the later part with those tasks, on the servers where the log has them.
+    """
+    is_compared = system.trace is not None and any(map(is_recorded, agents))
+    return split_system(system, holdout, recorded_pools(system) if is_compared else None)
 
 
 def is_as_recorded(system: System) -> bool:

@@ -1,5 +1,7 @@
 from . import agents as agents
 from . import train as train
+from ._advice.advice import Advice as Advice
+from ._advice.advice import advise as advise
 from ._checks import InputError as InputError
 from ._envs.single import UtilityLBEnv as UtilityLBEnv
 from ._envs.vector import UtilityLBVectorEnv as UtilityLBVectorEnv

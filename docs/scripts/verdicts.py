@@ -1,35 +1,201 @@
-"""How often a report advises a change: python docs/scripts/verdicts.py"""
+"""How often advice is right, on made-up logs: python docs/scripts/verdicts.py
 
+Each log gets the call that the manual's command makes: `advise` with its default agents and a
+hold-out of 0.3. The logs are dispatched in plain Python, and owe nothing to the simulator.
+"""
+
+import heapq
+import math
 import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 import lb_gym
-from lb_gym._advice.verdict import RULES, judge
+from lb_gym import PoolClass, System
+from lb_gym._model.trace import served
 
-TRACES = 200
+LOGS = 200
+SHARING_SYSTEMS = 40
+HOLDOUT = 0.3
+DAY = 48
+"""The length of a day, in mean durations."""
+DURATIONS = {
+    "exponential": lambda rng, count: rng.exponential(1, count),
+    "lognormal": lambda rng, count: rng.lognormal(-(1.5**2) / 2, 1.5, count),
+    "pareto": lambda rng, count: (1 + rng.pareto(1.3, count)) * 0.3 / 1.3,
+}
+"""Each has a mean of 1."""
+WHERE_JLMU_IS_BEST = System([PoolClass(8, "capped:cap=2"), PoolClass(8, "linear:slope=0.6")], 2)
+Priority = Callable[[int, int], float]
+"""A rule, as a function of a server's class and its tasks. The highest server gets the task."""
 
 
-def advised(base: lb_gym.System, agents: list[str], tasks: int, seed: int) -> bool:
-    """Whether a report on a Poisson trace advises against the first agent. It has no hold-out."""
+def named(base: System) -> System:
+    """The system with names for its servers, so that `recorded` can replay its logs."""
+    names = (f"s{pool}" for pool in range(base.n))
+    classes = [
+        PoolClass(
+            None, c.utility, c.name, servers={next(names): "192.0.2.1:80" for _ in range(c.pools)}
+        )
+        for c in base.classes
+    ]
+    return System(classes, base.rho)
+
+
+def with_log(base: System, starts: np.ndarray, ends: np.ndarray, pools: list[int]) -> System:
+    trace = served(starts, ends, [f"s{pool}" for pool in range(base.n)], np.array(pools))
+    return lb_gym.make_system(named(base), trace=trace)
+
+
+def greedy(base: System) -> Priority:
+    worth = [np.diff(c.utility(np.arange(1000.0))).tolist() for c in base.classes]
+    return lambda index, tasks: worth[index][tasks]
+
+
+def best_on_hedge(index: int, tasks: int) -> float:
+    """Fill the capped pools to 3, and then the linear ones."""
+    return 3 - tasks - 0.5 if index else 0
+
+
+def sessions(
+    base: System,
+    rule: Priority,
+    seed: int,
+    tasks: int,
+    durations: str = "exponential",
+    rhythm: float = 0,
+) -> System:
+    """A log of sessions. With a `rhythm`, they are that much more frequent and longer at noon."""
     rng = np.random.default_rng(seed)
-    starts = np.cumsum(rng.exponential(1 / (base.n * base.rho), tasks))
-    system = lb_gym.make_system(
-        base, trace=lb_gym.Trace(starts, starts + rng.exponential(1, tasks))
-    )
-    return judge(lb_gym.evaluate(system, agents), system, None).advised is not None
+    starts = np.cumsum(rng.exponential(1 / (base.n * base.rho * (1 + rhythm)), 2 * tasks))
+    busy = 1 + rhythm * np.sin(2 * np.pi * starts / DAY)
+    kept = np.flatnonzero(rng.random(2 * tasks) * (1 + rhythm) < busy)[:tasks]
+    starts = starts[kept]
+    ends = starts + DURATIONS[durations](rng, tasks) * busy[kept]
+    classes = np.repeat(range(len(base.pools)), base.pools).tolist()
+    held = [0] * base.n
+    running: list[tuple[float, int]] = []
+    pools = []
+    for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+        while running and running[0][0] <= start:
+            held[heapq.heappop(running)[1]] -= 1
+        pool = max(range(base.n), key=lambda k: (rule(classes[k], held[k]), -held[k]))
+        held[pool] += 1
+        heapq.heappush(running, (end, pool))
+        pools.append(pool)
+    return with_log(base, starts, ends, pools)
+
+
+def requests(seed: int, tasks: int = 12_000) -> System:
+    """A log of servers that share their cores among requests, with load tests in requests a second.
+
+    Even seeds have one class, and odd ones two. The present rule is least connections, round-robin
+    or random choice.
+    """
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(2, 5, 1 + seed % 2)
+    speeds, cores = rng.uniform(5, 20, len(sizes)), rng.choice([1, 2, 4, 8], len(sizes))
+    tested = np.array([1, 2, 3, 4, 6, 8, 12, 16, 32])
+    classes = []
+    for size, speed, count in zip(sizes, speeds, cores, strict=True):
+        rates = speed * np.minimum(tested, count) * rng.normal(1, 0.02, len(tested))
+        test = {"kind": "measured", "tasks": tested.tolist(), "values": rates.tolist()}
+        classes.append(PoolClass(int(size), test))
+    speeds, cores = np.repeat(speeds, sizes), np.repeat(cores, sizes)
+    n = len(speeds)
+    rule = rng.choice(["least", "turns", "random"])
+    capacity = speeds @ cores if rule == "least" else n * min(speeds * cores)
+    starts = np.cumsum(rng.exponential(1 / (rng.uniform(0.3, 0.85) * capacity), tasks))
+    work = rng.lognormal(-0.32, 0.8, tasks)
+    ends = np.zeros(tasks)
+    servers = [
+        SharingServer(speed, count, ends) for speed, count in zip(speeds, cores, strict=True)
+    ]
+    pools = []
+    for task, start in enumerate(starts.tolist()):
+        for server in servers:
+            server.run_until(start)
+        if rule == "least":
+            pool = min(range(n), key=lambda k: (len(servers[k].running), (k - task) % n))
+        else:
+            pool = task % n if rule == "turns" else int(rng.integers(n))
+        servers[pool].add(task, work[task])
+        pools.append(pool)
+    for server in servers:
+        server.run_until(math.inf)
+    return with_log(System(classes, 1), starts, ends, pools)
+
+
+class SharingServer:
+    """Its requests share its cores equally. It writes the time at which each is done in `ends`."""
+
+    def __init__(self, speed: float, cores: int, ends: np.ndarray) -> None:
+        self.speed, self.cores, self.ends = float(speed), int(cores), ends
+        self.running: list[tuple[float, int]] = []
+        self.now = 0.0
+        self.done = 0.0
+        """The work that a request would have got, had it run from the beginning."""
+
+    def add(self, task: int, work: float) -> None:
+        heapq.heappush(self.running, (self.done + work, task))
+
+    def run_until(self, time: float) -> None:
+        while self.running:
+            rate = self.speed * min(1, self.cores / len(self.running))
+            end = self.now + (self.running[0][0] - self.done) / rate
+            if end > time:
+                self.done += rate * (time - self.now)
+                break
+            self.done, task = heapq.heappop(self.running)
+            self.now = self.ends[task] = end
+        self.now = time
+
+
+def with_a_true_gain(seed: int, rhythm: float = 0) -> System:
+    """JLMU's log on a system where the best rule earns 3% more."""
+    base = lb_gym.make_system("tiers", n=6)
+    return sessions(base, greedy(base), seed, 10_000, rhythm=rhythm)
+
+
+def under_the_best_rule(seed: int, durations: str) -> System:
+    """Even seeds have 4 servers, and odd ones 16. Each log covers 168 mean durations or more."""
+    if seed % 2 == 0:
+        return sessions(lb_gym.make_system("hedge"), best_on_hedge, seed, 3000, durations)
+    return sessions(WHERE_JLMU_IS_BEST, greedy(WHERE_JLMU_IS_BEST), seed, 5400, durations)
+
+
+def tally(systems: Iterable[System], fixed_durations: bool = False) -> Counter[str]:
+    """How many of the logs get advice, and how many get each kind of doubt."""
+    counts = Counter(logs=0, advised=0)
+    for system in systems:
+        advice = lb_gym.advise(system, holdout=HOLDOUT, fixed_durations=fixed_durations)
+        counts.update(logs=1, advised=int(advice.advised is not None))
+        counts.update({doubt["kind"] for doubt in advice.doubts})
+    return counts
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    for base in (lb_gym.make_system("tiers", n=6), WHERE_JLMU_IS_BEST):
+        found = lb_gym.evaluate(base, "jlmu", exact=True)
+        print(f"{base}: the optimum is {found.optimal / found[0].utility - 1:.2%} above JLMU")
+    seeds = range(LOGS)
+    studies = {
+        "requests": (map(requests, range(SHARING_SYSTEMS)), False),
+        "a true gain": (map(with_a_true_gain, seeds), False),
+        "longer at busy hours, with fixed durations": (
+            (with_a_true_gain(k, 0.3) for k in seeds),
+            True,
+        ),
+    }
+    for durations in DURATIONS:
+        logs = map(under_the_best_rule, seeds, [durations] * LOGS)
+        studies[f"the best rule, {durations}"] = (logs, False)
+    for name, (systems, fixed_durations) in studies.items():
+        print(f"{name}: {dict(tally(systems, fixed_durations))}", flush=True)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    for name, n, present, tasks in (("hedge", 4, "whittle", 468), ("tiers", 6, "jlmu", 3000)):
-        base = lb_gym.make_system(name, n=n)
-        agents = list(dict.fromkeys([present, *RULES]))
-        gain = 100 * (
-            lb_gym.solve(base).optimal / lb_gym.evaluate(base, present, exact=True)[0].utility - 1
-        )
-        count = sum(advised(base, agents, tasks, seed) for seed in range(TRACES))
-        print(
-            f"{base}, {tasks} tasks, {present} is {gain:.2f}% below optimal: {count} of {TRACES}",
-            flush=True,
-        )
+    main()

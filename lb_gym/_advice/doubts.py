@@ -1,25 +1,29 @@
-"""Reasons to distrust a comparison of policies, each with what would settle it."""
+"""Reasons to distrust a comparison of policies, each with what would settle it.
 
-from typing import NamedTuple
+The reasons to distrust the model itself are in `fit.py`.
+"""
+
+import math
+from typing import TypedDict
 
 import numpy as np
 
-from lb_gym._evaluation.results import Evaluation, Result
+from lb_gym._evaluation.results import Result
 from lb_gym._model.measured import Measured
 from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import System
 from lb_gym._model.trace import Trace
 from lb_gym._readers.recording import is_coarse
-from lb_gym._types import Floats
 
 _REAL_SHARE = 0.01
 """The share of a server's time past its load test from which that is a doubt."""
 _FAR_LOAD = 1.5
-_REAL_SLOWDOWN = 0.1
-_STANDARD_ERRORS = 3.5
+_HEAVY_TAIL = 1.8
+"""Below a tail index of 2, durations have no variance, which Student's interval needs."""
+_FEWEST_IN_A_TAIL = 20
 
 
-class Doubt(NamedTuple):
+class Doubt(TypedDict):
     kind: str
     text: str
 
@@ -44,10 +48,13 @@ def untested_utility(system: System, result: Result) -> float:
 
 
 def extrapolation(
-    evaluation: Evaluation, results: list[Result], outcome: str, is_decisive: bool
+    system: System, results: list[Result], outcome: str, is_decisive: bool
 ) -> list[Doubt]:
-    """`outcome` says what becomes of the gain. If that `is_decisive`, any share is a doubt."""
-    system = evaluation.system
+    """The doubt that these policies load a server past the end of its load test.
+
+    `outcome` is a sentence on what then becomes of the gain. If the gain depends on it, which
+    `is_decisive` says, even the smallest share of the time is a doubt.
+    """
     cases = [
         (share, place, index)
         for place, result in enumerate(results)
@@ -64,49 +71,14 @@ def extrapolation(
         f"time above {utility.last_tested:g} tasks, where its load test ends.{outcome} To settle "
         f"it, test up to {max(reached, result.loads[index], utility.last_tested + 1):.0f} tasks."
     )
-    return [Doubt("extrapolation", text)]
+    return [Doubt(kind="extrapolation", text=text)]
 
 
-def about_the_trace(system: System, holdout: float | None) -> list[Doubt]:
-    """The doubts that the whole trace raises, whatever the policies."""
+def about_the_measurement(system: System, holdout: float | None) -> list[Doubt]:
+    """The doubts that a system's whole trace raises about any figure measured on it."""
     if system.trace is None:
         return []
-    return [*_slowdown(system.trace), *_clock(system.trace), *_drift(system, holdout)]
-
-
-def _slowdown(trace: Trace) -> list[Doubt]:
-    """Regress each task's duration on the tasks that ran at its start, server by server."""
-    if trace.drawn_from is not None:
-        return []
-    groups = [np.arange(len(trace))]
-    if trace.served_by is not None:
-        order = np.argsort(trace.served_by, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(trace.served_by[order])) + 1)
-    crowds, lengths = np.hstack([_centred(trace.starts[k], trace.ends[k]) for k in groups])
-    products = crowds * lengths
-    if products.sum() <= _STANDARD_ERRORS * np.linalg.norm(products):
-        return []
-    quiet, busy = np.quantile(crowds, [0.05, 0.95])
-    growth = products.sum() / (crowds @ crowds) * (busy - quiet)
-    if growth < _REAL_SLOWDOWN:
-        return []
-    text = (
-        f"Tasks that start in busy moments last longer than those in quiet ones, by about "
-        f"{growth:.0%} of the mean duration. The model keeps each duration as logged wherever the "
-        "task goes, so it does not fit. To settle it, try the policy on a part of real traffic."
-    )
-    return [Doubt("slowdown", text)]
-
-
-def _centred(starts: Floats, ends: Floats) -> Floats:
-    """The tasks that ran as each started, and its relative duration, both less their means."""
-    began = np.searchsorted(starts, starts)
-    ended = np.searchsorted(
-        np.sort(np.maximum(ends, np.nextafter(starts, np.inf))), starts, "right"
-    )
-    durations = np.minimum(ends - starts, np.quantile(ends - starts, 0.99))
-    both = np.array([began - ended, durations / (durations.mean() or 1)])
-    return np.asarray(both - both.mean(axis=1, keepdims=True))
+    return [*_clock(system.trace), *_drift(system, holdout), *_tails(system.trace)]
 
 
 def _clock(trace: Trace) -> list[Doubt]:
@@ -119,7 +91,7 @@ def _clock(trace: Trace) -> list[Doubt]:
         f"{duration:.3g}{unit} on average, so it blurs which ran together. To settle it, log finer "
         "times, as NGINX's $msec gives."
     )
-    return [Doubt("clock", text)]
+    return [Doubt(kind="clock", text=text)]
 
 
 def _drift(system: System, holdout: float | None) -> list[Doubt]:
@@ -133,4 +105,22 @@ def _drift(system: System, holdout: float | None) -> list[Doubt]:
         f"but {later:,.3g} in the part that was measured. The best policy depends on the load. To "
         "settle it, use a log of several whole days or weeks."
     )
-    return [Doubt("drift", text)]
+    return [Doubt(kind="drift", text=text)]
+
+
+def _tails(trace: Trace) -> list[Doubt]:
+    """Estimate the tail index of the durations from the longest ones, by Hill's method."""
+    count = min(2 * math.isqrt(len(trace)), len(trace) // 20)
+    if count < _FEWEST_IN_A_TAIL:
+        return []
+    durations = trace.ends - trace.starts
+    ordered = np.partition(durations, -count - 1)
+    threshold, longest = ordered[-count - 1], ordered[-count:]
+    if threshold == 0 or np.log(longest / threshold).mean() < 1 / _HEAVY_TAIL:
+        return []
+    text = (
+        f"A few tasks last very long: the longest lasts {longest.max() / durations.mean():,.0f} "
+        "times the mean. Such tasks are too rare for one log to show their usual share of the "
+        "load, so the intervals may be too narrow. To settle it, compare the logs of other weeks."
+    )
+    return [Doubt(kind="tails", text=text)]

@@ -1,57 +1,227 @@
 """One page for an engineer: what to do, how sure that is, and the evidence."""
 
-import math
+import shlex
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-
-from lb_gym._advice.verdict import RULES, Verdict, in_percent
-from lb_gym._evaluation.recording import record_trajectory
-from lb_gym._evaluation.results import Evaluation, weights_in_words
+from lb_gym._advice import evidence, rules
+from lb_gym._advice.doubts import Doubt
+from lb_gym._advice.gains import Lead, per_task
+from lb_gym._advice.verdict import Verdict
+from lb_gym._evaluation.results import weights_in_words
 from lb_gym._model.measured import Measured
-from lb_gym._model.system import System, ranking
-from lb_gym._model.trace_loading import describe_trace
-from lb_gym._pages.figures import agent_style, draw_gains, new_figure
+from lb_gym._model.system import System
+from lb_gym._pages.figures import draw_gains, new_figure
 from lb_gym._pages.page import Section, write_report
-from lb_gym._text import COLOURS, Table, plot_text
-from lb_gym._types import Floats
-from lb_gym.agents._tuned import TunedPolicy
+from lb_gym._text import MISSING, Table, percent_of, rounded_up
+from lb_gym.agents._tuning.order import Step
 
-_CLASSES_DRAWN = 6
-_BINS = 400
+_MEANINGS = rules.RULES | {
+    "recorded": "as the log says",
+    "whittle": "an order of filling, computed for this load",
+}
+_FILES_OF_GAINS = ("policies.png", "policies.csv", "occupancy.png", "occupancy.csv")
 
 
-def write_advice(folder: Path, verdict: Verdict, tuned: TunedPolicy | None) -> Path:
-    evaluation = verdict.evaluation
-    sections = [
-        _what_to_do(verdict, tuned),
-        _how_sure(verdict, tuned),
-        _assumptions(verdict),
-        _policies(verdict),
-        _load(evaluation),
-        _utilities(evaluation),
-        _occupancies(verdict),
+class Case(NamedTuple):
+    """What the page needs beside the evaluation."""
+
+    system: System
+    """The system with its whole log."""
+    flags: list[str]
+    """The flags that give a command that system."""
+    doubts_about_log: list[Doubt]
+    misfit: str
+    exportable: list[str]
+    """The labels of the agents that `export` can write."""
+    policy: str | None
+    """The text of the advised policy's file, if it is one of those."""
+    steps: list[tuple[int, int]]
+    """That policy's steps."""
+
+
+def write_advice(policy_file: Path, verdict: Verdict, case: Case) -> Path:
+    """Write the page into the folder of the policy file."""
+    folder = policy_file.parent
+    background = [
+        evidence.load(verdict.evaluation, case.system),
+        evidence.utilities(verdict.evaluation),
     ]
-    return write_report(folder, f"Load balancing on {evaluation.system.name}", sections)
+    if verdict.fits:
+        sections = [
+            _what_to_do(verdict, case),
+            *_the_change(verdict, case, policy_file),
+            _how_sure(verdict, case),
+            _assumptions(verdict),
+            _all_rules(verdict, case),
+            *background,
+            evidence.occupancies(verdict),
+        ]
+    else:
+        sections = [_misfit(verdict), _assumptions(verdict), *background]
+        for name in _FILES_OF_GAINS:  # an earlier page may have left them
+            (folder / name).unlink(missing_ok=True)
+    return write_report(folder, f"Load balancing on {case.system.name}", sections)
 
 
-def _what_to_do(verdict: Verdict, tuned: TunedPolicy | None) -> Section:
+def _misfit(verdict: Verdict) -> Section:
+    paragraphs = [
+        "Keep your present rule. This page shows no gains, because they might never come.",
+        *_doubts(verdict),
+    ]
+    title = verdict.finding.partition(":")[0]
+    return Section("verdict", title, paragraphs, alert=verdict.finding)
+
+
+def _doubts(verdict: Verdict) -> list[str]:
+    return [f"Doubt ({doubt['kind']}): {doubt['text']}" for doubt in verdict.doubts]
+
+
+def _what_to_do(verdict: Verdict, case: Case) -> Section:
     action = "Keep your present rule."
     if verdict.advised is not None:
         name = verdict.advised.result.agent
-        meaning = tuned if name == "tuned" else RULES.get(name)
-        action = f"Change to {name}" + (f": {meaning}." if meaning else ".")
-        if name == "tuned" and verdict.can_export(name):
-            action += " Numbers are tasks on one server; JLMU sends a task where it adds the most."
-        if verdict.can_export(name):
-            action += " The command lb-gym export writes it as a configuration for HAProxy."
-        action += " Read the doubts below first." * bool(verdict.doubts)
-    paragraphs = [action, " ".join([verdict.finding, *verdict.alternatives()])]
-    return Section("verdict", "What to do", paragraphs)
+        if case.steps:
+            words = rules.rule_in_words(case.system, [Step(*step) for step in case.steps])
+            action = f"Change to the rule that this page calls {name}. {words}"
+        elif name in _MEANINGS:
+            action = f"Change to {name}: {_MEANINGS[name]}."
+        else:
+            action = f"Change to {name}."
+    alert = ""
+    if verdict.doubts:
+        kinds = ", ".join(dict.fromkeys(doubt["kind"] for doubt in verdict.doubts))
+        alert = f"There is reason for doubt ({kinds}). Read “How sure that is” before you act."
+    paragraphs = [action, " ".join([verdict.finding, *verdict.alternatives(case.exportable)])]
+    return Section("verdict", "What to do", paragraphs, table=_headline(verdict), alert=alert)
 
 
-def _how_sure(verdict: Verdict, tuned: TunedPolicy | None) -> Section:
+def _headline(verdict: Verdict) -> Table:
+    system = verdict.evaluation.system
+    present = verdict.present
+    rows = [(f"Present rule ({present.agent})", _amount(system.n * present.utility), "", "")]
+    if (lead := verdict.advised) is not None:
+        total = _amount(system.n * lead.result.utility)
+        gains = lead.in_all(system, "+"), lead.in_percent("+")
+        rows.append((f"Advised rule ({lead.result.agent})", total, *gains))
+    notes = []
+    if (room := verdict.room()) is not None:
+        percent = percent_of(room, present.utility)
+        rows.append(
+            (
+                "Ceiling",
+                _amount(system.n * (present.utility + room)),
+                f"at most +{_amount(system.n * room)} {system.unit}",
+                MISSING if percent is None else f"at most +{rounded_up(percent)}",
+            )
+        )
+        notes.append("No rule can pass the ceiling, and it may be that none can reach it.")
+    headings = ("", f"mean {system.unit or 'yield'}, all servers", "gain", "in percent")
+    return Table(headings, rows, notes=notes)
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:z.4g}"
+
+
+def _the_change(verdict: Verdict, case: Case, policy_file: Path) -> list[Section]:
+    """The parts of "What to do" that only a change of rule has."""
+    if verdict.advised is None:
+        return []
+    sections = []
+    steps = [Step(*step) for step in case.steps]
+    if rules.is_too_long_for_a_sentence(steps):
+        rows = [(k, rules.step_in_words(case.system, step)) for k, step in enumerate(steps, 1)]
+        text = "A new task goes to the first of these steps that is not done."
+        table = Table(("step", "send tasks to"), rows)
+        sections.append(Section("rule", "The rule in full", [text], table=table, is_minor=True))
+    sections += [_who_pays(verdict.advised, case.system), _deploy(verdict, case, policy_file)]
+    return sections + ([_go_back()] if case.policy is not None else [])
+
+
+def _who_pays(lead: Lead, system: System) -> Section:
+    before, after = per_task(system, lead.base), per_task(system, lead.result)
+    names = {"median": "at the median", "worst_twentieth": "in the worst twentieth"}
+    rows = [(names[key], _amount(before[key]), _amount(after[key])) for key in before]
+    worse = [
+        name
+        for name, old, new in zip(names.values(), before.values(), after.values(), strict=False)
+        if new < old
+    ]
+    text = "A larger total need not help every task. "
+    if worse:
+        text += f"Here a task gets less than before {' and '.join(worse)}."
+    else:
+        text += "Here a task gets no less than before, at the median and in the worst twentieth."
+    note = (
+        "The tasks of a server share its yield equally. At a random moment, half of the running "
+        "tasks get the median or less, and one in twenty gets the second figure or less."
+    )
+    headings = (f"{system.unit or 'yield'} for one task", "present rule", "advised rule")
+    return Section(
+        "tasks", "Who pays", [text], table=Table(headings, rows, notes=[note]), is_minor=True
+    )
+
+
+def _deploy(verdict: Verdict, case: Case, policy_file: Path) -> Section:
+    assert verdict.advised is not None
+    name = verdict.advised.result.agent
+    system = case.system
+    command = ""
+    if name in rules.BUILT_INTO:
+        paragraphs = [
+            f"{rules.BUILT_INTO[name]} has this rule built in. Give it the weights under "
+            "“All rules that were tried”. To go back, restore your present configuration."
+        ]
+    elif case.policy is None:
+        paragraphs = [
+            f"lb-gym export cannot write {name}, so your own dispatcher would have to run it. For "
+            "a rule that can be deployed, compare again with only such rules as --agents."
+        ]
+    else:
+        target = "nginx" if rules.program_of(system) == "nginx" else "haproxy"
+        flags = [
+            *case.flags,
+            "--agent",
+            str(policy_file),
+            "--to",
+            target,
+            "--out",
+            f"new-{target}.cfg",
+        ]
+        command = shlex.join(["lb-gym", "export", *flags])
+        paragraphs = [
+            f"The rule is saved beside this page, as {policy_file.name}. The command below writes "
+            f"it as a configuration for {rules.BUILT_INTO[target]}, whose comments say how to "
+            "merge it into yours. Add --bind for the address to listen on, and --mode http if you "
+            "balance HTTP."
+        ]
+        if target == "nginx":
+            paragraphs.append(
+                "NGINX can only come near the rule. The command says what that loses."
+            )
+        if any(isinstance(pool_class.utility, Measured) for pool_class in system.classes):
+            paragraphs.append(
+                "Nothing is known past the end of a load test, so there the configuration spreads "
+                "tasks by the weights of the classes."
+            )
+        if not all(pool_class.servers for pool_class in system.classes):
+            paragraphs.append(
+                "First name the servers of each class in the scenario, as in "
+                'servers = { gpu1 = "192.0.2.1:80" }, and leave out --n.'
+            )
+    return Section("deploy", "How to deploy it", paragraphs, command=command, is_minor=True)
+
+
+def _go_back() -> Section:
+    text = (
+        "Keep a copy of your present configuration. To go back, put that copy in place and reload "
+        "the load balancer. Running tasks stay where they are, and new ones follow the old rule."
+    )
+    return Section("back", "How to go back", [text], is_minor=True)
+
+
+def _how_sure(verdict: Verdict, case: Case) -> Section:
     evaluation = verdict.evaluation
     source = "from the spread between independent simulations"
     if evaluation.exact:
@@ -61,170 +231,56 @@ def _how_sure(verdict: Verdict, tuned: TunedPolicy | None) -> Section:
     paragraphs = [
         f"Each ± is a 95% interval, {source}. It allows for the number of rules compared. "
         "A change is advised only if its gain is larger than that.",
-        *(f"Doubt ({doubt.kind}): {doubt.text}" for doubt in verdict.doubts),
+        *(_doubts(verdict) or ["No check raised a doubt."]),
     ]
-    if not verdict.doubts:
-        paragraphs.append("No check raised a doubt.")
-    if tuned and tuned.system.trace and tuned.system.trace is evaluation.system.trace:
-        paragraphs.append("tuned has seen these tasks, which flatters it. --holdout avoids that.")
+    is_tuned = any(result.agent == "tuned" for result in evaluation.results)
+    if is_tuned and case.system.trace is not None and case.system.trace is evaluation.system.trace:
+        paragraphs.append(
+            "If tuned was searched on these very tasks, they flatter it. --holdout avoids that."
+        )
     return Section("doubts", "How sure that is", paragraphs)
 
 
 def _assumptions(verdict: Verdict) -> Section:
-    system = verdict.evaluation.system
     present = verdict.present.agent
-    paragraphs = [
+    model = (
         "Tasks never wait and never slow down: a task lasts as long on a full server as on an "
-        "empty one, as a stream or a game does. What a server yields depends only on how many "
-        "tasks it has, by the curves below. A task stays where it was sent.",
-        "Your present rule is what the log recorded: each task goes to the server that it went to."
-        if present == "recorded"
-        else f"Your present rule is taken to be {present}, the first of the agents.",
-        "Future traffic is like this log's." if system.trace else "Tasks arrive at random.",
-    ]
-    return Section(
-        "assumptions", "What the model assumes", [paragraphs[0], " ".join(paragraphs[1:])]
+        "empty one, as a stream or a game does, and unlike a web request. What a server yields "
+        "depends only on how many tasks it has, by the curves below. A task never moves."
     )
+    rule = f"Your present rule is taken to be {present}, the first of the agents."
+    if present == "recorded":
+        rule = "Your present rule is what the log recorded: each task goes where it went."
+    traffic = "Tasks arrive at random."
+    if verdict.evaluation.system.trace is not None:
+        traffic = "Future traffic is like this log's."
+    return Section("assumptions", "What the model assumes", [model, f"{rule} {traffic}"])
 
 
-def _policies(verdict: Verdict) -> Section:
+def _all_rules(verdict: Verdict, case: Case) -> Section:
     evaluation = verdict.evaluation
     figure, ((axes,),) = new_figure(size=(8, 1.2 + 0.4 * len(evaluation.results)))
-    draw_gains(axes, evaluation, [lead[1:] for lead in verdict.leads], "your present rule")
-    axes.get_legend().get_texts()[0].set_text("no policy can do better")
-    text = "All policies meet the same tasks, and all percentages are from your present rule."
-    meanings = RULES | {"recorded": "as the log says"}
+    gains = [(lead.gain, lead.error) for lead in verdict.leads]
+    draw_gains(axes, evaluation, gains, "your present rule")
+    axes.get_legend().get_texts()[0].set_text("ceiling")
+    text = "All rules meet the same tasks, and all percentages are from your present rule."
     cells = [
         (
             lead.result.agent,
-            meanings.get(lead.result.agent, ""),
-            lead.result.utility,
-            in_percent(lead, verdict.present, "+") if place else "present rule",
+            _MEANINGS.get(lead.result.agent, ""),
+            _amount(evaluation.system.n * lead.result.utility),
+            lead.in_percent("+") if place else "present rule",
+            _deployment(lead.result.agent, case) if place else "in use",
         )
         for place, lead in enumerate(verdict.leads)
     ]
-    headings = ("policy", "where a task goes", "mean yield of a server", "gain")
+    headings = ("rule", "where a task goes", case.system.unit or "yield", "gain", "can be deployed")
     table = Table(headings, cells, notes=weights_in_words(evaluation))
-    return Section("policies", "The policies", [text], figure, evaluation.rows(), table=table)
+    title = "All rules that were tried"
+    return Section("policies", title, [text], figure, evaluation.rows(), table=table)
 
 
-def _load(evaluation: Evaluation) -> Section:
-    system = evaluation.system
-    figure, ((axes,),) = new_figure(size=(8, 2.8))
-    unit = ""
-    length = 1.0
-    if (trace := system.trace) is None:
-        measured = (evaluation.warmup or 0) + (evaluation.horizon or math.inf)
-        times = np.linspace(0, min(max(20 / system.mu, 3 * system.arrivals.cycle), measured), _BINS)
-        tasks = record_trajectory(system, "random", times, start="equilibrium").tasks * system.n
-        paragraphs = ["One simulated path."]
-    else:
-        edges = np.linspace(0, trace.span, _BINS + 1)
-        times = (edges[1:] + edges[:-1]) / 2
-        work = _time_since(trace.starts, edges) - _time_since(np.sort(trace.ends), edges)
-        tasks = np.diff(work) / np.diff(edges)
-        paragraphs = [
-            "; ".join(line.rstrip(".") for line in describe_trace(trace))
-            + f". The curve has the means of {_BINS} equal periods."
-        ]
-        if trace.reading is not None and trace.reading.unit:
-            units = ((" (days)", 86400), (" (hours)", 3600), (" (minutes)", 60), (" (seconds)", 1))
-            unit, length = next((u for u in units if trace.span >= 3 * u[1]), units[-1])
-    axes.fill_between(times / length, tasks, color=COLOURS[0], alpha=0.3, lw=0)
-    axes.plot(times / length, tasks, color=COLOURS[0], lw=1)
-    axes.set(xlabel=f"time{unit}", ylabel="running tasks", ylim=(0, None))
-    axes.margins(x=0)
-    return Section("load", "The load", paragraphs, figure)
-
-
-def _time_since(moments: Floats, edges: Floats) -> Floats:
-    """At each edge, the sum of the times since the moments before it."""
-    count = np.searchsorted(moments, edges)
-    return np.asarray(count * edges - np.r_[0, np.cumsum(moments)][count])
-
-
-def _utilities(evaluation: Evaluation) -> Section:
-    system = evaluation.system
-    figure, ((axes,),) = new_figure(size=(8, 3.4))
-    measured = [c.utility for c in system.classes if isinstance(c.utility, Measured)]
-    busiest = max(max(result.loads) for result in evaluation.results)
-    reach = math.ceil(max(1.5 * busiest + 3, *(1.25 * u.last_tested for u in measured), 0))
-    reach = min(reach, 1_000_000)
-    paragraphs = ["What a server yields in a unit of time."]
-    if measured:
-        paragraphs[0] += " Dots are measured. Past the end of a load test, the curve is a guess."
-    for index, pool_class in enumerate(system.classes[:_CLASSES_DRAWN]):
-        name = system.class_names[index]
-        label = plot_text(f"{name} ({pool_class.pools} servers)")
-        curve = ranking(system).utility(reach + 1)[index]
-        utility = pool_class.utility
-        tested = int(utility.last_tested) if isinstance(utility, Measured) else reach
-        axes.plot(curve[: tested + 1], color=COLOURS[index], label=label)
-        if isinstance(utility, Measured):
-            axes.plot(range(tested, reach + 1), curve[tested:], ":", color=COLOURS[index])
-            _mark_end_of_test(axes, utility, COLOURS[index])
-            axes.plot(utility.tasks, utility.values, "o", color=COLOURS[index], ms=3, alpha=0.6)
-            fit = f"{name}: the fit is off by {utility.relative_misfit:.1%} of the points' range."
-            paragraphs.append(f"{fit} {utility.warning or ''}")
-    axes.set(xlabel="tasks on the server", ylabel="yield")
-    axes.locator_params("x", integer=True)
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    return Section("utilities", "The servers", paragraphs + _omitted(system), figure)
-
-
-def _mark_end_of_test(axes: Any, utility: Measured, colour: str) -> None:
-    axes.axvline(utility.last_tested, color=colour, lw=0.8, ls="--")
-    place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
-    style = {"rotation": 90, "fontsize": 8, "color": "0.3"}
-    axes.annotate("load test ends", (utility.last_tested, 0.03), (3, 0), **place, **style)
-
-
-def _occupancies(verdict: Verdict) -> Section:
-    evaluation = verdict.evaluation
-    system = evaluation.system
-    results = evaluation.results
-    drawn = min(len(system.classes), _CLASSES_DRAWN)
-    columns = min(drawn, 3)
-    figure, grid = new_figure(-(-drawn // columns), columns, size=(8 / columns, 3.2), sharey=True)
-    names = [result.agent for result in results]
-    best = (verdict.advised or max(verdict.leads, key=lambda lead: lead.gain)).result.agent
-    chosen = (
-        names if len(names) <= 4 else list(dict.fromkeys([names[0], best, *{"jlmu"} & {*names}]))
-    )
-    lines = {}
-    for index, axes in enumerate(grid.flat):
-        axes.set_visible(index < drawn)
-        for name in chosen if index < drawn else ():
-            if (shares := evaluation[name].occupancy[index]) is not None:
-                seen = np.flatnonzero(np.array(shares) > 1e-3 * max(shares))
-                tasks = np.arange(seen[0], seen[-1] + 1)
-                style = agent_style(name, names) | {"color": COLOURS[chosen.index(name)], "lw": 1}
-                (lines[name],) = axes.plot(tasks, 100 * np.array(shares)[tasks], **style)
-            axes.set(title=plot_text(system.class_names[index]), xlabel="tasks on a server")
-            axes.locator_params("x", integer=True)
-        utility = system.classes[index].utility if index < drawn else None
-        if isinstance(utility, Measured) and utility.last_tested < axes.get_xlim()[1]:
-            _mark_end_of_test(axes, utility, "0.3")
-    grid[0, 0].set(ylabel="share of the time (%)", ylim=(0, None))
-    if lines:
-        figure.legend(
-            handles=list(lines.values()), loc="outside upper center", ncols=4, frameon=False
-        )
-    rows = [
-        {"agent": result.agent, "class": name, "tasks": tasks, "share": share}
-        for result in results
-        for name, shares in zip(system.class_names, result.occupancy, strict=True)
-        for tasks, share in enumerate(shares or ())
-    ]
-    loads = [(result.agent, *(f"{load:.2f}" for load in result.loads)) for result in results]
-    table = Table(("policy", *system.class_names), loads, "Mean tasks on a server")
-    text = "How full the servers of each class are."
-    return Section(
-        "occupancy", "How full they are", [text, *_omitted(system)], figure, rows, table=table
-    )
-
-
-def _omitted(system: System) -> list[str]:
-    return [f"The first {_CLASSES_DRAWN} classes are drawn."] * (
-        len(system.classes) > _CLASSES_DRAWN
-    )
+def _deployment(agent: str, case: Case) -> str:
+    if agent in rules.BUILT_INTO:
+        return f"yes, built into {rules.BUILT_INTO[agent]}"
+    return "yes, by lb-gym export" if agent in case.exportable else "no"

@@ -1,59 +1,14 @@
 """Whether to change the rule that is in use, and how sure that is."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
-import numpy as np
-from scipy.special import stdtrit
-
-from lb_gym._advice import doubts
-from lb_gym._advice.doubts import Doubt
-from lb_gym._evaluation.results import Evaluation, Result, from_optimal, half_width
-from lb_gym._model.servers import both_name_servers
+from lb_gym._advice.doubts import Doubt, extrapolation
+from lb_gym._advice.gains import WORTH_A_CHANGE, Lead, leads_over_first
+from lb_gym._advice.rules import BUILT_INTO
+from lb_gym._evaluation.results import Evaluation, Result, from_optimal
 from lb_gym._model.system import System
-from lb_gym._text import estimate, percent_of, rounded_up
-from lb_gym.agents._recorded import is_as_recorded
-
-RULES = {
-    "least-conn": "fewest tasks for its weight",
-    "sed": "fewest tasks for its weight, counting the new one",
-    "weighted-random": "at random, by weight",
-    "first-fit": "fill each server to its weight, in turn",
-    "least-request": "the better of two drawn at random",
-    "jlmu": "where the task adds the most right now",
-    "tuned": "an order of filling, searched for this load",
-    "haproxy": "HAProxy's leastconn",
-    "nginx": "NGINX's least_conn",
-    "envoy": "Envoy's least_request",
-}
-"""The agents that a report compares by default, and what each does."""
-_EXPORTED = ("jlmu", "whittle", "tuned", "least-conn", "sed")
-_WORTH_A_CHANGE = 0.1
-"""The least gain, in percent, that is worth a change of rule."""
-
-
-def usual_agents(system: System) -> tuple[str, ...]:
-    """The `RULES`, beginning with that of the program that wrote the log."""
-    reading = system.trace.reading if system.trace else None
-    program = ((reading and reading.program) or "").lower()
-    return tuple(sorted(RULES, key=lambda agent: not program.startswith(agent)))
-
-
-def with_present_rule(agents: tuple[str, ...], system: System) -> tuple[str, ...]:
-    """The agents after `recorded`, if both the log and the scenario name their servers."""
-    if both_name_servers(system) and is_as_recorded(system):
-        return ("recorded", *(agent for agent in agents if agent != "recorded"))
-    return agents
-
-
-class Lead(NamedTuple):
-    """What an agent earns above the present rule, and the half-width of the interval of that."""
-
-    result: Result
-    gain: float
-    error: float | None
+from lb_gym._text import percent_of, rounded_up
 
 
 @dataclass(frozen=True)
@@ -64,142 +19,106 @@ class Verdict:
     advised: Lead | None
     finding: str
     doubts: list[Doubt]
+    fits: bool = True
+    """Whether the model fits the log. If not, the leads mean nothing, and must not be shown."""
 
     @property
     def present(self) -> Result:
         return self.evaluation[0]
 
-    def __str__(self) -> str:
-        sentences = [self.finding, *self.alternatives()]
+    def in_words(self, exportable: Collection[str]) -> str:
+        if not self.fits:
+            return self.finding
+        sentences = [self.finding, *self.alternatives(exportable)]
+        if (room := percent_of(self.room(), self.present.utility)) is not None:
+            sentences.append(f"No policy could gain more than {rounded_up(room)}.")
         if self.evaluation.system.trace is not None:
             sentences.append("That holds for these recorded tasks; other days will differ.")
         if self.present.agent != "recorded":
             sentences.append("The first of the agents is taken for your present rule.")
         return " ".join(sentences)
 
-    def alternatives(self) -> list[str]:
-        """What easier changes gain, and the most that any could."""
+    def room(self) -> float | None:
+        """The most that any policy could gain over the present rule, if that is known."""
+        return from_optimal(self.evaluation, self.present)
+
+    def alternatives(self, exportable: Collection[str]) -> list[str]:
+        """What the rules gain that are easier to deploy than the advised one."""
         sentences = []
-        kinds: dict[str, Callable[[str], bool]] = {
-            "lb-gym export writes": self.can_export,
-            "load balancers offer": _is_on_offer,
-        }
-        for kind, includes in kinds.items():
-            if self.advised is None or includes(self.advised.result.agent):
+        system = self.evaluation.system
+        kinds = {"lb-gym export writes": exportable, "load balancers offer": BUILT_INTO}
+        for kind, agents in kinds.items():
+            if self.advised is None or self.advised.result.agent in agents:
                 continue
-            sure = [x for x in self.leads[1:] if includes(x.result.agent) and self.holds(x)]
+            sure = [x for x in self.leads[1:] if x.result.agent in agents and x.holds(system)]
             if best := max(sure, key=lambda lead: lead.gain, default=None):
-                gain = in_percent(best, self.present)
+                gain = best.in_percent()
                 sentences.append(f"Of the rules that {kind}, {best.result.agent} gains {gain}.")
-        room = percent_of(from_optimal(self.evaluation, self.present), self.present.utility)
-        if room is not None:
-            sentences.append(f"No policy could gain more than {rounded_up(room)}.")
         return sentences
 
-    def can_export(self, agent: str) -> bool:
-        return agent in _EXPORTED and self.evaluation.system.reports is None
 
-    def holds(self, lead: Lead) -> bool:
-        """Whether a gain is worth a change, even if no server yields more than it was tested to."""
-        flat = _with_flat_curves(self.evaluation, lead)
-        return _is_sure(lead, self.present) and _is_sure(flat, self.present)
+def judge(evaluation: Evaluation, of_log: list[Doubt], misfit: str) -> Verdict:
+    """Advise the best rule whose gain over the first agent holds.
 
-    def to_dict(self) -> dict[str, Any]:
-        advised = self.advised
-        whole = self.present.utility
-        return {
-            "advised": advised and advised.result.agent,
-            "doubts": [doubt._asdict() for doubt in self.doubts],
-            "present": self.present.agent,
-            "gain_percent": advised and percent_of(advised.gain, whole),
-            "gain_percent_ci95": advised and percent_of(advised.error, whole),
-        }
-
-
-def judge(evaluation: Evaluation, system: System, holdout: float | None) -> Verdict:
-    """The first agent stands for the rule that is in use. `system` has the whole trace."""
-    present = evaluation[0]
-    leads = _leads(evaluation)
-    of_trace = doubts.about_the_trace(system, holdout)
+    `of_log` has the doubts about the whole log, and `misfit` says why the model does not fit it,
+    if it does not.
+    """
+    system = evaluation.system
+    present = evaluation[0].agent
+    leads = leads_over_first(evaluation)
+    if misfit:
+        return Verdict(evaluation, leads, None, f"{misfit} Nothing is advised.", of_log, False)
     if len(leads) == 1:
-        finding = f"Only your present rule, {present.agent}, was tried."
-        return Verdict(evaluation, leads, None, finding, of_trace)
-    best = max(leads[1:], key=lambda lead: (_is_sure(lead, present), lead.gain))
+        finding = f"Only your present rule, {present}, was tried."
+        return Verdict(evaluation, leads, None, finding, of_log)
+    best = max(leads[1:], key=lambda lead: (lead.holds(system), lead.is_sure, lead.gain))
     name = best.result.agent
-    advised = None
-    found = []
-    outcome = ""
-    if _is_sure(best, present):
+    if best.holds(system):
+        finding = f"{name} earns {best.in_percent()} more than your present rule, {present}."
+        finding += in_the_unit(best, system)
+    elif best.is_sure:
         finding = (
-            f"{name} earns {in_percent(best, present)} more than your present rule, "
-            f"{present.agent}."
+            f"Nothing is advised: {name} seems to beat your present rule, {present}, "
+            "but only at loads that your servers were not tested to."
         )
-        flat = _with_flat_curves(evaluation, best)
-        outcome = f" If servers yield no more from there, the gain is {in_percent(flat, present)}."
-        if _is_sure(flat, present):
-            advised = best
-        else:
-            finding = (
-                f"Nothing is advised: {name} seems to beat your present rule, {present.agent}, "
-                "but only at loads that your servers were not tested to."
-            )
-    elif best.error is not None and best.gain + best.error <= 2 * _slight(present):
+    elif best.is_surely_slight:
         finding = (
-            f"Your present rule, {present.agent}, is as good as any that was tried: none gains "
-            f"{_WORTH_A_CHANGE:g}% over it."
+            f"Your present rule, {present}, is as good as any that was tried: none gains "
+            f"{WORTH_A_CHANGE:g}% over it."
         )
     else:
-        finding = f"The run is too short to tell {name} from your present rule, {present.agent}."
+        finding = f"The run is too short to tell {name} from your present rule, {present}."
+    doubts = doubts_about(best, system)
+    seemingly_best = max(leads[1:], key=lambda lead: (lead.is_sure, lead.gain))
+    if seemingly_best is not best:
+        finding += (
+            f" {seemingly_best.result.agent} seems to gain more, but only at loads that your "
+            "servers were not tested to."
+        )
+        doubts += [doubt for doubt in doubts_about(seemingly_best, system) if doubt not in doubts]
+    advised = best if best.holds(system) else None
+    return Verdict(evaluation, leads, advised, finding, doubts + of_log)
+
+
+def in_the_unit(lead: Lead, system: System) -> str:
+    """A further sentence with the lead in the scenario's unit, if that has one."""
+    return f" The difference is {lead.in_all(system)}, over all servers." if system.unit else ""
+
+
+def doubts_about(lead: Lead, system: System) -> list[Doubt]:
+    """Whether a lead may be chance, or rests on loads past a load test."""
+    name = lead.result.agent
+    found = []
+    outcome = ""
+    if lead.is_sure:
+        flat = lead.with_flat_curves(system).in_percent()
+        outcome = f" If servers yield no more from there, the gain of {name} is {flat}."
+    elif not lead.is_surely_slight:
         remedy = "use a longer log" if system.trace else "raise --horizon or --replications"
         text = (
-            f"The best other rule, {name}, differs by {in_percent(best, present)}, which may be "
-            f"chance. To settle it, {remedy}: four times as much halves the interval."
+            f"{name} differs from {lead.base.agent} by {lead.in_percent()}, which may be chance. "
+            f"To settle it, {remedy}: four times as much halves the interval."
         )
-        found.append(Doubt("noise", text))
-    is_lost = _is_sure(best, present) and advised is None
-    found += doubts.extrapolation(evaluation, [present, best.result], outcome, is_lost)
-    return Verdict(evaluation, leads, advised, finding, found + of_trace)
-
-
-def _is_on_offer(agent: str) -> bool:
-    return agent in ("haproxy", "nginx", "envoy")
-
-
-def _leads(evaluation: Evaluation) -> list[Lead]:
-    """The intervals are widened by Bonferroni's rule, so that all hold together at 95%."""
-    present, *others = evaluation.results
-    compared = max(len({result.gain for result in others} - {present.gain}), 1)
-    leads = [Lead(present, 0.0, 0.0)]
-    for result in others:
-        samples = len(result.gain_by_stretch) or evaluation.replications
-        error = None
-        if result.gain_by_stretch:
-            error = half_width(np.subtract(result.gain_by_stretch, present.gain_by_stretch))
-        elif result.gain_ci95 is not None and present.gain_ci95 is not None:
-            error = result.gain_ci95 + present.gain_ci95
-        if error and samples:
-            error *= float(stdtrit(samples - 1, 1 - 0.025 / compared) / stdtrit(samples - 1, 0.975))
-        leads.append(Lead(result, result.gain - present.gain, error))
-    return leads
-
-
-def _with_flat_curves(evaluation: Evaluation, lead: Lead) -> Lead:
-    own, presents = (
-        doubts.untested_utility(evaluation.system, r) for r in (lead.result, evaluation[0])
-    )
-    return lead._replace(gain=lead.gain - own + presents)
-
-
-def _slight(present: Result) -> float:
-    return _WORTH_A_CHANGE / 100 * abs(present.utility)
-
-
-def _is_sure(lead: Lead, present: Result) -> bool:
-    return lead.gain > max(math.inf if lead.error is None else lead.error, _slight(present))
-
-
-def in_percent(lead: Lead, present: Result, sign: str = "") -> str:
-    percent = percent_of(lead.gain, present.utility)
-    if percent is None:
-        return estimate(lead.gain, lead.error, sign)
-    return estimate(percent, percent_of(lead.error, present.utility), sign, most=2) + "%"
+        found.append(Doubt(kind="noise", text=text))
+    is_decisive = lead.is_sure and not lead.holds(system)
+    return found + extrapolation(system, [lead.base, lead.result], outcome, is_decisive)

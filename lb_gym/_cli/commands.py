@@ -3,7 +3,6 @@
 Modules that load matplotlib are imported only by the commands that draw.
 """
 
-import dataclasses
 import itertools
 import json
 import warnings
@@ -11,14 +10,16 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 import lb_gym
 from lb_gym import InputError
-from lb_gym._advice.verdict import judge, usual_agents, with_present_rule
+from lb_gym._advice.advice import POLICY_FILE, check_folder
+from lb_gym._advice.check import check_log
+from lb_gym._advice.doubts import Doubt
+from lb_gym._advice.fit import doubts_about_log, misfit, table_without_gains
+from lb_gym._advice.gains import measure_tuned
 from lb_gym._cli import flags as of
 from lb_gym._cli.inputs import settings_of, system_of, system_of_first_run
-from lb_gym._evaluation.results import ceiling_of, from_optimal, half_width, summary
+from lb_gym._evaluation.results import ceiling_of, from_optimal, summary
 from lb_gym._evaluation.scoring import task_of
 from lb_gym._files import write_atomically
 from lb_gym._model.plain import to_plain
@@ -114,29 +115,42 @@ def _solve(flags: of.Solve, bar: Bars) -> Iterator[Part]:
 def _evaluate(flags: of.Evaluate, bar: Bars) -> Iterator[Part]:
     usual = ("jlmu", "whittle") if flags.exact else ("jlmu", "slta", "whittle")
     names = usual if flags.agents is None else flags.agents
-    if flags.report is not None and flags.report.is_file():
-        raise InputError(f"{flags.report} is a file, not a folder.")
+    if flags.report is not None:
+        check_folder(flags.report)
+    elif flags.fixed_durations and "recorded" not in names:
+        raise InputError("--fixed-durations goes with --report, or with the agent recorded.")
     system = system_of(flags, "hedge" if flags.system.scenario else system_of_first_run(names))
-    if flags.agents is None and flags.report is not None and not flags.exact:
-        names = usual_agents(system)
-    agents: list[Any] = list(names)
-    tuned = None
+    keys = ("horizon", "warmup", "replications", "seed", "exact", "threads", "holdout")
+    settings = {key: getattr(flags, key) for key in keys}
     if flags.report is not None:
-        tuned = lb_gym.tune(system, holdout=flags.holdout) if "tuned" in names else None
-        agents = [tuned if name == "tuned" else name for name in with_present_rule(names, system)]
-    settings = ("horizon", "warmup", "replications", "seed", "exact", "threads", "holdout")
-    evaluation = lb_gym.evaluate(
-        system, agents, **{name: getattr(flags, name) for name in settings}
-    )
-    yield Part(evaluation.to_dict(), [evaluation])
-    if flags.report is not None:
-        from lb_gym._advice.page import write_advice
+        advice = lb_gym.advise(
+            system, flags.agents, fixed_durations=flags.fixed_durations, **settings
+        )
+        yield _judged(advice.evaluation, advice.verdict, advice.doubts, advice.fits)
+        yield Part({"advice": advice.to_dict()}, [f"rule: {advice.rule}"] if advice.rule else [])
+        yield _named(report=advice.save(flags.report, flags=of.of_the_system(flags)))
+        if advice.rule:
+            yield _named(policy_file=flags.report / POLICY_FILE)
+        return
+    evaluation = lb_gym.evaluate(system, names, **settings)
+    if "recorded" in names:
+        check = check_log(evaluation, system, flags.holdout, flags.fixed_durations)
+        yield _judged(evaluation, check.verdict, check.doubts, check.fits)
+        yield Part({"check": check.to_dict()}, [])
+    else:
+        yield Part(evaluation.to_dict(), [evaluation])
 
-        verdict = judge(evaluation, system, flags.holdout)
-        yield _named(verdict=verdict)
-        doubts = [f"doubt ({doubt.kind}): {doubt.text}" for doubt in verdict.doubts]
-        yield Part({"advice": verdict.to_dict()}, doubts)
-        yield _named(report=write_advice(flags.report, verdict, tuned))
+
+def _judged(evaluation: lb_gym.Evaluation, verdict: str, doubts: list[Doubt], fits: bool) -> Part:
+    """An evaluation with its verdict. If the model does not fit, that comes first."""
+    said = [f"verdict: {verdict}"] if verdict else []
+    said += _doubt_lines(doubts)
+    lines = [evaluation, *said] if fits else [*said, "", table_without_gains(evaluation)]
+    return Part(evaluation.to_dict() | ({"verdict": verdict} if verdict else {}), lines)
+
+
+def _doubt_lines(doubts: list[Doubt]) -> list[str]:
+    return [f"doubt ({doubt['kind']}): {doubt['text']}" for doubt in doubts]
 
 
 def _score(flags: of.Score, bar: Bars) -> Iterator[Part]:
@@ -174,12 +188,10 @@ def _tune(flags: of.Tune, bar: Bars) -> Iterator[Part]:
     policy = lb_gym.tune(system, holdout=holdout)
     if out is not None:
         policy.save(out)
-    evaluation = lb_gym.evaluate(system, [policy, "jlmu"], seed=flags.seed, holdout=holdout)
+    evaluation = measure_tuned(system, policy, holdout, flags.seed)
     result = evaluation[0]
     lines = [evaluation, "", f"Policy: {policy}."]
     if holdout is not None:
-        spread = np.array(result.gain_by_stretch)
-        result = evaluation.results[0] = dataclasses.replace(result, gain_ci95=half_width(spread))
         lines.append(
             f"It was tuned on the first {1 - holdout:.0%} of the tasks, and measured on the rest. "
             "The gain's interval is that of its changes along the trace."
@@ -191,7 +203,11 @@ def _tune(flags: of.Tune, bar: Bars) -> Iterator[Part]:
     if out is not None:
         lines.append(f"Use it with: --agents {out}")
     extra = {"policy": str(policy), "file": out and str(out), "from_optimal_at_most": distance}
-    yield Part(evaluation.to_dict() | extra, lines)
+    unfit = [doubt for doubt in doubts_about_log(system, "jlmu") if doubt["kind"] == "fit"]
+    if unfit:
+        verdict = f"{misfit(unfit, fixed_durations=False)} The policy may gain nothing."
+        lines = [*_judged(evaluation, verdict, unfit, fits=False).lines, "", f"Policy: {policy}."]
+    yield Part(evaluation.to_dict() | extra | {"doubts": unfit}, lines)
 
 
 def _train(flags: of.Train, bar: Bars) -> Iterator[Part]:
@@ -233,6 +249,8 @@ def _sweep(flags: of.Sweep, bar: Bars) -> Iterator[Part]:
     from lb_gym.train._reports.sweep import sweep_table
 
     system = system_of(flags)
+    if "recorded" in flags.agents:
+        yield _doubts_of_a_sweep(system, flags.holdout)
     settings = ("agents", "seeds", "horizon", "warmup", "replications", "workers", "scheduler")
     outcome = lb_gym.train.sweep(
         system,
@@ -249,6 +267,18 @@ def _sweep(flags: of.Sweep, bar: Bars) -> Iterator[Part]:
             where = "{agent} at n = {n}, rho = {rho:g}, seed {seed}: {reason}".format(**cell)
             warnings.warn(f"{kind} {where}", stacklevel=1)
     yield _named(report=outcome["report"])
+
+
+def _doubts_of_a_sweep(system: lb_gym.System, holdout: float | None) -> Part:
+    if holdout is not None:
+        warnings.warn(
+            "In a sweep, only recorded starts the hold-out with the tasks that the log has "
+            "running. Compare it by its gain and not by its utility, or use lb-gym evaluate.",
+            stacklevel=1,
+        )
+    doubts = doubts_about_log(system, "jlmu", holdout)
+    reason = misfit(doubts, fixed_durations=False)
+    return Part({"doubts": doubts}, ([reason] if reason else []) + _doubt_lines(doubts))
 
 
 def _demo(flags: of.Demo, bar: Bars) -> Iterator[Part]:

@@ -126,6 +126,8 @@ class Evaluate(Simulation, OnASystem):
     """Replications at once. Default: one on each core."""
     report: Auto[Path] = None
     """A folder for a page of advice. Your present rule is the log's own, or the first agent."""
+    fixed_durations: bool = False
+    """Declare that a task lasts as long on any server, though the log's are longer when busy."""
     seed: int = 0
 
 
@@ -236,6 +238,18 @@ COMMANDS: dict[str, type] = {
     command.__name__.lower(): command
     for command in (Demo, Bound, Evaluate, Score, Solve, Tune, Export, Train, Sweep, Reproduce)
 }
+
+
+def of_the_system(flags: OnASystem) -> list[str]:
+    """The arguments that give another command the same system."""
+    arguments = []
+    for name, value in (vars(flags.system) | vars(flags.workload) | vars(flags.trace)).items():
+        flag = f"--{name.replace('_', '-')}"
+        if value is True:
+            arguments.append(flag)
+        elif value:
+            arguments += [flag, *map(str, value if isinstance(value, tuple) else [value])]
+    return arguments
 
 
 def parse(command: str, arguments: Sequence[str]) -> Any:

@@ -22,7 +22,7 @@ from lb_gym._evaluation.results import Evaluation, Result, half_width, too_few_l
 from lb_gym._evaluation.simulation import Advance, Paths, simulate_predictor, simulate_rule
 from lb_gym._evaluation.wrappers import Stack, set_aside, take_apart
 from lb_gym._jit import cores
-from lb_gym._model.scenarios import make_system, split_system
+from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, require_fresh_state, require_memoryless
 from lb_gym._progress import Report, reporting
 from lb_gym._simulator.rule import Rule
@@ -36,6 +36,7 @@ from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._optimal import Optimal
 from lb_gym.agents._plumbing.index import ProgramsRule, WeightedRule
 from lb_gym.agents._plumbing.registry import label
+from lb_gym.agents._recorded import split_for
 
 _Named = list[tuple[str, Policy]]
 _ENOUGH_LOSSES = 10
@@ -80,6 +81,7 @@ def evaluate(
             default, a long evaluation shows its progress in a terminal or a notebook.
         deterministic: If False, networks and modules draw their actions, and `predict` is told to.
         holdout: Measure on this last fraction of the trace alone. `tuned` searches on the rest.
+            If `recorded` is compared, all agents start with the tasks that the log has running.
 
     Returns:
         A `Result` for each agent, with the bounds. It prints as a table.
@@ -95,9 +97,10 @@ def evaluate(
     """
     stack = take_apart(system)
     interface = Interface(make_system(system)) if stack is None else stack.options.interface
+    labelled = labelled_agents(agents)
     earlier = None
     if holdout is not None:
-        earlier, later = split_system(interface.system, holdout)
+        earlier, later = split_for((agent for _, agent in labelled), interface.system, holdout)
         interface = dataclasses.replace(interface, system=later)
         if stack is not None:
             stack.options = dataclasses.replace(stack.options, interface=interface)
@@ -112,7 +115,7 @@ def evaluate(
     with reporting(progress) as report, set_aside(stack):
         policies = [
             (name, as_policy(agent, interface, stack, deterministic, earlier))
-            for name, agent in labelled_agents(agents)
+            for name, agent in labelled
         ]
         _warn_of_what_policies_miss(policies, interface, stack)
         best = _optimal_rule(system, policies, optimum)

@@ -35,7 +35,7 @@ def from_plain(plain: object, folder: Path = Path(), rho: float | None = None) -
     """
     given = table("The scenario", plain)
     check_version("The scenario", given.get("format_version", 1), FORMAT_VERSION)
-    optional = ("mu", "service", "arrivals", "reports", "name", "format_version")
+    optional = ("mu", "service", "arrivals", "reports", "name", "unit", "format_version")
     check_keys("scenario", {"rho": None} | given, ("rho", "classes"), optional)
     if "rho" not in given and rho is None:
         raise InputError(
@@ -61,6 +61,7 @@ def from_plain(plain: object, folder: Path = Path(), rho: float | None = None) -
         arrivals=given.get("arrivals", "constant"),
         reports=given.get("reports"),
         name=str(given.get("name", "custom")),
+        unit=given.get("unit", ""),
     )
     if "rho" not in given:
         vars(system).update(_lacks_load=True)
@@ -86,9 +87,11 @@ def to_plain(system: System) -> dict[str, Any]:
         if pool_class.servers:
             classes[-1]["servers"] = dict(pool_class.servers)
     reports = {} if system.reports is None else {"reports": system.reports.spec()}
+    unit = {"unit": system.unit} if system.unit else {}
     return {
         "format_version": FORMAT_VERSION,
         "name": system.name,
+        **unit,
         "rho": system.rho,
         "mu": system.mu,
         "service": system.service.spec(),

@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from lb_gym._checks import InputError, positive, unknown, whole
 from lb_gym._model.plain import as_text, from_plain, from_text, read_scenario, to_plain
 from lb_gym._model.system import MAX_POOLS, PoolClass, System
@@ -14,7 +16,7 @@ from lb_gym._model.trace_loading import Tabular, read_trace, with_service
 from lb_gym._model.utilities import Capped, Linear, Log, Quadratic
 from lb_gym._specs import Spec
 from lb_gym._tasks import TASKS
-from lb_gym._types import PathLike
+from lb_gym._types import Array, PathLike
 
 Scenario: TypeAlias = PathLike | System | Mapping[str, Any]
 
@@ -124,16 +126,28 @@ def make_system(
         system = System(
             classes, float(f"{load:.12g}"), float(f"{mu:.12g}"), reports=stale, name=base.name
         )
-    vars(system).update(trace=trace, _shares=base._shares)
+    vars(system).update(trace=trace, unit=base.unit, _shares=base._shares)
     return system
 
 
-def split_system(system: System, holdout: float) -> tuple[System, System]:
-    """The system under the first part of its trace, and under the last `holdout` of it."""
+def split_system(
+    system: System, holdout: float, pools: Array | None = None
+) -> tuple[System, System]:
+    """The system under the first part of its trace, and under the last `holdout` of it.
+
+    The later system starts empty, unless `pools` gives the pool of each task of the trace. Then
+    it starts with the earlier tasks that still run, in those pools.
+    """
     if system.trace is None:
         raise InputError("holdout needs a trace.")
     first, last = system.trace.split(holdout)
-    return make_system(system, trace=first), make_system(system, trace=last)
+    later = make_system(system, trace=last)
+    if pools is not None:
+        ends = system.trace.ends[: len(first)] - first.span
+        running = np.flatnonzero(ends > 0)
+        running = running[np.argsort(pools[running], kind="stable")]
+        vars(later).update(_inherited=(ends[running], pools[running]))
+    return make_system(system, trace=first), later
 
 
 def apportion(n: int, shares: Sequence[int]) -> list[int]:

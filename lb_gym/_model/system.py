@@ -17,7 +17,7 @@ from lb_gym._model.trace import Trace
 from lb_gym._model.utilities import Utility, as_utility, build_utility
 from lb_gym._releases import Stored
 from lb_gym._specs import Part, Spec
-from lb_gym._types import Array
+from lb_gym._types import Array, Floats
 
 MAX_POOLS = 10_000_000
 MAX_CLASSES = 1_000
@@ -104,6 +104,7 @@ class System(Stored):
         reports: What dispatchers know, such as `"periodic:interval=0.1,dispatchers=4"`. By
             default one dispatcher sees the pools as they are.
         name: A label for tables and pictures.
+        unit: What the utilities count, such as "frames a second". Advice states gains in it.
 
     Attributes:
         trace: Recorded tasks, which `make_system` can put in the place of `service` and `arrivals`.
@@ -127,6 +128,9 @@ class System(Stored):
     trace: Trace | None
     _shares: tuple[int, ...] = field(compare=False, repr=False)
     """The relative sizes of the classes, before they were rounded to this n."""
+    unit: str = field(default="", compare=False, repr=False)
+    _inherited: tuple[Floats, Array] | None = field(default=None, compare=False, repr=False)
+    """See `inherited_tasks`."""
 
     def __init__(
         self,
@@ -138,7 +142,10 @@ class System(Stored):
         arrivals: Spec | Arrivals = "constant",
         reports: Spec | Periodic | None = None,
         name: str = "custom",
+        unit: str = "",
     ) -> None:
+        if not isinstance(unit, str):
+            raise InputError(f'unit must be text, such as "frames a second", not {unit!r}.')
         listed = isinstance(classes, Sequence) and len(classes) > 0
         if not listed or not all(isinstance(pool_class, PoolClass) for pool_class in classes):
             raise InputError("A system needs a list of one or more PoolClass objects.")
@@ -150,6 +157,7 @@ class System(Stored):
             arrivals=as_arrivals(arrivals),
             reports=as_reports(reports),
             name=name,
+            unit=unit.strip(),
             trace=None,
             _shares=tuple(pool_class.pools for pool_class in classes),
         )
@@ -275,6 +283,14 @@ def class_shares(system: System) -> tuple[int, ...]:
     return system._shares
 
 
+def inherited_tasks(system: System) -> tuple[Floats, Array] | None:
+    """The ends and the pools of the tasks that already run when the trace begins, by pool.
+
+    Only the held-out part of a log has such tasks, and only if `recorded` is compared on it.
+    """
+    return system._inherited
+
+
 def class_of_pools(system: System) -> Array:
     return np.repeat(np.arange(len(system.pools), dtype=np.uint16), system.pools)
 
@@ -282,7 +298,7 @@ def class_of_pools(system: System) -> Array:
 def most_tasks(system: System) -> int:
     """A number of tasks that the system passes with a probability below 1e-30."""
     if system.trace is not None:
-        return len(system.trace)
+        return len(system.trace) + (len(system._inherited[0]) if system._inherited else 0)
     return _far_tail(peak_tasks(system))
 
 

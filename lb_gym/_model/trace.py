@@ -206,6 +206,16 @@ def with_durations(trace: Trace, durations: Floats, mean_tasks: float, kind: str
     return drawn
 
 
+def unscaled(trace: Trace) -> Trace:
+    """The trace with the durations that it had before `scaled_to`, but for any that were cut."""
+    if not trace.duration_scale > 0 or trace.duration_scale == 1:  # older runs store no scale
+        return trace
+    ends = trace.starts + (trace.ends - trace.starts) / trace.duration_scale
+    original = trace._with(trace.starts, ends, max(trace.span, float(ends.max())))
+    original.duration_scale = 1.0
+    return original
+
+
 def restored(starts: Floats, ends: Floats, span: float) -> Trace:
     """The trace that had these very attributes."""
     return Trace(starts, ends)._with(starts, ends, span)

@@ -19,6 +19,8 @@ th, td { padding: 2px 9px; text-align: left; white-space: nowrap; border-bottom:
 caption { text-align: left; padding: .3rem 0 }
 div { overflow-x: auto }
 div p { font-size: 14px; color: #555; margin: .3rem 0 }
+pre { background: #f3f3f3; padding: .7rem; white-space: pre-wrap; overflow-wrap: anywhere }
+aside { background: #fff4dc; border-left: 4px solid #e69f00; padding: .7rem; font-weight: 600 }
 """
 
 
@@ -33,7 +35,13 @@ class Section:
     show_rows: bool = True
     """Whether the page shows the rows, which the CSV file always holds."""
     table: Table | None = None
-    """The rows as the page shows them, rounded to their intervals."""
+    """What the page shows in place of the rows, such as the same rounded to their intervals."""
+    alert: str = ""
+    """A warning that stands out, above the paragraphs."""
+    command: str = ""
+    """A command to copy, below the paragraphs."""
+    is_minor: bool = False
+    """Whether it is a part of the section before it."""
 
 
 def write_report(folder: Path, title: str, sections: list[Section]) -> Path:
@@ -43,7 +51,12 @@ def write_report(folder: Path, title: str, sections: list[Section]) -> Path:
         f"{tag('title', title)}<style>{_STYLE}</style>{tag('h1', title)}",
     ]
     for section in sections:
-        parts += [tag("h2", section.title), *(tag("p", text) for text in section.paragraphs)]
+        parts.append(tag("h3" if section.is_minor else "h2", section.title))
+        if section.alert:
+            parts.append(tag("aside", section.alert))
+        parts += [tag("p", text) for text in section.paragraphs]
+        if section.command:
+            parts.append(tag("pre", section.command))
         if section.figure is not None:
             image = png(section.figure)
             write_atomically(folder / f"{section.name}.png", image)
@@ -51,8 +64,8 @@ def write_report(folder: Path, title: str, sections: list[Section]) -> Path:
             parts.append(f'<img alt="{html.escape(section.title)}" src="{source}">')
         if section.rows:
             write_csv(folder / f"{section.name}.csv", section.rows)
-            if section.show_rows:
-                parts.append((section.table or _table(section)).html())
+        if section.show_rows and (section.rows or section.table):
+            parts.append((section.table or _table(section)).html())
     write_atomically(folder / "report.html", "\n".join(parts) + "\n</html>\n")
     return folder / "report.html"
 

@@ -11,7 +11,14 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._jit import kernel
-from lb_gym._model.system import MAX_TASKS, System, most_tasks, peak_tasks, ranking
+from lb_gym._model.system import (
+    MAX_TASKS,
+    System,
+    inherited_tasks,
+    most_tasks,
+    peak_tasks,
+    ranking,
+)
 from lb_gym._simulator.events import Expectation, State, settle_all
 from lb_gym._simulator.memoryless import MemorylessWorkload
 from lb_gym._simulator.pools import allocate, at_least, with_levels
@@ -62,7 +69,10 @@ class Simulator:
         self._expected = expected
         self._measured = measured
         self._least_levels = least_levels
-        self._workload = _workload(system, episode_steps, begin)
+        plays_all = begin == 0 and episode_steps >= len(system.trace or ())
+        self._inherited = inherited_tasks(system) if plays_all else None
+        ends = None if self._inherited is None else self._inherited[0]
+        self._workload = _workload(system, episode_steps, begin, ends)
         # Long enough to hide Python and one pass over the pools; short enough for the cache.
         rows = len(system.classes) * _copies(system)
         usual = min(16384, 2**17 // envs, 2**17 // rows)
@@ -77,6 +87,8 @@ class Simulator:
         if isinstance(start, str):
             tasks = self._workload.reset(keys, 0 if start == "empty" else None)
             occupancy = ranking(system).placement(tasks)
+            if self._inherited is not None and start != "empty":
+                occupancy[:] = np.bincount(self._inherited[1], minlength=system.n)
         else:
             tasks = self._workload.reset(keys, int(start.sum()))
             occupancy = start
@@ -229,13 +241,16 @@ def _with_margin(tasks: int) -> int:
     return tasks + tasks // 16 + 8
 
 
-def _workload(system: System, episode_steps: int, begin: float) -> Workload:
+def _workload(
+    system: System, episode_steps: int, begin: float, inherited: Floats | None
+) -> Workload:
     mean_tasks = system.n * system.rho
     if system.memoryless:
         return MemorylessWorkload(mean_tasks, system.mu)
     if system.trace is not None:
         return ScheduledWorkload(
-            partial(TraceWindow, system.trace, begin, episode_steps), mean_tasks
+            partial(TraceWindow, system.trace, begin, episode_steps, inherited=inherited),
+            mean_tasks,
         )
     arrivals = system.arrivals.seen_from(begin) if begin else system.arrivals
     source = partial(RandomTasks, arrivals, system.service, mean_tasks, system.mu)

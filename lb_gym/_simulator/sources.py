@@ -76,12 +76,23 @@ def _longer_than(ages: Floats, draw: Callable[[int], Floats]) -> Floats:
 
 
 class TraceWindow:
-    """`steps` tasks in a row from a random place after `begin`, or all that there are."""
+    """`steps` tasks in a row from a random place after `begin`, or all that there are.
+
+    `inherited` has the ends of tasks from before the trace, for a window that is the whole trace.
+    """
 
     _RECENT = 50
     """The load is estimated from this many of the latest arrivals."""
 
-    def __init__(self, trace: Trace, begin: float, steps: int, key: int, tasks: int | None) -> None:
+    def __init__(
+        self,
+        trace: Trace,
+        begin: float,
+        steps: int,
+        key: int,
+        tasks: int | None,
+        inherited: Floats | None = None,
+    ) -> None:
         first = min(int(np.searchsorted(trace.starts, begin)), len(trace) - 1)
         steps = min(steps, len(trace) - first)
         self._trace = trace
@@ -91,7 +102,9 @@ class TraceWindow:
         self._stop = self._next + steps
         self._origin = trace.starts[self._next]
         self.running = np.empty(0)
-        if tasks is None:
+        if tasks is None and inherited is not None:
+            self.running = inherited
+        elif tasks is None:
             self.running = running_before(trace, self._next) - self._origin
 
     def take(self, count: int) -> Tasks:

@@ -1,0 +1,199 @@
+"""Whether the model fits a log.
+
+The model is for sessions, which last as long wherever they go. A request ends sooner on a fast or
+quiet server. And a stable system serves requests at the rate at which they arrive, under every
+policy, so a gain in requests a second would not be real.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from lb_gym._advice.doubts import Doubt, about_the_measurement
+from lb_gym._advice.rules import knows_the_servers
+from lb_gym._evaluation.results import Evaluation, table_of
+from lb_gym._evaluation.suite import evaluate
+from lb_gym._model.measured import Measured
+from lb_gym._model.scenarios import make_system
+from lb_gym._model.system import System, class_of_pools
+from lb_gym._model.trace import Trace, unscaled
+from lb_gym._text import Table
+from lb_gym._types import Array, Floats
+from lb_gym.agents._recorded import recorded_pools
+
+_STANDARD_ERRORS = 3.5
+_REAL_SLOWDOWN = 0.1
+_REAL_RATIO = 1.05
+"""Durations that differ between classes by less than this factor count as equal."""
+_SAME_RATE = 1.2
+"""A yield within this factor of the arrival rate is taken to be that rate."""
+_NEIGHBOURS = 16
+_BLOCK = 64
+_MOST_GROUPS = 20
+_COLUMNS_OF_GAINS = ("gain over jlmu", "gap closed", "from optimal")
+
+
+def doubts_about_log(
+    system: System, present: Any, holdout: float | None = None, fixed_durations: bool = False
+) -> list[Doubt]:
+    """All that the system's whole trace raises. `present` is the agent that dispatched it."""
+    trace = system.trace
+    if trace is None or trace.drawn_from is not None:
+        return about_the_measurement(system, holdout)
+    logged = (
+        system if (original := unscaled(trace)) is trace else make_system(system, trace=original)
+    )
+    return [
+        *_unequal_durations(logged, original),
+        *_counts_its_own_tasks(logged, original, present),
+        *_slowdown(original, fixed_durations),
+        *about_the_measurement(system, holdout),
+    ]
+
+
+def misfit(doubts: list[Doubt], fixed_durations: bool) -> str:
+    """The sentence that says that the model does not fit, or may not. It is empty if it fits."""
+    kinds = {doubt["kind"] for doubt in doubts}
+    if "fit" in kinds:
+        return (
+            "The model does not fit this log: it is for sessions, which last as long on any "
+            "server, and these tasks behave like requests."
+        )
+    if "slowdown" in kinds and not fixed_durations:
+        return (
+            "The model may not fit this log: it is for sessions, which a busy server does not "
+            "slow down, and these tasks last longer at busy moments."
+        )
+    return ""
+
+
+def table_without_gains(evaluation: Evaluation) -> Table:
+    """The evaluation's table for a log that the model does not fit."""
+    table = table_of(evaluation)
+    kept = [k for k, heading in enumerate(table.headings) if heading not in _COLUMNS_OF_GAINS]
+    return Table(
+        [table.headings[k] for k in kept],
+        [[row[k] for k in kept] for row in table.rows],
+        table.title,
+        ["These figures are the model's. Do not choose a rule by them."],
+    )
+
+
+def _unequal_durations(system: System, trace: Trace) -> list[Doubt]:
+    """Compare each class with the others; or each server, if their classes are unknown."""
+    if trace.served_by is None:
+        return []
+    if knows_the_servers(system):
+        groups = class_of_pools(system)[recorded_pools(system)]
+        names = [f"the {name} servers" for name in system.class_names]
+    else:
+        groups, names = trace.served_by, list(trace.servers)
+    durations = trace.ends - trace.starts
+    lengths = np.log(np.maximum(durations, durations[durations > 0].min()))
+    if (np.diff(trace.starts) == 0).any():
+        # A trace sorts equal starts by duration, which would make neighbours look alike.
+        order = np.lexsort((np.random.default_rng(0).random(len(trace)), trace.starts))
+        groups, lengths = groups[order], lengths[order]
+    sizes = np.bincount(groups)
+    used = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MOST_GROUPS)]
+    tested = used if len(used) > 2 else used[1:]  # with two groups, both tests are the same
+    effects = {group: _sure_effect(groups == group, lengths, len(tested)) for group in tested}
+    group = max(effects, key=lambda group: abs(effects[group]), default=None)
+    if group is None or abs(effects[group]) < np.log(_REAL_RATIO):
+        return []
+    text = (
+        f"Tasks on {names[group]} last about {np.exp(effects[group]):.3g} times as long as those "
+        "that start on other servers at the same time. Another rule would then change the "
+        "durations, which the model cannot foresee. If the log mixes several services, keep one. "
+        "Otherwise, try a rule on a part of real traffic, and compare the latencies."
+    )
+    return [Doubt(kind="fit", text=text)]
+
+
+def _sure_effect(in_group: Array, lengths: Floats, tests: int) -> float:
+    """What being in a group adds to a task's log duration; or 0 if that may be chance.
+
+    A daily rhythm can move both the groups and the durations, so each is compared with its
+    neighbours: the group with the tasks before, and the duration with those after. One window for
+    both would be biased, because a long task changes where later tasks go.
+    """
+    blocks = (len(lengths) - 2 * _NEIGHBOURS) // _BLOCK
+    if blocks < 2:
+        return 0.0
+    tasks = _NEIGHBOURS + np.arange(blocks * _BLOCK)
+
+    def less_neighbours(values: Array, first: int) -> Floats:
+        sums = np.r_[0, np.cumsum(values)]
+        means = (sums[tasks + first + _NEIGHBOURS] - sums[tasks + first]) / _NEIGHBOURS
+        return np.asarray(values[tasks] - means)
+
+    surprise = less_neighbours(in_group, -_NEIGHBOURS)
+    by_block = (surprise * less_neighbours(lengths, 1)).reshape(blocks, _BLOCK).sum(axis=1)
+    limit = -stdtrit(blocks - 1, ndtr(-_STANDARD_ERRORS) / tests)
+    scale = surprise @ less_neighbours(in_group, 1)
+    if abs(by_block.mean()) <= limit * by_block.std(ddof=1) / np.sqrt(blocks) or scale <= 0:
+        return 0.0
+    return float(by_block.sum() / scale)
+
+
+def _counts_its_own_tasks(system: System, trace: Trace, present: Any) -> list[Doubt]:
+    """If a load test counts finished tasks, the servers' mean yield is the arrival rate."""
+    if not any(isinstance(pool_class.utility, Measured) for pool_class in system.classes):
+        return []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the comparison itself gives the same warnings
+        agent = "recorded" if knows_the_servers(system) else present
+        total = system.n * evaluate(system, [agent], replications=1, optimum=False)[0].utility
+    rate = len(trace) / trace.span
+    if not 1 / _SAME_RATE < total / rate < _SAME_RATE:
+        return []
+    unit = "a second" if trace.reading and trace.reading.unit else "in a unit of time"
+    text = (
+        f"By the load tests, the servers yield {total:,.4g} in all, and {rate:,.4g} tasks arrive "
+        f"{unit}. So the load tests seem to count these very tasks. Every rule serves as many as "
+        "arrive, so none can raise that number. To choose a rule for requests, try it on a part "
+        "of real traffic, and compare the latencies."
+    )
+    return [Doubt(kind="fit", text=text)]
+
+
+def _slowdown(trace: Trace, fixed_durations: bool) -> list[Doubt]:
+    """Regress each task's duration on the tasks that ran at its start, server by server."""
+    groups = [np.arange(len(trace))]
+    if trace.served_by is not None:
+        order = np.argsort(trace.served_by, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(trace.served_by[order])) + 1)
+    crowds, lengths = np.hstack([_centred(trace.starts[k], trace.ends[k]) for k in groups])
+    products = crowds * lengths
+    if products.sum() <= _STANDARD_ERRORS * np.linalg.norm(products):
+        return []
+    quiet, busy = np.quantile(crowds, [0.05, 0.95])
+    growth = products.sum() / (crowds @ crowds) * (busy - quiet)
+    if growth < _REAL_SLOWDOWN:
+        return []
+    text = (
+        "Tasks that start in busy moments last longer than those in quiet ones, by about "
+        f"{growth:.2f} times the mean duration. "
+    )
+    if fixed_durations:
+        text += "You have said that the servers are not the cause, and the figures rest on that."
+    else:
+        text += (
+            "Do your servers slow down under load, or do users stay longer at busy hours? The log "
+            "cannot tell. If a task would last as long on any server, pass --fixed-durations. If "
+            "not, try a rule on a part of real traffic, and compare the latencies."
+        )
+    return [Doubt(kind="slowdown", text=text)]
+
+
+def _centred(starts: Floats, ends: Floats) -> Floats:
+    """The tasks that ran as each started, and its relative duration, both less their means."""
+    began = np.searchsorted(starts, starts)
+    ended = np.searchsorted(
+        np.sort(np.maximum(ends, np.nextafter(starts, np.inf))), starts, "right"
+    )
+    durations = np.minimum(ends - starts, np.quantile(ends - starts, 0.99))
+    both = np.array([began - ended, durations / (durations.mean() or 1)])
+    return np.asarray(both - both.mean(axis=1, keepdims=True))
