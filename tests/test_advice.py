@@ -1,22 +1,29 @@
 """The verdict advises only what the evidence holds, and says its doubts."""
 
+import html
+import pickle
 import re
+import shlex
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from balancers import poisson_trace
+from scipy import stats
 
 import lb_gym
 from lb_gym import PoolClass, System, evaluate, make_system
-from lb_gym._advice.verdict import RULES, judge
+from lb_gym._advice.rules import RULES
+from lb_gym._model.scenarios import as_data
 
 EXAMPLE = lb_gym.example_trace().with_name("servers.toml")
+LOG = EXAMPLE.with_name("synthetic-haproxy.log")
+NEXT_LOG = EXAMPLE.with_name("synthetic-haproxy-next.log")
 
 
 def advice(system, agents, holdout=None):
-    return judge(
-        evaluate(system, agents, holdout=holdout, replications=1), system, holdout
-    ).to_dict()
+    return lb_gym.advise(system, agents, holdout, replications=1).to_dict()
 
 
 def kinds(found):
@@ -77,15 +84,28 @@ def test_extrapolation(points, advised, doubts):
     assert (found["advised"], kinds(found)) == (advised, doubts)
 
 
-@pytest.mark.parametrize("growth", [0, 0.05])
-def test_slowdown(growth):
-    rng = np.random.default_rng(0)
-    starts = np.cumsum(rng.exponential(0.2, 3000))
-    ends = np.zeros(len(starts))
-    for task, start in enumerate(starts):
-        ends[task] = start + rng.lognormal(0, 0.7) * (1 + growth * np.sum(ends > start))
-    found = advice(make_system("tiers", trace=lb_gym.Trace(starts, ends)), ["jsq", "jlmu"])
-    assert kinds(found) == ["slowdown"] * (growth > 0)
+def test_the_best_rule_that_holds_is_advised_though_another_looks_better():
+    untested = {"kind": "measured", "tasks": [1, 2], "values": [10, 20]}
+    classes = [
+        PoolClass(1, untested),
+        PoolClass(1, "linear:slope=5"),
+        PoolClass(1, "linear:slope=4"),
+    ]
+    agents = {"third": [[0], [0], [1]], "second": [[0], [1], [0]], "first": [[1], [0], [0]]}
+    found = lb_gym.advise(next(on_traces(System(classes, 4), 3000, 1)), agents)
+    assert found.evaluation["first"].utility > found.evaluation["second"].utility
+    assert (found.advised, kinds(found.to_dict())) == ("second", ["extrapolation"])
+    assert found.gain_percent == pytest.approx(25)
+    assert "first seems to gain more" in str(found)
+
+
+@pytest.mark.parametrize("shape", [1.3, 4])
+def test_heavy_tails_raise_a_doubt(shape):
+    for seed in range(10):
+        starts = poisson_trace(seed, 3000, 4).starts
+        durations = (1 + np.random.default_rng(seed).pareto(shape, 3000)) * (shape - 1) / shape
+        system = make_system("hedge", trace=lb_gym.Trace(starts, starts + durations))
+        assert ("tails" in kinds(advice(system, ["jlmu"]))) == (shape < 2)
 
 
 @pytest.mark.parametrize("digits", [0, 3])
@@ -108,7 +128,7 @@ def test_drift(speed):
 
 
 def test_the_page_starts_from_the_logs_own_choices(cli, tmp_path):
-    flags = ["--scenario", EXAMPLE, "--trace", EXAMPLE.with_name("synthetic-haproxy.log")]
+    flags = ["--scenario", EXAMPLE, "--trace", LOG]
     found = cli("evaluate", *flags, "--holdout", 0.3, "--report", tmp_path, "--json")
     utilities = {result["agent"]: result["utility"] for result in found["results"]}
     assert list(utilities) == ["recorded", "haproxy", *(x for x in RULES if x != "haproxy")]
@@ -143,3 +163,108 @@ def test_the_default_report_keeps_the_released_rules_in_their_places(cli, tmp_pa
         "tuned",
     ]
     assert [r["agent"] for r in found["results"]] == [*released, "haproxy", "nginx", "envoy"]
+
+
+def test_with_another_number_of_servers_the_first_agent_is_the_present_rule(cli, tmp_path):
+    flags = ["evaluate", "--scenario", EXAMPLE, "--trace", LOG, "--n", 5, "--report", tmp_path]
+    assert cli(*flags, "--agents", "sed", "jlmu", "--json")["advice"]["present"] == "sed"
+    assert "the scenario lacks" in cli(*flags, "--agents", "sed", "recorded", status=2)
+
+
+def test_the_command_prints_what_the_function_returns(cli, tmp_path):
+    found = lb_gym.advise(make_system(EXAMPLE, trace=LOG), ["haproxy", "sed"], 0.3)
+    flags = ["--scenario", EXAMPLE, "--trace", LOG, "--holdout", 0.3, "--agents", "haproxy", "sed"]
+    printed = cli("evaluate", *flags, "--report", tmp_path, "--json")
+    assert (printed["advice"], printed["verdict"]) == (found.to_dict(), str(found))
+    pickled = pickle.dumps(found)
+    assert b"lb_gym." not in pickled
+    page = (tmp_path / "report.html").read_text()
+    assert pickle.loads(pickled).save(tmp_path).read_text() == page
+
+
+@pytest.mark.parametrize("agent", ["tuned", "whittle", "sed", "jlmu"])
+def test_the_saved_policy_is_the_one_that_was_measured(agent, tmp_path):
+    classes = [replace(c, weight=None) for c in make_system(EXAMPLE).classes]
+    system = make_system(System(classes, 1), trace=lb_gym.example_trace())
+    found = lb_gym.advise(system, ["random", agent], 0.3)
+    found.save(tmp_path)
+    saved = evaluate(system, [tmp_path / "advised.toml"], holdout=0.3)[0]
+    assert saved.utility == pytest.approx(found.evaluation[agent].utility, rel=1e-12)
+
+
+def test_the_page_has_the_rule_the_unit_and_a_command_that_runs(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flags = ["--scenario", EXAMPLE, "--trace", LOG, "--holdout", 0.3, "--report", "my advice"]
+    found = cli("evaluate", *flags, "--agents", "first-fit", "nginx", "tuned", "--json")
+    page = Path(found["report"]).read_text()
+    assert "the gpu servers until each has 3 tasks, then to the cpu servers." in page
+    assert re.findall(r"<tr><td>(Present|Advised|Ceiling)", page) == [
+        "Present",
+        "Advised",
+        "Ceiling",
+    ]
+    gain = 4 * (found["results"][-1]["utility"] - found["results"][0]["utility"])
+    assert re.search(rf"\+{gain:.0f} ±\d+ frames a second", page)
+    marks = dict(re.findall(r"<tr><td>([\w-]+)</td>.*<td>(yes.*|no)</td>", page))
+    assert marks == {
+        "first-fit": "no",
+        "nginx": "yes, built into NGINX",
+        "tuned": "yes, by lb-gym export",
+    }
+    command = shlex.split(html.unescape(re.search("<pre>lb-gym (.*)</pre>", page)[1]))
+    assert "fill gpu to 3" in cli(*command)
+    cli("evaluate", *flags, "--agents", "haproxy")
+    assert "advised.toml is from an earlier run" in cli.stderr
+
+
+def test_what_a_task_gets():
+    """Three tasks share one server under the first rule, and have one each under the second."""
+    starts = np.repeat(10.0 * np.arange(200), 3)
+    classes = [PoolClass(1, "capped:cap=1,slope=6"), PoolClass(2, "capped:cap=1,slope=1")]
+    system = make_system(System(classes, 1), trace=lb_gym.Trace(starts, starts + 5))
+    assert lb_gym.advise(system, [[[1], [0]], "jlmu"]).per_task == {
+        "present": {"median": 2, "worst_twentieth": 2},
+        "advised": {"median": 1, "worst_twentieth": 1},
+    }
+
+
+def test_what_a_task_gets_is_the_same_from_exact_values():
+    exact, simulated = (lb_gym.advise("hedge", ["jlmu", "whittle"], exact=x) for x in (True, False))
+    for rule in ("present", "advised"):
+        assert exact.per_task[rule] == pytest.approx(simulated.per_task[rule])
+
+
+def test_a_unit_is_only_a_label():
+    plain = make_system("tiers")
+    labelled = System(plain.classes, plain.rho, unit="players")
+    assert labelled == plain
+    assert "unit" not in as_data(plain)
+    assert make_system(as_data(labelled), n=8, trace=lb_gym.example_trace()).unit == "players"
+    with pytest.raises(lb_gym.InputError, match="unit must be text"):
+        make_system(as_data(plain) | {"unit": 3})
+
+
+@pytest.mark.parametrize(
+    ("log", "before", "outcome"),
+    [
+        (NEXT_LOG, "haproxy", "gain"),
+        (LOG, "sed", "loss"),
+        (LOG, "envoy", "unsure"),
+        (LOG, "haproxy", "tie"),
+    ],
+)
+def test_the_check_on_a_log_gives_a_verdict_with_an_interval(cli, log, before, outcome):
+    flags = ["--scenario", EXAMPLE, "--trace", log, "--agents", before, "recorded"]
+    found = cli("evaluate", *flags, "--json")
+    old, new = (result["utility"] for result in found["results"])
+    assert found["check"]["outcome"] == outcome
+    assert found["check"]["gain_percent"] == pytest.approx(100 * (new / old - 1), abs=1e-9)
+    assert (found["check"]["gain_percent_ci95"] > 1e-9) == (outcome != "tie")
+
+
+def test_tune_on_a_trace_has_the_interval_of_its_stretches(cli):
+    result = cli("tune", "--scenario", EXAMPLE, "--trace", LOG, "--json")["results"][0]
+    gains = result["gain_by_stretch"]
+    assert result["gain_ci95"] == pytest.approx(
+        stats.sem(gains) * stats.t.isf(0.025, len(gains) - 1)
+    )

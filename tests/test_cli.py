@@ -37,6 +37,7 @@ def test_a_trace_is_summarised_and_its_skipped_rows_reported(cli, tmp_path):
         ("evaluate --rho nan", "rho must be a finite number"),
         ("evaluate --rho -1", "rho must be positive"),
         ("evaluate --holdout 0.2", "needs a trace"),
+        ("evaluate --fixed-durations", "goes with --report"),
         ("evaluate --dates day-first", "--dates needs --trace"),
         ("evaluate --trace nowhere.csv", "nowhere.csv: Cannot read"),
         ("bound --arrivals sinusoidal:amplitude=1,period=2", "constant rate"),
@@ -91,7 +92,7 @@ def test_a_report_simulates_no_further_than_the_evaluation_which_is_printed_firs
         assert times[-1] <= 30
         return lb_gym.record_trajectory(system, agent, times, **settings)
 
-    monkeypatch.setattr("lb_gym._advice.page.record_trajectory", record)
+    monkeypatch.setattr("lb_gym._advice.evidence.record_trajectory", record)
     flags = "--agents jlmu --arrivals sinusoidal:amplitude=0.5,period=86400 --horizon 20"
     assert main(["evaluate", *flags.split(), "--report", str(tmp_path)]) == 0
     assert (tmp_path / "load.png").exists()

@@ -53,11 +53,13 @@ def test_commands_parse_and_the_quick_ones_run(page, cli, tmp_path, monkeypatch)
 def test_the_worked_example_says_what_its_page_says(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(lb_gym.example_trace().parent, "example")
-    shutil.copy("example/synthetic-haproxy.log", "next.log")
-    evaluated, exported, checked = (cli(*command) for command in commands("docs/advice.md"))
-    assert " ".join(blocks("docs/advice.md", "text")[1].split()) in evaluated
-    assert "fill gpu to 3; then as JLMU" in exported
-    assert len(set(re.findall(r"(?m)^(?:haproxy|recorded) +(\S+)", checked))) == 1
+    printed = " ".join(" ".join(cli(*command) for command in commands("docs/advice.md")).split())
+    scenario, *outputs = blocks("docs/advice.md", "text")
+    assert scenario in Path("example/servers.toml").read_text()
+    assert len(outputs) == 2
+    for output in outputs:
+        assert " ".join(output.split()) in printed
+    assert "fill gpu to 3" in Path("haproxy.cfg").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES)
