@@ -179,7 +179,7 @@ def test_the_command_prints_what_the_function_returns(cli, tmp_path):
     pickled = pickle.dumps(found)
     assert b"lb_gym." not in pickled
     page = (tmp_path / "report.html").read_text()
-    assert pickle.loads(pickled).save(tmp_path).read_text() == page
+    assert pickle.loads(pickled).save(tmp_path, flags=list(map(str, flags[:4]))).read_text() == page
 
 
 @pytest.mark.parametrize("agent", ["tuned", "whittle", "sed", "jlmu"])
@@ -197,7 +197,7 @@ def test_the_page_has_the_rule_the_unit_and_a_command_that_runs(cli, tmp_path, m
     flags = ["--scenario", EXAMPLE, "--trace", LOG, "--holdout", 0.3, "--report", "my advice"]
     found = cli("evaluate", *flags, "--agents", "first-fit", "nginx", "tuned", "--json")
     page = Path(found["report"]).read_text()
-    assert "the gpu servers until each has 3 tasks, then to the cpu servers." in page
+    assert "gpu servers until each has 3 tasks, then to cpu servers." in page
     assert re.findall(r"<tr><td>(Present|Advised|Ceiling)", page) == [
         "Present",
         "Advised",
@@ -212,7 +212,8 @@ def test_the_page_has_the_rule_the_unit_and_a_command_that_runs(cli, tmp_path, m
         "tuned": "yes, by lb-gym export",
     }
     command = shlex.split(html.unescape(re.search("<pre>lb-gym (.*)</pre>", page)[1]))
-    assert "fill gpu to 3" in cli(*command)
+    cli(*command)
+    assert "The policy my advice/advised.toml" in Path("new-haproxy.cfg").read_text()
     cli("evaluate", *flags, "--agents", "haproxy")
     assert "advised.toml is from an earlier run" in cli.stderr
 

@@ -54,6 +54,15 @@ def test_requests_are_known_without_their_servers_and_at_another_load():
         assert "fit" in kinds(advise(changed, ["least-conn", "jlmu"], replications=1).doubts)
 
 
+def test_a_yield_that_equals_the_arrival_rate_only_in_total_is_chance():
+    tests = [{"kind": "measured", "tasks": [1, 50], "values": [x, 50 * x]} for x in (1.8, 0.2)]
+    base = System([PoolClass(1, test) for test in tests], 5)
+    system = made_up.sessions(base, lambda index, tasks: -tasks, 0, 3000)
+    found = advise(system, ["jlmu"], replications=1)
+    assert 2 * found.evaluation["recorded"].utility == pytest.approx(10, rel=0.1)
+    assert (found.fits, found.advised) == (True, "jlmu")
+
+
 @pytest.mark.parametrize("are_named", [True, False])
 @pytest.mark.parametrize("factor", [1, 1.4])
 def test_durations_that_differ_between_classes(factor, are_named):

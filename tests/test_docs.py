@@ -59,7 +59,7 @@ def test_the_worked_example_says_what_its_page_says(cli, tmp_path, monkeypatch):
     assert len(outputs) == 2
     for output in outputs:
         assert " ".join(output.split()) in printed
-    assert "fill gpu to 3" in Path("haproxy.cfg").read_text()
+    assert "advice/advised.toml" in Path("haproxy.cfg").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES)

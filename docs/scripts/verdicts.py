@@ -1,7 +1,8 @@
 """How often advice is right, on made-up logs: python docs/scripts/verdicts.py
 
 Each log gets the call that the manual's command makes: `advise` with its default agents and a
-hold-out of 0.3. The logs are dispatched in plain Python, and owe nothing to the simulator.
+hold-out of 0.3. The logs are dispatched in plain Python, and owe nothing to the simulator. It takes
+about twelve minutes on one core.
 """
 
 import heapq
@@ -180,7 +181,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     for base in (lb_gym.make_system("tiers", n=6), WHERE_JLMU_IS_BEST):
         found = lb_gym.evaluate(base, "jlmu", exact=True)
-        print(f"{base}: the optimum is {found.optimal / found[0].utility - 1:.2%} above JLMU")
+        print(f"{base}: the optimum is {found.optimal / found[0].utility - 1:z.2%} above JLMU")
     seeds = range(LOGS)
     studies = {
         "requests": (map(requests, range(SHARING_SYSTEMS)), False),

@@ -208,10 +208,13 @@ def _with_tuning(agents: rules.Labelled, system: System, holdout: float | None) 
 
 
 def _flags_of(scenario: Scenario, system: System) -> list[str]:
-    flags = ["--scenario", str(scenario) if isinstance(scenario, str | os.PathLike) else "SCENARIO"]
+    flags = [
+        "--scenario",
+        str(scenario) if isinstance(scenario, str | os.PathLike) else "YOUR-SCENARIO.toml",
+    ]
     if system.trace is not None:
         source = system.trace.reading.source if system.trace.reading else ""
-        flags += ["--trace", source if os.path.isfile(source) else "LOG"]  # noqa: PTH113
+        flags += ["--trace", source if os.path.isfile(source) else "YOUR-LOG"]  # noqa: PTH113
     return flags
 
 

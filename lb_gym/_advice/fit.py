@@ -13,11 +13,11 @@ from scipy.special import ndtr, stdtrit
 
 from lb_gym._advice.doubts import Doubt, about_the_measurement
 from lb_gym._advice.rules import knows_the_servers
-from lb_gym._evaluation.results import Evaluation, table_of
+from lb_gym._evaluation.results import Evaluation, Result, table_of
 from lb_gym._evaluation.suite import evaluate
 from lb_gym._model.measured import Measured
 from lb_gym._model.scenarios import make_system
-from lb_gym._model.system import System, class_of_pools
+from lb_gym._model.system import System, class_of_pools, ranking
 from lb_gym._model.trace import Trace, unscaled
 from lb_gym._text import Table
 from lb_gym._types import Array, Floats
@@ -29,6 +29,8 @@ _REAL_RATIO = 1.05
 """Durations that differ between classes by less than this factor count as equal."""
 _SAME_RATE = 1.2
 """A yield within this factor of the arrival rate is taken to be that rate."""
+_SIMILAR_RATE = 1.5
+"""The same for one class, whose load test may be further off."""
 _NEIGHBOURS = 16
 _BLOCK = 64
 _MOST_GROUPS = 20
@@ -145,11 +147,14 @@ def _counts_its_own_tasks(system: System, trace: Trace, present: Any) -> list[Do
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the comparison itself gives the same warnings
         agent = "recorded" if knows_the_servers(system) else present
-        total = system.n * evaluate(system, [agent], replications=1, optimum=False)[0].utility
+        result = evaluate(system, [agent], replications=1, optimum=False)[0]
+    total = system.n * result.utility
     rate = len(trace) / trace.span
     if not 1 / _SAME_RATE < total / rate < _SAME_RATE:
         return []
-    unit = "a second" if trace.reading and trace.reading.unit else "in a unit of time"
+    if result.agent == "recorded" and not _is_so_in_each_class(system, trace, result):
+        return []
+    unit = "each second" if trace.reading and trace.reading.unit else "in a unit of time"
     text = (
         f"By the load tests, the servers yield {total:,.4g} in all, and {rate:,.4g} tasks arrive "
         f"{unit}. So the load tests seem to count these very tasks. Every rule serves as many as "
@@ -157,6 +162,18 @@ def _counts_its_own_tasks(system: System, trace: Trace, present: Any) -> list[Do
         "of real traffic, and compare the latencies."
     )
     return [Doubt(kind="fit", text=text)]
+
+
+def _is_so_in_each_class(system: System, trace: Trace, recorded: Result) -> bool:
+    """Whether each busy class yields about its own arrival rate. Totals can agree by chance."""
+    classes = class_of_pools(system)[recorded_pools(system)]
+    for index, tasks in enumerate(np.bincount(classes)):
+        shares = recorded.occupancy[index] or ()
+        served = system.pools[index] * ranking(system).utility(len(shares))[index] @ shares
+        is_busy = tasks >= len(trace) / 10
+        if is_busy and not 1 / _SIMILAR_RATE < served * trace.span / tasks < _SIMILAR_RATE:
+            return False
+    return True
 
 
 def _slowdown(trace: Trace, fixed_durations: bool) -> list[Doubt]:

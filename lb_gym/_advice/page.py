@@ -115,7 +115,7 @@ def _headline(verdict: Verdict) -> Table:
                 MISSING if percent is None else f"at most +{rounded_up(percent)}",
             )
         )
-        notes.append("No rule can pass the ceiling, and it may be that none can reach it.")
+        notes.append("On these tasks no rule can pass the ceiling, and maybe none can reach it.")
     headings = ("", f"mean {system.unit or 'yield'}, all servers", "gain", "in percent")
     return Table(headings, rows, notes=notes)
 
@@ -143,11 +143,7 @@ def _who_pays(lead: Lead, system: System) -> Section:
     before, after = per_task(system, lead.base), per_task(system, lead.result)
     names = {"median": "at the median", "worst_twentieth": "in the worst twentieth"}
     rows = [(names[key], _amount(before[key]), _amount(after[key])) for key in before]
-    worse = [
-        name
-        for name, old, new in zip(names.values(), before.values(), after.values(), strict=False)
-        if new < old
-    ]
+    worse = [names[key] for key in before if after[key] < before[key]]
     text = "A larger total need not help every task. "
     if worse:
         text += f"Here a task gets less than before {' and '.join(worse)}."
@@ -218,7 +214,11 @@ def _go_back() -> Section:
         "Keep a copy of your present configuration. To go back, put that copy in place and reload "
         "the load balancer. Running tasks stay where they are, and new ones follow the old rule."
     )
-    return Section("back", "How to go back", [text], is_minor=True)
+    check = (
+        "To see whether the change paid, run lb-gym evaluate on a later log, and name your old "
+        "rule before recorded, as in --agents haproxy recorded."
+    )
+    return Section("back", "How to go back", [text, check], is_minor=True)
 
 
 def _how_sure(verdict: Verdict, case: Case) -> Section:

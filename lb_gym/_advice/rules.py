@@ -4,6 +4,7 @@ from typing import Any
 
 from lb_gym._checks import InputError
 from lb_gym._export.steps import steps_of
+from lb_gym._model.measured import Measured
 from lb_gym._model.servers import both_name_servers
 from lb_gym._model.system import System, class_shares, most_tasks, ranking
 from lb_gym._simulator.rule import Rule
@@ -35,6 +36,8 @@ RULES = {
 BUILT_INTO = {"haproxy": "HAProxy", "nginx": "NGINX", "envoy": "Envoy"}
 _EXPORTED = ("jlmu", "whittle", "tuned", "least-conn", "sed")
 _STEPS_IN_A_SENTENCE = 6
+_MOST_TESTED_TASKS = 5_000
+"""A policy file has up to a line for each task, so it follows a load test only this far."""
 
 Labelled = list[tuple[str, Any]]
 
@@ -91,11 +94,13 @@ def as_order(rule: Rule, system: System) -> Ranked:
     """An exportable rule as an order of filling, which a policy file can hold.
 
     A rule such as `whittle` or `sed` depends on the load that it was made for. Its order does not,
-    and decides as the rule does up to well past twice the system's peak.
+    and decides as the rule does up to twice the system's peak, and to the end of the load tests.
     """
     if isinstance(rule, Ranked):
         return rule
-    tasks = 2 * peak_of(system) + 10 * system.n
+    measured = [(c.pools, c.utility) for c in system.classes if isinstance(c.utility, Measured)]
+    tested = sum(pools * int(utility.last_tested) for pools, utility in measured)
+    tasks = max(2 * peak_of(system) + 10 * system.n, min(tested, _MOST_TESTED_TASKS))
     table = rule.parameters(tasks // min(system.pools) + 2)
     return Ranked(rule.system, order_of(system, table, tasks))
 
@@ -115,8 +120,8 @@ def steps_in_full(rule: Ranked, system: System) -> list[Step]:
 
 
 def step_in_words(system: System, step: Step) -> str:
-    """Such as "the gpu servers until each has 3 tasks"."""
-    servers = f"the {system.class_names[step.pool_class]} servers"
+    """Such as "gpu servers until each has 3 tasks"."""
+    servers = f"{system.class_names[step.pool_class]} servers"
     if step.tasks == NO_LIMIT:
         return servers
     level, pools = level_and_pools(system, step)
