@@ -1,6 +1,6 @@
 """The rules that advice compares: which is in use, which can be deployed, and what each does."""
 
-from typing import Any
+from typing import Any, cast
 
 from lb_gym._checks import InputError
 from lb_gym._export.steps import steps_of
@@ -8,7 +8,7 @@ from lb_gym._model.measured import Measured
 from lb_gym._model.servers import both_name_servers
 from lb_gym._model.system import System, class_shares, most_tasks, ranking
 from lb_gym._simulator.rule import Rule
-from lb_gym.agents._plumbing.registry import is_name
+from lb_gym.agents._plumbing.registry import build, is_name
 from lb_gym.agents._recorded import is_as_recorded, is_recorded, recorded_pools
 from lb_gym.agents._tuning.order import (
     NO_LIMIT,
@@ -78,8 +78,10 @@ def with_present_rule(agents: Labelled, system: System) -> Labelled:
 
 def exportable_rule(agent: Any, system: System) -> Rule | None:
     """The agent's rule, if `export` can write it."""
-    if is_name(agent) and agent.partition(":")[0] not in _EXPORTED:
-        return None  # some of the others take long to build
+    if is_name(agent):
+        # Other named agents are not built, because some of them take long.
+        is_exported = agent.partition(":")[0] in _EXPORTED and system.reports is None
+        return cast(Rule, build(agent, system, {})) if is_exported else None
     try:
         return steps_of(agent, system).rule
     except InputError:
