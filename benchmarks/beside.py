@@ -12,6 +12,7 @@ from pathlib import Path
 
 ID = "UtilityLB-v0"
 TIERS = {"scenario": "tiers", "n": 16, "action": "class", "observation": "histogram"}
+REPORTS = "periodic:interval=0.1,dispatchers=4"
 ROUNDS = 21
 TRIALS = {
     "single": ("single", ID, {}),
@@ -19,10 +20,12 @@ TRIALS = {
     "vector": ("vector", ID, {}),
     "vector, histogram": ("vector", ID, TIERS),
     "vector, Wave": ("vector", "UtilityLB-Wave-v0", {"count": 256}),
+    "vector, Stale": ("vector", "UtilityLB-Stale-v0", {}),
+    "vector, histogram, reports": ("vector", ID, TIERS | {"reports": REPORTS}),
     "JLMU": ("compiled", "jlmu", {}),
     "SLTA": ("compiled", "slta", {}),
     "JLMU, lognormal": ("compiled", "jlmu", {"service": "lognormal:cv=2"}),
-    "JLMU, reports": ("compiled", "jlmu", {"reports": "periodic:interval=0.1,dispatchers=4"}),
+    "JLMU, reports": ("compiled", "jlmu", {"reports": REPORTS}),
 }
 
 

@@ -1,6 +1,6 @@
 """Measure lb-gym beside its peers: python benchmarks/run.py [PART ...]
 
-The parts are speed, tasks, learning, footprint and export.
+The parts are speed, tasks, teams, truth, learning, footprint and export.
 """
 
 import csv
@@ -9,6 +9,7 @@ import statistics
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from pathlib import Path
 
 import exported
@@ -16,6 +17,7 @@ import footprint
 import numpy as np
 import peers
 import speed
+import truth
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -102,6 +104,23 @@ def tasks_table() -> Table:
     return compared(prepared, [(task, "CartPole, 1024", None) for task in lb_gym.TASKS], 5)
 
 
+def teams_table() -> Table:
+    def stale(agent: str, size: int) -> speed.Trial:
+        reports = f"periodic:interval=0.1,dispatchers={size}"
+        return speed.compiled(agent, scenario="tiers", n=size, reports=reports)
+
+    prepared = {
+        "JLMU on Stale": stale("jlmu", 16),
+        "deal on Stale": stale("deal", 16),
+        "deal, ten times as large": stale("deal", 160),
+    }
+    pairs = [
+        ("deal on Stale", "JLMU on Stale", 0.1),
+        ("deal, ten times as large", "deal on Stale", 1 / 3),
+    ]
+    return compared(prepared, pairs, ROUNDS)
+
+
 def learning_table() -> Table:
     wave = "UtilityLB-Wave-v0"
     prepared = {
@@ -155,9 +174,9 @@ def compared(prepared: dict[str, speed.Trial], comparisons: list[tuple], rounds:
     return table
 
 
-def footprint_table() -> Table:
+def limits_table(rows: Iterable[tuple[str, float, float, str]]) -> Table:
     table = Table("measured", "result", "at most", "", box=box.MARKDOWN)
-    for name, value, most, unit in footprint.measure():
+    for name, value, most, unit in rows:
         verdict = "met" if value <= most else "MISSED"
         table.add_row(name, f"{value:.3g} {unit}", f"{most:g} {unit}", verdict)
     return table
@@ -174,8 +193,10 @@ if __name__ == "__main__":
     parts = {
         "speed": speed_table,
         "tasks": tasks_table,
+        "teams": teams_table,
+        "truth": lambda: limits_table(truth.measure()),
         "learning": learning_table,
-        "footprint": footprint_table,
+        "footprint": lambda: limits_table(footprint.measure()),
         "export": export_table,
     }
     if not set(sys.argv[1:]) <= set(parts):

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import tyro
 
+from lb_gym._cli.terminal import remark
 from lb_gym._readers.recording import Options
 from lb_gym._tasks import TASKS
 from lb_gym.agents._plumbing.names import NAMES
@@ -128,6 +129,8 @@ class Evaluate(Simulation, OnASystem):
     """Replications at once. Default: one on each core."""
     report: Auto[Path] = None
     """A folder for a page of advice. Your present rule is the log's own, or the first agent."""
+    fixed_durations: bool = False
+    """Declare that a task lasts as long on any server, though the log's are longer when busy."""
     seed: int = 0
 
 
@@ -244,6 +247,38 @@ COMMANDS: dict[str, type] = {
 }
 
 
+def of_the_system(flags: OnASystem) -> list[str]:
+    """The arguments that give another command the same system."""
+    arguments = []
+    for name, value in (vars(flags.system) | vars(flags.workload) | vars(flags.trace)).items():
+        flag = f"--{name.replace('_', '-')}"
+        if value is True:
+            arguments.append(flag)
+        elif value:
+            arguments += [flag, *map(str, value if isinstance(value, tuple) else [value])]
+    return arguments
+
+
 def parse(command: str, arguments: Sequence[str]) -> Any:
     style = (tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone, tyro.conf.OmitArgPrefixes)
+    arguments = _with_one_where(arguments)
+    for flag in ("--trace", "--agents"):
+        if [word.partition("=")[0] for word in arguments].count(flag) > 1:
+            remark(f"Warning: Only the last {flag} counts. To give several, list them after one.")
     return tyro.cli(COMMANDS[command], prog=f"lb-gym {command}", args=arguments, config=style)
+
+
+def _with_one_where(arguments: Sequence[str]) -> list[str]:
+    """Gather the conditions of every --where, since the parser would keep only the last."""
+    others: list[str] = []
+    conditions: list[str] = []
+    follows = False
+    for word in arguments:
+        flag, _, value = word.partition("=")
+        if word.startswith("--"):
+            follows = flag == "--where"
+        if not follows:
+            others.append(word)
+        elif word != "--where":
+            conditions.append(value if flag == "--where" else word)
+    return [*others, "--where", *conditions] if conditions else list(arguments)

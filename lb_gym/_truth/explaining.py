@@ -86,7 +86,7 @@ def explain(
         >>> round(lb_gym.explain("tiers", "jlmu").gap, 6)
         0.058708
     """
-    interface, stack, _ = setting_of(system, None)
+    interface, stack, _ = setting_of(system)
     system = interface.system
     check_explainable(system)
     if not isinstance(deterministic, bool):

@@ -1,0 +1,56 @@
+"""How long values, explanations and quick scores take on one core, once all is compiled."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import gymnasium as gym
+import torch
+from stable_baselines3 import PPO
+
+import lb_gym
+from lb_gym._theory.costs import appraiser_of
+from lb_gym.sb3 import UtilityLBVecEnv
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def model_for(task: str) -> PPO:
+    """Stable-Baselines3's default network, after enough training to keep pools from piling up."""
+    envs = UtilityLBVecEnv.from_task(task, 64)
+    return PPO("MlpPolicy", envs, n_steps=64, batch_size=512, n_epochs=4, seed=0).learn(40_000)
+
+
+def measure() -> Iterator[tuple[str, float, float, str]]:
+    """What is measured, the result, the most that we allow, and their unit."""
+    cores, threads = os.sched_getaffinity(0), torch.get_num_threads()
+    os.sched_setaffinity(0, {min(cores)})
+    torch.set_num_threads(1)
+    try:
+        yield from _on_one_core()
+    finally:
+        os.sched_setaffinity(0, cores)
+        torch.set_num_threads(threads)
+
+
+def _on_one_core() -> Iterator[tuple[str, float, float, str]]:
+    models = {task: model_for(task) for task in lb_gym.TASKS}
+    small, medium = "UtilityLB-Small-v0", "UtilityLB-Medium-v0"
+    lb_gym.values(small)
+    yield "values on Small, optimal", seconds(partial(lb_gym.values, small)), 2, "s"
+    yield "values on Small, a model", seconds(partial(lb_gym.values, small, models[small])), 2, "s"
+
+    explain = partial(lb_gym.explain, gym.make(medium), models[medium])
+    explain(arrivals=1000)
+    appraiser_of.cache_clear()
+    yield "explain on Medium, a model", seconds(explain), 5, "s"
+
+    for task, model in models.items():
+        lb_gym.score(model, task, quick=True)
+        quick, full = (seconds(partial(lb_gym.score, model, task, quick=x)) for x in (True, False))
+        yield f"quick score on {task}, in {quick:.1f} s", 100 * quick / full, 100 / 12, "% of full"
