@@ -1,8 +1,9 @@
-"""Compare this checkout with another: python benchmarks/beside.py PATH
+"""Compare this checkout with another: python benchmarks/beside.py PATH [TRIAL ...]
 
 Each has a process of its own, and the two take turns at every trial.
 """
 
+import functools
 import os
 import statistics
 import subprocess
@@ -33,12 +34,15 @@ def serve() -> None:
     """Run each trial that is named on a line of the input, and print its rate."""
     import speed
 
-    trials = {
-        name: getattr(speed, kind)(first, **rest) for name, (kind, first, rest) in TRIALS.items()
-    }
+    @functools.cache
+    def prepared(name: str) -> speed.Trial:
+        kind, first, rest = TRIALS[name]
+        return getattr(speed, kind)(first, **rest)
+
     for line in sys.stdin:
+        trial = prepared(line.strip())
         start = time.perf_counter()
-        count = trials[line.strip()]()
+        count = trial()
         print(count / (time.perf_counter() - start), flush=True)
 
 
@@ -57,9 +61,9 @@ def rate(process: subprocess.Popen, name: str) -> float:
 if __name__ == "__main__":
     if sys.argv[1:] == ["--serve"]:
         sys.exit(serve())
-    if len(sys.argv) != 2:
+    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(TRIALS):
         sys.exit(__doc__)
     with server(Path(__file__).parents[1]) as ours, server(Path(sys.argv[1]).resolve()) as other:
-        for name in TRIALS:
+        for name in sys.argv[2:] or TRIALS:
             ratios = [rate(ours, name) / rate(other, name) for _ in range(ROUNDS + 1)]
             print(f"{name}: {statistics.median(ratios[1:]):.2f} times the other's rate")

@@ -15,6 +15,7 @@ from lb_gym._envs.options import Options
 from lb_gym._jit import unchecked, with_fixed_types
 from lb_gym._simulator.simulator import Simulator
 from lb_gym._simulator.stepping import Mode, Setup, first_observer, stepper
+from lb_gym._simulator.views import write_dispatchers
 from lb_gym._types import Array, Floats
 
 _BROKEN = -1
@@ -73,9 +74,7 @@ class Batch:
         self._new_future: Callable[[int], Array] | None = None
         self._kernel: Any = None
         self._observer: Any = None
-        self._has_extras = interface.observe_load or (
-            interface.observe_dispatcher and not self.stale
-        )
+        self._has_extras = interface.observe_load or interface.observe_dispatcher
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kernel": None, "_observer": None}
@@ -176,13 +175,17 @@ class Batch:
             self._loads = loads.astype(np.float32).T.copy()
 
     def _write_extras(self, observations: Array) -> None:
-        """Write the entries that the kernel leaves: the load, and those of a sole dispatcher."""
+        """Write the entries that the step's kernel leaves: the load, and the dispatcher's."""
         interface = self.interface
         if interface.observe_load:
             loads = self._loads[self.steps - self._block_start]
             observations[interface.state_size :: interface.size] = loads
-        if interface.observe_dispatcher and not self.stale:
-            observations.reshape(-1, interface.size)[:, -2:] = (1, 0)
+        if interface.observe_dispatcher:
+            rows = observations.reshape(-1, interface.size)
+            if self.stale:
+                write_dispatchers(self.simulator.state.views, rows, interface.dispatcher_at)
+            else:
+                rows[:, -2:] = (1, 0)
 
 
 def reset_needed() -> ResetNeeded:

@@ -18,8 +18,6 @@ from lb_gym._simulator.views import (
     receive,
     report_age,
     send,
-    sent_so_far,
-    write_dispatcher,
 )
 from lb_gym._types import Array, Floats
 
@@ -59,7 +57,7 @@ class Setup(NamedTuple):
     width: int
     """The length of an observation."""
     age_at: int
-    """Under reports, the place of the report's age. Any entries after it are the dispatcher's."""
+    """Under reports, the place of the report's age."""
     column: int
     """Where in the outcome the first environment's figures go."""
     opens: float
@@ -165,8 +163,8 @@ def stepper(mode: Mode) -> Callable[..., bool]:
                         state.host, np.int64(coming) * state.host.shape[1] + state.tasks[coming]
                     )
                     prefetch(state.host, np.int64(coming) * state.host.shape[1] + 8)
-                if stale:
-                    fetch_views(state.views, coming, ordered)
+                if stale and ordered:
+                    fetch_views(state.views, coming)
                 column = np.uint64(setup.column) + env
                 earned, outcome[DT, column] = play(state, setup, env, np.uint32(actions[env]))
                 outcome[REWARD, column] = earned * per_pool
@@ -208,14 +206,8 @@ def _observer(stale: bool, ordered: bool) -> Callable[[State, Setup, int, int, A
                 time = state.tape.time[state.tape.cursor[env]]
                 receive(views, state.pools, env, time, ordered)
                 setup.rows[env] = current_row(views, env)
-                at = np.int64(env) * width + setup.age_at
-                observations[np.uint64(at)] = report_age(views, env, time)
-                if setup.age_at + 1 < width:
-                    write_dispatcher(
-                        observations[at + 1 : (np.int64(env) + 1) * width],
-                        views.dispatcher[env],
-                        sent_so_far(views, env),
-                    )
+                age = report_age(views, env, time)
+                observations[np.uint64(np.int64(env) * width + setup.age_at)] = age
         rows = setup.rows[first:stop]
         write_observations(seen, rows, setup.levels, observations, first * width, width)
 

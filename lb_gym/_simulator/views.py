@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lb_gym._jit import inline
+from lb_gym._jit import inline, kernel, with_fixed_types
 from lb_gym._model.reports import Periodic
 from lb_gym._model.system import System
 from lb_gym._simulator.draws import STRIDE, below, scramble, uniform
@@ -28,8 +28,6 @@ class Views(NamedTuple):
     """float64[envs]: the k of the latest report, whose time is k times the interval."""
     heard: Floats
     """float64[envs, dispatchers]: the k of the report that each view builds on."""
-    sent: Array
-    """uint32[envs, dispatchers]: the tasks that each has sent since that report."""
     dispatcher: Array
     """int64[envs]: who has the task that waits."""
     streams: Array
@@ -44,7 +42,6 @@ def first_views(system: System, reports: Periodic, keys: Array, levels: int) -> 
         reports.interval,
         np.full(envs, -1.0),
         np.full((envs, reports.dispatchers), -1.0),
-        np.zeros((envs, reports.dispatchers), np.uint32),
         np.zeros(envs, np.int64),
         streams_of(keys),
     )
@@ -71,20 +68,18 @@ def receive(views: Views, pools: Pools, env: Any, time: float, ordered: bool) ->
     views.dispatcher[env] = dispatcher
     if views.heard[env, dispatcher] != views.latest[env]:
         views.heard[env, dispatcher] = views.latest[env]
-        views.sent[env, dispatcher] = 0
         report = _row(views, env, dispatchers)
         _copy(views.pools, report, views.pools, _row(views, env, dispatcher), ordered)
 
 
 @inline
-def fetch_views(views: Views, env: Any, ordered: bool) -> None:
-    """Ask the cache for the views that the next step of an environment will touch."""
-    if ordered:
-        dispatchers = views.heard.shape[1]
-        coming = np.int64(uniform(views.streams[env, 0] + STRIDE) * dispatchers)
-        fetch(views.pools, current_row(views, env))
-        fetch(views.pools, _row(views, env, coming))
-        fetch(views.pools, _row(views, env, dispatchers))
+def fetch_views(views: Views, env: Any) -> None:
+    """Ask the cache for the ordered views that the next step of an environment will touch."""
+    dispatchers = views.heard.shape[1]
+    coming = np.int64(uniform(views.streams[env, 0] + STRIDE) * dispatchers)
+    fetch(views.pools, current_row(views, env))
+    fetch(views.pools, _row(views, env, coming))
+    fetch(views.pools, _row(views, env, dispatchers))
 
 
 @inline
@@ -100,8 +95,16 @@ def report_age(views: Views, env: Any, time: float) -> Any:
 
 @inline
 def sent_so_far(views: Views, env: Any) -> Any:
-    """The tasks that the dispatcher of the waiting one has sent since the report."""
-    return np.int64(views.sent[env, np.uint64(views.dispatcher[env])])
+    """The tasks that the dispatcher of the waiting one has sent since the report.
+
+    The compiler drops this loop for the rules that never read the number.
+    """
+    view = views.pools.occupancy[current_row(views, env)]
+    report = views.pools.occupancy[_row(views, env, views.heard.shape[1])]
+    sent = np.uint32(0)
+    for pool in range(len(view)):
+        sent = np.uint32(sent + view[pool] - report[pool])
+    return np.int64(sent)
 
 
 @inline
@@ -112,12 +115,19 @@ def write_dispatcher(entries: Array, dispatcher: Any, sent: Any) -> None:
     entries[len(entries) - 1] = sent
 
 
+@with_fixed_types
+@kernel
+def write_dispatchers(views: Views, observations: Array, first: int) -> None:
+    """Write those entries from place `first` on, in each environment's row."""
+    for env in range(len(observations)):
+        write_dispatcher(observations[env, first:], views.dispatcher[env], sent_so_far(views, env))
+
+
 @inline
 def send(views: Views, env: Any, pool: Any, ordered: bool) -> None:
     row = current_row(views, env)
     tasks = views.pools.occupancy[row, pool]
     views.pools.occupancy[row, pool] = tasks + 1
-    views.sent[env, np.uint64(views.dispatcher[env])] += 1
     if ordered:
         move_up(views.pools, row, pool, (views.pools.class_of[pool], tasks))
 
