@@ -37,7 +37,8 @@ plugins:
 
 nav:
   - index.md
-  - Train an agent: [environment.md, tasks.md, training.md]
-  - Study a policy: [model.md, agents.md, optimum.md, reports.md, results.md]
-  - Get advice: [advice.md, workloads.md, traces.md]
-  - Look up: [reference.md, benchmarks.md, architecture.md]
+  - tutorial.md
+  - Train an agent: [model.md, environment.md, tasks.md, training.md, evaluation.md, values.md]
+  - Study policies: [agents.md, optimum.md, reports.md, workloads.md, results.md, sweeps.md]
+  - Improve a real system: [advice.md, traces.md, export.md]
+  - Look up: [glossary.md, reference.md, benchmarks.md, architecture.md]

@@ -11,8 +11,11 @@ from lb_gym._text import COLOURS
 SYSTEMS = {"streaming": 50, "tiers": 16}
 INTERVALS = (0.01, 0.1, 1)
 DISPATCHERS = (1, 4, 16)
-STALE = ("jlmu", "slta", "power-of-2", "sed", "forecast", "tuned")
-FRESH = [name for name in lb_gym.agents.NAMES if name not in ("optimal", "pretrained", "forecast")]
+UNTUNED = ("jlmu", "slta", "power-of-2", "sed", "forecast", "deal")
+STALE = (*UNTUNED, "tuned:deal=true")
+LEFT_OUT = ("optimal", "pretrained", "forecast", "deal", "recorded", "haproxy", "nginx", "envoy")
+FRESH = [name for name in lb_gym.agents.NAMES if name not in LEFT_OUT]
+TUNED = STALE[-1]
 
 
 def system_of(name: str, interval: float | None = None, dispatchers: int = 1) -> lb_gym.System:
@@ -28,11 +31,18 @@ def measured(name: str, interval: float | None = None, dispatchers: int = 1) -> 
     return {row["agent"]: row for row in kept(f"reports-{name}-{interval}-{dispatchers}", compute)}
 
 
-def ppo(dispatchers: int) -> dict:
-    (row,) = sweep(
-        system_of("tiers", 0.1, dispatchers), f"reports-ppo-{dispatchers}", agents=["ppo"]
-    )
-    return row
+def ppo() -> None:
+    """With and without the dispatcher's own entries. All else is at its default."""
+    system = system_of("tiers", 1, 4)
+    rows = []
+    for action in ("class", "pool"):
+        for shown in (False, True):
+            observation = "histogram" if action == "class" else "pools"
+            training = {"action": action, "observation": observation, "observe_dispatcher": shown}
+            name = f"reports-ppo-{action}-{shown}"
+            cells = sweep(system, name, agents=["ppo"], seeds=(0, 1, 2), training=training)
+            rows.append([action, shown, *(f"{cell['utility']:.3f}" for cell in cells)])
+    print_table(("actions", "observe_dispatcher", "seed 0", "seed 1", "seed 2"), rows)
 
 
 def label_fresh(axes, rows: list[dict]) -> None:
@@ -70,7 +80,7 @@ def against_messages() -> None:
     figure, (panels,) = new_figure(1, 2, size=(5.6, 4.2))
     for name, axes in zip(SYSTEMS, panels, strict=True):
         fresh = measured(name)
-        for colour, agent in zip(COLOURS[:5] + COLOURS[6:], STALE, strict=True):
+        for colour, agent in zip(COLOURS, STALE, strict=True):
             rows = [measured(name, interval, 4)[agent] for interval in INTERVALS]
             points = np.array([(row["messages"], row["utility"]) for row in rows]).T
             axes.plot(*points, "o--", color=colour, ms=4, lw=1, fillstyle="none", label=agent)
@@ -84,7 +94,7 @@ def against_messages() -> None:
         )
     handles, labels = panels[0].get_legend_handles_labels()
     title = "squares: fresh state.   lines: 4 dispatchers, with reports every 1, 0.1 and 0.01"
-    figure.legend(handles, labels, title=title, loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(handles, labels, title=title, loc="outside lower center", ncols=7, frameon=False)
     save(figure, "messages")
     agents = ("jlmu", "slta", "power-of-d", "weighted-random")
     print_table(
@@ -104,7 +114,7 @@ def winners() -> None:
         for y, interval in enumerate(INTERVALS):
             for x, dispatchers in enumerate(DISPATCHERS):
                 rows = measured(name, interval, dispatchers)
-                best = max((rows[agent] for agent in STALE[:-1]), key=lambda row: row["gain"])
+                best = max((rows[agent] for agent in UNTUNED), key=lambda row: row["gain"])
                 best = best if best["gain"] > best["gain_ci95"] else rows["jlmu"]
                 colours[y, x] = to_rgba(COLOURS[STALE.index(best["agent"])], 0.35)
                 gain = "" if best is rows["jlmu"] else f" {best['gain_percent']:+.1f}%"
@@ -120,20 +130,15 @@ def winners() -> None:
                 axes.text(
                     x,
                     y + 0.15,
-                    f"tuned {rows['tuned']['gain_percent']:+z.1f}%",
+                    f"tuned {rows[TUNED]['gain_percent']:+z.1f}%",
                     ha="center",
                     va="center",
                     size=9,
                 )
-            cells = [measured(name, interval, d) for d in DISPATCHERS]
-            agents = ("jlmu", "power-of-2", "forecast", "tuned")
-            table.append(
-                [
-                    f"`{name}`",
-                    interval,
-                    *(", ".join(f"{c[a]['utility']:.3f}" for c in cells) for a in agents),
-                ]
-            )
+                if interval > INTERVALS[0]:
+                    agents = ("jlmu", "power-of-2", "forecast", "deal", TUNED)
+                    utilities = (f"{rows[agent]['utility']:.4f}" for agent in agents)
+                    table.append([f"`{name}`", interval, dispatchers, *utilities])
         axes.imshow(colours, aspect="auto")
         axes.set_xticks(range(len(DISPATCHERS)), DISPATCHERS)
         axes.set_yticks(range(len(INTERVALS)), INTERVALS)
@@ -143,7 +148,8 @@ def winners() -> None:
             title=f"{name}, n = {SYSTEMS[name]}",
         )
     save(figure, "winners")
-    print_table(("scenario", "interval", "JLMU", "power-of-2", "`forecast`", "`tuned`"), table)
+    agents = ("JLMU", "`power-of-2`", "`forecast`", "`deal`", "tuned")
+    print_table(("scenario", "interval", "dispatchers", *agents), table)
     widest = max(
         row["ci95"]
         for s in SYSTEMS
@@ -157,4 +163,5 @@ def winners() -> None:
 if __name__ == "__main__":
     against_messages()
     winners()
-    print("PPO:", [f"{row['utility']:.4f} +- {row['ci95']:.4f}" for row in map(ppo, DISPATCHERS)])
+    print({agent: row["utility"] for agent, row in measured("tiers", 5, 4).items()})
+    ppo()

@@ -114,5 +114,5 @@ if __name__ == "__main__":
     print_table(("task", *columns, "ceiling"), rows)
     utilities = ("JLMU's utility", "best known", "bound")
     episodes = ("JLMU's return", "threshold", "best known", "its deviation")
-    print_table(("task", *utilities, *episodes), [*map(reference_row, lb_gym.TASKS)])
+    print_table(("benchmark", *utilities, *episodes), [*map(reference_row, lb_gym.TASKS)])
     draw_learning()

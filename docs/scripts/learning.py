@@ -1,0 +1,100 @@
+"""Learning speed, a critic and more pools, for docs/tasks.md and docs/values.md.
+
+python docs/scripts/learning.py
+"""
+
+import gymnasium as gym
+import numpy as np
+import torch
+from common import OUT, kept, print_table, save
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.vec_env import VecNormalize
+
+import lb_gym
+from lb_gym._pages.figures import new_figure
+from lb_gym._text import COLOURS
+from lb_gym.sb3 import ScoreCallback, UtilityLBVecEnv
+
+SEEDS = (0, 1, 2)
+SIZES = (8, 16, 32, 64)
+PPO_SETTINGS = {"n_steps": 64, "batch_size": 1024, "n_epochs": 4, "gae_lambda": 0.8}
+DQN_SETTINGS = {"buffer_size": 100_000, "batch_size": 256, "train_freq": 2}
+DQN_SETTINGS |= {"target_update_interval": 2000, "exploration_fraction": 0.2}
+LEARNERS = {"PPO": (PPO, 128, 2e-3, PPO_SETTINGS), "DQN": (DQN, 32, 1e-3, DQN_SETTINGS)}
+
+
+def curve(task: str, learner: str, seed: int) -> list[float]:
+    """The quick scores of a plain Stable-Baselines3 model, from scratch."""
+    algorithm, copies, rate, settings = LEARNERS[learner]
+    system = lb_gym.make_system(task)
+    gamma = 1 - 1 / (3 * system.n * system.rho + 8)
+    envs = VecNormalize(UtilityLBVecEnv.from_task(task, copies), norm_obs=False, gamma=gamma)
+    callback = ScoreCallback(task, every=50_000)
+    model = algorithm("MlpPolicy", envs, rate, gamma=gamma, seed=seed, **settings)
+    model.learn(500_000, callback)
+    return [point["score"] for point in callback.curve]
+
+
+def learning_speed() -> None:
+    curves = {
+        (task, learner, seed): kept(
+            f"curve-{task}-{learner}-{seed}", lambda key=(task, learner, seed): curve(*key)
+        )
+        for seed in SEEDS
+        for task in lb_gym.TASKS
+        for learner in LEARNERS
+    }
+    rows = []
+    for task in lb_gym.TASKS:
+        means = [[np.mean(curves[task, learner, seed]) for seed in SEEDS] for learner in LEARNERS]
+        rows.append([task.split("-")[1], *(f"{x:.2f}" for row in means for x in row)])
+    print_table(("benchmark", *(f"{name} {seed}" for name in LEARNERS for seed in SEEDS)), rows)
+
+
+def trained(system: lb_gym.System, name: str, **settings: object) -> object:
+    folder = OUT / name
+    if not folder.exists():
+        lb_gym.train.train(system, folder, **settings)
+    return folder
+
+
+def critic() -> None:
+    """PPO's critic in the states that its own policy meets."""
+    task = "UtilityLB-Small-v0"
+    model = lb_gym.train.load_model(trained(lb_gym.make_system(task), "critic"))
+    envs = gym.make_vec(task, 2000)
+    observations = envs.reset(seed=0)[0]
+    for _ in range(100):
+        observations = envs.step(model.predict(observations, deterministic=True)[0])[0]
+    true = lb_gym.values(envs, model, model.gamma).v(envs.occupancy)
+    with torch.no_grad():
+        learned = model.policy.predict_values(torch.as_tensor(observations)).numpy().ravel()
+    figure, ((axes,),) = new_figure(size=(4.6, 4.2))
+    axes.axline((true.mean(),) * 2, slope=1, color="0.6", lw=1, label="a perfect critic")
+    axes.scatter(true, learned, s=9, color=COLOURS[0], alpha=0.35, lw=0, label="a state")
+    axes.set(xlabel="true value", ylabel="PPO's critic", aspect="equal")
+    axes.legend(frameon=False, loc="upper left")
+    save(figure, "critic")
+    error = np.sqrt(np.mean((learned - true) ** 2))
+    print(f"critic: root mean square error {error:.4f}, spread of the true values {true.std():.4f}")
+
+
+def more_pools() -> None:
+    small = lb_gym.make_system("tiers", n=8)
+    runs = {algo: trained(small, f"eight-{algo}", algo=algo) for algo in ("ppo", "es")}
+    rows = []
+    for n in SIZES:
+        system = lb_gym.make_system("tiers", n=n)
+        found = lb_gym.evaluate(system, runs | {"tuned": "tuned"}, optimum=False)
+        print(
+            n, "widest half-width, in %", max(100 * r.gain_ci95 / r.utility for r in found.results)
+        )
+        rows.append([n, *(f"{result.gain_percent:+z.2f}%" for result in found.results)])
+    print_table(("pools", "PPO from n = 8", "`es` from n = 8", "`tuned` for this n"), rows)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    critic()
+    more_pools()
+    learning_speed()
