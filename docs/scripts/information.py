@@ -9,7 +9,7 @@ from lb_gym._pages.figures import new_figure
 from lb_gym._text import COLOURS
 
 SYSTEMS = {"streaming": 50, "tiers": 16}
-INTERVALS = (0.01, 0.1, 1)
+INTERVALS = (0.1, 1)
 DISPATCHERS = (1, 4, 16)
 UNTUNED = ("jlmu", "slta", "power-of-2", "sed", "forecast", "deal")
 STALE = (*UNTUNED, "tuned:deal=true")
@@ -40,9 +40,9 @@ def ppo() -> None:
             observation = "histogram" if action == "class" else "pools"
             training = {"action": action, "observation": observation, "observe_dispatcher": shown}
             name = f"reports-ppo-{action}-{shown}"
-            cells = sweep(system, name, agents=["ppo"], seeds=(0, 1, 2), training=training)
-            rows.append([action, shown, *(f"{cell['utility']:.3f}" for cell in cells)])
-    print_table(("actions", "observe_dispatcher", "seed 0", "seed 1", "seed 2"), rows)
+            (cell,) = sweep(system, name, agents=["ppo"], training=training)
+            rows.append([action, shown, f"{cell['utility']:.4f} ±{cell['ci95']:.4f}"])
+    print_table(("actions", "observe_dispatcher", "utility"), rows)
 
 
 def label_fresh(axes, rows: list[dict]) -> None:
@@ -81,7 +81,7 @@ def against_messages() -> None:
     for name, axes in zip(SYSTEMS, panels, strict=True):
         fresh = measured(name)
         for colour, agent in zip(COLOURS, STALE, strict=True):
-            rows = [measured(name, interval, 4)[agent] for interval in INTERVALS]
+            rows = [measured(name, interval, 4)[agent] for interval in (0.01, *INTERVALS)]
             points = np.array([(row["messages"], row["utility"]) for row in rows]).T
             axes.plot(*points, "o--", color=colour, ms=4, lw=1, fillstyle="none", label=agent)
         label_fresh(axes, list(fresh.values()))
@@ -107,7 +107,7 @@ def against_messages() -> None:
 
 
 def winners() -> None:
-    figure, (panels,) = new_figure(1, 2, size=(5.2, 3.6))
+    figure, (panels,) = new_figure(1, 2, size=(5.2, 2.8))
     table = []
     for name, axes in zip(SYSTEMS, panels, strict=True):
         colours = np.zeros((len(INTERVALS), len(DISPATCHERS), 4))
@@ -135,10 +135,9 @@ def winners() -> None:
                     va="center",
                     size=9,
                 )
-                if interval > INTERVALS[0]:
-                    agents = ("jlmu", "power-of-2", "forecast", "deal", TUNED)
-                    utilities = (f"{rows[agent]['utility']:.4f}" for agent in agents)
-                    table.append([f"`{name}`", interval, dispatchers, *utilities])
+                agents = ("jlmu", "power-of-2", "forecast", "deal", TUNED)
+                utilities = (f"{rows[agent]['utility']:.4f}" for agent in agents)
+                table.append([f"`{name}`", interval, dispatchers, *utilities])
         axes.imshow(colours, aspect="auto")
         axes.set_xticks(range(len(DISPATCHERS)), DISPATCHERS)
         axes.set_yticks(range(len(INTERVALS)), INTERVALS)
