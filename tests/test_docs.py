@@ -122,10 +122,10 @@ TERMS = {
     "class": "class(?:es)?",
     "task": "tasks?",
     "occupancy": "occupancy",
-    "utility": "utilit(?:y|ies)",
+    "utility": "(?<!Marginal )utilit(?:y|ies)",
     "load": "load(?![ -]+(?:test|balanc))",
     "slot": "slots?",
-    "worth": "worth",
+    "worth": "worth(?! little)",
     "best-placement": "best placement",
     "regret": "regret",
     "scenario": "scenarios?",
@@ -159,7 +159,7 @@ NOT_PROSE = (
 
 
 def unlinked(text):
-    """Each term of the glossary whose first use in the prose is not inside a link, with that use."""
+    """Each term whose first use in the prose is not inside a link, with that use."""
     prose = re.sub(NOT_PROSE, lambda part: "]" + "\0" * (len(part[0]) - 1), text, flags=re.S | re.M)
     for anchor, pattern in TERMS.items():
         use = re.search(rf"(?i)(?<![\w-]){pattern}(?![\w-])", prose.replace("\n", " "))
