@@ -1,4 +1,4 @@
-"""The registered tasks, from easy to unsolved. A change to one needs a new version of its id."""
+"""The six benchmarks, which the code calls tasks. A change to one needs a new version of its id."""
 
 from collections.abc import Mapping
 from pathlib import Path

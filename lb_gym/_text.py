@@ -1,4 +1,4 @@
-"""Text, numbers and tables for people, the same in a terminal, a notebook and a report."""
+"""Text, numbers and tables for people, the same in a terminal, a notebook and a page."""
 
 import html
 import math
@@ -21,7 +21,8 @@ def printable(text: object) -> str:
 
 
 def listed(names: Sequence[str], most: int = 20) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
 
 
 def plot_text(text: object) -> str:

@@ -19,7 +19,7 @@ def env(scenario: Scenario = "hedge", **arguments: Unpack[Arguments]) -> Any:
     it saw last. A seed gives the same tasks as in `UtilityLBEnv`.
 
     Args:
-        scenario: The system, as `make_system` takes it. A registered task's id gives that task.
+        scenario: The system, as `make_system` takes it. A benchmark's id gives that benchmark.
         **arguments: Those of `UtilityLBEnv`. `reports` says how many dispatchers there are.
 
     Returns:

@@ -24,9 +24,9 @@ class ScoreCallback(BaseCallback):
     Training draws the same random numbers with it as without it.
 
     Args:
-        task: The id of a registered task, or an environment made from one with any wrappers. Given
+        task: The id of a benchmark, or an environment made from one with any wrappers. Given
             an id, the model plays through the wrappers that it is training under, if that is on
-            the same task.
+            the same benchmark.
         every: The training steps between two scores, counted over all environments.
         deterministic: If False, the model draws its actions.
 
@@ -34,7 +34,7 @@ class ScoreCallback(BaseCallback):
         curve: A dict for each score so far, with `steps`, `score` and `ci95`.
 
     Raises:
-        InputError: If the task is unknown, or `every` is not a positive whole number.
+        InputError: If the benchmark is unknown, or `every` is not a positive whole number.
 
     Examples:
         >>> from stable_baselines3 import PPO

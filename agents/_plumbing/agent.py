@@ -100,7 +100,8 @@ class RuleAgent(Agent):
             raise InputError(f"The agent {name!r} reads the load, so it needs observe_load=True.")
         if rule.reads_dispatcher and not interface.observe_dispatcher:
             raise InputError(
-                f"The agent {name!r} must know its turn, so it needs observe_dispatcher=True."
+                f"The agent {name!r} must know its turn among the dispatchers, so it needs "
+                "observe_dispatcher=True."
             )
         self.rule = rule
         self.seed(seed)
@@ -117,7 +118,7 @@ class RuleAgent(Agent):
         self._memory = np.zeros((0, 0), np.int64)
 
     def diverge(self, purpose: str) -> None:
-        """Draw other numbers from here on than a copy that is given another purpose."""
+        """Reseed the agent for a purpose, so that copies with other purposes draw other numbers."""
         self._stream = derive_seeds(int(self._stream[0]), purpose)
 
     def restart(self, seed: int) -> None:
@@ -153,7 +154,9 @@ class RuleAgent(Agent):
                 own.min(initial=0) >= 0
                 and own.max(initial=0) <= most_tasks_in_view(interface.system)
             ):
-                raise InputError(f"These are no dispatcher's number and count of tasks: {own}")
+                raise InputError(
+                    f"These entries are not a dispatcher's number and count of tasks: {own}"
+                )
             dispatcher = own[:, :-1].argmax(axis=1)
             sent = own[:, -1].astype(np.int64)
         senders = self._senders(dispatcher, len(seen))
@@ -193,7 +196,7 @@ class RuleAgent(Agent):
 
 
 class _Tables(NamedTuple):
-    """Replaced in one move, so that an interrupt cannot leave them of different sizes."""
+    """The agent's tables. They are replaced together, so an interrupt cannot mismatch them."""
 
     pools: Pools
     parameters: Any

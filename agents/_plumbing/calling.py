@@ -76,7 +76,7 @@ def with_one_row(value: Any) -> Any:
 
 
 def by_scores(scores_of: Callable[[Any], Array], choices: int | None) -> Callable[..., Array]:
-    """A batched `predict` that takes the highest score, or draws from their softmax."""
+    """A batched `predict` that takes the highest output, or draws from their softmax."""
 
     def predict(observations: Any, deterministic: bool, action_masks: Any = None) -> Array:
         scores = scores_of(observations)
@@ -85,7 +85,7 @@ def by_scores(scores_of: Callable[[Any], Array], choices: int | None) -> Callabl
         if scores.ndim != 2 or choices not in (None, scores.shape[1]):
             raise InputError(f"Expected {choices} scores in each row, but got {scores.shape}.")
         if np.isnan(scores).any():
-            raise InputError("Its scores hold NaN.")
+            raise InputError("Its outputs hold NaN.")
         if not deterministic:
             if (scores >= 0).all() and np.allclose(scores.sum(axis=1), 1, atol=1e-5):
                 scores = np.log(np.maximum(scores, 1e-38))  # probabilities, not logits
@@ -102,7 +102,7 @@ def _is_torch_module(policy: Any) -> bool:
 
 
 def _module_scores(module: Any) -> Callable[[Any], Array]:
-    """Score with a copy in evaluation mode, so that the user's statistics stay as they are."""
+    """Run a copy of the module in evaluation mode, so that the user's statistics do not change."""
     import torch
 
     try:
@@ -122,7 +122,9 @@ def _module_scores(module: Any) -> Callable[[Any], Array]:
         output = output[0] if isinstance(output, tuple) else output
         output = output.logits if isinstance(output, torch.distributions.Categorical) else output
         if not isinstance(output, torch.Tensor):
-            raise InputError(f"The module gives a {type(output).__name__}, not a tensor of scores.")
+            raise InputError(
+                f"The module gives a {type(output).__name__}, not a tensor of outputs."
+            )
         return np.asarray((output.float() if output.is_floating_point() else output).cpu())
 
     return scores_of

@@ -111,7 +111,8 @@ def check_fit(name: str, trained: Interface, system: System, is_evolved: bool = 
     if not (is_evolved or (trained.action == "class" and trained.levels)):
         raise InputError(
             f"{name} was trained on another system ({before}). Only an agent with class actions "
-            f"and histograms, or one of es, can play with another number of pools ({system.n})."
+            "and histograms, or one trained by es, can play with another number of pools "
+            f"({system.n})."
         )
     shares = [np.array(each.pools) / each.n for each in (before, system)]
     if np.abs(shares[0] - shares[1]).max() > 1 / min(before.n, system.n):

@@ -90,7 +90,7 @@ def shortened(system: System, order: Order) -> tuple[int, Order]:
 
 
 def joined_steps(steps: Sequence[Step]) -> Order:
-    """Of steps of one class in a row, only the last matters."""
+    """Merge neighbouring entries of the same class, of which only the last matters."""
     following = [step.pool_class for step in steps[1:]] + [-1]
     return tuple(s for s, index in zip(steps, following, strict=True) if s.pool_class != index)
 

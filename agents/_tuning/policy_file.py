@@ -152,15 +152,15 @@ def _from_section(given: dict[str, Any], system: System) -> Forecast | Deal:
 
 def _ranked(given: dict[str, Any], system: System) -> Ranked:
     if not isinstance(given["order"], list):
-        raise InputError("order must be a list of steps.")
+        raise InputError("order must be a list of entries.")
     greedy = whole("greedy_slots", given.get("greedy_slots", 0), least=0, most=1_000_000)
     steps = list(greedy_steps(system, greedy))
     reached = dict(steps)
     for number, entry in enumerate(given["order"], 1):
         with located(f"Step {number}"):
-            step = _step(table("A step", entry), system)
+            step = _step(table("An entry", entry), system)
             if step.tasks <= reached.get(step.pool_class, 0) or NO_LIMIT in reached.values():
-                raise InputError("It would never get a task, as an earlier step covers it.")
+                raise InputError("It would never get a task, as an earlier entry covers it.")
         steps.append(step)
         reached[step.pool_class] = step.tasks
     return Ranked(system, steps)

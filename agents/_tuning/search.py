@@ -133,7 +133,7 @@ def _climb(
 
 
 def _first_ranking(course: Course) -> Runner:
-    """The best of JLMU's order, Whittle's, and that of a Whittle who expects fewer arrivals."""
+    """The best of three orders: JLMU's, Whittle's, and Whittle's for a lower arrival rate."""
     system = course.system
     mean = peak_tasks(system) * (1 if system.trace is None else 3)
     tasks = mean + 6 * math.sqrt(mean) + 2 * system.n

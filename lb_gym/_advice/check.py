@@ -29,7 +29,7 @@ class Check(NamedTuple):
 def check_log(
     evaluation: Evaluation, system: System, holdout: float | None, fixed_durations: bool
 ) -> Check:
-    """Hold `recorded` against the first other agent. `system` has the whole log."""
+    """Compare `recorded` with the first other agent. `system` has the whole log."""
     recorded = evaluation["recorded"]
     before = next((result for result in evaluation.results if result.agent != "recorded"), None)
     of_log = doubts_about_log(system, "recorded", holdout, fixed_durations)
@@ -48,7 +48,7 @@ def check_log(
 
 
 def _outcome(lead: Lead, lag: Lead, system: System) -> tuple[str, str]:
-    """`lag` is the lead with its sign changed."""
+    """Say whether the log's choices gained or lost. `lag` is the lead with its sign changed."""
     ours = "the log's own choices earn"
     theirs = f"than {lead.base.agent} would have on the same tasks"
     more = f"{ours} {lead.in_percent()} more {theirs}"

@@ -29,7 +29,7 @@ class Doubt(TypedDict):
 
 
 def _past_the_test(system: System, result: Result) -> dict[int, tuple[float, float]]:
-    """For each measured class, a pool's share of time past the last point, and what that earns."""
+    """For each measured class, a pool's share of time past its load test, and what that earns."""
     found = {}
     for index, pool_class in enumerate(system.classes):
         if isinstance(utility := pool_class.utility, Measured):
@@ -87,9 +87,9 @@ def _clock(trace: Trace) -> list[Doubt]:
         return []
     unit = " s" if trace.reading.unit else ""
     text = (
-        f"The log's clock moves in steps of {trace.reading.tick:g}{unit}, and tasks last "
-        f"{duration:.3g}{unit} on average, so it blurs which ran together. To settle it, log finer "
-        "times, as NGINX's $msec gives."
+        f"The log's clock moves in ticks of {trace.reading.tick:g}{unit}, and tasks last "
+        f"{duration:.3g}{unit} on average, so it blurs which tasks ran together. To settle it, "
+        "log finer times, as NGINX's $msec gives."
     )
     return [Doubt(kind="clock", text=text)]
 

@@ -21,7 +21,7 @@ _BINS = 400
 
 
 def load(evaluation: Evaluation, system: System) -> Section:
-    """`system` has the whole log, of which the evaluation may have measured only the end."""
+    """Show the load over time. `system` has the whole log, and not only the measured part."""
     figure, ((axes,),) = new_figure(size=(8, 2.8))
     unit = ""
     length = 1.0

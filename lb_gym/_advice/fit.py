@@ -40,7 +40,7 @@ _COLUMNS_OF_GAINS = ("gain over jlmu", "gap closed", "from optimal")
 def doubts_about_log(
     system: System, present: Any, holdout: float | None = None, fixed_durations: bool = False
 ) -> list[Doubt]:
-    """All that the system's whole trace raises. `present` is the agent that dispatched it."""
+    """The doubts that the whole trace raises. `present` is the agent that dispatched its tasks."""
     trace = system.trace
     if trace is None or trace.drawn_from is not None:
         return about_the_measurement(system, holdout)
@@ -206,7 +206,7 @@ def _slowdown(trace: Trace, fixed_durations: bool) -> list[Doubt]:
 
 
 def _centred(starts: Floats, ends: Floats) -> Floats:
-    """The tasks that ran as each started, and its relative duration, both less their means."""
+    """For each task, the occupancy at its start and its relative duration, less their means."""
     began = np.searchsorted(starts, starts)
     ended = np.searchsorted(
         np.sort(np.maximum(ends, np.nextafter(starts, np.inf))), starts, "right"

@@ -116,7 +116,9 @@ def _headline(verdict: Verdict) -> Table:
                 MISSING if percent is None else f"at most +{rounded_up(percent)}",
             )
         )
-        notes.append("On these tasks no rule can pass the ceiling, and maybe none can reach it.")
+        notes.append(
+            "On these tasks no rule can pass the ceiling, and it may be that none can reach it."
+        )
     headings = ("", f"mean {system.unit or 'yield'}, all servers", "gain", "in percent")
     return Table(headings, rows, notes=notes)
 
@@ -133,7 +135,7 @@ def _the_change(verdict: Verdict, case: Case, policy_file: Path) -> list[Section
     steps = [Step(*step) for step in case.steps]
     if rules.is_too_long_for_a_sentence(steps):
         rows = [(k, step_in_words(case.system, step)) for k, step in enumerate(steps, 1)]
-        text = "A new task goes to the first of these steps that is not done."
+        text = "A new task goes to the first of these entries that still has room."
         table = Table(("step", "send tasks to"), rows)
         sections.append(Section("rule", "The rule in full", [text], table=table, is_minor=True))
     sections += [_who_pays(verdict.advised, case.system), _deploy(verdict, case, policy_file)]
@@ -237,7 +239,8 @@ def _how_sure(verdict: Verdict, case: Case) -> Section:
     is_tuned = any(result.agent == "tuned" for result in evaluation.results)
     if is_tuned and case.system.trace is not None and case.system.trace is evaluation.system.trace:
         paragraphs.append(
-            "If tuned was searched on these very tasks, they flatter it. --holdout avoids that."
+            "If tuned was searched on these very tasks, they flatter it. Pass --holdout to "
+            "measure it on other tasks."
         )
     return Section("doubts", "How sure that is", paragraphs)
 

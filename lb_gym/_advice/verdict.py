@@ -112,12 +112,12 @@ def doubts_about(lead: Lead, system: System) -> list[Doubt]:
     outcome = ""
     if lead.is_sure:
         flat = lead.with_flat_curves(system).in_percent()
-        outcome = f" If servers yield no more from there, the gain of {name} is {flat}."
+        outcome = f" If servers yield no more past their load tests, the gain of {name} is {flat}."
     elif not lead.is_surely_slight:
         remedy = "use a longer log" if system.trace else "raise --horizon or --replications"
         text = (
             f"{name} differs from {lead.base.agent} by {lead.in_percent()}, which may be chance. "
-            f"To settle it, {remedy}: four times as much halves the interval."
+            f"To settle it, {remedy}: four times as much data halves the interval."
         )
         found.append(Doubt(kind="noise", text=text))
     is_decisive = lead.is_sure and not lead.holds(system)

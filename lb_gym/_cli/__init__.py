@@ -43,11 +43,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _overview() -> str:
-    lines = [f"  {name:<11}{flags.__doc__}" for name, flags in COMMANDS.items()]
+    lines = [
+        f"  {name:<11}{str(flags.__doc__).splitlines()[0]}" for name, flags in COMMANDS.items()
+    ]
     return "\n".join(
         [
             "usage: lb-gym COMMAND [FLAGS]\n",
             "Utility-maximizing load balancing: bounds, policies and learning.\n",
+            "Tasks, such as streams, are sent to pools of servers. A pool's utility is what it",
+            "yields with its number of tasks, and a policy chooses the pool for each new task.",
+            "The main baselines are JLMU (Join the Largest Marginal Utility, the greedy policy)",
+            "and SLTA (Self-Learning Threshold Assignment).\n",
             *lines,
             "\nlb-gym COMMAND --help lists the flags of a command.",
         ]

@@ -89,10 +89,12 @@ def _bound(flags: of.Bound, bar: Bars) -> Iterator[Part]:
         "r_star": slot.rank,
     }
     names = {"tight_bound": "tight", "finite_bound": "finite", "fluid_bound": "fluid (asymptotic)"}
+    bounds = ", ".join(f"{names[key]} bound {estimate(values[key])}" for key in reversed(values))
     notes = [
         f"The marginal slot is task {slot.task} of a {slot_class} pool, worth {slot.worth:.6g}; "
         f"its rank is r* = {slot.rank}.",
-        ",  ".join(f"{names[key]} bound {estimate(values[key])}" for key in reversed(values)),
+        "That is the best slot that the mean load does not fill in every pool.",
+        f"No policy passes these values in the long run: {bounds}.",
     ]
     headings = ("class", "pools", "optimal tasks per pool", "SLTA's threshold at r*")
     yield Part(summary(system) | values | details, [Table(headings, rows, str(system), notes)])
@@ -221,7 +223,7 @@ def _tune(flags: of.Tune, bar: Bars) -> Iterator[Part]:
     if holdout is not None:
         lines.append(
             f"It was tuned on the first {1 - holdout:.0%} of the tasks, and measured on the rest. "
-            "The gain's interval is that of its changes along the trace."
+            "The gain's interval comes from how much the gain varies along the trace."
         )
     distance = from_optimal(evaluation, result)
     gain = gain_in_percent(result.utility, result.gain, result.gain_ci95)
@@ -301,7 +303,8 @@ def _doubts_of_a_sweep(system: lb_gym.System, holdout: float | None) -> Part:
     if holdout is not None:
         warnings.warn(
             "In a sweep, only recorded starts the hold-out with the tasks that the log has "
-            "running. Compare it by its gain and not by its utility, or use lb-gym evaluate.",
+            "running; the other agents start empty. Compare it by its gain and not by its "
+            "utility, or use lb-gym evaluate.",
             stacklevel=1,
         )
     doubts = doubts_about_log(system, "jlmu", holdout)

@@ -13,44 +13,55 @@ from lb_gym._tasks import TASKS
 from lb_gym.agents._plumbing.names import NAMES
 from lb_gym.train._learning.settings import Auto, Settings
 
-_TASKS = f"Of {', '.join(TASKS)}. Default: the one that a run was trained on, or all."
+_TASKS = (
+    f"The benchmarks to score on, from {', '.join(TASKS)}. Default: the one that a run was "
+    "trained on, or else all."
+)
+_SCENARIO = (
+    "The system: a TOML file, a benchmark's id, or a built-in scenario. The default is hedge, in "
+    "which good pools gain from only one task and poor pools gain a little from each. The others "
+    "are tiers, with three classes of pools, and the paper's streaming, capacities and mixed."
+)
+_REPORTS = (
+    "How often the pools report their state, and to how many dispatchers, such as "
+    "periodic:interval=0.1,dispatchers=4. By default one dispatcher always knows the state."
+)
 _AGENTS = (
-    f"{', '.join(NAMES)}, with options as in slta:beta=0.1; the file of a tuned policy; the folder "
-    "of a run, which without --scenario gives the system; or file.py:name or module:name, which "
-    "runs that code."
+    f"The policies to measure. The built-in ones are {', '.join(NAMES)}; give options as in "
+    "slta:beta=0.1. You can also give the file of a tuned policy, or the folder of a training "
+    "run, whose system is used if there is no --scenario. file.py:name or module:name runs that "
+    "code."
 )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    scenario: Auto[str] = None
-    """hedge (default), tiers, streaming, capacities, mixed, a task's id, or a TOML file."""
+    scenario: Annotated[Auto[str], tyro.conf.arg(help=_SCENARIO)] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class OneSystem(Scenario):
     n: Auto[int] = None
-    """The number of pools."""
+    """The number of pools. A pool is a server, or a group of servers treated as one."""
     rho: Auto[float] = None
-    """The load per pool. A trace's durations are scaled to it."""
+    """The load: the mean number of running tasks per pool. A trace's durations are scaled to it."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Grid(Scenario):
     n: tuple[int, ...] = ()
-    """Numbers of pools."""
+    """The numbers of pools to try. A pool is a server, or a group of servers treated as one."""
     rho: tuple[float, ...] = ()
-    """Loads per pool."""
+    """The loads to try. The load is the mean number of running tasks per pool."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Workload:
     service: Auto[str] = None
-    """Durations, such as deterministic or lognormal:cv=2."""
+    """The distribution of the tasks' durations, such as deterministic or lognormal:cv=2."""
     arrivals: Auto[str] = None
-    """Changing load, such as sinusoidal:amplitude=0.5,period=24."""
-    reports: Auto[str] = None
-    """Stale state, such as periodic:interval=0.1,dispatchers=4. Default: fresh state."""
+    """How the load changes over time, such as sinusoidal:amplitude=0.5,period=24."""
+    reports: Annotated[Auto[str], tyro.conf.arg(help=_REPORTS)] = None
     trace: Auto[tuple[Path, ...]] = None
     """Recorded tasks, in one or more files: a load balancer's log, or a table such as CSV."""
 
@@ -70,7 +81,7 @@ class OnASystem:
     workload: Workload
     """The tasks, and what dispatchers know."""
     trace: Options
-    """How to read --trace, if it needs telling."""
+    """How to read --trace. Most files need none of these flags."""
     output: Output
     """What is printed."""
 
@@ -78,45 +89,57 @@ class OnASystem:
 @dataclass(frozen=True, kw_only=True)
 class Simulation:
     horizon: Auto[float] = None
-    """Model time measured in each replication. Default: about 100,000 arrivals."""
+    """The simulated time that each replication measures. Default: about 100,000 arrivals."""
     warmup: Auto[float] = None
-    """Model time before that."""
+    """The simulated time that passes in each replication before measuring begins."""
     replications: Auto[int] = None
-    """Independent runs. Default: 20, or 5 on a trace."""
+    """The number of independent simulated runs. Default: 20, or 5 on a trace."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Overrides:
     config: Auto[Path] = None
-    """A TOML file of training settings, named as the flags of train. Flags win."""
+    """A TOML file of training settings, named as the flags of train. A flag overrides the file."""
     sb3: tuple[str, ...] = ()
-    """Further arguments for the algorithm, such as n_epochs=8 ent_coef=0.01."""
+    """Further arguments for the Stable-Baselines3 algorithm, such as n_epochs=8 ent_coef=0.01."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Demo(OnASystem):
-    """Train PPO, compare it with the baselines and the bounds, and write a report."""
+    """Train an agent, compare it with the baselines and the bounds, and write a page.
+
+    The agent learns by PPO (Proximal Policy Optimization). The baselines include JLMU (Join the
+    Largest Marginal Utility, the greedy policy) and SLTA (Self-Learning Threshold Assignment).
+    """
 
     out: Auto[Path] = None
-    """The folder for the run and the report. Default: a new one in results/."""
+    """The folder for the training run and the HTML page. Default: a new one in results/."""
     steps: Auto[int] = None
-    """Training steps."""
+    """The number of training steps. A step dispatches one task."""
     seed: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Bound(OnASystem):
-    """Show the upper bounds, the optimal assignment and SLTA's thresholds."""
+    """Show upper bounds on the utility of any policy, and the best way to spread the load.
+
+    The table also has the thresholds up to which SLTA (Self-Learning Threshold Assignment) fills
+    the pools of each class.
+    """
 
     tight: bool = False
-    """Also find the tight bound, which nears the optimum as time allows."""
+    """Also find the tight bound, which falls toward the optimum the longer it is computed."""
     seconds: Auto[float] = None
-    """About the longest that may take. Default: 45."""
+    """Roughly how many seconds to spend on the tight bound. Default: 45."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluate(Simulation, OnASystem):
-    """Measure agents on the same tasks, with 95% intervals."""
+    """Measure agents on the same tasks, with 95% intervals.
+
+    By default the agents are JLMU (Join the Largest Marginal Utility, the greedy policy), SLTA
+    (Self-Learning Threshold Assignment) and Whittle's cautious policy.
+    """
 
     agents: Annotated[Auto[tuple[str, ...]], tyro.conf.arg(help=_AGENTS)] = None
     explain: bool = False
@@ -126,116 +149,140 @@ class Evaluate(Simulation, OnASystem):
     holdout: Auto[float] = None
     """Use only this last fraction of the trace."""
     threads: Auto[int] = None
-    """Replications at once. Default: one on each core."""
+    """How many replications run at once. Default: one on each core."""
     report: Auto[Path] = None
-    """A folder for a page of advice. Your present rule is the log's own, or the first agent."""
+    """A folder for an HTML page of advice. Your present rule is the log's, or the first agent."""
     fixed_durations: bool = False
-    """Declare that a task lasts as long on any server, though the log's are longer when busy."""
+    """Declare that busy servers do not slow tasks down, even if the log suggests that they do."""
     seed: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Score:
-    """Score agents on the registered tasks: 0 is JLMU, and 1 the best known policy."""
+    """Score agents on the benchmarks: the greedy policy has 0, and the best known policy 1.
+
+    A benchmark is one of six registered environments with fixed settings. The greedy policy is JLMU
+    (Join the Largest Marginal Utility). By default the agents are SLTA (Self-Learning Threshold
+    Assignment) and Whittle's cautious policy.
+    """
 
     agents: tuple[str, ...] = ("slta", "whittle")
-    """As for evaluate; file.py:name and module:name run that code."""
+    """The policies to score, as for evaluate. file.py:name and module:name run that code."""
     tasks: Annotated[tuple[str, ...], tyro.conf.arg(help=_TASKS)] = ()
     sample: bool = False
     """Have networks draw their actions, instead of taking the likeliest."""
     quick: bool = False
     """Take a rougher score in a fraction of the time."""
     method: Auto[str] = None
-    """A name for the agents as training seeds of one method, which get intervals together."""
+    """Treat the agents as training seeds of one method with this name, and also give their mean."""
     output: Output
     """What is printed."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Solve(OnASystem):
-    """Find the exact optimum of a system that is not too large."""
+    """Find the highest utility that any policy reaches, if the system is small enough."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tune(OnASystem):
-    """Find a near-optimal policy in seconds, and say what it gains."""
+    """Find a near-optimal policy in seconds, and say what it gains over the greedy one.
+
+    The greedy policy is JLMU (Join the Largest Marginal Utility).
+    """
 
     out: Auto[Path] = None
     """A TOML file for the policy, which --agents reads."""
     overwrite: bool = False
-    """Replace that file."""
+    """Replace the file given by --out, if it exists."""
     holdout: Auto[float] = None
-    """The last fraction of a trace, on which the gain is measured. Default: 0.3."""
+    """The last fraction of a trace, which is kept from tuning to measure the gain. Default: 0.3."""
     deal: bool = False
-    """Under --reports, also tune the rule deal, by which dispatchers share out the free slots."""
+    """Under --reports, also tune the policy named deal, whose dispatchers share out free slots."""
     seed: int = 0
-    """For that measurement. The search always gives the same policy."""
+    """The seed for measuring the gain. The search always gives the same policy."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Export(OnASystem):
-    """Write a policy as a configuration for HAProxy or NGINX."""
+    """Write a policy as a configuration for HAProxy or NGINX.
+
+    The policy can be JLMU (Join the Largest Marginal Utility, the greedy policy), Whittle's
+    cautious policy, or a tuned one, which is the best that a short search finds.
+    """
 
     out: Path
     """The file for the configuration."""
     agent: str = "tuned"
-    """jlmu, whittle, tuned, or the file of a tuned policy."""
+    """The policy to write: jlmu, whittle, tuned, or the file of a tuned policy."""
     to: str = "haproxy"
-    """haproxy, which runs the policy exactly; or nginx, which gets the best that it can express."""
+    """The load balancer: haproxy, which runs the policy exactly, or nginx, which comes near it."""
     bind: str = "127.0.0.1:8080"
     """The address and the port to listen on."""
     mode: str = "tcp"
     """tcp, where a task is a connection; or http, where it is a request."""
     overwrite: bool = False
-    """Replace that file."""
+    """Replace the file given by --out, if it exists."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Train(Overrides, Settings, OnASystem):
-    """Train an agent with PPO, DQN, A2C or evolution strategies."""
+    """Train an agent with PPO, DQN, A2C or evolution strategies.
+
+    Training measures the agent against JLMU (Join the Largest Marginal Utility, the greedy policy).
+    """
 
     out: Path
     """The folder of the run."""
     resume: bool = False
-    """Go on from the last checkpoint in that folder."""
+    """Continue from the last checkpoint in the folder given by --out."""
     overwrite: bool = False
-    """Replace the run in that folder."""
+    """Replace the run in the folder given by --out."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep(Overrides, Simulation, OnASystem):
-    """Run a grid of experiments, on all cores or on a Dask cluster."""
+    """Run a grid of experiments, on all cores or on a Dask cluster.
+
+    Each cell of the grid is one agent, number of pools, load and seed. By default the agents are
+    JLMU (Join the Largest Marginal Utility, the greedy policy), SLTA (Self-Learning Threshold
+    Assignment) and Whittle's cautious policy.
+    """
 
     out: Path
-    """The folder of the sweep. A sweep that is there goes on."""
+    """The folder of the sweep. If it holds an unfinished sweep, that sweep is continued."""
     system: Grid  # type: ignore[assignment]
     """The pools, and their loads."""
     agents: tuple[str, ...] = ("jlmu", "slta", "whittle")
-    """As for evaluate, and ppo, dqn, a2c or es to train one in each cell."""
+    """The policies, as for evaluate. Name ppo, dqn, a2c or es to train an agent in each cell."""
     seeds: Annotated[tuple[int, ...], tyro.conf.arg(aliases=["--seed"])] = (0,)
-    """Each fixes the tasks of a cell, and a learner's training."""
+    """The seeds to try. A seed fixes the tasks of a cell, and any training in it."""
     steps: Auto[int] = None
-    """Training steps for each learner."""
+    """The number of steps for each agent that is trained."""
     reward: Auto[str] = None
-    """The reward that learners train on."""
+    """The reward that agents are trained on: expected, regret or utility."""
     warm_start: Auto[str] = None
-    """What learners first imitate: jlmu, whittle, tuned or none."""
+    """The policy that agents imitate before they are trained: jlmu, whittle, tuned or none."""
     holdout: Auto[float] = None
     """Train on the first part of the trace, and evaluate all agents on this last fraction."""
     workers: Auto[int] = None
-    """Processes on this machine. Default: one for each core."""
+    """The number of processes on this machine. Default: one for each core."""
     scheduler: Auto[str] = None
-    """The address of a Dask scheduler to use instead."""
+    """The address of a Dask scheduler, to run on its cluster instead of this machine."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reproduce:
-    """Compute the paper's table, figures and counterexample."""
+    """Compute the table, figures and counterexample of the paper behind lb-gym.
+
+    The paper is by Goldsztajn, Borst and van Leeuwaarden. It studies JLMU (Join the Largest
+    Marginal Utility, the greedy policy) and SLTA (Self-Learning Threshold Assignment).
+    """
 
     what: tyro.conf.Positional[str] = "all"
-    """all, table1, assignments, counterexample, fluid, slta or convergence."""
+    """The part to compute: all, table1, assignments, counterexample, fluid, slta or convergence."""
     out: Path = Path("results/paper")
-    """The folder for the report and its files."""
+    """The folder for the HTML page and its files."""
     seed: int = 0
     output: Output
     """What is printed."""

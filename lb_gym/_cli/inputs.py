@@ -56,7 +56,7 @@ def system_of_first_run(agents: tuple[str, ...]) -> Scenario:
 
 
 def settings_of(flags: Overrides) -> dict[str, Any]:
-    """Training settings from the file, and over them those from flags."""
+    """The training settings from the --config file, overridden by those from flags."""
     settings: dict[str, Any] = {}
     if flags.config is not None:
         with located(flags.config):
@@ -93,7 +93,8 @@ def _report_trace(system: System, scenario: System, is_built_in: bool, is_load_s
         remedy = f"Pass {resize}--rho {scenario.rho:g} to scale the durations."
         warnings.warn(
             f"The trace gives each of the {system.n:,} pools a load of {system.rho:.3g}, but the "
-            f"scenario is made for {scenario.rho:.3g}. So far from that, policies tend to tie. "
+            f"scenario is made for {scenario.rho:.3g}. At such a different load, policies tend to "
+            "tie. "
             + (remedy if is_built_in else "If the trace is right, leave rho out of the scenario."),
             stacklevel=1,
         )
@@ -105,5 +106,5 @@ def _report_fits(system: System) -> None:
             remark(
                 f"Fitted {name!r} to {len(utility.tasks):,} points: misfit {utility.misfit:.3g} "
                 f"({utility.relative_misfit:.1%} of their range). Beyond {utility.last_tested:g} "
-                f"tasks, each is taken to add {utility.last_slope:.3g}."
+                f"tasks, each further task is taken to add {utility.last_slope:.3g}."
             )

@@ -37,7 +37,8 @@ def prompt_interrupt(message: str) -> Iterator[None]:
             while (signals := reader.recv(16)) and signal.SIGINT not in signals:
                 pass
         if signals and not left.wait(_SECONDS_OF_GRACE):
-            os.write(2, f"{_SHOW_CURSOR * sys.stderr.isatty()}\n{message}\n".encode())
+            cursor = _SHOW_CURSOR if sys.stderr.isatty() else ""
+            os.write(2, f"{cursor}\n{message}\n".encode())
             os._exit(130)
 
     earlier = signal.set_wakeup_fd(writer.fileno())

@@ -56,18 +56,18 @@ class UtilityLBVecEnv(VecEnv):
 
     @classmethod
     def from_task(cls, task: str, num_envs: int = 1, **arguments: Unpack[VectorArguments]) -> Self:
-        """Copies of a registered task, with its interface, reward and length of an episode.
+        """Copies of a benchmark, with its interface, reward and length of an episode.
 
         Args:
             task: An id from `lb_gym.TASKS`.
             num_envs: The number of copies.
-            **arguments: Any that are to differ from the task's.
+            **arguments: Any that are to differ from the benchmark's.
 
         Returns:
             The environments.
 
         Raises:
-            InputError: If the task is unknown.
+            InputError: If the benchmark is unknown.
         """
         known = TASKS[one_of("task", task, TASKS)]
         of_task: Any = known.arguments | {"max_episode_steps": known.max_episode_steps}

@@ -139,7 +139,7 @@ def fixed_attribute(name: str) -> InputError:
 
 
 def calls_our_class(spec: EnvSpec) -> bool:
-    """The arguments of a user's factory are not ours to rewrite."""
+    """Whether the entry point is our class. A user's factory must keep its arguments as given."""
     return str(spec.entry_point).startswith("lb_gym.")
 
 

@@ -249,7 +249,7 @@ def usual_episode_steps(system: System) -> int:
 
 
 def read_options(scenario: Scenario, arguments: Mapping[str, Any], call: str = "") -> Options:
-    """Check an environment's arguments. `call` makes the task whose id is put in its `{!r}`."""
+    """Check an environment's arguments. `call` is code that makes a benchmark, for a warning."""
     if isinstance(scenario, Mapping) and "classes" not in scenario:  # as RLlib passes arguments
         arguments = {"scenario": "hedge", **scenario, **arguments}
         scenario = arguments["scenario"]
@@ -268,12 +268,13 @@ def interface_of_task(task: str) -> Interface:
 
 
 def warn_if_not_the_task(scenario: object, arguments: Mapping[str, Any], call: str) -> None:
-    """Warn if a task's id is the scenario, and nothing is said of the interface or the reward."""
+    """Warn if the scenario is a benchmark's id, and no interface or reward is given."""
     task = TASKS.get(scenario) if isinstance(scenario, str) else None
     if task is not None and not task.arguments.keys() & arguments.keys():
         warnings.warn(
-            f"{scenario} as a scenario gives only the task's system, with the default actions, "
-            f"observations and reward. For the task itself, use {call.format(scenario)}.",
+            f"{scenario} as a scenario gives only the benchmark's system, with the default "
+            "actions, observations and reward. For the benchmark itself, use "
+            f"{call.format(scenario)}.",
             stacklevel=4,
         )
 

@@ -210,7 +210,7 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
             self._users_attributes[name] = values
             return
         if any(value != values[0] for value in values):
-            raise InputError(f"These environments share their {name}. Give all the same.")
+            raise InputError(f"These environments share their {name}. Give all the same value.")
         if name == "render_mode" and values[0] is not None:
             one_of(name, values[0], RENDER_MODES)
         setattr(self, name, values[0])

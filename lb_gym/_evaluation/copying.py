@@ -93,7 +93,10 @@ class Copier:
 
     def _object_to(self, name: str, space: spaces.Space[Any]) -> None:
         """Refuse a wrapper that leaves its own space. Many declare none, and only get a warning."""
-        cause = "An evaluation is one long episode, so what counts an episode's steps would run on."
+        cause = (
+            "An evaluation is one long episode, so a wrapper that counts an episode's steps "
+            "would never start again."
+        )
         if space != self._raw_space:
             raise InputError(f"{name} cannot be applied: its observations leave its space. {cause}")
         self._spaces_are_true = False

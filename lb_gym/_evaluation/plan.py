@@ -148,7 +148,7 @@ def _share_of_the_first_tasks(system: System, plan: Plan) -> float:
 
 
 def warn_of_a_lingering_start(system: System, plan: Plan) -> None:
-    """Warn if the first tasks still count. They sit in the best slots, which flatters all."""
+    """Warn if the first tasks still count. They sit in the best slots, which raises utility."""
     share = _share_of_the_first_tasks(system, plan) if system.trace is None else 0
     if share > _NEGLIGIBLE_SHARE:
         warnings.warn(
@@ -164,6 +164,6 @@ def warn_of_a_partial_cycle(system: System, plan: Plan) -> None:
     if arrivals.is_fixed and plan.end < arrivals.cycle:
         warnings.warn(
             f"The load's pattern lasts {arrivals.cycle:g}, but only its first {plan.end:g} are "
-            "simulated, so these are no long-run values. Raise the horizon, or leave it out.",
+            "simulated, so these are not long-run values. Raise the horizon, or leave it out.",
             stacklevel=4,
         )

@@ -34,7 +34,7 @@ from lb_gym.agents._recorded import Recorded
 
 
 class Policy(NamedTuple):
-    """Simulation takes the rule if there is one, and exact evaluation the predictor."""
+    """An agent to measure. Simulation prefers its rule, and exact evaluation its predictor."""
 
     rule: Rule | None = None
     predictor: Predictor | None = None
@@ -58,7 +58,7 @@ def as_policy(
     deterministic: bool = True,
     earlier: System | None = None,
 ) -> Policy:
-    """Names, folders and tables play the bare system; objects play through the stack.
+    """Make a `Policy`. Objects play through the wrappers; names, folders and tables do not.
 
     `earlier` is the system before a hold-out, on which `tuned` does its search.
     """
@@ -73,7 +73,8 @@ def as_policy(
     rule = agent.rule if isinstance(agent, RuleAgent) else agent
     if isinstance(rule, Rule) and rule.tuned_on and _has_seen(rule.tuned_on, system):
         warnings.warn(
-            "tuned has seen these tasks, which flatters it. --holdout keeps some apart.",
+            "tuned has seen these tasks, which flatters it. Pass --holdout to measure it on "
+            "tasks that it has not seen.",
             stacklevel=4,
         )
     if isinstance(agent, Rule):
@@ -128,7 +129,8 @@ def _built_in_policy(
             )
         if network.relu:
             raise InputError(
-                f"{agent.name} is a DQN, whose scores are no probabilities to draw by."
+                f"{agent.name} is a DQN, whose outputs are not probabilities that actions could "
+                "be drawn from."
             )
         predict = by_scores(network.outputs, made_for.choices)
         return Policy(None, Predictor(predict, made_for, True, stack, deterministic=False))

@@ -223,10 +223,12 @@ def _notes(evaluation: Evaluation) -> list[str]:
     }
     if evaluation.finite_bound is None:
         references["bound along the path"] = evaluation.path_bound
-    notes = [",  ".join(f"{name} {estimate(x)}" for name, x in references.items() if x is not None)]
+    ceilings = ", ".join(f"{name} {estimate(x)}" for name, x in references.items() if x is not None)
+    notes = [f"No policy passes these values in the long run: {ceilings}."]
     if evaluation.finite_bound is None:
         notes.append(
-            "Utility is the time average. The stationary bounds need constant Poisson arrivals."
+            "Utility is the time average. The fluid and finite bounds are left out, because they "
+            "need constant Poisson arrivals."
         )
         if evaluation.least_regret is not None:
             notes.append(
@@ -237,11 +239,16 @@ def _notes(evaluation: Evaluation) -> list[str]:
         notes.append(f"{evaluation.shortcoming} So no distance from optimal is given.")
     if trace := evaluation.system.trace:
         known = not math.isnan(trace.duration_scale)
-        recorded = f"{trace.mean_duration:.6g} as recorded, times {trace.duration_scale:.6g}"
+        recorded = (
+            f"{trace.mean_duration:.6g} as recorded, multiplied by {trace.duration_scale:.6g}"
+        )
         if trace.drawn_from is not None:
             recorded = f"{1 / evaluation.system.mu:.6g}, drawn: {trace.drawn_from}"
         played = f"{1 / evaluation.system.mu:.6g} as played; the run does not say if it was scaled"
-        notes.append(f"{len(trace):,} tasks; mean duration {recorded if known else played}.")
+        notes.append(
+            f"The trace has {len(trace):,} tasks, with mean duration "
+            f"{recorded if known else played}."
+        )
     notes += weights_in_words(evaluation)
     notes += [
         f"{result.agent} was trained on n = {result.trained_n}."
@@ -250,11 +257,18 @@ def _notes(evaluation: Evaluation) -> list[str]:
     ]
     if evaluation.exact:
         error = max(result.ci95 or 0 for result in evaluation.results)
-        return [*notes, f"Exact values, with errors of about {error:.0e}."]
-    notes.append(
-        f"{evaluation.replications} replication(s) of {evaluation.horizon:.6g} time units after a "
-        f"warm-up of {evaluation.warmup:.6g}, with 95% intervals."
+        return [*notes, f"The values are exact, with numerical errors of about {error:.0e}."]
+    runs = (
+        "1 replication"
+        if evaluation.replications == 1
+        else f"{evaluation.replications} replications"
     )
+    notes.append(
+        f"Each agent was simulated in {runs} of {evaluation.horizon:.6g} time units, after a "
+        f"warm-up of {evaluation.warmup:.6g}."
+    )
+    if evaluation.replications != 1:
+        notes[-1] += " Intervals are at 95%."
     lacking = [r.agent for r in evaluation.results if None in (r.ci95, r.gain_ci95)]
     if lacking and evaluation.replications != 1:
         notes.append(too_few_losses(lacking))

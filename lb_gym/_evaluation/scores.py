@@ -11,19 +11,19 @@ from lb_gym._text import Table, estimate, gain_in_percent, number
 
 @dataclass(frozen=True)
 class Score(Stored):
-    """One policy's score on one task, with the terms on which it was taken.
+    """One policy's score on one benchmark, with the terms on which it was taken.
 
     Attributes:
-        task: The task's id.
+        task: The benchmark's id.
         agent: The policy's label.
-        score: Its gain over JLMU, divided by that of the task's best known policy.
+        score: Its gain over JLMU, divided by that of the benchmark's best known policy.
         ci95: The half-width of the score's 95% interval. It leaves out the variance of training.
         utility: The long-run overall utility.
-        utility_ci95: The half-width of that one's interval.
+        utility_ci95: The half-width of the utility's interval.
         gain: The utility above JLMU's.
         gain_ci95: The half-width of the gain's interval.
         sampled: Whether policies that can were told to draw their actions.
-        deviations: The ways in which it saw or did more than the task allows. Empty if none.
+        deviations: The ways in which it saw or did more than the benchmark allows. Empty if none.
         wrappers: The class names of the wrappers that it played through.
         version: The version of lb-gym that scored it.
         method: The method whose training seed it is, if it was given as one.
@@ -67,14 +67,15 @@ class Score(Stored):
 
 @dataclass(frozen=True, repr=False)
 class Scores(Stored):
-    """A score for each task and agent. Index it by position; it prints as a table.
+    """A score for each benchmark and agent. Index it by position; it prints as a table.
 
     Attributes:
-        results: The scores, task by task.
-        summary: For each method with several seeds, its mean on each task and its interquartile
-            mean over them. A row has `method`, `task`, `statistic`, `seeds`, `score`, and the ends
-            `low` and `high` of a 95% bootstrap interval over the seeds. It also has the
-            `deviations` of any of the seeds, and in `differences` the terms that they do not share.
+        results: The scores, benchmark by benchmark.
+        summary: For each method with several seeds, its mean on each benchmark and its
+            interquartile mean over them. A row has `method`, `task`, `statistic`, `seeds`, `score`,
+            and the ends `low` and `high` of a 95% bootstrap interval over the seeds. It also has
+            the `deviations` of any of the seeds, and in `differences` the terms that they do not
+            share.
 
     Examples:
         >>> scores = lb_gym.score({"mine": ["jlmu", "optimal"]}, "UtilityLB-Tiny-v0")
@@ -108,10 +109,13 @@ class Scores(Stored):
     def _tables(self) -> list[Table]:
         rows = [_cells(result) for result in self.results]
         notes = [
-            "JLMU scores 0, and the best known policy 1. Intervals are at 95%, for one policy."
+            "JLMU scores 0, and the best known policy scores 1. Each 95% interval is for one "
+            "policy, and leaves out the variation between training seeds."
         ]
         if any(result.quick for result in self.results):
-            notes.append("These are quick scores. Take the full ones for a final figure.")
+            notes.append(
+                "These are quick scores. For a final figure, score again without the option quick."
+            )
         notes += dict.fromkeys(
             f"{result.agent} was trained on n = {result.trained_n}, unlike {result.task}."
             for result in self.results
@@ -119,7 +123,10 @@ class Scores(Stored):
         )
         tables = [_table(rows, notes)]
         if self.summary:
-            note = "Bootstrap intervals at 95%, over the seeds. With under ten they are too short."
+            note = (
+                "low and high are the ends of a 95% bootstrap interval over the training seeds. "
+                "With fewer than ten seeds, the interval is too narrow."
+            )
             tables.append(_table([_summary_cells(row) for row in self.summary], [note]))
         return tables
 

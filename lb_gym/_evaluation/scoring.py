@@ -1,4 +1,4 @@
-"""Scores on the registered tasks: 0 for JLMU, and 1 for the best known policy."""
+"""Scores on the benchmarks: 0 for JLMU, and 1 for the best known policy."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -38,25 +38,26 @@ def score(
     quick: bool = False,
     progress: Report | None = None,
 ) -> Scores:
-    """Score policies on the registered tasks, always on the same simulated arrivals.
+    """Score policies on the benchmarks, always on the same simulated arrivals.
 
     Args:
         agents: One policy or several, of any kind that `evaluate` takes. In a dict, a list of
-            policies stands for the training seeds of one method, and a dict from tasks' ids gives
-            such a list for each task. A run's folder among seeds counts for its own task.
+            policies stands for the training seeds of one method, and a dict from benchmarks' ids
+            gives such a list for each benchmark. A run's folder among seeds counts for the
+            benchmark that it was trained on.
         tasks: An id from `TASKS`, or an environment made from one with any wrappers; or a list of
-            those. By default, the tasks that seeds are given for; or the one that the first run was
-            trained on; or else all.
+            those. By default, the benchmarks that seeds are given for; or the one that the first
+            run was trained on; or else all.
         deterministic: If False, networks and modules draw their actions, and `predict` is told to.
         quick: Play many short replications at once. For a network that is over ten times as fast,
             and the interval, which is meant to cover the full score, is two or three times as wide.
         progress: As for `evaluate`.
 
     Returns:
-        A `Score` for each task and policy, and a summary of each method.
+        A `Score` for each benchmark and policy, and a summary of each method.
 
     Raises:
-        InputError: If a task is unknown, a policy does not fit it, or a method has one seed or
+        InputError: If a benchmark is unknown, a policy does not fit it, or a method has one seed or
             one policy as several.
 
     Examples:
@@ -70,7 +71,7 @@ def score(
     tasks = _usual_tasks(entries) if tasks is None else tasks
     listed = tasks if isinstance(tasks, Sequence) and not isinstance(tasks, str) else [tasks]
     if not listed:
-        raise InputError("Name at least one task.")
+        raise InputError("Name at least one benchmark.")
     settings = [task_setting(task) for task in listed]
     by_task = entries_by_task([interface.system.name for interface, _ in settings], entries)
     scored: list[tuple[Entry, Score]] = []
@@ -82,7 +83,7 @@ def score(
 
 
 def _usual_tasks(entries: list[Entry]) -> list[str]:
-    """The tasks that seeds are given for; or that of the first run; or else all."""
+    """The default benchmarks: those that seeds are given for, or the first run's, or else all."""
     given = [task for task in TASKS if any(entry.task == task for entry in entries)]
     named = [task for entry in entries if (task := task_of(entry.agent))]
     systems = [run.interface.system for entry in entries if (run := run_of(entry.agent))]
@@ -151,7 +152,7 @@ def _scores(
 
 
 def _deviations(policy: Policy, paths: Paths, task: Interface) -> list[str]:
-    """The ways in which a policy saw more, or did more, than the task allows."""
+    """The ways in which a policy saw more, or did more, than the benchmark allows."""
     found = []
     seeing = policy.rule if isinstance(policy.rule, SlotScores) else policy.predictor
     if seeing is not None:

@@ -29,7 +29,7 @@ class Entry(NamedTuple):
     agent: Any
     method: str | None = None
     task: str | None = None
-    """The only task that it counts for, if its method has other policies for other tasks."""
+    """The only benchmark that it counts for, if its method has a policy for each benchmark."""
 
 
 def run_of(agent: Any) -> SavedRun | None:
@@ -39,7 +39,7 @@ def run_of(agent: Any) -> SavedRun | None:
 
 
 def task_of(agent: Any) -> str | None:
-    """The task that a run's folder was trained on. None for any other agent."""
+    """The benchmark that a run's folder was trained on. None for any other agent."""
     run = run_of(agent)
     return run.interface.system.name if run and run.interface.system.name in TASKS else None
 
@@ -53,7 +53,7 @@ def entries_of(name: str, agent: Any) -> list[Entry]:
     else:
         return [Entry(name, agent)]
     if len({task is None for task, _ in pairs}) > 1:
-        raise InputError(f"Of the seeds of {name}, only some were trained on a registered task.")
+        raise InputError(f"Of the seeds of {name}, only some were trained on a benchmark.")
     return [
         Entry(str(seed) if run_of(seed) else f"{name} {k}: {label(seed)}", seed, name, task)
         for k, (task, seed) in enumerate(pairs, 1)
@@ -72,7 +72,7 @@ def _seeds(agent: Any) -> Sequence[Any]:
 
 
 def entries_by_task(tasks: list[str], entries: list[Entry]) -> list[list[Entry]]:
-    """The entries that play each task. No policy may count as two seeds of a method."""
+    """The entries that play each benchmark. No policy may count as two seeds of a method."""
     methods = list(dict.fromkeys(entry.method for entry in entries if entry.method is not None))
     if methods and (twice := [task for task in tasks if tasks.count(task) > 1]):
         raise InputError(f"{twice[0]} is listed twice, which would count each seed twice.")
@@ -85,7 +85,7 @@ def entries_by_task(tasks: list[str], entries: list[Entry]) -> list[list[Entry]]
 
 def _check_seeds(method: str, task: str, seeds: list[Entry]) -> None:
     if len(seeds) < 2:
-        raise InputError(f"{method} has {len(seeds)} seed(s) for {task}, and needs two or more.")
+        raise InputError(f"{method} needs two or more seeds for {task}, but has {len(seeds)}.")
     seen = set()
     for seed in seeds:
         if (identity := _identity(seed.agent)) in seen:
@@ -99,7 +99,7 @@ def _check_seeds(method: str, task: str, seeds: list[Entry]) -> None:
 
 
 def _identity(agent: Any) -> Hashable:
-    """What two mentions of one policy share. Separate trainings may well end in equal policies."""
+    """A key to spot a policy that is listed twice. Separate trainings may give equal policies."""
     if run := run_of(agent):
         return repr([run.interface.system, *sorted(run.manifest["settings"].items())])
     if isinstance(agent, str | os.PathLike):
@@ -117,7 +117,7 @@ def _terms(entry: Entry, score: Score) -> dict[str, Any]:
 
 
 def summarise(scored: list[tuple[Entry, Score]]) -> list[dict[str, Any]]:
-    """For each method, its mean on each task, and then its interquartile mean over them all."""
+    """For each method, its mean on each benchmark, and its interquartile mean over them all."""
     by_method: dict[str, dict[str, list[tuple[Entry, Score]]]] = defaultdict(dict)
     for entry, score in scored:
         if score.method is not None:
@@ -157,7 +157,7 @@ def _union(lists: Iterable[Iterable[str]]) -> list[str]:
 
 
 def _bootstrap(samples: list[list[float]], statistic: Callable[..., Any]) -> dict[str, Any]:
-    """The statistic with its percentile interval, drawing the seeds of each task separately."""
+    """The statistic with its percentile interval, drawing the seeds of each benchmark apart."""
     from scipy.stats import bootstrap
 
     arrays = [np.array(sample) for sample in samples]
@@ -168,9 +168,9 @@ def _bootstrap(samples: list[list[float]], statistic: Callable[..., Any]) -> dic
 
 
 def _interquartile_mean(*samples: Floats, axis: int) -> Any:
-    """The mean of the middle half of all scores. Tasks weigh the same, whatever their seeds.
+    """The mean of the middle half of all scores, in which each benchmark weighs the same.
 
-    It is SciPy's `trim_mean` of the scores, each repeated until all tasks have equally many. That
+    It is SciPy's `trim_mean` of the scores, each repeated until benchmarks have equally many. That
     cuts a whole number of scores from each end, which may be a little under a quarter.
     """
     counts = [sample.shape[axis] for sample in samples]

@@ -116,7 +116,7 @@ def simulate_rule(
 def simulate_predictor(
     predictor: Predictor, plan: Plan, greedy: Paths, advance: Advance, watch: Watch | None = None
 ) -> Paths:
-    """Play a policy in Python. What no policy can change is taken from JLMU's paths."""
+    """Play a policy in Python. Figures that are the same for all policies are taken from JLMU."""
     system = predictor.interface.system
     stack = predictor.stack
     width = None if stack is None else fixed_width(stack)

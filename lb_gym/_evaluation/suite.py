@@ -70,8 +70,8 @@ def evaluate(
         system: A scenario's name, a TOML file, a `System`, or an environment. Policies that are
             objects play through copies of its wrappers; names, folders and tables play without.
         agents: Names, folders of training runs, index tables [class, tasks], functions from an
-            observation to an action, torch modules that give scores, and objects with `predict`;
-            as a list, or as a dict from labels.
+            observation to an action, torch modules with an output for each action, and objects with
+            `predict`; as a list, or as a dict from labels.
         horizon: Model time measured in each replication. By default, about 100,000 arrivals.
         warmup: Model time before that.
         replications: Independent runs; by default 20, or 5 on a trace.
@@ -103,7 +103,7 @@ def evaluate(
     plan = make_plan(system, horizon, warmup, replications, seed)
     threads = cores() if threads is None else whole("threads", threads)
     if not isinstance(deterministic, bool) or (exact and not deterministic):
-        raise InputError("deterministic must be True, or for a simulation False.")
+        raise InputError("deterministic must be True or False, and exact evaluation needs True.")
     if exact:
         require_memoryless(system, "Exact evaluation", "Evaluate by simulation instead.")
         require_fresh_state(system, "Exact evaluation", "Evaluate by simulation instead.")
@@ -172,7 +172,7 @@ def _measure(
 def _evaluation(
     system: System, policies: _Named, measured: _Measured, plan: Plan | None, tight: float | None
 ) -> Evaluation:
-    """Hold what was measured against the bounds. Without a plan, the values are exact."""
+    """Put the measured figures beside the bounds. Without a plan, the values are exact."""
     unavoidable = least_regret(system, tight)
     lacks = None if plan is None else shortcoming(system, plan)
     bounds: dict[str, Any] = {
@@ -238,8 +238,9 @@ def warn_of_what_policies_miss(policies: _Named, interface: Interface, stack: St
         and any(is_users and predictor.interface == interface for predictor, is_users in predictors)
     ):
         warnings.warn(
-            f"{task} as a scenario gives only the task's system, so your policy gets the default "
-            f"actions and observations. For the task itself, pass gym.make({task!r}) or use score.",
+            f"{task} as a scenario gives only the benchmark's system, so your policy gets the "
+            f"default actions and observations. For the benchmark itself, pass gym.make({task!r}) "
+            "or use score.",
             stacklevel=3,
         )
 
@@ -370,7 +371,7 @@ def _are_too_rare(samples: Floats, rounding: float) -> bool:
 
 
 def _protocol(system: System, policy: Policy) -> Rule:
-    """A policy that is not one of our rules is taken to need the whole state."""
+    """The rule that counts a policy's messages. An unknown policy is taken to need all state."""
     return policy.known_rule or Rule(system)
 
 

@@ -151,7 +151,7 @@ def normalises(stack: Stack) -> bool:
 
 
 class _OutOfPlay:
-    """Stands in the user's own environment, whose state is not that of the evaluation."""
+    """A placeholder in the user's environment, whose state is not that of the evaluation."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):

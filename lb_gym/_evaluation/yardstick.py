@@ -1,4 +1,4 @@
-"""The two policies that score 0 and 1 on a task, and a policy's score between them."""
+"""The two policies that score 0 and 1 on a benchmark, and a policy's score between them."""
 
 import functools
 import math

@@ -94,8 +94,8 @@ def configure(system: System, agent: Any, to: str, bind: str, mode: str) -> Conf
         rule = best_settings(system, steps)
         loss, comparison = _loss(system, steps, rule)
         summary.append(
-            "NGINX cannot follow such steps in general. With the best settings found, a task goes "
-            f"to the server with {nginx.in_words(rule)}. {comparison}"
+            "NGINX cannot follow such an order in general. With the best settings found, a task "
+            f"goes to the server with {nginx.in_words(rule)}. {comparison}"
         )
         if ends_of_tests(system):
             summary.append(nginx.spreading_in_words(rule))
@@ -116,8 +116,9 @@ def configure(system: System, agent: Any, to: str, bind: str, mode: str) -> Conf
 
 def _spreading_in_words(system: System, steps: Steps) -> str:
     return (
-        f"{ends_in_words(system)} So once those steps are done, with {steps.spread_from:,} tasks "
-        f"running, further tasks are spread by weight ({weights_in_words(system, steps.weights)})."
+        f"{ends_in_words(system)} So once the servers are filled that far, with "
+        f"{steps.spread_from:,} tasks running, further tasks are spread by weight "
+        f"({weights_in_words(system, steps.weights)})."
     )
 
 

@@ -33,11 +33,11 @@ def notes(system: System, steps: Steps) -> list[str]:
         "tasks of this one process, and a reload forgets those that run. With more threads than "
         "one, a few tasks of a burst are misplaced. A task may scan all servers.",
         "In operation: a server is skipped while it is down, drains, has weight 0 or is at its "
-        "maxconn. If no step has a server left, the others share the tasks by weight "
-        f"({weights_in_words(system, steps.weights)}). One failed connection marks a server down "
-        "until its health checks pass again, and the task is tried on another. If its class has no "
-        "other, the task goes to a backup from another class, where the rule does not count it and "
-        "a weight of 0 set at run time does not apply.",
+        "maxconn. If no entry of the order has a server left, the others share the tasks by "
+        f"weight ({weights_in_words(system, steps.weights)}). One failed connection marks a "
+        "server down until its health checks pass again, and the task is tried on another. If "
+        "its class has no other, the task goes to a backup from another class, where the rule "
+        "does not count it and a weight of 0 set at run time does not apply.",
         "To merge it into your own file, copy all the backends. Copy all the use_backend lines, in "
         "their order, to the end of your frontend, and remove any that led to your old backend. "
         "Your accept and allow rules may stay. Keep your own log target and timeouts; lb-gym reads "
@@ -81,7 +81,7 @@ def lines(system: System, steps: Steps, bind: str, mode: str) -> list[str]:
 
 
 def _backend(servers: list[Server], backups: list[Server], mode: str) -> list[str]:
-    """A backend states all that it relies on, since a merge leaves our `defaults` behind."""
+    """A class's backend. It states all its settings, since users do not copy our `defaults`."""
     text = [
         f"backend {servers[0].backend}",
         f"    mode {mode}",
@@ -120,12 +120,14 @@ def _rules(system: System, steps: Steps, classes: list[list[Server]]) -> list[st
             rules += _counting_above(index, classes[index])
         rules.append(f"# {printable(step_in_words(system, step))}")
         rules.append(f"use_backend {classes[index][0].backend} if {_is_open(system, step)}")
-    rules.append("# If no step took the task: the least (tasks + 1) / weight.")
+    rules.append(
+        "# If no entry took the task, the server with the least (tasks + 1) / weight gets it."
+    )
     for index, servers in enumerate(classes):
         if _least(index) not in known:
             rules += _finding_least(index, servers)
     rules += _spreading(classes, steps.weights)
-    rules.append("# If all servers are at their maxconn: a queue.")
+    rules.append("# If all servers are at their maxconn, the task waits in a queue.")
     return rules + [f"use_backend {s.backend} if {_is_in_service(s)}" for s in chain(*classes)]
 
 

@@ -116,7 +116,7 @@ def best_settings(system: System, steps: Steps) -> Configured:
 
 
 def _starts(system: System, steps: Steps) -> Iterator[Settings]:
-    """Plain weights; and the first steps as limits, with the other classes in the second tier."""
+    """The settings to search from: plain weights, and the order's first entries as limits."""
     weights = whole_weights(system).tolist()
     yield tuple(map(Setting, weights))
     levels: dict[int, int] = {}

@@ -49,7 +49,9 @@ def steps_of(agent: Any, system: System) -> Steps:
     order, capacity = _far_enough(rule, system)
     order = _within_the_tests(system, order)
     if len(order) > MAX_STEPS:
-        raise InputError(f"The policy has {len(order):,} steps, past the limit of {MAX_STEPS:,}.")
+        raise InputError(
+            f"The policy's order has {len(order):,} entries, past the limit of {MAX_STEPS:,}."
+        )
     spread_from = None if order[-1].tasks == NO_LIMIT else sum(dict(order).values())
     weights = spreading_weights(system)
     return Steps(rule, order, capacity, spread_from, weights, _in_words(system, order))
@@ -73,7 +75,7 @@ def tasks_in_words(count: int) -> str:
 def _in_words(system: System, order: Order) -> str:
     words = ", then ".join(step_in_words(system, step) for step in order[:_STEPS_TOLD])
     if len(order) > _STEPS_TOLD:
-        words += f", and so on for {len(order):,} steps in all"
+        words += f", and so on for {len(order):,} entries in all"
     return words
 
 
@@ -138,5 +140,5 @@ def _rule(agent: Any, system: System) -> Rule:
         reason = "it does not fill the servers in a fixed order"
     raise InputError(
         f"{label(agent)} cannot be exported: {reason}. jlmu, whittle, tuned and the file of a "
-        "tuned policy can be, with fresh state."
+        "tuned policy can be exported, for a system without reports."
     )

@@ -34,7 +34,7 @@ class Arrivals(Part):
 
     @property
     def cycle(self) -> float:
-        """The time that the pattern takes to show all it has."""
+        """The time that the pattern takes to go through all its phases."""
         raise NotImplementedError
 
     @property

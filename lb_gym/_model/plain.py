@@ -109,7 +109,7 @@ def as_arrays(trace: Trace) -> dict[str, Array]:
 
 
 def from_arrays(arrays: Mapping[str, Array]) -> Trace:
-    """Older runs do not say whether their durations were scaled; both figures are then NaN."""
+    """Rebuild a stored trace. Older runs lack its mean duration and scale, which become NaN."""
     if not {"starts", "ends", "span"} <= set(arrays):
         raise InputError("Parts of the trace are missing.")
     trace = restored(arrays["starts"], arrays["ends"], float(arrays["span"]))

@@ -23,7 +23,7 @@ class Periodic(Part):
         )
 
     def __str__(self) -> str:
-        plural = "s" * (self.dispatchers > 1)
+        plural = "s" if self.dispatchers > 1 else ""
         return f"reports every {self.interval:g} to {self.dispatchers} dispatcher{plural}"
 
 

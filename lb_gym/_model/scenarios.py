@@ -181,7 +181,10 @@ def _from_data(data: Mapping[str, Any], rho: float | None) -> System:
 def base_of(
     scenario: Scenario, rho: float | None, trace: object, service: object
 ) -> tuple[System, int]:
-    """The scenario as written, and its usual n. The rest says whether it may lack a load."""
+    """The scenario as written, and its usual n.
+
+    The other arguments only decide whether the scenario may leave out its load.
+    """
     if rho is None and trace is not None and service is None:
         rho = 1.0  # until the trace replaces it
     if isinstance(scenario, System):

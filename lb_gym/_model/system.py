@@ -324,7 +324,7 @@ def dispatchers_of(system: System) -> int:
 
 
 def cycle_of(system: System) -> float:
-    """The time that the workload takes to show all it has: a trace's span, or the load's cycle."""
+    """The length of one pass through the workload: a trace's span, or the load's cycle."""
     return system.arrivals.cycle if system.trace is None else system.trace.span
 
 

@@ -108,7 +108,7 @@ def read_trace(
 
 
 def with_service(trace: Trace, service: Spec, mean_tasks: float) -> Trace:
-    """Arrivals alone, given durations. The same arrivals and service always give the same."""
+    """Draw durations for a trace that has only arrivals. Equal arguments give equal durations."""
     if trace.mean_duration > 0 and trace.drawn_from is None:
         raise InputError("This trace has durations of its own, so it cannot go with service.")
     distribution = as_durations(service)

@@ -1,4 +1,4 @@
-"""A self-contained HTML report, with its tables and figures as files beside it."""
+"""A self-contained HTML page, with its tables and figures as files beside it."""
 
 import base64
 import html

@@ -13,7 +13,7 @@ from lb_gym._types import Array, Floats
 MAX_TRACE_TASKS = 20_000_000
 FIELDS = ("start", "end", "duration", "server")
 UNWANTED = "not where "
-"""How the reason begins for rows that the user asked to leave out."""
+"""The prefix of the reason that is recorded for rows that --where leaves out."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,17 +33,17 @@ class Options:
     where: tuple[str, ...] = ()
     """Read only the rows with these values, as in: --where backend=app status=200."""
     dates: str | None = None
-    """day-first, month-first or year-first, for a trace that does not show which; or ignore."""
+    """How to read ambiguous dates: day-first, month-first or year-first. ignore leaves them out."""
     decimal: str | None = None
-    """point or comma, for a trace that does not show which."""
+    """The decimal mark, if the trace does not show it: point or comma."""
     time_unit: str | None = None
     """The unit of the trace's numbers: ns, us, ms, s, min, h or d."""
     duration_unit: str | None = None
-    """The unit of its durations, if that is another."""
+    """The unit of the trace's durations, if it differs from that of its times."""
     sheet: str | None = None
     """The sheet of a workbook that holds the trace."""
     keep_open: bool = False
-    """Let tasks with no start or no end run to the edges of the recording."""
+    """Keep tasks that lack a start or an end, as if they ran from or to the recording's edge."""
 
     @property
     def asked(self) -> dict[str, str]:
@@ -74,13 +74,13 @@ class Reading:
     program: str | None = None
     """The program whose log it is, if that is a known one."""
     tick: float = 0.0
-    """The step in which the file's clock moves, or 0 if that is finer than a thousandth."""
+    """The resolution of the file's clock, or 0 if that is finer than a thousandth."""
 
 
 class Recording(NamedTuple):
     starts: Floats
     ends: Floats
-    """The starts again, if the file has arrivals alone."""
+    """The end times. They equal the starts if the file has only arrivals."""
     skipped: dict[str, Array]
     """For each reason, the lines that were left out for it."""
     warnings: list[str]
@@ -117,7 +117,7 @@ def _each(given: object) -> Sequence[object]:
 
 
 def is_coarse(tick: float, mean_duration: float) -> bool:
-    """Whether a clock with that step blurs which tasks ran together."""
+    """Whether a clock with that resolution blurs which tasks ran together."""
     return tick > mean_duration / 10
 
 

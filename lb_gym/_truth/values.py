@@ -129,7 +129,7 @@ def values(env: Any, policy: Any = "optimal", gamma: float = 0.95) -> Values:
     durations and no reports. Episodes are taken to go on for ever, as a truncation implies.
 
     Args:
-        env: An environment, single or vector, or the id of a registered task.
+        env: An environment, single or vector, or the id of a benchmark.
         policy: "optimal", for the best policy at this discount; or any policy that `evaluate` takes
             with `exact=True`, which must choose a class from the state alone.
         gamma: The discount at each step, from 0 to 1. With 1 the values are relative, so that only

@@ -177,6 +177,6 @@ def _run(
 
 
 def _with_threads(hooks: Hooks, settings: dict[str, Any]) -> Hooks:
-    """The threads change no result, so they are not stored with the settings."""
+    """Put the number of threads in the hooks. It changes no result, so runs do not store it."""
     threads = settings.get("threads")
     return hooks if threads is None else hooks._replace(threads=int(threads))

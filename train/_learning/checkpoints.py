@@ -31,7 +31,7 @@ class Hooks(NamedTuple):
 
 
 class Validation:
-    """Scores checkpoints, all on the same tasks, so that luck hardly decides which is kept.
+    """Measures checkpoints, all on the same tasks, so that luck hardly decides which is kept.
 
     The tasks are spread over the whole of a long cycle of the load. On a trace they are spread over
     the training part, and the holdout stays unseen.

@@ -7,7 +7,7 @@ import tyro
 
 T = TypeVar("T")
 Auto: TypeAlias = Annotated[T | None, tyro.conf.arg(help_behavior_hint="")]
-"""A value that may be left open. Its own help says what happens then."""
+"""A flag that may be left out. The flag's own help says what its default is."""
 
 NETWORK_ALGORITHMS = ("ppo", "dqn", "a2c")
 ALGORITHMS = (*NETWORK_ALGORITHMS, "es")
@@ -20,40 +20,40 @@ class Settings:
     algo: Auto[str] = None
     """ppo (default), dqn, a2c, or es for evolution strategies, which need no torch."""
     steps: Auto[int] = None
-    """Steps in all. Default for PPO: 600,000, or twice that if n > 4. For es, up to 100 million."""
+    """Training steps. Default: 600,000 for PPO (twice that if n > 4), up to 100 million for es."""
     seed: Auto[int] = None
     """The same seed gives the same weights on one machine. Default: 0."""
     action: Auto[str] = None
-    """class (default) or pool. For es under reports, pool."""
+    """What the agent picks: class (default) or pool. For es under reports, the default is pool."""
     observation: Auto[str] = None
-    """histogram (default) or pools. For es, pools."""
+    """What the agent sees: histogram (default), or pools (each pool's tasks; default for es)."""
     levels: Auto[int] = None
-    """Levels of the histogram."""
+    """The number of occupancy levels that the histogram shows for each class."""
     observe_load: Auto[bool] = None
-    """Show the agent the current load. By default, if that changes."""
+    """Show the agent the current load. By default it is shown if the load changes over time."""
     observe_dispatcher: Auto[bool] = None
     """Under reports, show the agent which dispatcher it is, and how many tasks it has sent."""
     reward: Auto[str] = None
-    """expected (default where it is valid), regret (default elsewhere) or utility."""
+    """The reward: expected (the default where it is valid), regret (elsewhere) or utility."""
     start: Auto[str] = None
-    """equilibrium (default) or empty."""
+    """How an episode starts: equilibrium (default), with tasks already running, or empty."""
     max_episode_steps: Auto[int] = None
-    """Steps in an episode, or in a window of a trace."""
+    """The number of steps in an episode. On a trace, an episode plays that many tasks in a row."""
     holdout: Auto[float] = None
     """The last fraction of a trace, which training never sees."""
     envs: Auto[int] = None
-    """Environments stepped together."""
+    """The number of environments that are stepped together."""
     hidden: Auto[tuple[int, ...]] = None
     """Sizes of the hidden layers. Default: 64 64."""
     learning_rate: Auto[float] = None
-    """The first learning rate, which falls in a line to zero; for es, to a fifth."""
+    """The learning rate at the start. It falls linearly to zero; for es, it falls to a fifth."""
     gamma: Auto[float] = None
     """The discount per step. By default it looks three mean durations ahead."""
     warm_start: Auto[str] = None
-    """First imitate jlmu, whittle, tuned or none. Default: jlmu if n > 8 or n rho > 16."""
+    """What to imitate first: jlmu, whittle, tuned or none. Default: jlmu if n > 8 or n*rho > 16."""
     checkpoint_steps: Auto[int] = None
-    """Steps from one evaluation and checkpoint to the next."""
+    """The number of steps between checkpoints. The agent is evaluated at each checkpoint."""
     validation_steps: Auto[int] = None
-    """Steps in each of those evaluations."""
+    """The number of steps in the evaluation of each checkpoint."""
     threads: Auto[int] = None
-    """For es, whose result is the same with any number. Default: one on each core."""
+    """The number of threads for es. It does not change the result. Default: one on each core."""

@@ -36,7 +36,10 @@ _one_at_a_time = threading.Lock()
 
 @contextlib.contextmanager
 def repeatable() -> Iterator[None]:
-    """Stable-Baselines3 draws from global generators, and threads would reorder torch's sums."""
+    """Make training repeatable.
+
+    Stable-Baselines3 draws from global generators, and threads would reorder torch's sums.
+    """
     with _one_at_a_time:
         threads = torch.get_num_threads()
         torch.set_num_threads(1)

@@ -33,7 +33,7 @@ _NEAR_ENOUGH = 0.999
 def demo(
     system: System, folder: Path, steps: int | None, seed: int, progress: Progress
 ) -> tuple[Evaluation, str, int]:
-    """Train PPO and write a report. Return the comparison, what it learned, and its steps."""
+    """Train PPO and write a page. Return the comparison, what it learned, and its steps."""
     run = folder / "run"
     if any(run.glob("*")):
         raise InputError(f"{folder} holds a run already. Choose another folder with --out.")

@@ -28,7 +28,7 @@ def reproduce(
     seed: int = 0,
     progress: Callable[[str, float], None] | None = None,
 ) -> Path:
-    """Compute the paper's results, and write a report with a CSV and a PNG file for each part.
+    """Compute the paper's results, and write a page with a CSV and a PNG file for each part.
 
     Args:
         out: The folder for them.
@@ -37,7 +37,7 @@ def reproduce(
         progress: Called with a part's name, and 0 as it begins and 1 as it ends.
 
     Returns:
-        The path of the report.
+        The path of the page.
 
     Raises:
         InputError: If the part is unknown.

@@ -1,4 +1,4 @@
-"""The report of a sweep."""
+"""The page of a sweep."""
 
 from pathlib import Path
 from typing import Any

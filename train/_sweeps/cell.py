@@ -102,7 +102,7 @@ def run_job(job: Job) -> list[Outcome]:
 
 
 def tune_for(job: Job) -> list[Outcome]:
-    """The outcome's one file is the tuned policy."""
+    """Tune a policy, and return an outcome whose only file is that policy."""
     (cell,) = job
 
     def tune(folder: Path) -> Outcome:
@@ -210,7 +210,7 @@ def tuned_path(folder: Path, cell: Cell) -> Path:
 
 
 def save(folder: Path, cell: Cell, outcome: Outcome) -> None:
-    """The cell's own file comes last, so that a cell counts as done only with its run."""
+    """Save a cell's files. Its result is written last, so it counts as done only when complete."""
     for name, content in outcome.files.items():
         write_atomically(folder / "runs" / cell.name / name, content)
     write_document(folder / "cells" / f"{cell.name}.json", _CELL, _VERSION, outcome.row or {})

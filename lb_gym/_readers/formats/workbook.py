@@ -72,7 +72,7 @@ def _opened(path: Path) -> Iterator[Any]:
         raise
     except _DAMAGE:
         raise InputError(
-            "The file is a zip archive, but no sound xlsx workbook. Unpack it or save it as CSV."
+            "The file is a zip archive, but not a valid xlsx workbook. Unpack it or save it as CSV."
         ) from None
 
 
@@ -81,7 +81,10 @@ def _rows(sheet: Any, width: int | None = None) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # some programs state them wrongly
     for number, row in enumerate(sheet.iter_rows(max_col=width, values_only=True), 1):
         if number > _MOST_ROWS:
-            raise InputError(f"The sheet goes on past row {_MOST_ROWS:,}, a workbook's last.")
+            raise InputError(
+                f"The sheet goes on past row {_MOST_ROWS:,}, which is the last that a workbook "
+                "can have."
+            )
         yield [_text(cell) for cell in row] if row.count(None) < len(row) else []
 
 

@@ -45,5 +45,5 @@ class Program(NamedTuple):
 
 
 def left_out(is_affected: pl.Expr, reason: str = UNSERVED) -> pl.Expr:
-    """The column `fault`, with the reason in those rows."""
+    """An expression for the column `fault`, which marks rows as left out and gives the reason."""
     return pl.col("fault").fill_null(pl.when(is_affected).then(pl.lit(reason)))

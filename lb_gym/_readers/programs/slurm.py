@@ -54,7 +54,7 @@ class _Parsable(Delimited):
 
 
 def as_parsable(path: Path, table: Table) -> Table | None:
-    """The table as sacct's, if a bar too many can only be in the job's name."""
+    """Read the table as sacct's output, if any extra "|" can only be part of a job's name."""
     is_plain = "JobName" in table.names and set(table.names).isdisjoint(_FREE_TEXT)
     if isinstance(table, Delimited) and table.delimiter == "|" and is_plain:
         return _Parsable(path, table.header, "|")

@@ -85,7 +85,7 @@ def date_order(days: Mapping[Column, pl.Series], given: str | None) -> tuple[int
 
 
 def _without_leaps(orders: list[int], numbers: Array) -> list[int]:
-    """Drop the orders that take days for years, as day-first does with 24-03-05 and 24-03-06."""
+    """Drop date orders that mistake days for years, as day-first does with 24-03-05, 24-03-06."""
     year_first = ORDERS.index("year-first")
     # One mistyped day, such as 31/02/24, does not prove that the year comes first.
     nearly_valid = np.flatnonzero(np.isnan(numbers[:, :year_first]).mean(axis=0) < 0.4).tolist()
