@@ -90,7 +90,7 @@ def more_pools() -> None:
             n, "widest half-width, in %", max(100 * r.gain_ci95 / r.utility for r in found.results)
         )
         rows.append([n, *(f"{result.gain_percent:+z.2f}%" for result in found.results)])
-    print_table(("pools", "PPO from n = 8", "`es` from n = 8", "`tuned` for this n"), rows)
+    print_table(("pools", "PPO from 8 pools", "`es` from 8 pools", "`tuned` for this size"), rows)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,8 @@ from lb_gym.agents._jlmu import Jlmu
 
 _QUICK_REPLICATIONS = 128
 _QUICK_ARRIVALS = 1_900
+_UNSEEN = 0.003
+"""A part of every quick interval, for states so rare that the short runs may miss them."""
 _QUICK_WARMUP = 5
 """In mean durations. What is left of the start is much the same for the two reference policies."""
 
@@ -95,9 +97,9 @@ def quick_figures(full: Yardstick, quick: Yardstick, paths: Paths) -> Figures:
     slopes = np.linalg.lstsq(centred, paths.regret - paths.regret.mean())[0]
     regret, error = mean_and_half_width(paths.regret - (references - known) @ slopes)
     times = [stick.plan.replications * stick.plan.horizon for stick in (quick, full)]
-    error *= math.sqrt(1 + times[0] / times[1])
     gain = float(known[0] - regret)
     gap = float(known[0] - known[1])
+    error = math.hypot(error * math.sqrt(1 + times[0] / times[1]), _UNSEEN * gap)
     greedy, greedy_error = mean_and_half_width(full.greedy.utility(full.system))
     return Figures(
         gain / gap, error / gap, greedy + gain, math.hypot(error, greedy_error), gain, error

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from lb_gym._model.system import System, ranking
 from lb_gym._releases import Stored
 from lb_gym._text import COLOURS, Table, estimate, percent_of, plot_text
@@ -100,7 +102,9 @@ class Explanation(Stored):
 
 
 def _share(value: float | None) -> str | None:
-    return None if value is None else f"{value:z.2%}"
+    if value is None:
+        return None
+    return "<0.01%" if 0 < value < 5e-5 else f"{value:z.2%}"
 
 
 def _shown_and_rest(found: Explanation) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
@@ -110,10 +114,12 @@ def _shown_and_rest(found: Explanation) -> tuple[list[dict[str, Any]], list[dict
 
 
 def distance_in_words(found: Explanation) -> str:
-    error = None if found.arrivals is None else found.ci95
+    gap = estimate(found.gap, found.ci95)
+    if found.arrivals is None:
+        gap = np.format_float_positional(found.gap, precision=3, fractional=False, trim="-")
     percent = percent_of(found.gap, found.ceiling)
-    share = "" if percent is None else f" ({percent:z.2f}%)"
-    return f"is {estimate(found.gap, error)}{share} below the {found.against}"
+    share = "" if percent is None else f" ({_share(percent / 100)})"
+    return f"is {gap}{share} below the {found.against}"
 
 
 def costliest_in_words(found: Explanation) -> str:
