@@ -176,8 +176,8 @@ def test_a_damaged_run_gets_a_clear_message(tmp_path, trained, cli, monkeypatch,
     assert not (tmp_path / "unpickled").exists()
 
 
-def test_a_run_fits_its_own_pools_only(trained, cli):
-    for flags in (["--scenario", "tiers"], ["--n", 6], ["--scenario", "streaming", "--n", 4]):
+def test_a_run_fits_its_own_classes_only(trained, cli):
+    for flags in (["--scenario", "tiers"], ["--scenario", "streaming", "--n", 4]):
         assert "another system" in cli("evaluate", "--agents", trained, *flags, status=2)
     cli("evaluate", "--agents", trained, "--rho", 2, "--horizon", 5)
     assert "trained at rho = 1, not 2" in cli.stderr

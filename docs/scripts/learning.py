@@ -3,6 +3,8 @@
 python docs/scripts/learning.py
 """
 
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import torch
@@ -15,7 +17,6 @@ from lb_gym._pages.figures import new_figure
 from lb_gym._text import COLOURS
 from lb_gym.sb3 import ScoreCallback, UtilityLBVecEnv
 
-SEEDS = (0, 1, 2)
 SIZES = (8, 16, 32, 64)
 PPO_SETTINGS = {"n_steps": 64, "batch_size": 1024, "n_epochs": 4, "gae_lambda": 0.8}
 DQN_SETTINGS = {"buffer_size": 100_000, "batch_size": 256, "train_freq": 2}
@@ -35,20 +36,15 @@ def curve(task: str, learner: str, seed: int) -> list[float]:
     return [point["score"] for point in callback.curve]
 
 
-def learning_speed() -> None:
-    curves = {
-        (task, learner, seed): kept(
-            f"curve-{task}-{learner}-{seed}", lambda key=(task, learner, seed): curve(*key)
-        )
-        for seed in SEEDS
-        for task in lb_gym.TASKS
-        for learner in LEARNERS
-    }
+def learning_speed(seed: int = 0) -> None:
     rows = []
     for task in lb_gym.TASKS:
-        means = [[np.mean(curves[task, learner, seed]) for seed in SEEDS] for learner in LEARNERS]
-        rows.append([task.split("-")[1], *(f"{x:.2f}" for row in means for x in row)])
-    print_table(("benchmark", *(f"{name} {seed}" for name in LEARNERS for seed in SEEDS)), rows)
+        rows.append([task.split("-")[1]])
+        for learner in LEARNERS:
+            scores = kept(f"curve-{task}-{learner}-{seed}", partial(curve, task, learner, seed))
+            rows[-1] += [f"{np.mean(scores):.2f}", f"{scores[-1]:.2f}"]
+    headings = (f"{name}, {which}" for name in LEARNERS for which in ("mean", "last"))
+    print_table(("benchmark", *headings), rows)
 
 
 def trained(system: lb_gym.System, name: str, **settings: object) -> object:
