@@ -186,7 +186,7 @@ def gifted_optimum(system, width, most=26):
         values += rates / (offered + most)
 
 
-def optimum_under(system, factor_at, periods=4, most=22):
+def optimum_under(system, factor_at, periods=4, most=22, tolerance=1e-9):
     """Under a periodic load, by a general solver of differential equations."""
     earned, leaving, arrivals = gifted_chain(system, 99, most)
     period = system.arrivals.cycle
@@ -198,6 +198,7 @@ def optimum_under(system, factor_at, periods=4, most=22):
 
     values = np.zeros(len(earned))
     for _ in range(periods):
-        before = values
-        values = integrate.solve_ivp(slope, (0, period), values, rtol=1e-9, atol=1e-9).y[:, -1]
-    return (values - before)[0] / period
+        before = values - values[0]
+        solved = integrate.solve_ivp(slope, (0, period), before, rtol=tolerance, atol=tolerance)
+        values = solved.y[:, -1]
+    return values[0] / period

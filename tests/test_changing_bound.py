@@ -123,7 +123,7 @@ def test_steps_in_time_are_shortened_until_their_error_is_small():
     classes = [lb_gym.PoolClass(1, "quadratic:a=2,b=0.13"), lb_gym.PoolClass(1, "capped:cap=1")]
     arrivals = "piecewise:times=[0,0.065],factors=[3.2,0],period=0.135"
     system = System(classes, 1, mu=0.34, arrivals=arrivals)
-    optimum = reference.optimum_under(system, lambda t: 3.2 * (t < 0.065), 500, most=28)
+    optimum = reference.optimum_under(system, lambda t: 3.2 * (t < 0.065), 400, 28, 1e-12)
     assert optimum - 1e-6 < tight_bound(system) < optimum + 2e-5
 
 

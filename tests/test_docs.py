@@ -92,6 +92,13 @@ def test_the_tutorial_prints_what_it_shows_and_its_agent_learns(cli, capsys, tmp
     assert Path("losses.png").exists()
 
 
+def test_the_readme_shows_what_the_demos_baselines_earn():
+    printed = str(lb_gym.evaluate("hedge", ["jlmu", "slta", "whittle", "optimal"]))
+    heading, _, trained, *baselines = blocks("README.md", "text")[0].splitlines()
+    assert trained.startswith("ppo")
+    assert all(is_printed(line, printed, False) for line in (heading, *baselines))
+
+
 def test_the_worked_example_says_what_its_page_says(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(lb_gym.example_trace().parent, "example")

@@ -30,6 +30,7 @@ SETTINGS = [
     {"agent": "slta:beta=0.5,r=2"},
     {"agent": "power-of-d:d=2"},
     {"agent": "forecast:spread=1,growth=1,decay=1,spare=[0,0]"} | STALE,
+    {"agent": "deal:bonus=[[0],[0,1]]"} | STALE,
     {"agent": "whittle", "rho": "1"},
     {"service": "lognormal:cv=1"},
     {"service": "gamma:cv=1"},
@@ -76,7 +77,8 @@ def works_or_is_refused(setting):
         assert math.isfinite(found[0].utility)
         assert 0 <= found[0].regret < math.inf
         assert str(found)
-        env = gym.make("UtilityLB-v0", scenario=system, observe_load=True)
+        shown = {"observe_load": True, "observe_dispatcher": agent.startswith("deal")}
+        env = gym.make("UtilityLB-v0", scenario=system, **shown)
         policy = lb_gym.agents.make(agent, env, seed=0)
         observation, info = env.reset(seed=0)
         for _ in range(20):
@@ -92,7 +94,7 @@ def test_every_numeric_option_is_listed():
     parts = [x for module in modules for x in vars(module).values() if hasattr(x, "kind")]
     options = [name for part in parts for name in inspect.signature(part).parameters]
     options += [name for rule in RULES for name in inspect.signature(_rule_class(rule)).parameters]
-    not_numbers = {"system", "ties", "forecast"}
+    not_numbers = {"system", "ties", "forecast", "deal"}
     assert {name for name in options if f"{name}=" not in listed} == not_numbers
 
 

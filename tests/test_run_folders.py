@@ -1,11 +1,9 @@
 """Runs and sweeps that are damaged, shared, resumed or held out."""
 
 import json
-import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -158,7 +156,3 @@ def test_the_demo_stops_at_the_optimum_and_says_what_it_learned(cli, tmp_path):
     assert lb_gym.evaluate(make_system(n=2), [found["run"]], exact=True)[0].gap_closed > 0.999
     assert "a capped pool its task number 2" in found["learned"]
     assert "e-1" not in (tmp_path / "report.html").read_text().rpartition('">')[2]
-    readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
-    for result in found["results"][1:]:  # the baselines, which do not depend on the processor
-        shown = re.search(rf"(?m)^{result['agent']} +(\S+)", readme)[1]
-        assert float(shown) == pytest.approx(result["utility"], abs=5e-5)

@@ -95,13 +95,31 @@ def test_a_dead_worker_costs_only_its_own_cell(tmp_path):
     assert len(sweep("hedge", tmp_path, n=range(2, 10), agents=["jlmu"], workers=1)["results"]) == 8
 
 
-def test_failed_and_skipped_cells_are_reported_beside_the_others(tmp_path, cli, trained):
-    flags = ["--n", 4, 5000, "--agents", trained, "optimal", "jsq", "--horizon", 5, "--workers", 1]
+def test_failed_and_skipped_cells_are_reported_beside_the_others(tmp_path, cli):
+    flags = [
+        "--n",
+        4,
+        5000,
+        "--agents",
+        "pretrained",
+        "optimal",
+        "jsq",
+        "--horizon",
+        5,
+        "--workers",
+        1,
+    ]
     found = cli("sweep", *flags, "--out", tmp_path, "--json", status=1)
     assert len(found["results"]) == 4
     assert [(cell["n"], cell["agent"]) for cell in found["skipped"]] == [(5000, "optimal")]
-    assert f"{trained} was trained on another system" in found["failed"][0]["reason"]
-    assert "another system" in (tmp_path / "report.html").read_text()
+    assert "No pretrained agent fits" in found["failed"][0]["reason"]
+    assert "No pretrained agent fits" in (tmp_path / "report.html").read_text()
+
+
+def test_a_sweep_says_which_n_a_run_was_trained_on(tmp_path, trained):
+    with pytest.warns(UserWarning, match="was trained on n = 4"):
+        found = sweep("hedge", tmp_path, n=[4, 6], agents=[trained], horizon=50, workers=1)
+    assert len(found["results"]) == 2
 
 
 def test_a_sweep_extends_but_never_mixes_settings(tmp_path):

@@ -148,7 +148,7 @@ def winners() -> None:
         )
     save(figure, "winners")
     agents = ("JLMU", "`power-of-2`", "`forecast`", "`deal`", "tuned")
-    print_table(("scenario", "interval", "dispatchers", *agents), table)
+    print_table(("scenario", "report interval", "dispatchers", *agents), table)
     widest = max(
         row["ci95"]
         for s in SYSTEMS

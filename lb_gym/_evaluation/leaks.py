@@ -32,7 +32,8 @@ def leaks_of(predictor: Predictor, plan: Plan, keeps_state: bool) -> tuple[str, 
     for leak in leaks:
         warnings.warn(
             f"Here {leak}, so each can know what the others have sent since the report. Real ones "
-            "cannot. Keep the memory in the policy, and put that in lb_gym.agents.Team.",
+            "cannot. Pass lb_gym.agents.Team(policy), with any memory in the policy and none in "
+            "wrappers.",
             stacklevel=1,
         )
     return tuple(leaks)

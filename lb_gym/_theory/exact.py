@@ -67,10 +67,11 @@ def exact_utility(
     system: System,
     policy: ExactPolicy,
     advance: Callable[[float], None] = lambda fraction: None,
-    most_work: float = _MAX_WORK,
+    most_work: float | None = None,
 ) -> ExactValue:
     """Evaluate a policy. `advance` is told each further fraction of the most work allowed."""
     choose, levels, ignores, trusted = policy
+    most_work = most_work or _MAX_WORK
     require_memoryless(system, "Exact evaluation", _INSTEAD)
     space = StateSpace(system, may_collapse=ignores)
     too_large = TooLargeError(

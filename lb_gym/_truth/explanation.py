@@ -84,7 +84,7 @@ class Explanation(Stored):
         shown, rest = _shown_and_rest(self)
         if rest:
             shares = {k: sum(row[k] or 0 for row in rest) for k in _SHARES}
-            shown.append({"state": f"{len(rest):,} more", "action": "", "best_action": ""} | shares)
+            shown.append({"state": "all others", "action": "", "best_action": ""} | shares)
         cells = [
             [row["state"], row["action"], row["best_action"], *(_share(row[k]) for k in _SHARES)]
             for row in shown

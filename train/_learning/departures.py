@@ -92,6 +92,8 @@ def differences(rule: Rule) -> tuple[dict[tuple[int, int, int], Array], Array]:
     """
     counted = _Counted(rule)
     plan, begins = sampling_plan(rule.system, _ARRIVALS, 8, seed=0)
+    if _is_wave(rule.system):  # centre the samples, so that both slopes meet the same loads
+        begins = [begin - plan.end / 2 for begin in begins]
     simulate_rule(rule.system, counted, plan, 1, lambda _: None, begins)
     usual = np.sum([part.instead for part in counted.counts], axis=0).argmax(axis=1).tolist()
     taken: Any = Counter()

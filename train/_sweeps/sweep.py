@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from lb_gym import InputError, System, make_system
 from lb_gym._checks import require_extra, whole
 from lb_gym._evaluation.plan import make_plan
+from lb_gym._evaluation.seeds import run_of
 from lb_gym._files import locked, write_atomically
 from lb_gym._jit import cores
 from lb_gym._model.plain import to_plain
@@ -182,6 +184,10 @@ def _cells(
     seeds = axes[3]
     whole("The number of cells", len(sizes) * len(loads) * len(agents) * len(seeds), most=MAX_CELLS)
     runs = {agent: _run_files(agent) for agent in agents}
+    for agent in agents:
+        run = run_of(agent) if runs[agent] else None
+        if run is not None and set(axes[0] or [base.n]) != {trained := run.interface.system.n}:
+            warnings.warn(f"{agent} was trained on n = {trained}.", stacklevel=3)
     learners = sorted(set(agents) & set(ALGORITHMS))
     for name in training:
         if learners and not any(applies(name, algo) for algo in learners):
