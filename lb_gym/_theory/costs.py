@@ -24,7 +24,7 @@ from lb_gym._theory.valuation import ValueTable, emptiest, extent_of, with_one_m
 from lb_gym._types import Array, Floats
 
 USUAL_WORK = 3e10
-"""The updates that the tight bound's values may take: up to about half a minute."""
+"""The updates that the tight bound's values may take: a minute or so."""
 QUICK_WORK = 4e9
 _CLOSE_ENOUGH = 3e-5
 
