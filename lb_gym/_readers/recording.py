@@ -33,7 +33,7 @@ class Options:
     where: tuple[str, ...] = ()
     """Read only the rows with these values, as in: --where backend=app status=200."""
     dates: str | None = None
-    """How to read ambiguous dates: day-first, month-first or year-first. ignore leaves them out."""
+    """day-first, month-first or year-first, for unclear dates; or ignore, for clock times alone."""
     decimal: str | None = None
     """The decimal mark, if the trace does not show it: point or comma."""
     time_unit: str | None = None

@@ -81,10 +81,7 @@ def _rows(sheet: Any, width: int | None = None) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # some programs state them wrongly
     for number, row in enumerate(sheet.iter_rows(max_col=width, values_only=True), 1):
         if number > _MOST_ROWS:
-            raise InputError(
-                f"The sheet goes on past row {_MOST_ROWS:,}, which is the last that a workbook "
-                "can have."
-            )
+            raise InputError(f"The sheet goes on past row {_MOST_ROWS:,}, the last one allowed.")
         yield [_text(cell) for cell in row] if row.count(None) < len(row) else []
 
 

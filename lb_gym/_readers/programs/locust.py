@@ -34,15 +34,11 @@ def held_points(users: Floats, values: Floats, *totals: Floats) -> tuple[Floats,
                 value = _checked(value, users[first], np.array(totals)[:, held], warnings)
             points.append((users[first], value))
     if not points:
-        raise InputError(
-            "Locust held no number of users steady. Run the test with several numbers of users, "
-            "and hold each for half a minute."
-        )
+        raise InputError("Locust held no number of users steady. Hold several, for 30 s each.")
     if len({count for count, _ in points}) == 1:
         warnings.append(
-            f"Locust held only one number of users, {points[0][0]:g}, so the utility is a "
-            "straight line. Run the test with several numbers of users, and hold each for half a "
-            "minute."
+            f"Locust held only one number of users, {points[0][0]:g}, so the utility is a straight "
+            "line. Run the test with several numbers of users, and hold each for half a minute."
         )
         points.insert(0, (0.0, 0.0))
     tasks, means = np.array(points).T
