@@ -259,9 +259,10 @@ def _rounds(system: System) -> tuple[Floats, Floats]:
     the load is probably high, so each round weighs the loads by their chance of reaching it.
     """
     assert system.reports is not None
-    interval = system.reports.interval
+    rate = system.n * system.rho * system.mu
+    interval = min(system.reports.interval, 1e15 / rate)  # a longer one deals the same rounds
     factors, weights = _loads(system)
-    each = system.n * system.rho * system.mu * interval / system.reports.dispatchers
+    each = rate * interval / system.reports.dispatchers
     means = np.maximum(each * factors, 1e-9)[:, None]
     rounds = np.arange(1, min(far_tail(float(means.max())), _MOST_ROUNDS) + 2)
     reached = gammainc(rounds, means)  # the chance of that many tasks or more
