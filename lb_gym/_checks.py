@@ -48,6 +48,11 @@ def one_of(what: str, name: object, known: Iterable[str]) -> str:
     return name
 
 
+def true_or_false(what: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"{what} must be True or False, not {value!r}.")
+
+
 def finite(what: str, value: object) -> float:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         with contextlib.suppress(OverflowError):

@@ -13,7 +13,7 @@ from lb_gym._advice.doubts import Doubt
 from lb_gym._advice.fit import doubts_about_log, misfit
 from lb_gym._advice.gains import per_task
 from lb_gym._advice.verdict import judge
-from lb_gym._checks import InputError
+from lb_gym._checks import InputError, true_or_false
 from lb_gym._evaluation.results import Evaluation
 from lb_gym._evaluation.suite import evaluate, labelled_agents
 from lb_gym._files import write_atomically
@@ -161,8 +161,7 @@ def advise(
         >>> advice.save("advice").name
         'report.html'
     """
-    if not isinstance(fixed_durations, bool):
-        raise InputError(f"fixed_durations must be True or False, not {fixed_durations!r}.")
+    true_or_false("fixed_durations", fixed_durations)
     scenario, system = system, make_system(system)
     if agents is None:
         agents = ["jlmu", "whittle"] if exact else rules.usual_agents(system)

@@ -2,13 +2,13 @@
 
 import tomllib
 import warnings
-from pathlib import Path
 from typing import Any
 
 from lb_gym import SCENARIOS, InputError, System, make_system, read_trace
 from lb_gym._checks import located, one_of
 from lb_gym._cli.flags import OnASystem, Overrides, Sweep
 from lb_gym._cli.terminal import remark
+from lb_gym._evaluation.seeds import run_of
 from lb_gym._model.measured import Measured
 from lb_gym._model.plain import has_own_load
 from lb_gym._model.scenarios import Scenario, base_of
@@ -16,8 +16,6 @@ from lb_gym._model.servers import both_name_servers
 from lb_gym._model.trace_loading import describe_trace
 from lb_gym._readers.formats.text import read_toml
 from lb_gym._specs import table
-from lb_gym.agents._plumbing.registry import is_name
-from lb_gym.agents._plumbing.saved import read_run
 from lb_gym.train._learning.defaults import SETTINGS
 from lb_gym.train._learning.folder import read_system
 
@@ -50,8 +48,8 @@ def system_of(flags: OnASystem, default: Scenario = "hedge") -> System:
 
 def system_of_first_run(agents: tuple[str, ...]) -> Scenario:
     for agent in agents:
-        if not is_name(agent) and Path(agent).is_dir():
-            return read_system(read_run(Path(agent)))
+        if run := run_of(agent):
+            return read_system(run)
     return "hedge"
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import AutoresetMode
 
-from lb_gym._checks import InputError, check_keywords, one_of, unknown, whole
+from lb_gym._checks import InputError, check_keywords, one_of, true_or_false, unknown, whole
 from lb_gym._model.ranking import Ranking
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import (
@@ -93,8 +93,7 @@ class Interface(OfThisVersion):
         one_of("action", self.action, ("pool", "class"))
         one_of("observation", self.observation, ("pools", "histogram"))
         for name in ("observe_load", "observe_dispatcher"):
-            if not isinstance(flag := getattr(self, name), bool):
-                raise InputError(f"{name} must be True or False, not {flag!r}.")
+            true_or_false(name, getattr(self, name))
         if self.observation == "histogram":
             levels = whole("levels", self.levels or _default_levels(self.system), most=1_000_000)
             object.__setattr__(self, "levels", levels)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from lb_gym._checks import InputError, located, one_of
+from lb_gym._checks import InputError, located, one_of, true_or_false
 from lb_gym._envs.options import Interface, interface_of_task
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.policies import Policy, as_policy
@@ -50,7 +50,7 @@ def score(
             run was trained on; or else all.
         deterministic: If False, networks and modules draw their actions, and `predict` is told to.
         quick: Play many short replications at once. For a network that is over ten times as fast,
-            and the interval, which is meant to cover the full score, is two or three times as wide.
+            and the interval, which is meant to cover the full score, is wider.
         progress: As for `evaluate`.
 
     Returns:
@@ -64,9 +64,8 @@ def score(
         >>> round(lb_gym.score("whittle", "UtilityLB-Tiny-v0")[0].score, 2)
         1.0
     """
-    for name, flag in (("deterministic", deterministic), ("quick", quick)):
-        if not isinstance(flag, bool):
-            raise InputError(f"{name} must be True or False, not {flag!r}.")
+    true_or_false("deterministic", deterministic)
+    true_or_false("quick", quick)
     entries = [entry for pair in labelled_agents(agents) for entry in entries_of(*pair)]
     tasks = _usual_tasks(entries) if tasks is None else tasks
     listed = tasks if isinstance(tasks, Sequence) and not isinstance(tasks, str) else [tasks]

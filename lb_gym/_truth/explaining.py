@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lb_gym._checks import InputError, located, whole
+from lb_gym._checks import InputError, located, true_or_false, whole
 from lb_gym._envs.options import Interface
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.policies import Policy, as_policy, exact_policy
@@ -89,8 +89,7 @@ def explain(
     interface, stack, _ = setting_of(system)
     system = interface.system
     check_explainable(system)
-    if not isinstance(deterministic, bool):
-        raise InputError(f"deterministic must be True or False, not {deterministic!r}.")
+    true_or_false("deterministic", deterministic)
     arrivals = None if arrivals is None else whole("arrivals", arrivals)
     seed = whole("seed", seed, least=0)
     name = label(policy)
