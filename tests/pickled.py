@@ -5,6 +5,7 @@ At each release, save them beside the others: python tests/pickled.py tests/stor
 
 import contextlib
 import dataclasses
+import importlib
 import json
 import pickle
 import sys
@@ -74,6 +75,14 @@ def data(folder):
         found["tuned"] = lb_gym.tune("tiers")
         found["forecast"] = lb_gym.tune(found["stale"])
         found["method"] = lb_gym.score({"both": ["jlmu", "whittle"]}, "UtilityLB-Tiny-v0")
+    if hasattr(lb_gym, "explain"):
+        found["explanation"] = lb_gym.explain("tiers", "jlmu")
+        found["values"] = lb_gym.values("UtilityLB-Tiny-v0")
+        found["quick"] = lb_gym.score("whittle", "UtilityLB-Tiny-v0", quick=True)
+        found["deal"] = lb_gym.tune(found["stale"], deal=True)
+        with contextlib.chdir(examples):
+            logged = lb_gym.make_system("servers.toml", trace="synthetic-haproxy.log")
+            found["advice"] = lb_gym.advise(logged, holdout=0.3)
     return found
 
 
@@ -86,7 +95,12 @@ def in_play():
     found = {"environment": env, "vector": envs}
     found |= {name: lb_gym.agents.make(name, env) for name in ("jlmu", "slta", "optimal")}
     by_class = gym.make("UtilityLB-v0", action="class", observation="histogram")
-    return found | {"network": lb_gym.agents.make("pretrained", by_class)}
+    found["network"] = lb_gym.agents.make("pretrained", by_class)
+    if hasattr(lb_gym.agents, "Team"):
+        found["team"] = lb_gym.agents.Team(found["slta"])
+        found["sb3"] = importlib.import_module("lb_gym.sb3").UtilityLBVecEnv(2)
+        found["pettingzoo"] = lb_gym.multiagent.env()
+    return found
 
 
 def facts(value):
@@ -102,6 +116,11 @@ def facts(value):
         return [value.name, value.pools, value.utility(np.arange(4.0)).tolist()]
     if isinstance(value, lb_gym.Evaluation):
         return value.to_dict()
+    if isinstance(value, getattr(lb_gym, "Advice", ())):
+        return value.to_dict() | {"verdict": value.verdict, "table": value.evaluation.to_dict()}
+    if isinstance(value, getattr(lb_gym, "Values", ())):
+        states = [[0, 0, 0, 0], [2, 0, 1, 3]]
+        return [value.gamma, value.q(states).tolist(), value.v(states).tolist()]
     if hasattr(value, "save"):
         return [str(value), lb_gym.evaluate(value.system, [value], **SHORT)[0].regret]
     if hasattr(value, "rows"):

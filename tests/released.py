@@ -35,6 +35,9 @@ ARGUMENTS = [
     {"scenario": "UtilityLB-Large-v0", "action": "class", "observation": "histogram"},
     {"scenario": "UtilityLB-Wave-v0", "observe_load": True, "reward": "regret"},
     {"scenario": "UtilityLB-Stale-v0", "action": "class", "reward": "expected"},
+    {"scenario": "UtilityLB-Stale-v0", "reward": "expected", "observe_dispatcher": True},
+    {"scenario": "tiers", "n": 16, "service": "pareto:shape=2.5", "max_episode_steps": 2500},
+    {"scenario": "tiers", "n": 600, "service": "gamma:cv=2", "observation": "histogram"},
 ]
 WORKLOADS = [
     {},
@@ -43,7 +46,7 @@ WORKLOADS = [
 ]
 AGENTS = (
     "jlmu slta whittle jsq power-of-d sed first-fit least-request forecast tuned pretrained "
-    "haproxy nginx envoy"
+    "haproxy nginx envoy deal"
 )
 JSON_COMMANDS = [
     "bound",
@@ -63,6 +66,9 @@ JSON_COMMANDS = [
     "score --agents jlmu whittle --method both --tasks UtilityLB-Tiny-v0",
     "train --algo es --steps 100000 --out {out}/es",
     "bound --tight --arrivals bursts:factors=[0.5,2],dwell=[2,1]",
+    "score --agents whittle --quick --tasks UtilityLB-Tiny-v0",
+    "evaluate --agents jlmu --exact --explain",
+    "evaluate --scenario {servers} --trace {log} --agents recorded jlmu",
 ]
 
 
@@ -125,7 +131,7 @@ def json_keys():
         items = value.items() if isinstance(value, dict) else ()
         return {prefix}.union(*(paths(item, f"{prefix}.{key}") for key, item in items))
 
-    with tempfile.TemporaryDirectory() as out:
+    with tempfile.TemporaryDirectory() as out, contextlib.chdir(out):
         trace = lb_gym.example_trace()
         places = {"out": out, "trace": trace, "servers": trace.with_name("servers.toml")}
         places["log"] = trace.with_name("synthetic-haproxy.log")
@@ -151,6 +157,38 @@ def trajectories():
     return found
 
 
+def vector_trajectories():
+    """The same for three copies, through an autoreset, and for Stable-Baselines3's form."""
+    found = []
+    for arguments in ARGUMENTS:
+        arguments = arguments | {"max_episode_steps": 900, "render_mode": None}
+        arguments |= {"trace": lb_gym.example_trace()} if "trace" in arguments else {}
+        envs = gym.make_vec("UtilityLB-v0", 3, **arguments)
+        digest, totals = hashlib.sha256(envs.reset(seed=7)[0].tobytes()), np.zeros(2)
+        for step in range(2000):
+            actions = (step**2 // 7 + np.arange(3)) % envs.single_action_space.n
+            observations, rewards, *_, info = envs.step(actions)
+            digest.update(observations.tobytes())
+            totals += rewards.sum(), info["dt"].sum()
+        found.append([digest.hexdigest()[:16], *totals])
+    for task in lb_gym.TASKS:
+        envs = lb_gym.sb3.UtilityLBVecEnv.from_task(task, 2, max_episode_steps=300)
+        envs.seed(7)
+        digest, totals = hashlib.sha256(envs.reset().tobytes()), np.zeros(2)
+        for step in range(700):
+            observations, rewards, _, infos = envs.step(np.full(2, step % envs.action_space.n))
+            digest.update(observations.tobytes())
+            totals += rewards.sum(dtype=float), infos[1]["dt"]
+        found.append([digest.hexdigest()[:16], *totals])
+    return found
+
+
+def scores():
+    """The full and the quick score of Whittle's policy on each benchmark, with their intervals."""
+    both = [*lb_gym.score("whittle").results, *lb_gym.score("whittle", quick=True).results]
+    return [figure for found in both for figure in (found.score, found.ci95)]
+
+
 def regrets():
     """What a seed gives the compiled agents, under each workload."""
     systems = [lb_gym.make_system("tiers", **workload) for workload in WORKLOADS]
@@ -164,6 +202,7 @@ def choices():
 
 
 if __name__ == "__main__":
-    parts = (public_names, flags, json_keys, choices, trajectories, regrets)
+    parts = (public_names, flags, json_keys, choices, trajectories, vector_trajectories)
+    parts += (regrets, scores)
     text = json.dumps({part.__name__: part() for part in parts}, indent=1)
     print(re.sub(r"\n {3,}|\n  (?=])", " ", text))

@@ -17,6 +17,11 @@ def release(request):
     return json.loads(request.param.read_text())
 
 
+def test_the_scores_are_those_that_were_released(release):
+    before = release.get("scores", [])
+    assert described(released.scores)[: len(before)] == pytest.approx(before, rel=1e-6)
+
+
 def test_every_released_call_still_binds(release):
     names = released.public_names()
     assert set(release["public_names"]) <= set(names)
@@ -38,9 +43,9 @@ def test_flags_keys_and_choices_only_grow(release, part):
         assert set(before) <= set(now[name]), name
 
 
-def test_a_seed_gives_the_released_trajectory(release):
-    trajectories = described(released.trajectories)
-    for now, before in zip(trajectories, release["trajectories"], strict=False):
+@pytest.mark.parametrize("part", [released.trajectories, released.vector_trajectories])
+def test_a_seed_gives_the_released_trajectory(release, part):
+    for now, before in zip(described(part), release.get(part.__name__, ()), strict=False):
         assert now[0] == before[0]
         assert now[1:] == pytest.approx(before[1:], rel=1e-9)
 
@@ -51,5 +56,10 @@ def test_a_seed_gives_the_compiled_agents_their_released_regrets(release):
         assert now[: len(before)] == pytest.approx(before, rel=1e-9)
 
 
+def test_the_scores_are_those_that_were_released(release):
+    before = release.get("scores", [])
+    assert described(released.scores)[: len(before)] == pytest.approx(before, rel=1e-6)
+
+
 def test_every_release_is_described():
-    assert {"e534164", "35db933", "6f3937d"} <= {path.stem for path in FILES}
+    assert {"e534164", "35db933", "6f3937d", "d7d6e9a"} <= {path.stem for path in FILES}

@@ -10,10 +10,12 @@ import pytest
 from lb_gym import evaluate, make_system
 from lb_gym.train import load_model, resume, sweep
 
+STORED = Path(__file__).parent / "stored"
+
 
 @pytest.fixture
 def v1(tmp_path):
-    return shutil.copytree(Path(__file__).parent / "stored/v1", tmp_path / "v1")
+    return shutil.copytree(STORED / "v1", tmp_path / "v1")
 
 
 def test_a_version_1_scenario_opens(v1):
@@ -76,7 +78,7 @@ def test_the_other_kinds_of_version_1_policy_earn_what_they_did(v1, name, system
     ],
 )
 def test_a_version_2_run_earns_what_it_did_and_resumes(name, system, regret, tmp_path):
-    run = shutil.copytree(Path(__file__).parent / "stored/v2" / name, tmp_path / name)
+    run = shutil.copytree(STORED / "v2" / name, tmp_path / name)
     found = evaluate(make_system("tiers", **system), [run], optimum=False)
     assert found[0].regret == pytest.approx(regret, rel=1e-9)
     curve = (run / "curve.csv").read_text()
@@ -84,14 +86,29 @@ def test_a_version_2_run_earns_what_it_did_and_resumes(name, system, regret, tmp
     assert (run / "curve.csv").read_text().startswith(curve)
 
 
+def test_a_version_2_policy_earns_what_it_did():
+    system = make_system("tiers", n=8, reports="periodic:interval=0.3,dispatchers=3")
+    found = evaluate(system, [STORED / "v2/deal-policy.toml"], optimum=False)
+    assert found[0].regret == pytest.approx(0.13063133307545807, rel=1e-9)
+
+
+def test_a_version_3_run_earns_what_it_did_and_resumes(tmp_path):
+    run = shutil.copytree(STORED / "v3/dispatcher", tmp_path / "run")
+    system = make_system("tiers", n=4, reports="periodic:interval=0.3,dispatchers=3")
+    assert evaluate(system, [run], optimum=False)[0].regret == pytest.approx(0.5773610744908291)
+    assert load_model(run).observation_space.shape[0] > 3 + 2
+    assert resume(run, steps=2560)["steps"] == 2560
+
+
 @pytest.mark.parametrize("mode", ["tcp", "http"])
 @pytest.mark.parametrize("name", ["haproxy", "nginx"])
-def test_a_version_1_export_is_accepted_by_its_program(v1, name, mode):
-    path = v1 / f"{name}-{mode}.cfg"
-    assert "format version 1." in path.read_text()
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_export_is_accepted_by_its_program(tmp_path, version, name, mode):
+    path = Path(shutil.copy(STORED / f"v{version}/{name}-{mode}.cfg", tmp_path))
+    assert f"format version {version}." in path.read_text()
     if name == "nginx":  # its check opens the log and the pid file, and binds the port
-        text = path.read_text().replace("/var/log/nginx", str(v1)).replace(":8080", ":18080")
-        path.write_text(f"pid {v1}/pid; error_log {v1}/errors;\n{text}")
-    check = ["-c", "-f", path] if name == "haproxy" else ["-t", "-p", v1, "-c", path]
+        text = path.read_text().replace("/var/log/nginx", str(tmp_path)).replace(":8080", ":18080")
+        path.write_text(f"pid {tmp_path}/pid; error_log {tmp_path}/errors;\n{text}")
+    check = ["-c", "-f", path] if name == "haproxy" else ["-t", "-p", tmp_path, "-c", path]
     done = subprocess.run([balancers.program(name), *check], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
