@@ -1,4 +1,4 @@
-from ._plumbing.agent import Agent as Agent
-from ._plumbing.names import NAMES as NAMES
-from ._plumbing.registry import make as make
-from ._plumbing.team import Team as Team
+from ._interface.agent import Agent as Agent
+from ._interface.names import NAMES as NAMES
+from ._interface.registry import make as make
+from ._interface.team import Team as Team

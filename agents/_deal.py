@@ -3,10 +3,10 @@
 All dispatchers hold the same report, so each can work out the same table: the pool for the first
 task of every dispatcher, then for the second, and so on. Each then reads only its own entries.
 
-To fill the table, it keeps a law for each pool's tasks, which starts as the reported number. Before
-a round, the laws are thinned by the departures up to the mean time of that round's tasks. Then each
-dispatcher in turn gets the pool whose next slot has the best mean worth, and that pool's law gains
-a task with the chance that the dispatcher gets one. Every other round runs in reverse order.
+To fill the table, it keeps a distribution of each pool's tasks, which starts as the reported
+number. Before a round, these are thinned by the departures up to the mean time of that round's
+tasks. Then each dispatcher in turn gets the pool whose next slot has the best mean worth, and that
+pool gains a task with the chance that the dispatcher gets one. Every other round runs in reverse.
 
 A dispatcher's memory is the report, which is its view when its first task after that report comes.
 """
@@ -25,7 +25,7 @@ from lb_gym._model.system import System, far_tail, peak_tasks, ranking
 from lb_gym._simulator.pools import ONE, Pools
 from lb_gym._simulator.rule import Choose, Rule, Task
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.index import largest_index
+from lb_gym.agents._parametric.index import largest_index
 
 _MOST_ROUNDS = 20_000
 """Later rounds are all like this one."""
@@ -49,10 +49,10 @@ class _Table(NamedTuple):
     """One number: how many entries have been filled."""
     entries: Array
     """At `[round, turn]`, a pool. Only the latest rounds are kept, in a ring."""
-    laws: Floats
+    distributions: Floats
     """At `[pool, x]`, the chance that it holds x tasks."""
     sizes: Array
-    """For each pool, how many entries of its law are in use."""
+    """For each pool, how many entries of its distribution are in use."""
     offers: Floats
     """For each pool, the mean worth of its next slot. Places past the pools hold -inf."""
     winners: Array
@@ -65,8 +65,8 @@ class _Parameters(NamedTuple):
     """For each round, the chance that a dispatcher gets a task for it."""
     staying: Floats
     """For each round, the chance that a task stays from the round before."""
-    first_laws: Floats
-    """At `[x]`, the law of a pool with x reported tasks in the first round, for small x."""
+    first_distributions: Floats
+    """At `[x]`, the first round's distribution of a pool with x reported tasks, for small x."""
     first_offers: Floats
     table: _Table
 
@@ -125,31 +125,31 @@ def _deal_round(parameters: _Parameters, class_of: Array, wanted: int) -> None:
 def _begin_round(parameters: _Parameters, class_of: Array, is_first: bool, staying: float) -> None:
     table = parameters.table
     for pool in range(np.uint64(len(class_of))):
-        law = table.laws[pool]
+        distribution = table.distributions[pool]
         index = class_of[pool]
         if is_first:
-            tasks = np.uint64(min(table.report[pool], len(law) - 1))
+            tasks = np.uint64(min(table.report[pool], len(distribution) - 1))
             table.sizes[pool] = tasks + ONE
-            if tasks < np.uint64(len(parameters.first_laws)):
+            if tasks < np.uint64(len(parameters.first_distributions)):
                 for x in range(tasks + ONE):
-                    law[x] = parameters.first_laws[tasks, x]
+                    distribution[x] = parameters.first_distributions[tasks, x]
                 table.offers[pool] = parameters.first_offers[index, tasks]
                 continue
-            law[:tasks] = 0
-            law[tasks] = 1
+            distribution[:tasks] = 0
+            distribution[tasks] = 1
         size = np.uint64(table.sizes[pool])
-        # Horner's scheme puts 1 - s + s z for z in the law's generating function.
+        # Horner's scheme puts 1 - s + s z for z in the distribution's generating function.
         for done in range(ONE, size):
             for x in range(size - ONE - done, size - ONE):
-                law[x] += (1 - staying) * law[x + ONE]
-                law[x + ONE] *= staying
-        while size > ONE and law[size - ONE] < _NEGLIGIBLE:
+                distribution[x] += (1 - staying) * distribution[x + ONE]
+                distribution[x + ONE] *= staying
+        while size > ONE and distribution[size - ONE] < _NEGLIGIBLE:
             size -= ONE
-            law[size - ONE] += law[size]
+            distribution[size - ONE] += distribution[size]
         table.sizes[pool] = size
         offer = 0.0
         for x in range(size):
-            offer += law[x] * parameters.worth[index, x]
+            offer += distribution[x] * parameters.worth[index, x]
         table.offers[pool] = offer
     for place in range(len(table.offers) - 1, 0, -1):
         left = table.winners[np.uint64(2 * place)]
@@ -161,21 +161,21 @@ def _begin_round(parameters: _Parameters, class_of: Array, is_first: bool, stayi
 
 @inline
 def _add_task(parameters: _Parameters, pool: Any, index: Any, chance: float) -> float:
-    """Give a pool's law one more task with that chance, and return its new mean worth."""
+    """Give a pool's distribution one more task with that chance, and return its new mean worth."""
     table = parameters.table
-    law = table.laws[pool]
+    distribution = table.distributions[pool]
     size = np.uint64(table.sizes[pool])
     offer = below = 0.0
     for x in range(size):
-        here = law[x]
-        law[x] = here + chance * (below - here)
-        offer += law[x] * parameters.worth[index, x]
+        here = distribution[x]
+        distribution[x] = here + chance * (below - here)
+        offer += distribution[x] * parameters.worth[index, x]
         below = here
     top = chance * below
-    if top < _NEGLIGIBLE or size == np.uint64(len(law)):
-        law[size - ONE] += top
+    if top < _NEGLIGIBLE or size == np.uint64(len(distribution)):
+        distribution[size - ONE] += top
         return offer + top * parameters.worth[index, size - ONE]  # type: ignore[no-any-return]
-    law[size] = top
+    distribution[size] = top
     table.sizes[pool] = size + ONE
     return offer + top * parameters.worth[index, size]  # type: ignore[no-any-return]
 
@@ -222,10 +222,10 @@ class Deal(Rule):
         worth = self.worth(self._width)
         worth -= _EVENNESS * (np.abs(worth[:, 0]).max() or 1) * np.arange(self._width)
         small = min(self._width, 48)
-        first_laws = np.eye(small)
+        first_distributions = np.eye(small)
         for tasks in range(1, small):
-            first_laws[tasks] = (1 - self._staying[0]) * first_laws[tasks - 1]
-            first_laws[tasks, 1:] += self._staying[0] * first_laws[tasks - 1, :-1]
+            first_distributions[tasks] = (1 - self._staying[0]) * first_distributions[tasks - 1]
+            first_distributions[tasks, 1:] += self._staying[0] * first_distributions[tasks - 1, :-1]
         dispatchers = system.reports.dispatchers
         leaves = 1 << (system.n - 1).bit_length()
         kept = min(len(self._chances), _MOST_ENTRIES // dispatchers)
@@ -238,8 +238,10 @@ class Deal(Rule):
             np.full(leaves, -np.inf),
             np.tile(np.arange(leaves, dtype=np.uint32), 2),
         )
-        first_offers = np.ascontiguousarray(worth[:, :small] @ first_laws.T)
-        return _Parameters(worth, self._chances, self._staying, first_laws, first_offers, table)
+        first_offers = np.ascontiguousarray(worth[:, :small] @ first_distributions.T)
+        return _Parameters(
+            worth, self._chances, self._staying, first_distributions, first_offers, table
+        )
 
 
 def _checked(bonus: Any, classes: int) -> tuple[tuple[float, ...], ...]:

@@ -17,7 +17,7 @@ from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
 from lb_gym._simulator.rule import Choose, Task
 from lb_gym._types import Array
-from lb_gym.agents._plumbing.index import ProgramsRule
+from lb_gym.agents._parametric.index import ProgramsRule
 
 
 @inline

@@ -6,7 +6,7 @@ from lb_gym._jit import inline
 from lb_gym._simulator.pools import Pools, least_loaded
 from lb_gym._simulator.rule import Task
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.index import WeightedRule, any_largest_index, largest_index
+from lb_gym.agents._parametric.index import WeightedRule, any_largest_index, largest_index
 
 
 class _Parameters(NamedTuple):

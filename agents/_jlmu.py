@@ -3,7 +3,7 @@
 from lb_gym._checks import one_of
 from lb_gym._model.system import System, ranking
 from lb_gym._types import Floats
-from lb_gym.agents._plumbing.index import IndexRule
+from lb_gym.agents._parametric.index import IndexRule
 
 
 class Jlmu(IndexRule):

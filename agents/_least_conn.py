@@ -1,7 +1,7 @@
 """Weighted least connections, with ties to the lower class."""
 
 from lb_gym._types import Floats
-from lb_gym.agents._plumbing.index import IndexRule, WeightedRule
+from lb_gym.agents._parametric.index import IndexRule, WeightedRule
 
 
 class LeastConn(WeightedRule, IndexRule):

@@ -1,7 +1,7 @@
 """The less loaded of two sampled pools, by weight."""
 
 from lb_gym._types import Floats
-from lb_gym.agents._plumbing.index import WeightedRule
+from lb_gym.agents._parametric.index import WeightedRule
 from lb_gym.agents._power_of_d import PowerOfD
 
 

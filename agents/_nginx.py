@@ -13,7 +13,7 @@ from lb_gym._model.system import System
 from lb_gym._simulator.pools import Pools
 from lb_gym._simulator.rule import Task
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.index import ProgramsRule, largest_index, pools_reaching
+from lb_gym.agents._parametric.index import ProgramsRule, largest_index, pools_reaching
 
 
 class Parameters(NamedTuple):

@@ -8,10 +8,10 @@ from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.pools import Pools, least_loaded
 from lb_gym._simulator.rule import Choose, Rule, Task
-from lb_gym._theory.decisions import Decisions, best_class, scratch_for
-from lb_gym._theory.solver import decisions_of, solve
+from lb_gym._theory.optimum.policy_table import Decisions, best_class, scratch_for
+from lb_gym._theory.optimum.solver import decisions_of, solve
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.index import largest_index
+from lb_gym.agents._parametric.index import largest_index
 
 
 class _Parameters(NamedTuple):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from lb_gym._checks import InputError
 from lb_gym._model.system import System
-from lb_gym.agents._plumbing.saved import SavedRun, read_run, same_pools
+from lb_gym.agents._parametric.saved import SavedRun, read_run, same_pools
 
 PRETRAINED = Path(__file__).parent / "pretrained"
 

@@ -1,7 +1,7 @@
 """Shortest expected delay, with ties to the lower class."""
 
 from lb_gym._types import Floats
-from lb_gym.agents._plumbing.index import IndexRule, WeightedRule
+from lb_gym.agents._parametric.index import IndexRule, WeightedRule
 
 
 class Sed(WeightedRule, IndexRule):

@@ -9,7 +9,7 @@ from lb_gym._simulator.draws import below, fraction
 from lb_gym._simulator.pools import Pools
 from lb_gym._simulator.rule import Task
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.index import WeightedRule
+from lb_gym.agents._parametric.index import WeightedRule
 
 
 @inline

@@ -4,7 +4,7 @@ import numpy as np
 
 from lb_gym._model.system import ranking
 from lb_gym._types import Floats
-from lb_gym.agents._plumbing.index import IndexRule
+from lb_gym.agents._parametric.index import IndexRule
 
 
 class Whittle(IndexRule):

@@ -10,7 +10,7 @@ import torch
 from stable_baselines3 import PPO
 
 import lb_gym
-from lb_gym._theory.costs import appraiser_of
+from lb_gym._theory.value_functions.advantages import advantages_of
 from lb_gym.sb3 import UtilityLBVecEnv
 
 
@@ -47,7 +47,7 @@ def _on_one_core() -> Iterator[tuple[str, float, float, str]]:
 
     explain = partial(lb_gym.explain, gym.make(medium), models[medium])
     explain(arrivals=1000)
-    appraiser_of.cache_clear()
+    advantages_of.cache_clear()
     yield "explain on Medium, a model", seconds(explain), 5, "s"
 
     for task, model in models.items():

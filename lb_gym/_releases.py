@@ -3,25 +3,40 @@
 import importlib
 import sys
 import types
-from importlib.machinery import ModuleSpec
 from typing import Any, SupportsIndex
 
 from lb_gym._checks import InputError, check_version
 
-VERSION = "0.4.0"
+VERSION = "0.5.0"
 _PICKLE_FORMAT_VERSION = 1
 _MOVED = {
-    "lb_gym._workloads": "lb_gym._model",
-    "lb_gym._workloads.arrivals": "lb_gym._model.arrivals",
-    "lb_gym._workloads.durations": "lb_gym._model.durations",
-    "lb_gym._workloads.trace": "lb_gym._model.trace",
-    "lb_gym.agents._network": "lb_gym.agents._plumbing.network",
-    "lb_gym.agents._plumbing.rule_agent": "lb_gym.agents._plumbing.agent",
-    "lb_gym.agents._rule_agent": "lb_gym.agents._plumbing.agent",
-    "lb_gym.train._cli": "lb_gym._cli",
-    "lb_gym.train._cli.flags": "lb_gym._cli.flags",
+    "_evaluation.scoring": "_scoring.scoring",
+    "_theory.decisions": "_theory.optimum.policy_table",
+    "_theory.shapes": "_theory.optimum.shapes",
+    "_theory.solver": "_theory.optimum.solver",
+    "_theory.valuation": "_theory.value_functions.value_table",
+    "_truth": "_diagnostics",
+    "_truth.values": "_diagnostics.values",
+    "_workloads": "_model",
+    "_workloads.arrivals": "_model.arrivals",
+    "_workloads.durations": "_model.durations",
+    "_workloads.trace": "_model.trace",
+    "train._cli": "_cli",
 }
 """Modules that released pickles or installed scripts name, and where their contents are now."""
+_OF_OLD_AGENTS = (
+    "_envs.adapter",
+    "_envs.turns",
+    "_theory.exact",
+    "agents._network",
+    "agents._plumbing",
+    "agents._plumbing.agent",
+    "agents._plumbing.network",
+    "agents._plumbing.rule_agent",
+    "agents._plumbing.team",
+    "agents._rule_agent",
+)
+"""Modules that are named only by pickles of earlier releases' environments and agents."""
 
 
 class Stored:
@@ -52,16 +67,23 @@ class OfThisVersion:
     Environments and agents hold arrays that kernels trust, and whose layout may change.
     """
 
+    _also_opens: tuple[str, ...] = ()
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"version": VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if (version := vars(self).pop("version", "before 0.3.0")) != VERSION:
-            raise InputError(
-                f"Another version of lb-gym ({version}) made this pickle of an environment or an "
-                f"agent, and this is {VERSION}. Make it again, or load it with that version."
-            )
+        if (version := vars(self).pop("version", None)) not in (VERSION, *self._also_opens):
+            raise _of_another_version(version)
+
+
+def _of_another_version(version: str | None = None) -> InputError:
+    return InputError(
+        f"Another version of lb-gym ({version or 'before 0.5.0'}) made this pickle of an "
+        f"environment or an agent, and this is {VERSION}. Make it again, or load it with that "
+        "version."
+    )
 
 
 class Discarded:
@@ -71,18 +93,17 @@ class Discarded:
         return super().__new__(cls)
 
 
-class _MovedModules:
-    """An import hook that answers for the modules in `_MOVED`."""
+class _FormerModule(types.ModuleType):
+    """Stands under the name of a module that is gone, and loads its successor on first use."""
 
-    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        return ModuleSpec(name, self, is_package=True) if name in _MOVED else None  # type: ignore[arg-type]
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: types.ModuleType) -> None:
-        present = importlib.import_module(_MOVED[module.__name__])
-        vars(module)["__getattr__"] = lambda name: getattr(present, name)
+    def __getattr__(self, name: str) -> Any:
+        # Pickles ask for classes, and scripts for `main`. Tools that scan all modules get nothing.
+        if not (name[0].isupper() or name == "main"):
+            raise AttributeError(name)
+        if (successor := _MOVED.get(self.__name__.removeprefix("lb_gym."))) is None:
+            raise _of_another_version()
+        return getattr(importlib.import_module(f"lb_gym.{successor}"), name)
 
 
-sys.meta_path.append(_MovedModules())
+for _name in (*_MOVED, *_OF_OLD_AGENTS):
+    sys.modules[f"lb_gym.{_name}"] = _FormerModule(f"lb_gym.{_name}")

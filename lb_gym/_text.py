@@ -32,7 +32,7 @@ def plot_text(text: object) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     headings: Sequence[str]
     rows: Sequence[Sequence[object]]
     title: str = ""

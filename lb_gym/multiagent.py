@@ -38,7 +38,7 @@ def env(scenario: Scenario = "hedge", **arguments: Unpack[Arguments]) -> Any:
     require_extra("multiagent", "lb_gym.multiagent")
     from pettingzoo.utils import OrderEnforcingWrapper
 
-    from lb_gym._envs.turns import Dispatchers
+    from lb_gym._envs.pettingzoo_env import Dispatchers
 
     of_task: Any = {}
     if isinstance(scenario, str) and (task := TASKS.get(scenario)):

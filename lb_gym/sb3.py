@@ -7,10 +7,10 @@ import copy
 from typing import Any
 
 from lb_gym._checks import whole
-from lb_gym._envs.adapter import UtilityLBVecEnv
-from lb_gym._evaluation.scoring import score, task_setting
-from lb_gym._evaluation.stepping import seeded_globally
-from lb_gym._evaluation.wrappers import take_apart
+from lb_gym._envs.sb3_vec_env import UtilityLBVecEnv
+from lb_gym._evaluation.python_policies import seeded_globally
+from lb_gym._scoring.scoring import score, task_setting
+from lb_gym._wrappers.stack import take_apart
 
 # isort: split
 from stable_baselines3.common.callbacks import BaseCallback

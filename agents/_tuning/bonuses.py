@@ -13,7 +13,7 @@ from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.running import Run
 from lb_gym._types import Array, Floats
 from lb_gym.agents._deal import Deal
-from lb_gym.agents._plumbing.index import flat_rows
+from lb_gym.agents._parametric.index import flat_rows
 from lb_gym.agents._tuning.racing import GOLDEN_RATIO, Course, Runner
 
 ARRIVALS = 24e6

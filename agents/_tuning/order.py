@@ -14,7 +14,7 @@ from lb_gym._model.system import System, ranking
 from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
 from lb_gym._simulator.rule import Rule, Task
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.index import any_largest_index, flat_rows
+from lb_gym.agents._parametric.index import any_largest_index, flat_rows
 
 NO_LIMIT = 2**62
 _MOST_LISTED_GREEDY_STEPS = 6

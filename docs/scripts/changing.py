@@ -11,7 +11,7 @@ from tuning import random_system
 import lb_gym
 from lb_gym._pages.figures import agent_style, new_figure, pools_axis
 from lb_gym._text import COLOURS
-from lb_gym._theory.solver import loose_bound
+from lb_gym._theory.optimum.solver import loose_bound
 
 SIZES = (4, 8, 16, 32, 64)
 PERIODS = (0.3, 1, 3, 10, 30, 100)

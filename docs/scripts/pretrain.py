@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from lb_gym._cli import main
-from lb_gym.agents._plumbing.saved import MANIFEST, WEIGHTS
+from lb_gym.agents._parametric.saved import MANIFEST, WEIGHTS
 from lb_gym.agents._pretrained import PRETRAINED
 
 LONG = "--steps 8000000 --envs 256 --checkpoint-steps 500000 --validation-steps 4000000"

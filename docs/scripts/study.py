@@ -8,11 +8,11 @@ import numpy as np
 from common import ceiling, print_table, run_folder, save, sweep
 
 import lb_gym
+from lb_gym._diagnostics.departures import differences
 from lb_gym._envs.options import Interface
 from lb_gym._evaluation.policies import as_policy
 from lb_gym._pages.figures import agent_style, new_figure, pools_axis
 from lb_gym._text import COLOURS, gain_in_percent
-from lb_gym.train._learning.departures import differences
 
 OURS = {"hedge": (2, 4, 8, 16, 32, 64, 128), "tiers": (4, 8, 16, 32, 64, 128)}
 PAPERS = dict.fromkeys(("streaming", "capacities", "mixed"), (4, 8, 16))

@@ -7,9 +7,9 @@ import gymnasium as gym
 from common import ceiling, kept, print_table, run_folder, save, sweep
 
 import lb_gym
-from lb_gym._evaluation.scoring import _SEED
 from lb_gym._pages.figures import agent_style, new_figure
-from lb_gym._theory.solver import loose_bound
+from lb_gym._scoring.scoring import _SEED
+from lb_gym._theory.optimum.solver import loose_bound
 
 SEEDS = (0, 1, 2)
 TRAINING = {"steps": 500_000, "warm_start": "none"}

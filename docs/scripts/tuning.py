@@ -9,7 +9,7 @@ from common import kept, print_table
 
 import lb_gym
 from lb_gym._text import estimate
-from lb_gym._theory.solver import is_solvable
+from lb_gym._theory.optimum.solver import is_solvable
 from lb_gym.agents._tuned import Tuned
 
 SYSTEMS = [

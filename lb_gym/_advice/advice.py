@@ -22,7 +22,7 @@ from lb_gym._model.system import System
 from lb_gym._releases import Stored
 from lb_gym._text import printable
 from lb_gym._types import PathLike
-from lb_gym.agents._plumbing.registry import build, is_tuned
+from lb_gym.agents._interface.registry import build, is_tuned
 from lb_gym.agents._tuned import TunedPolicy
 from lb_gym.agents._tuning.policy_file import as_toml
 

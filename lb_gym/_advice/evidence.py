@@ -13,7 +13,7 @@ from lb_gym._model.system import System, ranking
 from lb_gym._model.trace_loading import describe_trace
 from lb_gym._pages.figures import agent_style, new_figure
 from lb_gym._pages.page import Section
-from lb_gym._text import COLOURS, Table, plot_text
+from lb_gym._text import COLOURS, TextTable, plot_text
 from lb_gym._types import Floats
 
 _CLASSES_DRAWN = 6
@@ -132,7 +132,7 @@ def occupancies(verdict: Verdict) -> Section:
         for tasks, share in enumerate(shares or ())
     ]
     loads = [(result.agent, *(f"{load:.2f}" for load in result.loads)) for result in results]
-    table = Table(("rule", *system.class_names), loads, "Mean tasks on a server")
+    table = TextTable(("rule", *system.class_names), loads, "Mean tasks on a server")
     text = "How full the servers of each class are."
     return Section(
         "occupancy", "How full they are", [text, *_omitted(system)], figure, rows, table=table

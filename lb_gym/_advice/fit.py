@@ -19,7 +19,7 @@ from lb_gym._model.measured import Measured
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, class_of_pools, ranking
 from lb_gym._model.trace import Trace, unscaled
-from lb_gym._text import Table
+from lb_gym._text import TextTable
 from lb_gym._types import Array, Floats
 from lb_gym.agents._recorded import recorded_pools
 
@@ -71,11 +71,11 @@ def misfit(doubts: list[Doubt], fixed_durations: bool) -> str:
     return ""
 
 
-def table_without_gains(evaluation: Evaluation) -> Table:
+def table_without_gains(evaluation: Evaluation) -> TextTable:
     """The evaluation's table for a log that the model does not fit."""
     table = table_of(evaluation)
     kept = [k for k, heading in enumerate(table.headings) if heading not in _COLUMNS_OF_GAINS]
-    return Table(
+    return TextTable(
         [table.headings[k] for k in kept],
         [[row[k] for k in kept] for row in table.rows],
         table.title,

@@ -14,7 +14,7 @@ from lb_gym._model.measured import Measured
 from lb_gym._model.system import System
 from lb_gym._pages.figures import draw_gains, new_figure
 from lb_gym._pages.page import Section, write_report
-from lb_gym._text import MISSING, Table, percent_of, rounded_up
+from lb_gym._text import MISSING, TextTable, percent_of, rounded_up
 from lb_gym.agents._tuning.order import Step
 
 _MEANINGS = rules.RULES | {
@@ -97,7 +97,7 @@ def _what_to_do(verdict: Verdict, case: Case) -> Section:
     return Section("verdict", "What to do", paragraphs, table=_headline(verdict), alert=alert)
 
 
-def _headline(verdict: Verdict) -> Table:
+def _headline(verdict: Verdict) -> TextTable:
     system = verdict.evaluation.system
     present = verdict.present
     rows = [(f"Present rule ({present.agent})", _amount(system.n * present.utility), "", "")]
@@ -120,7 +120,7 @@ def _headline(verdict: Verdict) -> Table:
             "On these tasks no rule can pass the ceiling, and it may be that none can reach it."
         )
     headings = ("", f"mean {system.unit or 'yield'}, all servers", "gain", "in percent")
-    return Table(headings, rows, notes=notes)
+    return TextTable(headings, rows, notes=notes)
 
 
 def _amount(value: float) -> str:
@@ -136,7 +136,7 @@ def _the_change(verdict: Verdict, case: Case, policy_file: Path) -> list[Section
     if rules.is_too_long_for_a_sentence(steps):
         rows = [(k, step_in_words(case.system, step)) for k, step in enumerate(steps, 1)]
         text = "A new task goes to the first of these entries that still has room."
-        table = Table(("step", "send tasks to"), rows)
+        table = TextTable(("step", "send tasks to"), rows)
         sections.append(Section("rule", "The rule in full", [text], table=table, is_minor=True))
     sections += [_who_pays(verdict.advised, case.system), _deploy(verdict, case, policy_file)]
     return sections + ([_go_back()] if case.policy is not None else [])
@@ -158,7 +158,7 @@ def _who_pays(lead: Lead, system: System) -> Section:
     )
     headings = (f"{system.unit or 'yield'} for one task", "present rule", "advised rule")
     return Section(
-        "tasks", "Who pays", [text], table=Table(headings, rows, notes=[note]), is_minor=True
+        "tasks", "Who pays", [text], table=TextTable(headings, rows, notes=[note]), is_minor=True
     )
 
 
@@ -279,7 +279,7 @@ def _all_rules(verdict: Verdict, case: Case) -> Section:
         for place, lead in enumerate(verdict.leads)
     ]
     headings = ("rule", "where a task goes", case.system.unit or "yield", "gain", "can be deployed")
-    table = Table(headings, cells, notes=weights_in_words(evaluation))
+    table = TextTable(headings, cells, notes=weights_in_words(evaluation))
     title = "All rules that were tried"
     return Section("policies", title, [text], figure, evaluation.rows(), table=table)
 

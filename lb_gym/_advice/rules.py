@@ -8,7 +8,7 @@ from lb_gym._model.measured import Measured
 from lb_gym._model.servers import both_name_servers
 from lb_gym._model.system import System, class_shares, most_tasks, ranking
 from lb_gym._simulator.rule import Rule
-from lb_gym.agents._plumbing.registry import build, is_name
+from lb_gym.agents._interface.registry import build, is_name
 from lb_gym.agents._recorded import is_as_recorded, is_recorded, recorded_pools
 from lb_gym.agents._tuning.order import (
     NO_LIMIT,

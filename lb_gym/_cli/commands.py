@@ -19,16 +19,16 @@ from lb_gym._advice.fit import doubts_about_log, misfit, table_without_gains
 from lb_gym._advice.gains import measure_tuned
 from lb_gym._cli import flags as of
 from lb_gym._cli.inputs import settings_of, system_of, system_of_first_run
+from lb_gym._diagnostics.explaining import check_explainable
+from lb_gym._diagnostics.explanation import figure_of
 from lb_gym._evaluation.results import ceiling_of, from_optimal, summary
 from lb_gym._files import write_atomically
 from lb_gym._model.plain import to_plain
 from lb_gym._progress import Bars, bars
-from lb_gym._text import Table, estimate, gain_in_percent, number, percent_of, printable
-from lb_gym._theory.bounds import marginal_slot
-from lb_gym._theory.solver import USUAL_SECONDS, least_regret, mean_of_best
-from lb_gym._truth.explaining import check_explainable
-from lb_gym._truth.explanation import figure_of
-from lb_gym.agents._plumbing.saved import read_run
+from lb_gym._text import TextTable, estimate, gain_in_percent, number, percent_of, printable
+from lb_gym._theory.asymptotics.bounds import marginal_slot
+from lb_gym._theory.optimum.solver import USUAL_SECONDS, least_regret, mean_of_best
+from lb_gym.agents._parametric.saved import read_run
 from lb_gym.train._learning.folder import read_settings, read_system
 
 _USUAL_HOLDOUT = 0.3
@@ -71,7 +71,7 @@ def _bound(flags: of.Bound, bar: Bars) -> Iterator[Part]:
         unavoidable = least_regret(system, tight["tight_bound"])
         found = tight | {"mean_best": mean_of_best(system), "least_regret": unavoidable}
         rows: list[Any] = [(k.replace("_", " "), x and estimate(x)) for k, x in found.items()]
-        yield Part(summary(system) | found, [Table(("", "value"), rows, str(system))])
+        yield Part(summary(system) | found, [TextTable(("", "value"), rows, str(system))])
         return
     values = {
         "fluid_bound": lb_gym.fluid_bound(system),
@@ -97,7 +97,7 @@ def _bound(flags: of.Bound, bar: Bars) -> Iterator[Part]:
         f"No policy passes these values in the long run: {bounds}.",
     ]
     headings = ("class", "pools", "optimal tasks per pool", "SLTA's threshold at r*")
-    yield Part(summary(system) | values | details, [Table(headings, rows, str(system), notes)])
+    yield Part(summary(system) | values | details, [TextTable(headings, rows, str(system), notes)])
 
 
 def _solve(flags: of.Solve, bar: Bars) -> Iterator[Part]:
@@ -112,7 +112,7 @@ def _solve(flags: of.Solve, bar: Bars) -> Iterator[Part]:
         "truncation_error": ".1e",
     }
     rows = [(k.replace("_", " "), number(x, forms.get(k, "#.8g"))) for k, x in values.items()]
-    yield Part(summary(system) | values, [Table(("", "value"), rows, str(system))])
+    yield Part(summary(system) | values, [TextTable(("", "value"), rows, str(system))])
 
 
 def _evaluate(flags: of.Evaluate, bar: Bars) -> Iterator[Part]:

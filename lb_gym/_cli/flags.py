@@ -10,7 +10,7 @@ import tyro
 from lb_gym._cli.terminal import remark
 from lb_gym._readers.recording import Options
 from lb_gym._tasks import TASKS
-from lb_gym.agents._plumbing.names import NAMES
+from lb_gym.agents._interface.names import NAMES
 from lb_gym.train._learning.settings import Auto, Settings
 
 _TASKS = (

@@ -8,13 +8,13 @@ from lb_gym import SCENARIOS, InputError, System, make_system, read_trace
 from lb_gym._checks import located, one_of
 from lb_gym._cli.flags import OnASystem, Overrides, Sweep
 from lb_gym._cli.terminal import remark
-from lb_gym._evaluation.seeds import run_of
 from lb_gym._model.measured import Measured
 from lb_gym._model.plain import has_own_load
 from lb_gym._model.scenarios import Scenario, base_of
 from lb_gym._model.servers import both_name_servers
 from lb_gym._model.trace_loading import describe_trace
 from lb_gym._readers.formats.text import read_toml
+from lb_gym._scoring.seeds import run_of
 from lb_gym._specs import table
 from lb_gym.train._learning.defaults import SETTINGS
 from lb_gym.train._learning.folder import read_system

@@ -88,6 +88,7 @@ class Interface(OfThisVersion):
     """Levels of the histogram; zero for the default. Always zero if pools are observed."""
     observe_load: bool = False
     observe_dispatcher: bool = False
+    _also_opens = ("0.4.0",)  # the pickled `Values` of that version hold one
 
     def __post_init__(self) -> None:
         one_of("action", self.action, ("pool", "class"))
@@ -168,7 +169,7 @@ class Interface(OfThisVersion):
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(OfThisVersion):
     interface: Interface
     reward: str = "utility"
     start: str = "equilibrium"

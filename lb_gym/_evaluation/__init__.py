@@ -1,1 +1,1 @@
-"""Measuring any policy."""
+"""Measuring the long-run utility of policies."""

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
-from lb_gym._evaluation.copying import fixed_width
 from lb_gym._evaluation.plan import Plan
-from lb_gym._evaluation.stepping import Predictor, WrappedLane, seeded_globally
-from lb_gym._evaluation.wrappers import Stack, space_of
+from lb_gym._evaluation.python_policies import Predictor, WrappedLane, seeded_globally
 from lb_gym._model.system import dispatchers_of
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.calling import row_of
+from lb_gym._wrappers.copying import fixed_width
+from lb_gym._wrappers.stack import Stack, space_of
+from lb_gym.agents._interface.calling import row_of
 
 _STEPS = 160
 _STEPS_BETWEEN_LOOKS = 8

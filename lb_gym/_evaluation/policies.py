@@ -12,24 +12,24 @@ from numba.extending import is_jitted
 
 from lb_gym._checks import InputError, check_keywords, located
 from lb_gym._envs.options import INTERFACE_ARGUMENTS, Interface
-from lb_gym._evaluation.copying import lies_in
-from lb_gym._evaluation.stepping import Predictor
-from lb_gym._evaluation.wrappers import Stack, normalises, space_of
+from lb_gym._evaluation.python_policies import Predictor
 from lb_gym._model.system import System, dispatchers_of, require_fresh_state
 from lb_gym._simulator.rule import Rule
 from lb_gym._specs import parse
-from lb_gym._theory.exact import ExactPolicy, ExactValue, exact_utility
-from lb_gym._theory.states import StateSpace
+from lb_gym._theory.markov_chain.states import StateSpace
+from lb_gym._theory.markov_chain.stationary import ExactPolicy, ExactValue, exact_utility
 from lb_gym._types import Array
+from lb_gym._wrappers.copying import lies_in
+from lb_gym._wrappers.stack import Stack, normalises, space_of
+from lb_gym.agents._interface.agent import RuleAgent, interface_of_agent
+from lb_gym.agents._interface.calling import by_scores, users_function
+from lb_gym.agents._interface.registry import CODE, build, is_code, is_tuned, label, load
+from lb_gym.agents._interface.team import Team, check_size
 from lb_gym.agents._optimal import Optimal
-from lb_gym.agents._plumbing.agent import RuleAgent, interface_of_agent
-from lb_gym.agents._plumbing.calling import by_scores, users_function
-from lb_gym.agents._plumbing.network import Network, NetworkRule
-from lb_gym.agents._plumbing.observing import CompiledFunction
-from lb_gym.agents._plumbing.registry import CODE, build, is_code, is_tuned, label, load
-from lb_gym.agents._plumbing.saved import check_fit, same_pools
-from lb_gym.agents._plumbing.slot_scores import SlotScores
-from lb_gym.agents._plumbing.team import Team, check_size
+from lb_gym.agents._parametric.network import Network, NetworkRule
+from lb_gym.agents._parametric.observing import CompiledFunction
+from lb_gym.agents._parametric.saved import check_fit, same_pools
+from lb_gym.agents._parametric.slot_scores import SlotScores
 from lb_gym.agents._recorded import Recorded
 
 

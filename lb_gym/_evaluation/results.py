@@ -10,7 +10,15 @@ from scipy.special import stdtrit
 
 from lb_gym._model.system import System
 from lb_gym._releases import Stored
-from lb_gym._text import MISSING, Table, estimate, gain_in_percent, number, percent_of, rounded_up
+from lb_gym._text import (
+    MISSING,
+    TextTable,
+    estimate,
+    gain_in_percent,
+    number,
+    percent_of,
+    rounded_up,
+)
 from lb_gym._types import Floats
 
 
@@ -186,11 +194,11 @@ def from_optimal(evaluation: Evaluation, result: Result) -> float | None:
     return max(ceiling - result.utility, 0) + error
 
 
-def table_of(evaluation: Evaluation) -> Table:
+def table_of(evaluation: Evaluation) -> TextTable:
     rows = [_cells(evaluation, result) for result in evaluation.results]
     headings = [heading for heading in rows[0] if any(row[heading] != MISSING for row in rows)]
     cells = [[row[heading] for heading in headings] for row in rows]
-    return Table(headings, cells, str(evaluation.system), _notes(evaluation))
+    return TextTable(headings, cells, str(evaluation.system), _notes(evaluation))
 
 
 def _cells(evaluation: Evaluation, result: Result) -> dict[str, str]:

@@ -10,18 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lb_gym._evaluation.copying import draws_for_all_copies, fixed_width
 from lb_gym._evaluation.leaks import leaks_of
 from lb_gym._evaluation.plan import Plan, stretch_ends
-from lb_gym._evaluation.stepping import BareLane, Predictor, Watch, WrappedLane, seeded_globally
+from lb_gym._evaluation.python_policies import (
+    BareLane,
+    Predictor,
+    Watch,
+    WrappedLane,
+    seeded_globally,
+)
 from lb_gym._jit import seeded_numba
 from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule
 from lb_gym._simulator.running import Run, padded_sum
 from lb_gym._simulator.simulator import footprint
-from lb_gym._theory.bounds import finite_bound
+from lb_gym._theory.asymptotics.bounds import finite_bound
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.calling import is_state, row_of
+from lb_gym._wrappers.copying import draws_for_all_copies, fixed_width
+from lb_gym.agents._interface.calling import is_state, row_of
 
 Advance = Callable[[float], None]
 """A function that is told each further fraction of the work that is done."""

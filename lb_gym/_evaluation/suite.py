@@ -22,7 +22,6 @@ from lb_gym._evaluation.plan import (
 from lb_gym._evaluation.policies import Policy, as_policy, exact_job
 from lb_gym._evaluation.results import Evaluation, Result, half_width, too_few_losses
 from lb_gym._evaluation.simulation import Advance, Paths, simulate_predictor, simulate_rule
-from lb_gym._evaluation.wrappers import Stack, set_aside, take_apart
 from lb_gym._jit import cores
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, require_fresh_state, require_memoryless
@@ -30,14 +29,15 @@ from lb_gym._progress import Report, reporting
 from lb_gym._simulator.rule import Rule
 from lb_gym._tasks import TASKS
 from lb_gym._text import percent_of
-from lb_gym._theory.bounds import finite_bound, fluid_bound
-from lb_gym._theory.exact import ExactValue, TooLargeError
-from lb_gym._theory.solver import cheap_bound, is_solvable, least_regret
+from lb_gym._theory.asymptotics.bounds import finite_bound, fluid_bound
+from lb_gym._theory.markov_chain.stationary import ExactValue, TooLargeError
+from lb_gym._theory.optimum.solver import cheap_bound, is_solvable, least_regret
 from lb_gym._types import Floats
+from lb_gym._wrappers.stack import Stack, set_aside, take_apart
+from lb_gym.agents._interface.registry import label
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._optimal import Optimal
-from lb_gym.agents._plumbing.index import ProgramsRule, WeightedRule
-from lb_gym.agents._plumbing.registry import label
+from lb_gym.agents._parametric.index import ProgramsRule, WeightedRule
 from lb_gym.agents._recorded import split_for
 
 _Named = list[tuple[str, Policy]]

@@ -22,7 +22,7 @@ from lb_gym._model.servers import servers_by_class
 from lb_gym._model.system import System
 from lb_gym._text import estimate, percent_of, printable
 from lb_gym._types import PathLike
-from lb_gym.agents._plumbing.registry import label
+from lb_gym.agents._interface.registry import label
 
 FORMAT_VERSION = 2
 MAX_SERVERS = 2_000

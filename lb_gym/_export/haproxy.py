@@ -15,7 +15,7 @@ from lb_gym._export.untested import weights_in_words
 from lb_gym._model.servers import Server, servers_by_class
 from lb_gym._model.system import System
 from lb_gym._text import printable
-from lb_gym.agents._plumbing.index import LARGEST_WEIGHT
+from lb_gym.agents._parametric.index import LARGEST_WEIGHT
 from lb_gym.agents._tuning.order import NO_LIMIT, Step, level_and_pools
 
 _NO_SERVER = 2**40

@@ -18,7 +18,7 @@ from lb_gym._jit import cores
 from lb_gym._model.system import System
 from lb_gym._progress import reporting
 from lb_gym.agents._nginx import Nginx, Parameters
-from lb_gym.agents._plumbing.index import LARGEST_WEIGHT, whole_weights
+from lb_gym.agents._parametric.index import LARGEST_WEIGHT, whole_weights
 from lb_gym.agents._tuning.order import NO_LIMIT, level_and_pools
 
 _TIER = 2.0**30

@@ -7,11 +7,11 @@ from lb_gym._export.untested import ends_of_tests, spreading_weights
 from lb_gym._model.system import System, most_tasks, ranking
 from lb_gym._simulator.rule import Rule
 from lb_gym.agents._forecast import Forecast
-from lb_gym.agents._plumbing.agent import RuleAgent
-from lb_gym.agents._plumbing.index import IndexRule
-from lb_gym.agents._plumbing.network import Network
-from lb_gym.agents._plumbing.registry import build, is_code, label
-from lb_gym.agents._plumbing.saved import same_pools
+from lb_gym.agents._interface.agent import RuleAgent
+from lb_gym.agents._interface.registry import build, is_code, label
+from lb_gym.agents._parametric.index import IndexRule
+from lb_gym.agents._parametric.network import Network
+from lb_gym.agents._parametric.saved import same_pools
 from lb_gym.agents._tuning.order import (
     NO_LIMIT,
     Order,

@@ -6,7 +6,7 @@ import numpy as np
 
 from lb_gym._model.measured import Measured
 from lb_gym._model.system import System
-from lb_gym.agents._plumbing.index import whole_weights
+from lb_gym.agents._parametric.index import whole_weights
 
 
 def ends_of_tests(system: System) -> dict[int, int]:

@@ -223,8 +223,8 @@ def as_arrivals(spec: object) -> Arrivals:
     return build("arrivals", spec, (Constant, Sinusoidal, Piecewise, Bursts))
 
 
-def poisson_law(mean: float) -> tuple[Array, Floats]:
-    """The values of a Poisson variable that have any weight in floating point, and their law."""
+def poisson_distribution(mean: float) -> tuple[Array, Floats]:
+    """The values of a Poisson variable whose chances floating point can hold, and those chances."""
     reach = 12 * math.sqrt(mean) + 50
     values = np.arange(max(0, int(mean - reach)), int(mean + reach) + 1)
     logs = np.r_[0, np.cumsum(np.log(mean / values[1:]))]

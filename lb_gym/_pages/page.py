@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from lb_gym._files import Rows, write_atomically, write_csv
 from lb_gym._pages.figures import png
-from lb_gym._text import Table, tag
+from lb_gym._text import TextTable, tag
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -34,7 +34,7 @@ class Section:
     rows: Rows = field(default_factory=list)
     show_rows: bool = True
     """Whether the page shows the rows, which the CSV file always holds."""
-    table: Table | None = None
+    table: TextTable | None = None
     """What the page shows in place of the rows, such as the same rounded to their intervals."""
     alert: str = ""
     """A warning that stands out, above the paragraphs."""
@@ -70,6 +70,6 @@ def write_report(folder: Path, title: str, sections: list[Section]) -> Path:
     return folder / "report.html"
 
 
-def _table(section: Section) -> Table:
+def _table(section: Section) -> TextTable:
     headings = [name.replace("_", " ") for name in section.rows[0]]
-    return Table(headings, [list(row.values()) for row in section.rows])
+    return TextTable(headings, [list(row.values()) for row in section.rows])

@@ -23,7 +23,7 @@ from lb_gym._readers.columns.names import (
 )
 from lb_gym._readers.columns.parsing import read_numbers
 from lb_gym._readers.formats.detection import open_table
-from lb_gym._readers.formats.table import Rows, Search, Table, first_rows, read_rows
+from lb_gym._readers.formats.table import CellTable, Rows, Search, first_rows, read_rows
 from lb_gym._readers.programs import locust
 from lb_gym._readers.recording import MAX_TRACE_TASKS, conditions, describe_skipped, shown
 from lb_gym._readers.times.amounts import read_amounts
@@ -101,7 +101,7 @@ def _check_whole_server(tasks: Floats, values: Floats, name: str) -> None:
 
 
 def _locust_points(
-    table: Table, names: list[str], decimal: str | None, where: object
+    table: CellTable, names: list[str], decimal: str | None, where: object
 ) -> tuple[Floats, Floats, list[str]]:
     """Unless `where` names an endpoint, the rows for all together count. Failures do not."""
     if key(names[1]) == key(locust.REQUESTS):
@@ -125,7 +125,11 @@ def _search(wanted: _Wanted) -> Search:
 
 
 def _read(
-    table: Table, wanted: _Wanted, decimal: str | None, where: object, others: Sequence[int] = ()
+    table: CellTable,
+    wanted: _Wanted,
+    decimal: str | None,
+    where: object,
+    others: Sequence[int] = (),
 ) -> tuple[list[Column], Rows, str]:
     top = first_rows(table)
     places = [_place(option, *wanted[option], table.names, top) for option in wanted]

@@ -15,7 +15,7 @@ from lb_gym._readers.columns.names import END, SECONDS, START, named_place, word
 from lb_gym._readers.columns.parsing import ORDERS
 from lb_gym._readers.formats.detection import open_table
 from lb_gym._readers.formats.lines import Lines, Spaced
-from lb_gym._readers.formats.table import EmptyFileError, Rows, Table, check_length, read_rows
+from lb_gym._readers.formats.table import CellTable, EmptyFileError, Rows, check_length, read_rows
 from lb_gym._readers.joining import joined
 from lb_gym._readers.programs.log import Log, open_text_log, recognised, resembled
 from lb_gym._readers.programs.program import UNNAMED, UNSERVED, Program
@@ -96,7 +96,7 @@ def _better_count(split: Recording, whole: Recording) -> Recording:
     return split
 
 
-def _from_table(name: str, table: Table, options: Options, need_durations: bool) -> Recording:
+def _from_table(name: str, table: CellTable, options: Options, need_durations: bool) -> Recording:
     """The tasks of a table from no known program, whose columns have to be chosen."""
     places = sorted({*choosing.places_to_load(table, options), *job_places(table.names)})
     server = None
@@ -186,7 +186,7 @@ def _check_unit(program: Program, durations: Column, tasks: Recording) -> None:
 
 
 def _recording(
-    name: str, table: Table, rows: Rows, choice: Choice, options: Options, server: int | None
+    name: str, table: CellTable, rows: Rows, choice: Choice, options: Options, server: int | None
 ) -> Recording:
     start, end, durations = read_times(choice, options, table.delimiter)
     given = [times for times in (start, end) if times is not None]

@@ -40,7 +40,7 @@ class State(NamedTuple):
     """An `Expectation`, for the `expected` reward alone; otherwise None."""
     views: Any
     """`Views`, under reports alone."""
-    ledger: Any
+    slot_times: Any
     """float64[envs, m, levels], in evaluations alone: for each slot, the sum of the times at which
     a task left it, less those at which one came. That is how long its tasks have stayed."""
 

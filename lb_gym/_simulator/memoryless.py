@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._jit import inline, kernel
-from lb_gym._model.arrivals import poisson_law
+from lb_gym._model.arrivals import poisson_distribution
 from lb_gym._simulator.draws import STRIDE, halves, logarithm, uniform
 from lb_gym._simulator.tape import ARRIVAL, Block, Tape
 from lb_gym._types import Array, Floats
@@ -47,8 +47,8 @@ class MemorylessWorkload:
     def __init__(self, mean_tasks: float, mu: float) -> None:
         self._mean_tasks = mean_tasks
         self._mu = mu
-        self._totals, law = poisson_law(mean_tasks)
-        self._cdf = np.cumsum(law)[:-1]
+        self._totals, distribution = poisson_distribution(mean_tasks)
+        self._cdf = np.cumsum(distribution)[:-1]
         self._time = np.zeros(0)
         self._leaver = np.zeros(0, np.uint32)
         kinds = (np.float32, float, np.int32, np.int32, float)

@@ -198,7 +198,7 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
                 index, level = arrive(state, 0, pool, running, True)
                 running += ONE
                 score += state.gain.flat[index * depth + level]
-                state.ledger.flat[index * depth + level] -= now
+                state.slot_times.flat[index * depth + level] -= now
                 if large:
                     _fetch_next_pools(state.pools, index, level)
             else:
@@ -208,7 +208,7 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
                 left = state.host[0, tape.leaver[at]]
                 index, level = depart(state, 0, tape.leaver[at], running, True)
                 score -= state.gain.flat[index * depth + level]
-                state.ledger.flat[index * depth + level] += now
+                state.slot_times.flat[index * depth + level] += now
                 notice(memory[0], left, index, level)
         tape.cursor[0] = stop
         state.tasks[0] = running

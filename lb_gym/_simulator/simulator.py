@@ -42,7 +42,7 @@ class Simulator:
         envs: How many copies.
         episode_steps: The usual length of an episode; on a trace, the length of a window.
         expected: Whether to keep the expectation.
-        measured: Whether to keep the ledger.
+        measured: Whether to keep the slots' times.
         least_levels: The fewest occupancy levels that the tables must cover.
         ordered_views: Whether the pools in dispatchers' views are kept in order.
         begin: The time in the load's cycle, or in the trace, at which episodes begin.
@@ -118,7 +118,7 @@ class Simulator:
             else None,
             views=system.reports
             and first_views(system, system.reports, keys, levels if self._ordered_views else 1),
-            ledger=np.zeros(pools.boundary.shape) if self._measured else None,
+            slot_times=np.zeros(pools.boundary.shape) if self._measured else None,
         )
         self._rescore()
 
@@ -156,7 +156,7 @@ class Simulator:
 
         It runs up to `now`, and only its differences mean anything.
         """
-        return np.asarray(self.state.ledger[:, :, :-1] + now * at_least(self.state.pools))
+        return np.asarray(self.state.slot_times[:, :, :-1] + now * at_least(self.state.pools))
 
     def _rescore(self) -> None:
         """Sum the scores afresh, so that rounding errors cannot pile up."""
@@ -241,7 +241,9 @@ def _with_levels(state: State, levels: int, ordered_views: bool) -> State:
     return state._replace(
         pools=with_levels(state.pools, levels),
         views=views,
-        ledger=None if state.ledger is None else np.pad(state.ledger, ((0, 0), (0, 0), (0, more))),
+        slot_times=None
+        if state.slot_times is None
+        else np.pad(state.slot_times, ((0, 0), (0, 0), (0, more))),
     )
 
 

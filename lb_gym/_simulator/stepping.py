@@ -42,7 +42,7 @@ class Mode(NamedTuple):
     stale: bool
     """Whether there are reports."""
     measured: bool
-    """Whether the regret within a window of time is summed too, and the ledger is kept."""
+    """Whether the regret within a window of time is summed too, and the slots' times are kept."""
 
     @property
     def orders_views(self) -> bool:
@@ -107,7 +107,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
             expected_score = state.expectation.score[env] + state.expectation.gain[slot]
             reward = min(expected_score - state.expectation.best[running], 0.0)
         if measured:
-            state.ledger[env, slot[0], slot[1]] -= _within(setup, now)
+            state.slot_times[env, slot[0], slot[1]] -= _within(setup, now)
         while True:
             at += ONE
             then = tape.time[at]
@@ -127,7 +127,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
             if expected:
                 expected_score -= state.expectation.gain[slot]
             if measured:
-                state.ledger[env, slot[0], slot[1]] += _within(setup, now)
+                state.slot_times[env, slot[0], slot[1]] += _within(setup, now)
         tape.cursor[env] = at
         state.tasks[env] = running
         state.score[env] = score

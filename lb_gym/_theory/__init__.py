@@ -1,1 +1,1 @@
-"""Answers that need no simulation: bounds, the fluid model, exact values."""
+"""What can be computed without simulation. Each folder answers one question."""

@@ -10,8 +10,8 @@ from lb_gym._checks import located, require_extra
 from lb_gym._files import locked
 from lb_gym._model.scenarios import Scenario
 from lb_gym._types import PathLike
-from lb_gym.agents._plumbing.network import feature_arrays
-from lb_gym.agents._plumbing.saved import read_run
+from lb_gym.agents._parametric.network import feature_arrays
+from lb_gym.agents._parametric.saved import read_run
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning.checkpoints import Hooks, Progress
 from lb_gym.train._learning.defaults import resolve, training_part

@@ -14,7 +14,7 @@ from lb_gym._evaluation.simulation import Paths, simulate_rule
 from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.rule import Rule
 from lb_gym.agents._jlmu import Jlmu
-from lb_gym.agents._plumbing.network import Network
+from lb_gym.agents._parametric.network import Network
 
 Progress = Callable[[int, int, float | None], None]
 """A function that is told the steps done, the steps in all, and the best utility so far."""

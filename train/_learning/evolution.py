@@ -17,15 +17,16 @@ import numpy as np
 
 from lb_gym import InputError, System
 from lb_gym._checks import located
+from lb_gym._diagnostics.departures import differences_in_words
+from lb_gym._diagnostics.explaining import account_of
 from lb_gym._envs.options import Interface
 from lb_gym._jit import cores
 from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import arrival_rate, cycle_of, ranking
 from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.replaying import Replay
-from lb_gym._truth.explaining import account_of
 from lb_gym._types import Array, Floats
-from lb_gym.agents._plumbing.slot_scores import (
+from lb_gym.agents._parametric.slot_scores import (
     FEATURES,
     LARGEST_OPTION,
     OPTIONS,
@@ -37,7 +38,6 @@ from lb_gym.agents._tuning.search import JUDGED_ON
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning.checkpoints import Hooks, Validation
 from lb_gym.train._learning.defaults import interface_of, training_part
-from lb_gym.train._learning.departures import differences_in_words
 
 DIRECTIONS = 16
 _NOISE = 0.12

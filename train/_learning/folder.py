@@ -20,7 +20,7 @@ from lb_gym._checks import located
 from lb_gym._files import read_arrays, write_arrays, write_csv, write_document
 from lb_gym._model.plain import as_arrays, from_arrays, to_plain
 from lb_gym._types import Array
-from lb_gym.agents._plumbing.saved import (
+from lb_gym.agents._parametric.saved import (
     ACTIVATION,
     FORMAT,
     FORMAT_VERSION,

@@ -15,9 +15,9 @@ from lb_gym._checks import non_negative, one_of, positive, whole
 from lb_gym._envs.options import Interface
 from lb_gym._simulator.rule import Rule
 from lb_gym._types import Array
-from lb_gym.agents._plumbing.agent import RuleAgent, interface_of_agent
-from lb_gym.agents._plumbing.network import FEATURE_ARRAYS
-from lb_gym.agents._plumbing.registry import build
+from lb_gym.agents._interface.agent import RuleAgent, interface_of_agent
+from lb_gym.agents._interface.registry import build
+from lb_gym.agents._parametric.network import FEATURE_ARRAYS
 from lb_gym.sb3 import UtilityLBVecEnv
 from lb_gym.train._learning.defaults import interface_of
 

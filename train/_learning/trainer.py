@@ -21,8 +21,8 @@ from lb_gym import InputError, System
 from lb_gym._model.system import arrival_rate, ranking
 from lb_gym._seeds import derive_seeds
 from lb_gym._types import Array
-from lb_gym.agents._plumbing.network import Network, NetworkRule, feature_arrays
-from lb_gym.agents._plumbing.saved import ACTIVATION
+from lb_gym.agents._parametric.network import Network, NetworkRule, feature_arrays
+from lb_gym.agents._parametric.saved import ACTIVATION
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning import model as models
 from lb_gym.train._learning.checkpoints import Hooks, Validation

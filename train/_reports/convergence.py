@@ -9,7 +9,7 @@ from lb_gym._files import Rows
 from lb_gym._pages.figures import BOUND_STYLES, nested_style, new_figure, pools_axis
 from lb_gym._pages.page import Section
 from lb_gym._text import estimate
-from lb_gym._theory.bounds import regret_limit
+from lb_gym._theory.asymptotics.bounds import regret_limit
 from lb_gym._types import Floats
 
 SIZES = (2, 4, 10, 32, 100, 316, 1000, 3162, 10_000)

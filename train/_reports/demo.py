@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from lb_gym import Evaluation, InputError, System, evaluate
+from lb_gym._diagnostics.departures import differences_in_words
+from lb_gym._diagnostics.explaining import account_of
 from lb_gym._evaluation.results import table_of
 from lb_gym._pages.figures import (
     BOUND_STYLES,
@@ -17,13 +19,11 @@ from lb_gym._pages.figures import (
     scale_of_gains,
 )
 from lb_gym._pages.page import Section, write_report
-from lb_gym._theory.solver import is_solvable
-from lb_gym._truth.explaining import account_of
-from lb_gym.agents._plumbing.network import Network, NetworkRule
-from lb_gym.agents._plumbing.saved import read_run
+from lb_gym._theory.optimum.solver import is_solvable
+from lb_gym.agents._parametric.network import Network, NetworkRule
+from lb_gym.agents._parametric.saved import read_run
 from lb_gym.train._learning.api import start
 from lb_gym.train._learning.checkpoints import Hooks, Progress
-from lb_gym.train._learning.departures import differences_in_words
 from lb_gym.train._learning.folder import read_checkpoint
 
 _NEAR_ENOUGH = 0.999

@@ -11,7 +11,7 @@ from lb_gym._pages.figures import new_figure
 from lb_gym._pages.page import Section
 from lb_gym._seeds import derive_seeds
 from lb_gym._text import COLOURS
-from lb_gym._theory.bounds import marginal_slot
+from lb_gym._theory.asymptotics.bounds import marginal_slot
 from lb_gym._types import Array, Floats
 
 SIZES = (100, 1000, 10_000)

@@ -8,7 +8,7 @@ import numpy as np
 from lb_gym._files import Rows
 from lb_gym._pages.figures import BOUND_STYLES, agent_style, new_figure, pools_axis
 from lb_gym._pages.page import Section, write_report
-from lb_gym._text import Table, estimate, gain_in_percent, plot_text
+from lb_gym._text import TextTable, estimate, gain_in_percent, plot_text
 
 
 def write_sweep_report(folder: Path, name: str, rows: Rows, problems: Rows) -> Path:
@@ -38,7 +38,7 @@ def write_sweep_report(folder: Path, name: str, rows: Rows, problems: Rows) -> P
     return write_report(folder, f"Sweep of {name}", sections)
 
 
-def sweep_table(rows: Rows, title: str = "") -> Table:
+def sweep_table(rows: Rows, title: str = "") -> TextTable:
     cells = [
         (
             row["agent"],
@@ -50,7 +50,7 @@ def sweep_table(rows: Rows, title: str = "") -> Table:
         )
         for row in rows
     ]
-    return Table(("agent", "n", "rho", "seed", "utility", "gain over jlmu"), cells, title)
+    return TextTable(("agent", "n", "rho", "seed", "utility", "gain over jlmu"), cells, title)
 
 
 def draw(utility_axes: Any, gain_axes: Any, rows: Rows, across: str = "n") -> None:

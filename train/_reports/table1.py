@@ -13,7 +13,7 @@ from lb_gym._evaluation.simulation import Paths, simulate_rule
 from lb_gym._jit import cores
 from lb_gym._pages.figures import BOUND_STYLES, nested_style, new_figure
 from lb_gym._pages.page import Section
-from lb_gym._text import Table, estimate
+from lb_gym._text import TextTable, estimate
 from lb_gym._types import Floats
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._slta import Slta
@@ -167,9 +167,9 @@ def _about_opposite_sign(setting: _Setting) -> str:
     )
 
 
-def _table(settings: list[_Setting]) -> Table:
+def _table(settings: list[_Setting]) -> TextTable:
     rows = [_cells(setting) for setting in settings]
-    return Table(
+    return TextTable(
         list(rows[0]),
         [list(row.values()) for row in rows],
         notes=[

@@ -16,7 +16,7 @@ from lb_gym._model.plain import from_plain, to_plain
 from lb_gym._model.scenarios import split_system
 from lb_gym._progress import reporting
 from lb_gym.agents._optimal import Optimal
-from lb_gym.agents._plumbing.saved import MANIFEST, read_run
+from lb_gym.agents._parametric.saved import MANIFEST, read_run
 from lb_gym.agents._tuning.policy_file import as_toml, read_policy
 from lb_gym.agents._tuning.search import search
 from lb_gym.train._learning.api import start

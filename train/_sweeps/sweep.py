@@ -11,14 +11,14 @@ from typing import Any
 from lb_gym import InputError, System, make_system
 from lb_gym._checks import require_extra, whole
 from lb_gym._evaluation.plan import make_plan
-from lb_gym._evaluation.seeds import run_of
 from lb_gym._files import locked, write_atomically
 from lb_gym._jit import cores
 from lb_gym._model.plain import to_plain
 from lb_gym._model.scenarios import Scenario, split_system
+from lb_gym._scoring.seeds import run_of
 from lb_gym._types import PathLike
-from lb_gym.agents._plumbing.registry import check_name, is_code, is_name, source_of
-from lb_gym.agents._plumbing.saved import MANIFEST, WEIGHTS, read_run
+from lb_gym.agents._interface.registry import check_name, is_code, is_name, source_of
+from lb_gym.agents._parametric.saved import MANIFEST, WEIGHTS, read_run
 from lb_gym.train._learning.defaults import applies, resolve
 from lb_gym.train._learning.settings import ALGORITHMS, NETWORK_ALGORITHMS
 from lb_gym.train._reports.sweep import write_sweep_report

@@ -20,7 +20,7 @@ from lb_gym._readers.columns.names import (
     unit_of,
     words_of,
 )
-from lb_gym._readers.formats.table import Rows, Search, Table, first_rows, has_values
+from lb_gym._readers.formats.table import CellTable, Rows, Search, first_rows, has_values
 from lb_gym._readers.recording import Options, shown
 from lb_gym._readers.times.times_of_day import Moment, is_calendar, with_day
 
@@ -79,7 +79,7 @@ def _share_named(options: Options, row: list[str]) -> float:
     return min(roles, len(places), 2) / 2
 
 
-def places_to_load(table: Table, options: Options) -> list[int]:
+def places_to_load(table: CellTable, options: Options) -> list[int]:
     """The columns to load: those that may be chosen, and any that may complete them."""
     names = table.names
     starts = candidate_places(names, START, options)

@@ -12,17 +12,19 @@ import polars as pl
 from lb_gym._checks import InputError
 from lb_gym._readers.formats.frames import open_frame, open_parquet
 from lb_gym._readers.formats.lines import JsonLines, open_delimited
-from lb_gym._readers.formats.table import HEADER_LINES, EmptyFileError, Search, Table
+from lb_gym._readers.formats.table import HEADER_LINES, CellTable, EmptyFileError, Search
 from lb_gym._readers.formats.text import PARQUET, ZIP, open_text, signature
 from lb_gym._readers.formats.workbook import Sheet
 from lb_gym._readers.programs import slurm
 
-OpenLog = Callable[[Path, list[str]], Table | None]
+OpenLog = Callable[[Path, list[str]], CellTable | None]
 """Given a text file and its first lines, opens it if it is a log of some program."""
 
 
 @contextlib.contextmanager
-def open_table(source: object, search: Search, open_log: OpenLog | None = None) -> Iterator[Table]:
+def open_table(
+    source: object, search: Search, open_log: OpenLog | None = None
+) -> Iterator[CellTable]:
     """The table in a file or a DataFrame. Within, errors of Polars become the user's."""
     try:
         opened = _open(source, search, open_log)
@@ -36,7 +38,7 @@ def open_table(source: object, search: Search, open_log: OpenLog | None = None) 
         raise InputError(f"Cannot read the table: {cause}") from None
 
 
-def _open(source: object, search: Search, open_log: OpenLog | None) -> Table:
+def _open(source: object, search: Search, open_log: OpenLog | None) -> CellTable:
     if not isinstance(source, str | os.PathLike):
         return open_frame(source, search.most_rows)
     path = Path(source)

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from lb_gym._checks import InputError
-from lb_gym._readers.formats.table import LONGEST_CELL, Table, check_length
+from lb_gym._readers.formats.table import LONGEST_CELL, CellTable, check_length
 from lb_gym._readers.formats.text import check_unpacked
 
 _BLOCK_ROWS = 1 << 19
@@ -18,7 +18,7 @@ _TRUE, _FALSE, _BYTE, _I16, _I32, _I64, _DOUBLE, _BINARY, _LIST, _SET, _MAP, _ST
 _DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError
 
 
-class Frame(Table):
+class Frame(CellTable):
     """A table whose columns have types. Its rows count as lines, from 1."""
 
     def __init__(

@@ -12,7 +12,7 @@ from pathlib import Path
 import polars as pl
 
 from lb_gym._checks import InputError
-from lb_gym._readers.formats.table import TOO_WIDE, Header, Search, Table, find_header
+from lb_gym._readers.formats.table import TOO_WIDE, CellTable, Header, Search, find_header
 from lb_gym._readers.formats.text import open_text
 
 _DELIMITERS = "\t;|,"
@@ -43,7 +43,7 @@ def unwrapped(lines: pl.Series) -> pl.Series:
     return messages.str.replace(prefixes, "").fill_null(lines)
 
 
-class Lines(Table):
+class Lines(CellTable):
     """A table in a text file. Subclasses split the lines."""
 
     is_utf8 = False
@@ -204,7 +204,7 @@ class Spaced(Lines):
         )
 
 
-def open_delimited(path: Path, head: list[str], search: Search) -> Table:
+def open_delimited(path: Path, head: list[str], search: Search) -> CellTable:
     """The table under the delimiter that gives the best header."""
     grids = {delimiter: _grid(head, delimiter) for delimiter in _DELIMITERS}
     headers = {delimiter: find_header(grid, search) for delimiter, grid in grids.items()}

@@ -113,7 +113,7 @@ def _numbered(rows: list[list[str]], positions: Sequence[int]) -> Header | None:
     return None
 
 
-class Table:
+class CellTable:
     names: list[str]
     delimiter = ","
     last_line: int | None = None
@@ -150,7 +150,7 @@ class Rows(NamedTuple):
         return Rows(lines, columns, self.left_out | {reason: gone})
 
 
-def first_rows(table: Table) -> Rows:
+def first_rows(table: CellTable) -> Rows:
     """Some rows from the top, with every column."""
     places = range(len(table.names))
     for block in table.blocks(places):
@@ -159,7 +159,7 @@ def first_rows(table: Table) -> Rows:
     raise InputError("The file has no usable rows.")
 
 
-def read_rows(table: Table, places: Sequence[int], most_rows: int, where: object) -> Rows:
+def read_rows(table: CellTable, places: Sequence[int], most_rows: int, where: object) -> Rows:
     """Those columns of the rows that meet the conditions of --where."""
     wanted = {named_place(table.names, x, "--where"): y for x, y in conditions(where).items()}
     seen = {place: set[str]() for place in wanted}
@@ -191,7 +191,7 @@ def check_length(rows: int, most_rows: int) -> None:
         raise InputError(f"The file is past the limit of {most_rows:,} rows.")
 
 
-def _tidy(table: Table, block: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
+def _tidy(table: CellTable, block: pl.DataFrame, places: Sequence[int]) -> pl.DataFrame:
     fault = pl.col("fault").cast(pl.String)
     if block["0"].dtype == pl.String:
         is_total = pl.col("0").str.contains(_TOTALS)
@@ -213,7 +213,7 @@ def _trimmed(cells: pl.Series) -> pl.Series:
     return cells.set(cells.str.contains(_MISSING).fill_null(False), None)
 
 
-def _as_rows(table: Table, places: Sequence[int], frame: pl.DataFrame) -> Rows:
+def _as_rows(table: CellTable, places: Sequence[int], frame: pl.DataFrame) -> Rows:
     faulty = frame.select("line", "fault").drop_nulls()
     left_out = {
         str(reason): group["line"].to_numpy()

@@ -14,14 +14,14 @@ import polars as pl
 
 from lb_gym._checks import InputError, one_of, require_extra
 from lb_gym._readers.formats.lines import block_of
-from lb_gym._readers.formats.table import HEADER_LINES, LONGEST_CELL, Search, Table, find_header
+from lb_gym._readers.formats.table import HEADER_LINES, LONGEST_CELL, CellTable, Search, find_header
 from lb_gym._readers.formats.text import check_unpacked
 
 _MOST_ROWS = 1_048_576
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, ValueError, TypeError, OSError)
 
 
-class Sheet(Table):
+class Sheet(CellTable):
     def __init__(self, path: Path, search: Search) -> None:
         with _opened(path) as book:
             titles = [sheet.title for sheet in book.worksheets]

@@ -11,7 +11,7 @@ import polars as pl
 from lb_gym._checks import InputError
 from lb_gym._readers.columns.names import END, START, key, unit_of
 from lb_gym._readers.formats.lines import FIELD, JsonLines, Lines, unwrapped
-from lb_gym._readers.formats.table import Header, Search, Table
+from lb_gym._readers.formats.table import CellTable, Header, Search
 from lb_gym._readers.programs.known import PROGRAMS, SIGNS
 from lb_gym._readers.programs.nginx import program_of
 from lb_gym._readers.programs.program import OPTIONAL, Program
@@ -46,7 +46,9 @@ class Matched(Lines):
         return has_open_quote or len(re.findall(FIELD, text)) < self._fewest
 
 
-def open_text_log(options: Options, search: Search, path: Path, head: list[str]) -> Table | None:
+def open_text_log(
+    options: Options, search: Search, path: Path, head: list[str]
+) -> CellTable | None:
     """The log that these first lines are from, bare or in the wrapping of what collected it."""
     if options.log_format is not None and options.asked:
         raise InputError("--log-format says what the fields are, so name no columns with it.")
@@ -79,11 +81,11 @@ def _as_json(path: Path, lines: pl.Series) -> Lines | None:
     return JsonLines(path, lines.to_list()) if is_json else None
 
 
-class Log(Table):
+class Log(CellTable):
     """A known program's log. Its columns are the `FIELDS`, and then any that --where may name."""
 
     def __init__(
-        self, table: Table, program: Program, places: dict[str, int], options: Options
+        self, table: CellTable, program: Program, places: dict[str, int], options: Options
     ) -> None:
         self.program = program
         self.table = table
@@ -155,7 +157,7 @@ def _one_ahead(blocks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
             yield block
 
 
-def recognised(table: Table, options: Options) -> Log | None:
+def recognised(table: CellTable, options: Options) -> Log | None:
     """The table as a known program's log, unless the user has named other columns than its own."""
     if isinstance(table, Matched):
         places = {x: at for at, x in enumerate(table.names) if x not in table.program.spare}

@@ -10,7 +10,7 @@ from lb_gym._checks import InputError
 from lb_gym._readers.columns.column import Column
 from lb_gym._readers.columns.names import key, word_list
 from lb_gym._readers.formats.lines import Delimited, Lines, Spaced
-from lb_gym._readers.formats.table import Header, Rows, Table
+from lb_gym._readers.formats.table import CellTable, Header, Rows
 
 _SWF_FIELDS = 18
 _FREE_TEXT = word_list("AdminComment Comment Constraints Extra SubmitLine SystemComment WorkDir")
@@ -53,7 +53,7 @@ class _Parsable(Delimited):
         return super()._block(plain, rest, line, places)
 
 
-def as_parsable(path: Path, table: Table) -> Table | None:
+def as_parsable(path: Path, table: CellTable) -> CellTable | None:
     """Read the table as sacct's output, if any extra "|" can only be part of a job's name."""
     is_plain = "JobName" in table.names and set(table.names).isdisjoint(_FREE_TEXT)
     if isinstance(table, Delimited) and table.delimiter == "|" and is_plain:

@@ -1,0 +1,1 @@
+"""Policies that are given by a table or by weights, and the runs that store them."""

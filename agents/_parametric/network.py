@@ -1,0 +1,232 @@
+"""Trained networks, run with NumPy alone or inside the event loop."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lb_gym._checks import InputError
+from lb_gym._envs.options import Interface
+from lb_gym._jit import inline
+from lb_gym._model.system import System, dispatchers_of
+from lb_gym._seeds import derive_seeds
+from lb_gym._simulator.draws import scramble
+from lb_gym._simulator.pools import Pools
+from lb_gym._simulator.rule import Task
+from lb_gym._types import Array
+from lb_gym.agents._interface.agent import Agent, State, interface_of_agent
+from lb_gym.agents._parametric.observing import Observer, ObservingRule, observe, pool_for
+
+FEATURE_ARRAYS = ("source", "slope", "intercept", "centre")
+_MEMO_SIZE = 1 << 20
+_ACTION_BITS = np.uint64(_MEMO_SIZE - 1)
+
+
+def feature_arrays(interface: Interface) -> dict[str, Array]:
+    """How a network scales observations: log(1 + slope * x[source] + intercept) - centre.
+
+    A histogram becomes two counts for each entry, of the pools that reach the level and of
+    those that do not. On a log scale, no free pool and one free pool then stay as far apart at
+    n = 128 as at n = 4, and that is the difference on which good policies turn.
+    """
+    system = interface.system
+    size = interface.state_size
+    source = np.arange(size)
+    slope = np.ones(size)
+    intercept = np.zeros(size)
+    centre = np.full(size, np.log1p(system.rho))
+    if interface.levels:
+        pools = np.repeat(system.pools, interface.levels)
+        source = np.r_[source, source]
+        slope = np.r_[pools, -pools]
+        intercept = np.r_[0 * pools, pools]
+        centre = np.r_[0 * pools, np.log1p(pools)]
+    if interface.observe_load:
+        source = np.r_[source, size]
+        slope = np.r_[slope, 4 / system.rho]
+        intercept = np.r_[intercept, 0]
+        centre = np.r_[centre, np.log1p(4)]
+    if system.reports is not None:
+        source = np.r_[source, interface.age_at]
+        slope = np.r_[slope, 4 / system.reports.interval]
+        intercept = np.r_[intercept, 0]
+        centre = np.r_[centre, np.log1p(2)]
+    if interface.observe_dispatcher:
+        dispatchers = dispatchers_of(system)
+        source = np.r_[source, interface.dispatcher_at : interface.size]
+        slope = np.r_[slope, np.full(dispatchers, 4), 1]
+        intercept = np.r_[intercept, np.zeros(dispatchers + 1)]
+        centre = np.r_[centre, np.zeros(dispatchers + 1)]
+    numbers = (array.astype(np.float32) for array in (slope, intercept, centre))
+    return dict(zip(FEATURE_ARRAYS, (source.astype(np.int64), *numbers), strict=True))
+
+
+class Network(Agent):
+    """A multilayer perceptron that takes the action with the highest output."""
+
+    def __init__(
+        self, name: str, interface: Interface, weights: Mapping[str, Array], activation: str
+    ) -> None:
+        super().__init__(name, interface)
+        self.trained_n = interface.system.n
+        self._weights = weights
+        self._activation = activation
+        self.relu = activation == "relu"
+        try:
+            self.features = [weights[f"features.{part}"] for part in FEATURE_ARRAYS]
+            depth = sum(key.startswith("actor.") for key in weights) // 2
+            self.layers = [
+                (weights[f"actor.{k}.weight"].T.copy(), weights[f"actor.{k}.bias"])
+                for k in range(depth)
+            ]
+            sound = all(np.isfinite(array).all() for array in weights.values())
+            probe = np.zeros((1, interface.size), np.float32)
+            sound = sound and self.outputs(probe).shape == (1, interface.choices)
+        except (LookupError, TypeError, ValueError):
+            sound = False
+        if not sound:
+            raise InputError("The weights are damaged: they do not form a network for this system.")
+
+    def on(self, system: System) -> "Network":
+        """The same network under another workload, or on another number of pools."""
+        interface = self._interface
+        if interface.system.reports is not None and system.reports is None:
+            raise InputError(f"{self.name} reads the age of a report, so it needs reports.")
+        teams = {each.reports and each.reports.dispatchers for each in (interface.system, system)}
+        if interface.observe_dispatcher and len(teams) > 1:
+            raise InputError(
+                f"{self.name} reads its dispatcher's number, so it needs as many dispatchers as it "
+                f"was trained with ({interface.system})."
+            )
+        interface = dataclasses.replace(interface, system=system)
+        network = Network(self.name, interface, self._weights, self._activation)
+        network.trained_n = self.trained_n
+        return network
+
+    def outputs(self, observations: Array) -> Array:
+        source, slope, intercept, centre = self.features
+        signal = np.log1p(np.maximum(observations[:, source] * slope + intercept, 0)) - centre
+        for weight, bias in self.layers[:-1]:
+            signal = signal @ weight + bias
+            signal = np.maximum(signal, 0) if self.relu else np.tanh(signal)
+        weight, bias = self.layers[-1]
+        return np.asarray(signal @ weight + bias)
+
+    def _act(
+        self, observations: Array, state: State, episode_start: Any, dispatcher: Any
+    ) -> tuple[Array, None]:
+        return self.outputs(observations).argmax(axis=1), None
+
+
+class _Net(NamedTuple):
+    source: Array
+    slope: Array
+    intercept: Array
+    centre: Array
+    weights: Array
+    """The layers end to end. Each has its biases, and then a row of weights for each input."""
+    widths: Array
+    relu: bool
+
+
+class _Parameters(NamedTuple):
+    observer: Observer
+    net: _Net
+    signals: Array
+    """float32[2, widest]: the input and the output of a layer."""
+    mixers: Array
+    memo: Array
+    """The low bits of an observation's hash give a place. That holds the other bits, and the
+    action in place of the low ones: one word, so threads can share it. Empty if nothing repeats."""
+
+
+@inline
+def _network(
+    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+) -> Any:
+    observe(parameters.observer, pools, task)
+    observation = parameters.observer.observation
+    memo = parameters.memo
+    key = np.uint64(1)
+    for at in range(len(observation)):
+        bits = np.uint64(np.float32(observation[at]).view(np.uint32))
+        key += (bits ^ (bits >> np.uint64(16))) * parameters.mixers[at]
+    key = scramble(key)
+    entry = memo[key & _ACTION_BITS] if len(memo) else ~key
+    if (entry ^ key) > _ACTION_BITS:
+        action = _best_output(parameters.net, observation, parameters.signals)
+        entry = (key & ~_ACTION_BITS) | np.uint64(action)
+        if not len(memo):
+            return pool_for(parameters.observer, pools, action)
+        memo[key & _ACTION_BITS] = entry
+    return pool_for(parameters.observer, pools, np.int64(entry & _ACTION_BITS))
+
+
+@inline
+def _best_output(net: _Net, observation: Array, signals: Array) -> int:
+    signal = signals[0]
+    output = signals[1]
+    for at in range(len(net.source)):
+        count = observation[net.source[at]] * net.slope[at] + net.intercept[at]
+        signal[at] = (np.log1p(count) if count > 0 else np.float32(0)) - net.centre[at]
+    first = 0
+    for layer in range(1, len(net.widths)):
+        width = net.widths[layer]
+        for unit in range(width):
+            output[unit] = net.weights[np.uint64(first + unit)]
+        first += width
+        for at in range(net.widths[layer - 1]):
+            value = signal[at]
+            if value:
+                for unit in range(width):
+                    output[unit] += value * net.weights[np.uint64(first + unit)]
+            first += width
+        if net.relu:
+            for unit in range(width):
+                signal[unit] = max(output[unit], np.float32(0))
+        else:
+            for unit in range(width):
+                signal[unit] = _tanh(output[unit])
+    best = 0
+    for action in range(net.widths[-1]):
+        best = action if output[action] > output[best] else best
+    return best
+
+
+@inline
+def _tanh(x: float) -> float:
+    """Good to single precision, and vector code: a continued fraction at x / 4, doubled twice."""
+    x = min(max(x / 4, -2.5), 2.5)
+    z = x * x
+    t = x * (135135 + z * (17325 + z * (378 + z))) / (135135 + z * (62370 + z * (3150 + z * 28)))
+    return 4 * t * (1 + t * t) / ((1 + t * t) ** 2 + 4 * t * t)
+
+
+class NetworkRule(ObservingRule):
+    """A network inside the event loop. It decides each state once, and remembers."""
+
+    choose = staticmethod(_network)
+
+    def __init__(self, network: Network) -> None:
+        interface = interface_of_agent(network)
+        super().__init__(interface)
+        self.trained_n = network.trained_n
+        source, *scaling = network.features
+        parts = [part for weight, bias in network.layers for part in (bias, weight.ravel())]
+        self._net = _Net._make(
+            [
+                (source % interface.size).astype(np.int64),
+                *(np.broadcast_to(part, source.shape).astype(np.float32) for part in scaling),
+                np.concatenate(parts).astype(np.float32),
+                np.array([len(source), *(len(bias) for _, bias in network.layers)]),
+                network.relu,
+            ]
+        )
+        repeats = interface.size == interface.state_size and interface.choices <= _MEMO_SIZE
+        self._memo = np.zeros(_MEMO_SIZE * repeats, np.uint64)
+        self._mixers = derive_seeds(0, "observations", interface.size)
+
+    def parameters(self, levels: int) -> _Parameters:
+        signals = np.zeros((2, self._net.widths.max()), np.float32)
+        return _Parameters(self.observer(), self._net, signals, self._mixers, self._memo)

@@ -1,0 +1,123 @@
+"""Reading the folder of a training run. Nothing is unpickled, and torch is not needed."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lb_gym._checks import InputError, located, one_of
+from lb_gym._envs.options import Interface
+from lb_gym._files import read_arrays, read_document
+from lb_gym._model.plain import from_plain
+from lb_gym._model.system import System, most_tasks, ranking
+from lb_gym._simulator.rule import Rule
+from lb_gym._types import Array
+from lb_gym.agents._jlmu import Jlmu
+from lb_gym.agents._parametric.network import Network, feature_arrays
+from lb_gym.agents._parametric.slot_scores import SlotScores
+
+FORMAT = "lb-gym run"
+FORMAT_VERSION = 3
+"""Version 2 adds the runs of evolution strategies, and version 3 `observe_dispatcher`."""
+ACTIVATION = {"ppo": "tanh", "a2c": "tanh", "dqn": "relu"}
+MANIFEST = "run.json"
+WEIGHTS = "weights.npz"
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    folder: Path
+    manifest: dict[str, Any]
+    interface: Interface
+    """The run's interface, whose system is the one it was trained on, less any trace."""
+
+    @property
+    def is_evolved(self) -> bool:
+        """Whether it holds the scores of slots, and not a network."""
+        return bool(self.manifest["settings"]["algo"] == "es")
+
+    def weights(self) -> dict[str, Array]:
+        """Read the weights, and check that they observe what the manifest says."""
+        weights = read_arrays(self.folder / WEIGHTS)
+        expected = feature_arrays(self.interface)
+        for part in ("source", "intercept"):
+            if not np.array_equal(weights.get(f"features.{part}", expected[part]), expected[part]):
+                raise InputError(
+                    f"{self.folder / MANIFEST} is damaged: its pools or its interface are not "
+                    f"those that {WEIGHTS} was trained for."
+                )
+        return weights
+
+    def agent(self, name: str, system: System) -> Network | Rule:
+        trained = self.interface.system
+        check_fit(name, self.interface, system, self.is_evolved)
+        if not np.isclose(trained.rho, system.rho) and system.trace is None:
+            message = f"{name} was trained at rho = {trained.rho:g}, not {system.rho:g}."
+            warnings.warn(message, stacklevel=2)
+        weights = self.weights()
+        policy: Network | SlotScores
+        with located(self.folder / WEIGHTS):
+            if not self.is_evolved:
+                policy = Network(name, self.interface, weights, self.manifest["activation"])
+            else:
+                policy = SlotScores(self.interface, weights)
+        agent = Jlmu(system) if weights.get("is_jlmu") else policy.on(system)
+        agent.trained_n = trained.n
+        return agent
+
+
+def read_run(folder: Path) -> SavedRun:
+    if not (folder / MANIFEST).is_file():
+        raise InputError(f"{folder} is not a training run, or is damaged: it has no {MANIFEST}.")
+    manifest = read_document(folder / MANIFEST, FORMAT, FORMAT_VERSION)
+    with located(f"{folder / MANIFEST} is damaged"):
+        try:
+            if manifest["settings"]["algo"] != "es":
+                one_of("activation", manifest["activation"], ("tanh", "relu"))
+            interface = Interface(from_plain(manifest["scenario"]), **manifest["interface"])
+            settings = manifest["settings"]
+            repeated = {name: settings[name] for name in interface.arguments()}
+            activation = (ACTIVATION | {"es": None})[settings["algo"]]
+            if (repeated, activation) != (interface.arguments(), manifest["activation"]):
+                raise InputError("Its interface or activation contradicts its settings.")
+        except (KeyError, TypeError) as error:
+            raise InputError(f"An entry is missing or wrong ({error}).") from None
+    return SavedRun(folder, manifest, interface)
+
+
+def same_pools(first: System, second: System) -> bool:
+    """Whether two systems differ in their workloads at most."""
+    return first.pools == second.pools and _same_classes(first, second)
+
+
+def _same_classes(first: System, second: System) -> bool:
+    levels = min(most_tasks(first), most_tasks(second), 256)
+    tables = ranking(first).utility(levels), ranking(second).utility(levels)
+    return len(first.pools) == len(second.pools) and np.allclose(*tables, rtol=1e-9, atol=0)
+
+
+def check_fit(name: str, trained: Interface, system: System, is_evolved: bool = False) -> None:
+    """Refuse a trained agent on other classes, or on other pools if it tells pools apart."""
+    before = trained.system
+    if same_pools(before, system):
+        return
+    if not _same_classes(before, system) or before.n == system.n:
+        raise InputError(
+            f"{name} was trained on another system ({before}), whose pools or utilities "
+            f"differ from this one's ({system})."
+        )
+    if not (is_evolved or (trained.action == "class" and trained.levels)):
+        raise InputError(
+            f"{name} was trained on another system ({before}). Only an agent with class actions "
+            "and histograms, or one trained by es, can play with another number of pools "
+            f"({system.n})."
+        )
+    shares = [np.array(each.pools) / each.n for each in (before, system)]
+    if np.abs(shares[0] - shares[1]).max() > 1 / min(before.n, system.n):
+        warnings.warn(
+            f"{name} was trained with pools {list(before.pools)}, whose classes have other shares "
+            f"than {list(system.pools)}.",
+            stacklevel=3,
+        )

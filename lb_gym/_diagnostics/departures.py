@@ -1,0 +1,134 @@
+"""What a trained agent does that JLMU would not, for systems on which `explain` cannot say more."""
+
+import functools
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lb_gym._evaluation.plan import sampling_plan
+from lb_gym._evaluation.simulation import simulate_rule
+from lb_gym._jit import inline
+from lb_gym._model.arrivals import Sinusoidal
+from lb_gym._model.system import System, ranking
+from lb_gym._simulator.pools import Pools
+from lb_gym._simulator.rule import Choose, Rule, Task
+from lb_gym._types import Array, Floats
+from lb_gym.agents._parametric.index import largest_index
+
+_ARRIVALS = 200_000
+
+
+class _Parameters(NamedTuple):
+    inner: Any
+    worth: Floats
+    is_wave: bool
+    """Whether arrivals are told apart by the load's slope. Otherwise they are by its level."""
+    previous_load: Floats
+    """One number: the load at the last arrival under a wave, and otherwise the mean load."""
+    arrivals: Array
+    """Their number while the load falls or is low, and while it rises or is high."""
+    taken: Array
+    """At `[class, level]`, the same two counts for a slot that is worth less than JLMU's."""
+    instead: Array
+    """At `[i, k]`, how often such a slot of class i was taken where JLMU would take class k."""
+
+
+class _Counted(Rule):
+    """Another rule, whose choices are counted. It must play in a single thread."""
+
+    def __init__(self, inner: Rule) -> None:
+        super().__init__(inner.system)
+        self._inner = inner
+        self.choose = _counting(inner.choose)
+        self.anonymous = inner.anonymous
+        self.least_levels = inner.least_levels
+        self.counts: list[_Parameters] = []
+
+    def parameters(self, levels: int) -> _Parameters:
+        system = self.system
+        classes = len(system.classes)
+        worth = ranking(system).worth(levels)
+        counts = (np.zeros(shape, np.int64) for shape in (2, (classes, levels, 2), (classes,) * 2))
+        inner = self._inner.parameters(levels)
+        load = np.array([system.arrivals.mean])
+        self.counts.append(_Parameters(inner, worth, _is_wave(system), load, *counts))
+        return self.counts[-1]
+
+
+def _is_wave(system: System) -> bool:
+    return isinstance(system.arrivals, Sinusoidal)
+
+
+@functools.cache
+def _counting(choose: Choose) -> Choose:
+    def counted(given: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+        pool = choose(given.inner, pools, task, memory, stream)
+        greedy = largest_index(given.worth, pools, task, memory, stream)
+        index, level = pools.class_of[pool], pools.occupancy[0, pool]
+        rising = int(task.load > given.previous_load[0])
+        if given.is_wave:
+            given.previous_load[0] = task.load
+        given.arrivals[rising] += 1
+        if (
+            given.worth[index, level]
+            < given.worth[pools.class_of[greedy], pools.occupancy[0, greedy]]
+        ):
+            given.taken[index, level, rising] += 1
+            given.instead[index, pools.class_of[greedy]] += 1
+        return pool
+
+    counted.__name__ += choose.__name__
+    return inline(counted)
+
+
+def differences(rule: Rule) -> tuple[dict[tuple[int, int, int], Array], Array]:
+    """Count how often the rule fills slot (i, j) where JLMU would mostly take class k.
+
+    Returns those counts and that of all arrivals, each as a pair: while a wave of load falls, and
+    while it rises; or for another load, while it is below its mean and while it is above. Slots of
+    equal worth do not count.
+    """
+    counted = _Counted(rule)
+    plan, begins = sampling_plan(rule.system, _ARRIVALS, 8, seed=0)
+    if _is_wave(rule.system):  # centre the samples, so that both slopes meet the same loads
+        begins = [begin - plan.end / 2 for begin in begins]
+    simulate_rule(rule.system, counted, plan, 1, lambda _: None, begins)
+    usual = np.sum([part.instead for part in counted.counts], axis=0).argmax(axis=1).tolist()
+    taken: Any = Counter()
+    for part in counted.counts:
+        for index, level in np.argwhere(part.taken.any(axis=2)).tolist():
+            taken[index, level + 1, usual[index]] += part.taken[index, level]
+    return dict(taken), np.sum([part.arrivals for part in counted.counts], axis=0)
+
+
+def differences_in_words(rule: Rule) -> str:
+    taken, arrivals = differences(rule)
+    total = sum(counts.sum() for counts in taken.values())
+    if total < 0.005 * arrivals.sum():
+        return "The trained agent chooses as JLMU does, at over 99.5% of arrivals."
+    usual = sorted(taken, key=lambda slot: -taken[slot].sum())[:3]
+    moves = "; ".join(
+        _move(rule.system, slot, taken[slot], arrivals)
+        for slot in usual
+        if taken[slot].sum() > 0.1 * total
+    )
+    text = f"The trained agent departs from JLMU at {total / arrivals.sum():.0%} of arrivals."
+    return f"{text} It gives {moves}." if moves else text
+
+
+def _move(system: System, slot: tuple[int, int, int], counts: Array, arrivals: Array) -> str:
+    index, task, greedy = slot
+    names = system.class_names
+    worth = ranking(system).worth(task)[index, task - 1]
+    share = f"{counts.sum() / arrivals.sum():.0%}"
+    if not system.stationary and arrivals.all():
+        falling, rising = counts / arrivals
+        share = f"{rising:.0%} at high load, {falling:.0%} at low load"
+        if _is_wave(system):
+            share = f"{rising:.0%} as the load builds up, {falling:.0%} as it drains"
+    instead = "an emptier one" if greedy == index else f"a {names[greedy]} pool"
+    return (
+        f"a {names[index]} pool its task number {task}, worth {worth:.3g} for now, "
+        f"where JLMU would take {instead} ({share})"
+    )

@@ -1,0 +1,308 @@
+"""Splitting a policy's distance from the optimum among its decisions."""
+
+import contextlib
+import dataclasses
+from collections import defaultdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lb_gym._checks import InputError, located, true_or_false, whole
+from lb_gym._diagnostics.explanation import (
+    UNEVEN,
+    Explanation,
+    costliest_in_words,
+    distance_in_words,
+)
+from lb_gym._envs.options import Interface
+from lb_gym._evaluation.plan import make_plan
+from lb_gym._evaluation.policies import Policy, as_policy, exact_policy
+from lb_gym._evaluation.python_policies import Predictor
+from lb_gym._evaluation.results import mean_and_half_width
+from lb_gym._evaluation.simulation import Advance, simulate_predictor, simulate_rule
+from lb_gym._evaluation.suite import setting_of, warn_of_what_policies_miss
+from lb_gym._model.system import (
+    System,
+    arrival_rate,
+    class_of_pools,
+    require_fresh_state,
+    require_memoryless,
+)
+from lb_gym._progress import Report, reporting
+from lb_gym._seeds import derive_seeds
+from lb_gym._simulator.rule import Rule
+from lb_gym._theory.markov_chain.states import StateSpace
+from lb_gym._theory.markov_chain.stationary import exact_utility
+from lb_gym._theory.value_functions.advantages import (
+    QUICK_WORK,
+    Advantages,
+    advantages_of,
+    is_quick,
+)
+from lb_gym._theory.value_functions.value_table import emptiest, holdings
+from lb_gym._types import Array, Floats
+from lb_gym._wrappers.stack import set_aside
+from lb_gym.agents._interface.agent import RuleAgent
+from lb_gym.agents._interface.registry import label
+from lb_gym.agents._jlmu import Jlmu
+from lb_gym.agents._parametric.network import Network
+
+_REPLICATIONS = 256
+_WARMUP = 8
+"""In mean durations. The start is forgotten e-fold in each."""
+_USUAL_ARRIVALS = 2_000_000
+_ARRIVALS_OF_A_USERS_POLICY = 700_000
+_NUMBERS_AT_ONCE = 4_000_000
+_EXACT_WORK = 1.5e9
+_EXACT_STATES = 1_000_000
+_EXACT_STATES_IF_TRUSTED = 1e10
+_TIE = 1e-7
+"""Actions whose costs differ by less than this share of the ceiling count as equally good."""
+
+
+def explain(
+    system: Any,
+    policy: Any,
+    *,
+    arrivals: int | None = None,
+    seed: int = 0,
+    deterministic: bool = True,
+    progress: Report | None = None,
+) -> Explanation:
+    """Say where a policy loses: split its distance from the optimum among its decisions.
+
+    A decision costs the best action's relative value, less that of the chosen action. The arrival
+    rate times the mean cost is exactly the policy's distance from the optimum. A policy that picks
+    a class from the state alone gets exact figures on a small system; any other is simulated.
+
+    Args:
+        system: As for `evaluate`, with Poisson arrivals at a constant rate, exponential durations
+            and no reports. A policy that is an object plays through an environment's wrappers.
+        policy: One policy, of any kind that `evaluate` takes.
+        arrivals: Simulate about this many decisions. By default there are two million, or 700,000
+            for a policy of your own.
+        seed: Fixes the tasks of a simulation.
+        deterministic: If False, networks and modules draw their actions, and `predict` is told to.
+        progress: As for `evaluate`.
+
+    Returns:
+        The gap with its interval, and its parts. It prints as a table.
+
+    Raises:
+        InputError: If the policy does not fit, or the system is too large or has another workload.
+
+    Examples:
+        >>> round(lb_gym.explain("tiers", "jlmu").gap, 6)
+        0.058708
+    """
+    interface, stack, _ = setting_of(system)
+    system = interface.system
+    check_explainable(system)
+    true_or_false("deterministic", deterministic)
+    arrivals = None if arrivals is None else whole("arrivals", arrivals)
+    seed = whole("seed", seed, least=0)
+    name = label(policy)
+    with reporting(progress) as report, set_aside(stack):
+        given = as_policy(policy, interface, stack, deterministic)
+        warn_of_what_policies_miss([(name, given)], interface, stack)
+        losses_by_kind = LossByDecision(system, advantages_of(system))
+        with located(name):
+            return explained(name, given, losses_by_kind, partial(report, name), arrivals, seed)
+
+
+def account_of(agent: Rule | Network, system: System) -> str | None:
+    """Where JLMU loses and where a trained agent does, in words; or None if that takes long."""
+    if not system.memoryless or system.reports is not None or not is_quick(system):
+        return None
+    sentences = []
+    with reporting() as report:
+        for name, each in (("JLMU", Jlmu(system)), ("The trained agent", agent)):
+            policy = as_policy(each, Interface(system))
+            losses_by_kind = LossByDecision(system, advantages_of(system, QUICK_WORK))
+            found = explained(name, policy, losses_by_kind, partial(report, "explaining"), None, 0)
+            sentences += [f"{name} {distance_in_words(found)}.", costliest_in_words(found)]
+    return " ".join(filter(None, sentences))
+
+
+def check_explainable(system: System) -> None:
+    instead = "Compare policies with evaluate instead."
+    require_memoryless(system, "explain", instead)
+    require_fresh_state(system, "explain", instead)
+
+
+class LossByDecision:
+    """Adds up the arrivals and their costs, for each kind of decision."""
+
+    def __init__(self, system: System, advantages: Advantages) -> None:
+        self.system = system
+        self.advantages = advantages
+        self._kinds: dict[tuple[int, ...], Floats] = defaultdict(lambda: np.zeros(2))
+        self._arrivals = 0.0
+        self._uneven = 0.0
+
+    def enter(self, holding: Array, index: Array, level: Array, weight: Floats) -> Floats:
+        """Count decisions as `Advantages.costs` takes them, and return what each one loses."""
+        cost, uneven, best = self.advantages.costs(holding, index, level)
+        fewest = emptiest(holding) * self.advantages.tracked
+        level = level * self.advantages.tracked[index]
+        costly = np.abs(cost) > _TIE * abs(self.advantages.utility)
+        kinds = np.c_[index, level, best, fewest][costly]
+        mixers = derive_seeds(0, "kinds", kinds.shape[1])
+        _, first, kind = np.unique(kinds.astype(np.uint64) @ mixers, True, True)
+        sums = [np.bincount(kind, part[costly]) for part in (weight, weight * cost)]
+        for key, pair in zip(kinds[first].tolist(), np.transpose(sums), strict=True):
+            self._kinds[tuple(key)] += pair
+        self._arrivals += float(weight.sum())
+        self._uneven += float(weight @ uneven)
+        return np.asarray(cost * costly + uneven)
+
+    def explanation(self, name: str, ci95: float, is_exact: bool) -> Explanation:
+        advantages = self.advantages
+        rows = [
+            self._words(kind) | {"share_of_arrivals": count / self._arrivals, "cost": cost}
+            for kind, (count, cost) in ((k, pair.tolist()) for k, pair in self._kinds.items())
+        ]
+        if abs(self._uneven / self._arrivals) > 10 * _TIE * abs(advantages.utility):
+            blank = dict.fromkeys(("action", "best_action", "share_of_arrivals"))
+            rows.append({"state": UNEVEN} | blank | {"cost": self._uneven})
+        total = sum(row["cost"] for row in rows)
+        rows = [
+            row | {"cost": row["cost"] / self._arrivals, "share_of_loss": row["cost"] / total}
+            for row in sorted(rows, key=lambda row: -row["cost"])
+        ]
+        return Explanation(
+            self.system,
+            name,
+            total / self._arrivals,
+            ci95,
+            advantages.utility,
+            "optimum" if advantages.is_optimum else "tight bound",
+            None if is_exact else round(self._arrivals),
+            rows,
+        )
+
+    def _words(self, kind: tuple[int, ...]) -> dict[str, Any]:
+        index, level, best, *fewest = kind
+        names = self.system.class_names
+        tracked = np.flatnonzero(self.advantages.tracked).tolist()
+        action = names[index]
+        if level != fewest[index]:
+            action = f"{action} holding {level}"
+        state = ", ".join(f"{names[k]} {fewest[k]}" for k in tracked)
+        return {
+            "state": state or "any",
+            "action": action,
+            "best_action": names[best],
+            "slot": (index, level + 1 if index in tracked else None),
+            "best_slot": (best, fewest[best] + 1 if best in tracked else None),
+        }
+
+
+def explained(
+    name: str,
+    policy: Policy,
+    losses_by_kind: LossByDecision,
+    advance: Advance,
+    arrivals: int | None,
+    seed: int,
+) -> Explanation:
+    """Count a policy's losses: exactly if that is quick and no simulation is asked for."""
+    if arrivals is None and (error := _enter_exactly(name, policy, losses_by_kind)) is not None:
+        return losses_by_kind.explanation(name, error, is_exact=True)
+    usual = _ARRIVALS_OF_A_USERS_POLICY if policy.is_users else _USUAL_ARRIVALS
+    ci95 = _enter_a_simulation(
+        _as_predictor(name, policy), losses_by_kind, advance, arrivals or usual, seed
+    )
+    return losses_by_kind.explanation(name, ci95, is_exact=False)
+
+
+def _enter_exactly(name: str, policy: Policy, losses_by_kind: LossByDecision) -> float | None:
+    """Weigh each state by its stationary chance. Return the error, or None if it cannot be done."""
+    system = losses_by_kind.system
+    found = None
+    if policy.predictor is None or policy.predictor.deterministic:
+        with contextlib.suppress(InputError):  # a simulation then says what is wrong, if anything
+            exact = exact_policy(name, policy, system)
+            most = _EXACT_STATES_IF_TRUSTED if exact.trusted else _EXACT_STATES
+            if StateSpace(system, exact.ignores).size() <= most:
+                found = exact_utility(system, exact, most_work=_EXACT_WORK)
+    if found is None:
+        return None
+    holding = found.holdings()
+    level = emptiest(holding)[np.arange(len(holding)), found.classes]
+    losses_by_kind.enter(holding, found.classes, level, found.law)
+    return found.error
+
+
+def _as_predictor(name: str, policy: Policy) -> Predictor:
+    if policy.predictor is not None:
+        return policy.predictor
+    assert policy.rule is not None
+    interface = Interface(policy.rule.system, observe_load=policy.rule.reads_load)
+    agent = RuleAgent(name, policy.rule, interface, None)
+    return Predictor(agent.predict, interface, True, forget=agent.restart)
+
+
+def _enter_a_simulation(
+    predictor: Predictor, losses_by_kind: LossByDecision, advance: Advance, arrivals: int, seed: int
+) -> float:
+    """Enter every decision of some replications, and return the half-width of the gap."""
+    system = losses_by_kind.system
+    horizon = arrivals / (_REPLICATIONS * arrival_rate(system))
+    replications = max(2, min(_REPLICATIONS, round(_REPLICATIONS * horizon * system.mu / _WARMUP)))
+    horizon *= _REPLICATIONS / replications
+    plan = make_plan(system, horizon, _WARMUP / system.mu, replications, seed)
+    recorder = _Recorder(losses_by_kind, predictor.interface.action == "class", replications)
+    greedy = simulate_rule(
+        system, Jlmu(system), dataclasses.replace(plan, replications=1), 1, lambda _: None
+    )
+    simulate_predictor(predictor, plan, greedy, advance, recorder.watch)
+    recorder.flush()
+    counts, losses = recorder.totals
+    if not counts.any():
+        raise InputError(f"No task came in so short a simulation. Raise arrivals above {arrivals}.")
+    return mean_and_half_width((losses - counts * losses.sum() / counts.sum()) / counts.mean())[1]
+
+
+class _Recorder:
+    """Keeps the decisions that it is shown, and prices each different one once for many."""
+
+    def __init__(self, losses_by_kind: LossByDecision, by_class: bool, replications: int) -> None:
+        self._losses_by_kind = losses_by_kind
+        self._by_class = by_class
+        self._seen: list[tuple[Array, Array, Array]] = []
+        self._numbers = 0
+        self.totals = np.zeros((2, replications))
+        """For each replication, its arrivals and what they lost."""
+
+    def watch(self, replications: Array, occupancy: Array, actions: Array) -> None:
+        self._seen.append((replications, occupancy, actions))
+        self._numbers += occupancy.size + 50
+        if self._numbers > _NUMBERS_AT_ONCE:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._seen:
+            return
+        replications, occupancy, actions = map(np.concatenate, zip(*self._seen, strict=True))
+        self._seen, self._numbers = [], 0
+        system = self._losses_by_kind.system
+        classes = len(system.classes)
+        class_of = class_of_pools(system).astype(np.int64)
+        occupancy = occupancy * self._losses_by_kind.advantages.tracked[class_of]
+        index = actions if self._by_class else class_of[actions]
+        level = np.zeros_like(actions)
+        if not self._by_class:
+            level = occupancy[np.arange(len(actions)), actions].astype(np.int64)
+        shape = (2, classes, int(occupancy.max()) + 1)
+        of_pool, of_action = derive_seeds(0, "decisions", int(np.prod(shape))).reshape(shape)
+        keys = of_pool[class_of, occupancy].sum(axis=1, dtype=np.uint64) + of_action[index, level]
+        _, first, place, counts = np.unique(keys, True, True, True)
+        holding = holdings(occupancy[first], class_of, classes)
+        index, level = index[first], level[first]
+        if self._by_class:
+            level = emptiest(holding)[np.arange(len(first)), index]
+        losses = self._losses_by_kind.enter(holding, index, level, counts.astype(float))[place]
+        size = self.totals.shape[1]
+        self.totals += [np.bincount(replications, weights, size) for weights in (None, losses)]

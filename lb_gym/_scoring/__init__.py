@@ -1,0 +1,1 @@
+"""Scores on the benchmarks, and their statistics over training seeds."""

@@ -1,0 +1,1 @@
+"""What does a given policy earn in the long run?"""

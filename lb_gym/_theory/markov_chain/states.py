@@ -1,0 +1,181 @@
+"""The states of the Markov chain when each task goes to the least loaded pool of some class.
+
+Pools of a class are interchangeable, so a state only counts, for each class and level j, the
+pools with at least j tasks. A class with linear utility need not be tracked at all: a task sent
+there earns its slope for a mean time 1 / mu, whatever else happens.
+
+A state's key is the sum of those counts times fixed random 64-bit weights, so an event changes
+it by one weight. Among 3 million states, two share a key with probability below 1e-6.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lb_gym._model.arrivals import poisson_distribution
+from lb_gym._model.system import System, peak_tasks, ranking
+from lb_gym._seeds import derive_seeds
+from lb_gym._types import Array, Floats
+
+TAIL = 1e-9
+"""The chain is cut where the number of tasks is passed with no more than this probability."""
+
+
+class Moves(NamedTuple):
+    """Transitions between states."""
+
+    source: Array
+    column: Array
+    change: Array
+    """+1 or -1 to the count in `column`, or 0 to stay."""
+    rate: Floats
+    """The rate of each move, in units of mu."""
+
+
+class StateSpace:
+    """States are rows of counts, with the levels of each tracked class side by side."""
+
+    def __init__(self, system: System, may_collapse: Array | bool = True) -> None:
+        self.system = system
+        self.pools = np.array(system.pools)
+        totals, distribution = poisson_distribution(peak_tasks(system))
+        beyond = np.cumsum(distribution[::-1])[::-1]
+        cut = int(np.argmax(beyond <= TAIL))
+        self.most_tasks = int(totals[cut])
+        self.tail = float(beyond[cut])
+        self.depth = -(-self.most_tasks // self.pools)
+        self.utility = ranking(system).utility(int(self.depth.max()) + 2)
+        worth = ranking(system).worth(int(self.depth.max()) + 1)
+        self.collapsed = (worth[:, 0] == worth[np.arange(len(worth)), self.depth]) & may_collapse
+        self.steepest = float(np.abs(worth[np.arange(worth.shape[1]) < self.depth[:, None]]).max())
+        self.levels = np.where(self.collapsed, 0, self.depth)
+        self.first = np.r_[0, np.cumsum(self.levels)]
+
+    @property
+    def total_rate(self) -> float:
+        """A bound on the rate of leaving any state, in units of mu."""
+        return peak_tasks(self.system) + self.most_tasks
+
+    @property
+    def truncation_error(self) -> float:
+        """An estimate of what the tasks beyond the cut could add or take away."""
+        return self.tail * self.system.rho * self.steepest
+
+    def size(self) -> float:
+        """An upper bound on the number of states, found without listing them."""
+        tracked = [(int(k), int(d)) for k, d in zip(self.pools, self.levels, strict=True) if d]
+        return count_states(tracked, self.most_tasks)
+
+    def weights(self) -> Array:
+        return derive_seeds(0, "states", self.first[-1] + 1)
+
+    def empty(self) -> Array:
+        """The empty state. A spare last column stays zero, for moves that change nothing."""
+        return np.zeros((1, self.first[-1] + 1), np.min_scalar_type(-self.pools.max() - 1))
+
+    def columns(self, index: int) -> slice:
+        return slice(self.first[index], self.first[index + 1])
+
+    def tracked_utility(self, states: Array) -> Floats:
+        """Overall utility, with the collapsed classes as if empty."""
+        gains = [np.diff(row)[:size] for row, size in zip(self.utility, self.levels, strict=True)]
+        total = states[:, :-1] @ np.concatenate(gains) + self.pools @ self.utility[:, 0]
+        return np.asarray(total / self.system.n)
+
+    def collapsed_utility(self) -> Floats:
+        """The overall utility that sending every arrival to a collapsed class would earn."""
+        return np.where(self.collapsed, self.system.rho * np.diff(self.utility)[:, 0], 0.0)
+
+    def arrivals(self, states: Array, classes: Array) -> Moves:
+        """For each state, the arrival of a task to the given class. At the cut it is lost."""
+        column = np.full(len(states), self.first[-1])
+        room = states.sum(axis=1) < self.most_tasks
+        for index in np.flatnonzero(~self.collapsed).tolist():
+            chosen = room & (classes == index)
+            full = states[chosen, self.columns(index)] == self.pools[index]
+            column[chosen] = self.first[index] + full.sum(axis=1)
+        rate = np.full(len(states), self.system.n * self.system.rho)
+        return Moves(
+            np.arange(len(states)), column, (column < self.first[-1]).astype(np.int8), rate
+        )
+
+    def departures(self, states: Array) -> Moves:
+        level = np.concatenate([np.arange(1, size + 1) for size in self.levels])
+        exactly = states[:, :-1] - states[:, 1:] * (np.r_[level[1:], 1][: len(level)] > 1)
+        source, column = np.nonzero(exactly)
+        rate = (level[column] * exactly[source, column]).astype(float)
+        return Moves(source, column, np.full(len(source), -1, np.int8), rate)
+
+
+class Catalogue:
+    """The states found so far, numbered in the order of finding."""
+
+    def __init__(self, space: StateSpace, first: Array) -> None:
+        self._weights = space.weights()
+        self.states = first
+        self.keys = first.astype(np.uint64) @ self._weights
+        self.sorted_keys = self.keys.copy()
+        self.numbers = np.zeros(1, np.int32)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def find(self, moves: Moves) -> Array:
+        """The number of the state that each move leads to, or -1 if it is not listed."""
+        return self._numbers_of(self._targets(moves))
+
+    def number(self, states: Array) -> Array:
+        return self._numbers_of(states.astype(np.uint64) @ self._weights)
+
+    def _numbers_of(self, keys: Array) -> Array:
+        at = np.minimum(np.searchsorted(self.sorted_keys, keys), len(self) - 1)
+        return np.where(self.sorted_keys[at] == keys, self.numbers[at], np.int32(-1))
+
+    def add(self, moves: Moves) -> None:
+        """List the states that these moves lead to, none of which may be listed yet."""
+        keys, chosen = np.unique(self._targets(moves), return_index=True)
+        states = self.states[moves.source[chosen]]
+        states[np.arange(len(keys)), moves.column[chosen]] += moves.change[chosen]
+        at = np.searchsorted(self.sorted_keys, keys)
+        self.sorted_keys = np.insert(self.sorted_keys, at, keys)
+        self.numbers = np.insert(self.numbers, at, len(self) + np.arange(len(keys)))
+        self.states = np.r_[self.states, states]
+        self.keys = np.r_[self.keys, keys]
+
+    def _targets(self, moves: Moves) -> Array:
+        step = self._weights[moves.column] * moves.change.astype(np.uint64)
+        return np.asarray(self.keys[moves.source] + step)
+
+
+def join(parts: list[Moves], offset: int = 0) -> Moves:
+    """All the moves of `parts`, with `offset` added to the sources."""
+    moves = Moves(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+    return moves._replace(source=moves.source + offset)
+
+
+def select(moves: Moves, which: Array) -> Moves:
+    return Moves(*(field[which] for field in moves))
+
+
+def count_states(classes: list[tuple[int, int]], most: int) -> float:
+    """The ways to hold up to `most` tasks, given each class's pools and the most in one pool."""
+    if classes and (most > 5000 or any(min(pair) > 40 for pair in classes)):
+        return math.inf
+    ways = np.ones(1)
+    for pair in classes:
+        ways = np.convolve(ways, _partitions(min(pair), max(pair), most))[: most + 1]
+        if ways.sum() > 1e18:
+            return math.inf
+    return float(ways.sum())
+
+
+def _partitions(short: int, long: int, most: int) -> Floats:
+    """The ways to hold 0, ..., `most` tasks in a sorted box: a Gaussian binomial."""
+    ways = np.zeros(most + 1)
+    ways[0] = 1
+    for part in range(1, short + 1):
+        ways[long + part :] -= ways[: -(long + part)].copy()
+        for start in range(part):
+            ways[start::part] = np.cumsum(ways[start::part])
+    return ways

@@ -1,0 +1,1 @@
+"""What does the best policy earn, and what does it do?"""

@@ -1,0 +1,257 @@
+"""The optimum, and a tight upper bound on it, by value iteration on relaxed problems."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lb_gym._checks import InputError, positive
+from lb_gym._model.durations import Exponential
+from lb_gym._model.scenarios import Scenario, make_system
+from lb_gym._model.system import (
+    System,
+    most_tasks,
+    ranking,
+    require_fresh_state,
+    require_memoryless,
+)
+from lb_gym._progress import Report, reporting
+from lb_gym._releases import Discarded, Stored
+from lb_gym._theory.asymptotics.bounds import finite_bound
+from lb_gym._theory.markov_chain.states import StateSpace
+from lb_gym._theory.markov_chain.stationary import ExactPolicy, TooLargeError, exact_utility
+from lb_gym._theory.optimum import policy_table
+from lb_gym._theory.optimum.changing_load import mean_best
+from lb_gym._theory.optimum.tightening import Budget, Tightening, effort_of, first_round_work
+
+USUAL_SECONDS = 45.0
+_MAX_STATES = 3_000_000
+_MAX_WORK = 1e11
+"""A system within these two limits, without free moves, is always solved."""
+_CHEAP_WORK = 4e9
+_WORK_OF_A_TRY = 6e10
+_WORK_OF_A_CHEAP_BOUND = 1.5e9
+_ENDS_MEET = 1e-6
+Decisions = Discarded  # the first release's pickles of a Solution name it
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Stored):
+    """The best long-run utility of any policy.
+
+    Attributes:
+        optimal: That utility, per pool.
+        states: The states of the chain that was solved.
+        iterations: The sweeps of value iteration.
+        convergence_error: A bound on the distance from the optimum of the truncated chain.
+        truncation_error: An estimate of what the tasks past the truncation could change.
+
+    Examples:
+        >>> lb_gym.solve("hedge").convergence_error < 1e-8
+        True
+    """
+
+    optimal: float
+    states: int
+    iterations: int
+    convergence_error: float
+    truncation_error: float
+    _decisions: policy_table.Decisions | None = field(repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_decisions": None}
+
+
+def solve(system: Scenario) -> Solution:
+    """Find the optimum, for Poisson arrivals and exponential durations.
+
+    A small system is solved as it is. A larger one is solved if the tight bound and the exact
+    utility of its policy meet, within about a minute. One that is far too large is refused at once.
+
+    Args:
+        system: A scenario's name, a TOML file or a `System`.
+
+    Returns:
+        The optimal utility, with its errors. The agent `optimal` is the policy.
+
+    Raises:
+        InputError: If the system is too large, or has reports or another workload.
+
+    Examples:
+        >>> round(lb_gym.solve("hedge").optimal, 6)
+        0.463559
+    """
+    system = make_system(system)
+    require_memoryless(system, "The exact solver", "Compare policies by simulation instead.")
+    require_fresh_state(system, "The exact solver", "The bounds still hold.")
+    if has_huge_tables(system):
+        raise _too_large(system, "")
+    space = StateSpace(system)
+    if space.collapsed.all():  # with linear utilities alone, JLMU has no regret
+        return Solution(finite_bound(system), 1, 1, 0.0, space.truncation_error, None)
+    with reporting() as report:
+        reached = ""
+        if not _within(space, _CHEAP_WORK) and 20 * first_round_work(space) < _WORK_OF_A_TRY:
+            series = Tightening(space, Budget(partial(report, "solving"), _WORK_OF_A_TRY))
+            if solution := _where_the_ends_meet(space, series, report):
+                return solution
+            reached = f" The optimum is at most {min(series.bound, finite_bound(system)):.7g}."
+        if _within(space, _MAX_WORK):
+            series = Tightening(
+                space, Budget(partial(report, "solving in full"), 40 * _work(space) + 1e9)
+            )
+            if series.begin(space.most_tasks):
+                series.settle(1e-9)
+                return _solution(space, series, series.low, series.relaxation.decisions())
+    raise _too_large(system, reached)
+
+
+def tight_bound(
+    system: Scenario, seconds: float = USUAL_SECONDS, *, progress: Report | None = None
+) -> float:
+    """An upper bound on every policy's utility, which falls to the optimum as time allows.
+
+    It is the optimum of a problem in which tasks move for free from the fullest pool of a class
+    to the emptiest. It needs exponential durations, and a load that is constant, periodic or
+    in bursts. At worst it is the long-run mean of the best placement's utility.
+
+    Args:
+        system: A scenario's name, a TOML file or a `System`.
+        seconds: About the longest that it may take.
+        progress: Called with a label and each further fraction of that time. By default, progress
+            shows in a terminal or a notebook.
+
+    Returns:
+        The lowest bound that was reached, as a utility per pool.
+
+    Raises:
+        InputError: If the workload is of another kind, or `seconds` is not positive.
+
+    Examples:
+        >>> round(lb_gym.tight_bound("tiers"), 5)
+        1.45884
+    """
+    system = make_system(system)
+    if not has_tight_bound(system):
+        raise InputError(
+            "The tight bound needs Poisson arrivals, at a rate that is constant, periodic or in "
+            f"bursts, and exponential durations, which this system ({system}) lacks. Use the "
+            + ("finite bound." if system.stationary else "bound along the path.")
+        )
+    with reporting(progress) as report:
+        budget = Budget(partial(report, "tight bound"), seconds=positive("seconds", seconds))
+        return _bound(system, budget)
+
+
+def has_tight_bound(system: System) -> bool:
+    is_exponential = system.trace is None and isinstance(system.service, Exponential)
+    return is_exponential and system.arrivals.repeats
+
+
+def mean_of_best(system: System) -> float | None:
+    """The long-run mean of the best placement's utility, or None if it takes too long to find."""
+    return finite_bound(system) if system.stationary else mean_best(system)
+
+
+def loose_bound(system: System) -> float:
+    """That mean, or else the utility of the mean number of tasks, which by concavity is higher."""
+    if (best := mean_of_best(system)) is None:
+        return float(ranking(system).best(system.n * system.rho * system.arrivals.mean)) / system.n
+    return best
+
+
+def least_regret(system: System, tight: float | None) -> float | None:
+    """The regret that no policy can avoid, given a tight bound. None if that is unknown."""
+    best = None if tight is None else mean_of_best(system)
+    return None if tight is None or best is None else max(best - tight, 0.0)
+
+
+def cheap_bound(system: System) -> float | None:
+    """The tight bound after a second or two of work, if that gets anywhere."""
+    if not has_tight_bound(system) or has_huge_tables(system):
+        return None
+    if 4 * first_round_work(StateSpace(system)) > _WORK_OF_A_CHEAP_BOUND:
+        return None
+    with reporting() as report:
+        return _bound(system, Budget(partial(report, "tight bound"), _WORK_OF_A_CHEAP_BOUND))
+
+
+def decisions_of(solution: Solution) -> policy_table.Decisions | None:
+    return solution._decisions
+
+
+def is_solvable(system: System, cheaply: bool = False) -> bool:
+    """Whether `solve` is sure to take the system; with `cheaply`, within a few seconds."""
+    exact = system.memoryless and system.reports is None and not has_huge_tables(system)
+    return exact and _within(StateSpace(system), _CHEAP_WORK if cheaply else _MAX_WORK)
+
+
+def _bound(system: System, budget: Budget) -> float:
+    if system.arrivals.is_level:
+        system = make_system(system, rho=system.rho * system.arrivals.peak, arrivals="constant")
+    if has_huge_tables(system) or (space := StateSpace(system)).collapsed.all():
+        return loose_bound(system)
+    series = Tightening(space, budget)
+    if _within(space, min(_CHEAP_WORK, budget.left() / 4)) and series.begin(space.most_tasks):
+        series.settle(1e-9)
+    else:
+        for _ in series.rounds():
+            pass
+    return min(series.bound + space.truncation_error, loose_bound(system))
+
+
+def _where_the_ends_meet(space: StateSpace, series: Tightening, report: Report) -> Solution | None:
+    for worth in series.rounds():
+        if worth < 100 * _ENDS_MEET * series.scale and series.settle(_ENDS_MEET / 20):
+            policy = series.relaxation.decisions()
+            choose = partial(policy_table.classes_for, policy, space.pools)
+            levels = int(space.depth.max()) + 1
+            advance = partial(report, "its policy")
+            try:
+                value = exact_utility(
+                    space.system, ExactPolicy(choose, levels, True, True), advance
+                )
+            except TooLargeError:
+                return None
+            if series.bound - value.utility + value.error <= _ENDS_MEET * series.scale:
+                return _solution(space, series, value.utility - value.error, policy)
+    return None
+
+
+def _solution(
+    space: StateSpace, series: Tightening, low: float, policy: policy_table.Decisions
+) -> Solution:
+    return Solution(
+        optimal=(low + series.bound) / 2,
+        states=series.relaxation.states,
+        iterations=series.sweeps,
+        convergence_error=abs(series.bound - low) / 2,
+        truncation_error=space.truncation_error,
+        _decisions=policy,
+    )
+
+
+def _too_large(system: System, reached: str) -> TooLargeError:
+    return TooLargeError(
+        f"This system ({system}) is too large to solve.{reached} Use the tight bound (lb-gym bound "
+        "--tight) and a tuned policy (lb-gym tune), which bracket the optimum."
+    )
+
+
+def has_huge_tables(system: System) -> bool:
+    """Whether even the tables of the utilities, up to the cut, would be too large."""
+    return len(system.classes) * most_tasks(system) / min(system.pools) > 2e7
+
+
+def _work(space: StateSpace) -> float:
+    """The updates that it takes to solve the problem without free moves."""
+    moves = len(space.pools) + np.minimum(space.pools, space.levels).sum()
+    return float(space.size() * moves * 25 * space.total_rate * effort_of(space))
+
+
+def _within(space: StateSpace, work: float) -> bool:
+    size = space.size()
+    return bool(
+        size <= _MAX_STATES and size * space.first[-1] <= 100 * _MAX_STATES and _work(space) <= work
+    )

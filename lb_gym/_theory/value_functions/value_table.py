@@ -1,0 +1,275 @@
+"""The value of every state of a small system, under the best policy or a given one.
+
+Let W(y) be the value just after a dispatch, and V(y) the value when the next task has arrived. With
+arrival rate L, reward rate r and discount g,
+
+    (L + mu tasks(y)) W(y) = r(y) + L g V(y) + mu sum_p y_p W(y less a task in pool p).
+
+Unlike the solver, this lists uneven states too, since an action or a chosen start can make any.
+Here a state is a "holding": at `[class, level]`, how many pools hold exactly that many tasks.
+Times are in mean durations.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lb_gym._checks import InputError
+from lb_gym._jit import kernel
+from lb_gym._model.system import System, class_of_pools, most_tasks, ranking
+from lb_gym._seeds import derive_seeds
+from lb_gym._theory.markov_chain.states import StateSpace, count_states
+from lb_gym._theory.markov_chain.stationary import ExactPolicy, TooLargeError
+from lb_gym._types import Array, Floats
+
+_CHANCE_OF_THE_CUT = 1e-6
+"""From any state that may be asked about, the tasks reach the cut with at most this chance."""
+_FEW_STATES = 300_000
+_MOST_STATES = 3_000_000
+_MOST_ENTRIES = 30_000_000
+_MOST_WORK = 3e10
+_USUAL_DURATIONS = 25
+"""Values settle within about this many mean durations."""
+_STATES_AT_ONCE = 50_000
+
+
+class Extent(NamedTuple):
+    """Which states a table lists."""
+
+    most_tasks: int
+    """The most running tasks that may be asked about."""
+    cut: int
+    deepest: int
+    """The most tasks in one pool."""
+    tracked: Array
+    """For each class, whether it is in the state. The value of a linear one has a closed form."""
+    states: float
+
+    @property
+    def is_whole_and_small(self) -> bool:
+        return self.deepest == self.cut and self.states <= _FEW_STATES
+
+
+def extent_of(system: System, ignores: Callable[[int], Array | bool] = lambda _: True) -> Extent:
+    """Choose the states to list, given the classes that a policy ignores up to a level.
+
+    If there are many, those with a pool far above an even share of the tasks are left out.
+    """
+    too_large = TooLargeError(
+        f"This system ({system}) is too large for exact values, which are limited to "
+        f"{_MOST_STATES:,} states and about a minute. Try fewer pools, or a lighter load."
+    )
+    if len(system.classes) * most_tasks(system) > 1e6:
+        raise too_large
+    offered = system.n * system.rho
+    asked = cut = max(StateSpace(system).most_tasks, 2 * math.ceil(offered) + 10)
+    chance = 1.0
+    while chance > _CHANCE_OF_THE_CUT:
+        cut += 1
+        chance *= offered / cut
+    worth = ranking(system).worth(cut + 1)
+    tracked = ~((worth[:, 0] == worth[:, -1]) & ignores(cut + 1))
+    pools = np.array(system.pools)[tracked].tolist()
+    even = -(-cut // min(pools, default=1))
+    for deepest in (min(depth, cut) for depth in (cut, even + 8, even + 4, even + 2)):
+        states = count_states([(size, deepest) for size in pools], cut)
+        if states <= _FEW_STATES:
+            break
+    entries = states * (sum(pools) + len(system.classes))
+    work = entries * _USUAL_DURATIONS * (offered + cut)
+    if states > _MOST_STATES or entries > _MOST_ENTRIES or work > _MOST_WORK:
+        raise too_large
+    return Extent(asked, cut, deepest, tracked, states)
+
+
+class _Chain(NamedTuple):
+    reward: Floats
+    tasks: Array
+    """At `[state, pool]`, the tasks in each tracked pool."""
+    departure: Array
+    """At `[state, pool]`, the state after one of those leaves."""
+    arrival: Array
+    """At `[state, option]`, the state after a task arrives. The policy takes the best option."""
+    bonus: Floats
+    """At `[state, option]`, the value of a task that goes to a class outside the state."""
+    offered: float
+    gamma: float
+
+
+class ValueTable:
+    """W of each listed state, for the `utility` reward. With a discount of 1 it is relative.
+
+    Attributes:
+        utility: With a discount of 1, the policy's long-run utility.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        extent: Extent,
+        gamma: float,
+        policy: ExactPolicy | None,
+        advance: Callable[[float], None],
+    ) -> None:
+        self.extent = extent
+        self.tracked = extent.tracked
+        classes = len(system.classes)
+        offered = system.n * system.rho
+        utility = ranking(system).utility(extent.cut + 2) / system.n
+        slope = utility[:, 1] - utility[:, 0]
+        self._linear_task = np.where(extent.tracked, 0, slope / (1 + offered * (1 - gamma)))
+        self._weights = derive_seeds(0, "values", classes * (extent.cut + 2)).reshape(classes, -1)
+        self._weights[~extent.tracked] = 0
+
+        class_of = class_of_pools(system)[extent.tracked[class_of_pools(system)]]
+        tasks = _occupancies(class_of, extent)
+        keys = self._weights[class_of, tasks].sum(axis=1, dtype=np.uint64)
+        self._order = np.argsort(keys).astype(np.int32)
+        self._keys = keys[self._order]
+
+        def moved(pool: int, change: int) -> Array:
+            weights = self._weights[class_of[pool]]
+            now = tasks[:, pool]
+            found = self._find(keys - weights[now] + weights[np.maximum(now + change, 0)])
+            return np.where(found < 0, np.arange(len(keys)), found)  # at the cut, a task is lost
+
+        departure = np.empty(tasks.shape, np.uint32)
+        for pool in range(len(class_of)):
+            departure[:, pool] = moved(pool, -1)
+        arrival = np.repeat(np.arange(len(keys), dtype=np.uint32)[:, None], classes, axis=1)
+        for index in np.flatnonzero(extent.tracked):
+            arrival[:, index] = moved(int(np.flatnonzero(class_of == index)[-1]), 1)
+        bonus = np.tile(self._linear_task, (len(keys), 1))
+        if policy is not None:
+            parts = np.array_split(tasks, 1 + len(tasks) // _STATES_AT_ONCE)
+            chosen = [choices(system, policy, holdings(part, class_of, classes)) for part in parts]
+            arrival, bonus = (
+                np.take_along_axis(table, np.concatenate(chosen)[:, None], 1)
+                for table in (arrival, bonus)
+            )
+        idle = np.array(system.pools) @ (utility[:, 0] * ~extent.tracked)
+        reward = utility[class_of, tasks].sum(axis=1) + idle
+        chain = _Chain(reward, tasks, departure, arrival, bonus, offered, gamma)
+        self._values, self.utility = _solved(chain, advance)
+
+    def __call__(self, holding: Array) -> Floats:
+        """W of each state, or NaN if it is not listed."""
+        levels = min(holding.shape[2], self._weights.shape[1])
+        listed = holding[:, :, :levels].astype(np.uint64)
+        found = self._find(np.einsum("scl,cl->s", listed, self._weights[:, :levels]))
+        linear = holding @ np.arange(holding.shape[2]) @ self._linear_task
+        return np.where(found < 0, np.nan, self._values[found] + linear)
+
+    def _find(self, keys: Array) -> Array:
+        at = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        return np.where(self._keys[at] == keys, self._order[at], -1)
+
+
+def values_of_the_best_placement(system: System, cut: int, gamma: float) -> Floats:
+    """W by the number of tasks, if they always sat in the best slots. No policy changes it."""
+    counts = np.arange(cut + 1, dtype=np.uint32)[:, None]
+    chain = _Chain(
+        ranking(system).best(np.arange(cut + 1.0)) / system.n,
+        counts.astype(np.int16),
+        np.maximum(counts, 1) - np.uint32(1),
+        np.minimum(counts + np.uint32(1), cut),
+        np.zeros((cut + 1, 1)),
+        system.n * system.rho,
+        gamma,
+    )
+    return _solved(chain, lambda _: None)[0]
+
+
+def holdings(occupancy: Array, class_of: Array, classes: int) -> Array:
+    """The holding for each row of tasks by pool, with two spare levels on top."""
+    levels = int(occupancy.max(initial=0)) + 3
+    places = (np.arange(len(occupancy))[:, None] * classes + class_of) * levels + occupancy
+    counts = np.bincount(places.ravel(), minlength=len(occupancy) * classes * levels)
+    return counts.reshape(len(occupancy), classes, levels).astype(np.int32)
+
+
+def with_one_more(holding: Array, index: Array | int, level: Array | int, change: int = 1) -> Array:
+    """The states after a pool of that class and level gains a task, or loses one."""
+    rows = np.arange(len(holding))
+    after = holding.copy()
+    after[rows, index, level] -= 1
+    after[rows, index, level + change] += 1
+    return after
+
+
+def emptiest(holding: Array) -> Array:
+    """At `[state, class]`, the tasks in the least loaded pool."""
+    return np.asarray((holding > 0).argmax(axis=2))
+
+
+def choices(system: System, policy: ExactPolicy, holding: Array) -> Array:
+    """The class that a policy picks in each state."""
+    at_least = holding[:, :, ::-1].cumsum(axis=2)[:, :, -2::-1][:, :, : policy.levels]
+    histograms = np.zeros((*holding.shape[:2], policy.levels), np.float32)
+    histograms[:, :, : at_least.shape[2]] = at_least
+    histograms /= np.array(system.pools, np.float32)[:, None]
+    return policy.choose(histograms.reshape(len(holding), -1))
+
+
+def _occupancies(class_of: Array, extent: Extent) -> Array:
+    """Every state as the tasks in each pool, with the fullest pool of a class first."""
+    tasks = np.zeros((1, 0), np.int16)
+    for pool, index in enumerate(class_of):
+        most = tasks[:, -1] if pool and class_of[pool - 1] == index else extent.deepest
+        ways = np.minimum(most, extent.cut - tasks.sum(axis=1)) + 1
+        added = np.arange(ways.sum()) - np.repeat(np.cumsum(ways) - ways, ways)
+        tasks = np.c_[np.repeat(tasks, ways, axis=0), added.astype(np.int16)]
+    return np.ascontiguousarray(tasks)
+
+
+def _solved(chain: _Chain, advance: Callable[[float], None]) -> tuple[Floats, float]:
+    """The values by relative value iteration, and the rate at which they then still grow.
+
+    Once all states grow alike, discounting turns that rate into one constant for all. So a discount
+    near 1 takes no longer than any other.
+    """
+    total_rate = chain.offered + float(chain.tasks.sum(axis=1).max()) + 1
+    values, spare = np.zeros((2, len(chain.reward)))
+    reach = max(float(np.ptp(chain.reward)), float(np.abs(chain.bonus).max()))
+    tolerance = 5e-10 * reach + 1e-13 * float(np.abs(chain.reward).max())
+    sweep_work = chain.tasks.size + chain.arrival.size
+    pairs = max(1, min(int(total_rate / 2), int(3e7 / sweep_work)))
+    share = 2 * pairs / (_USUAL_DURATIONS * total_rate)
+    for call in range(max(int(_MOST_WORK / (pairs * max(sweep_work, 1e4))), int(3 / share))):
+        low, high = _sweeps(chain, values, spare, 1 / total_rate, pairs)
+        advance(min(share, max(1 - call * share, 0)))
+        if high - low <= tolerance:
+            rate = (low + high) / 2
+            shared = 0.0 if chain.gamma == 1 else rate / (chain.offered * (1 - chain.gamma))
+            return values + shared, rate
+    raise InputError(
+        "Its values do not settle: where the policy ends up depends on where it starts, for a very "
+        "long time. Try a smaller gamma."
+    )
+
+
+@kernel
+def _sweeps(
+    chain: _Chain, values: Floats, spare: Floats, step: float, pairs: int
+) -> tuple[float, float]:
+    """Sweep from `values` to `spare` and back. Return the lowest and highest rate of growth."""
+    low = high = 0.0
+    for sweep in range(2 * pairs):
+        old, new = (spare, values) if sweep % 2 else (values, spare)
+        low, high = np.inf, -np.inf
+        for state in range(len(old)):
+            here = old[state]
+            best = -np.inf
+            for option in range(chain.arrival.shape[1]):
+                best = max(best, old[chain.arrival[state, option]] + chain.bonus[state, option])
+            rate = chain.reward[state] + chain.offered * (chain.gamma * best - here)
+            for pool in range(chain.tasks.shape[1]):
+                rate += chain.tasks[state, pool] * (old[chain.departure[state, pool]] - here)
+            new[state] = here + step * rate
+            low, high = min(low, rate), max(high, rate)
+        first = new[0]
+        for state in range(len(new)):
+            new[state] -= first
+    return low, high

@@ -1,1 +1,0 @@
-"""The known optimum, put to use: exact values, and where a policy loses."""

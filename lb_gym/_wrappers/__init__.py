@@ -1,0 +1,1 @@
+"""Taking a user's wrappers apart, and copying them for an evaluation."""

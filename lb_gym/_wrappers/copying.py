@@ -1,0 +1,161 @@
+"""Private copies of a user's wrappers, for an evaluation to step."""
+
+import copy
+import io
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from lb_gym._checks import InputError
+from lb_gym._seeds import reseed
+from lb_gym._wrappers.stack import WATCHERS, Stack, is_a, is_library_class
+
+_STEPS_BETWEEN_CHECKS = 16
+
+
+class Copier:
+    """Makes the copies for one run of replications.
+
+    Each generator in a copy gets a seed of its own. Otherwise every replication would repeat the
+    same draws, and their interval would be far too short.
+    """
+
+    def __init__(self, stack: Stack, seed: int) -> None:
+        self._seeds = np.random.default_rng(seed)
+        self._raw_space = stack.options.interface.observation_space()
+        self._spaces_are_true = True
+        self.generators = 0
+        """The number of generators that have been seeded."""
+
+    def rewrapped(self, chain: list[Any], base: Any) -> Any:
+        """Copies of the chain's wrappers around another base, with their statistics frozen."""
+        memo = {id(chain[0]): base}
+        inner = base
+        checks = True
+        for layer in chain[1:]:
+            if is_library_class(layer, "VecFrameStack"):
+                frames = layer.stacked_obs
+                parts = getattr(frames, "sub_stacked_observations", {"": frames}).values()
+                first = {part.channels_first for part in parts} == {True}
+                inner = type(layer)(inner, frames.n_stack, "first" if first else "last")
+            elif not is_library_class(layer, *WATCHERS):
+                inner = self.copied(layer, memo)
+                if is_a(layer, "VecNormalize"):
+                    inner.training = False
+                    inner.num_envs = base.num_envs
+                    inner.returns = np.zeros(base.num_envs)
+                    checks = False  # it keeps the space of the raw observations
+                elif hasattr(type(layer), "update_running_mean"):
+                    inner.update_running_mean = False
+                if isinstance(layer, gym.Wrapper):  # it may have set the space of a watcher
+                    inner.observation_space = layer.observation_space
+                if checks:
+                    self._check_observations(inner)
+            memo[id(layer)] = inner
+        return inner
+
+    def copied(self, layer: Any, memo: dict[int, Any]) -> Any:
+        """A deep copy of a layer's attributes, with the objects in `memo` replaced."""
+        known = set(memo)
+        memo[id(layer)] = twin = object.__new__(type(layer))
+        for name, value in vars(layer).items():
+            is_shared = name == "class_attributes"  # of Stable-Baselines3's wrappers
+            vars(twin)[name] = value if is_shared else _copy_or_share(value, memo, layer)
+        for key, made in memo.items():
+            if key not in known and key != id(made):
+                self.generators += reseed(made, self._next_seed)
+        return twin
+
+    def _next_seed(self, _: int) -> int:
+        return int(self._seeds.integers(2**32))
+
+    def _check_observations(self, layer: Any) -> None:
+        """Have a copy check now and then that its observations lie in its space."""
+        method = "step_wait" if is_a(layer, "VecEnv") else "step"
+        step = getattr(layer, method)
+        is_batched = isinstance(layer, gym.vector.VectorEnv)
+        space = layer.single_observation_space if is_batched else layer.observation_space
+        calls = itertools.count(1)
+
+        def checked_step(*arguments: Any) -> Any:
+            result = step(*arguments)
+            is_due = self._spaces_are_true and not next(calls) % _STEPS_BETWEEN_CHECKS
+            if is_due and not lies_in(result[0], space):
+                self._object_to(type(layer).__name__, space)
+            return result
+
+        setattr(layer, method, checked_step)
+
+    def _object_to(self, name: str, space: spaces.Space[Any]) -> None:
+        """Refuse a wrapper that leaves its own space. Many declare none, and only get a warning."""
+        cause = (
+            "An evaluation is one long episode, so a wrapper that counts an episode's steps "
+            "would never start again."
+        )
+        if space != self._raw_space:
+            raise InputError(f"{name} cannot be applied: its observations leave its space. {cause}")
+        self._spaces_are_true = False
+        warnings.warn(
+            f"The observations of {name} leave the environment's space, and it declares none of "
+            f"its own. {cause}",
+            stacklevel=1,
+        )
+
+
+def lies_in(observations: Any, space: spaces.Space[Any]) -> bool:
+    """Whether an observation, or a batch, is within a space's bounds. Dtypes do not count."""
+    if isinstance(space, spaces.Dict) and isinstance(observations, dict):
+        return all(lies_in(observations[key], space[key]) for key in space.keys() & observations)
+    if isinstance(space, spaces.Tuple):
+        return all(map(lies_in, observations, space.spaces))
+    if not isinstance(space, spaces.Box):
+        return True
+    values = np.asarray(observations)
+    if values.shape[values.ndim - len(space.shape) :] != space.shape:
+        return False
+    slack = 1e-5 * np.abs(values)
+    return bool(((values + slack >= space.low) & (values - slack <= space.high)).all())
+
+
+def _copy_or_share(value: Any, memo: dict[int, Any], layer: Any) -> Any:
+    """A deep copy, in which open files, locks and the objects that own them are shared."""
+    known = set(memo)
+    try:
+        return copy.deepcopy(value, memo)
+    except Exception as error:
+        for unfinished in set(memo) - known:
+            del memo[unfinished]
+        if isinstance(value, dict):
+            return {key: _copy_or_share(part, memo, layer) for key, part in value.items()}
+        if type(value) in (list, tuple):
+            return type(value)(_copy_or_share(part, memo, layer) for part in value)
+        what = f"{type(layer).__name__} holds a {type(value).__name__} that cannot be copied"
+        if isinstance(value, Iterator) and not isinstance(value, io.IOBase):
+            raise InputError(f"{what}, so it cannot be applied.") from error
+        if hasattr(value, "__dict__") and not hasattr(value, "write"):
+            warnings.warn(f"{what}, so all replications share it.", stacklevel=1)
+        memo[id(value)] = value
+        return value
+
+
+def fixed_width(stack: Stack) -> int | None:
+    """The number of environments that the stack's vector wrappers insist on, if they do."""
+    resizable = ("VecNormalize", "VecFrameStack", *WATCHERS)
+    if all(is_library_class(layer, *resizable) for layer in stack.outer[1:]):
+        return None
+    return int(stack.outer[0].num_envs)
+
+
+def draws_for_all_copies(stack: Stack) -> bool:
+    """Whether a vector wrapper has a generator, whose draws may bind its copies together."""
+    copier = Copier(stack, 0)
+    memo = {id(layer): layer for layer in stack.outer}
+    for layer in stack.outer[1:]:
+        if not is_library_class(layer, "VecNormalize", *WATCHERS):
+            copier.copied(layer, memo)
+    return copier.generators > 0

@@ -1,0 +1,169 @@
+"""Finding the wrappers around a user's environment, and which of them matter to a policy."""
+
+import contextlib
+import re
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+
+from lb_gym._checks import InputError
+from lb_gym._envs.core import Core, copy_options, options_of, replaced_batches
+from lb_gym._envs.options import Options
+from lb_gym._envs.single import UtilityLBEnv
+from lb_gym._envs.vector import UtilityLBVectorEnv
+
+_LIBRARIES = ("gymnasium", "stable_baselines3", "minari")
+WATCHERS = {
+    *("TimeLimit", "Autoreset", "OrderEnforcing", "PassiveEnvChecker", "DictInfoToList"),
+    *("RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering"),
+    *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "DataCollector"),
+}
+"""These wrappers change nothing that a policy sees or does, so they are not copied. Copies would
+write to the user's logs.
+"""
+
+
+@dataclass
+class Stack:
+    """A user's environment, layer by layer. Each chain starts with its innermost layer."""
+
+    options: Options
+    copies: list[list[Any]] = field(default_factory=list)
+    """The chain of each single environment, if there are any."""
+    outer: list[Any] = field(default_factory=list)
+    """The chain of the vector environment, if there is one."""
+    obstacle: str = ""
+    """Why no policy can be played through it."""
+
+    @property
+    def names(self) -> list[str]:
+        """The class names of the layers that stand between a policy and the pools."""
+        layers = [layer for chain in (*self.copies[:1], self.outer) for layer in chain[1:]]
+        bases = [chain[0] for chain in self.copies[:1] if type(chain[0]) is not UtilityLBEnv]
+        return [type(layer).__name__ for layer in (*bases, *filter(intervenes, layers))]
+
+    @property
+    def bare(self) -> bool:
+        return not (self.names or self.obstacle)
+
+    @property
+    def top(self) -> Any:
+        return (self.outer or self.copies[0])[-1]
+
+    @property
+    def bases(self) -> list[Core]:
+        """The user's own environments."""
+        return [chain[0] for chain in self.copies] or [
+            layer for layer in map(_native, self.outer[:1]) if layer is not None
+        ]
+
+
+def take_apart(env: Any) -> Stack | None:
+    """Find the layers of an environment. Return None if ours is not inside."""
+    options = options_of(env)
+    if options is None:
+        return None
+    stack = Stack(options)
+    chain = _chain(env)
+    base = chain[0]
+    if isinstance(base, UtilityLBEnv):
+        stack.copies = [chain]
+        return _checked(stack)
+    stack.outer = chain
+    if isinstance(base, gym.vector.SyncVectorEnv) or is_a(base, "DummyVecEnv"):
+        stack.copies = [_chain(single) for single in base.envs]
+    elif isinstance(base, gym.vector.AsyncVectorEnv) or is_a(base, "SubprocVecEnv"):
+        texts = (base.env_method if is_a(base, "VecEnv") else base.call)("__str__")
+        names = set(re.findall(r"<(\w+)(?=<| instance)", " ".join(texts)))
+        if hidden := names - WATCHERS - {"UtilityLBEnv"}:
+            stack.obstacle = (
+                f"{', '.join(sorted(hidden))} cannot be applied from other processes. "
+                'Pass the same wrappers in a DummyVecEnv, or with vectorization_mode="sync".'
+            )
+    elif (
+        type(base) is not UtilityLBVectorEnv and type(base).__module__ != "lb_gym._envs.sb3_vec_env"
+    ):
+        stack.obstacle = (
+            f"{type(base).__name__} cannot be applied: only the wrappers of Gymnasium and "
+            "Stable-Baselines3 can. Pass the environment inside it, and do its work in the policy."
+        )
+        return stack
+    described = {(str(o.interface.system), o.interface.size) for o in copy_options(base)}
+    if len(described) > 1:
+        warnings.warn("The copies of this environment differ; the first is used.", stacklevel=3)
+    return _checked(stack)
+
+
+def _checked(stack: Stack) -> Stack:
+    layers = [layer for chain in (*stack.copies, stack.outer) for layer in chain]
+    if clock := next(filter(_shows_the_episodes_time, layers), None):
+        stack.obstacle = f"{type(clock).__name__} cannot be applied: an evaluation has no episodes."
+    elif len({tuple(map(type, filter(intervenes, chain[1:]))) for chain in stack.copies}) > 1:
+        stack.obstacle = "The copies of this environment have different wrappers. Pass one of them."
+    return stack
+
+
+def _shows_the_episodes_time(layer: Any) -> bool:
+    if is_a(layer, "TimeFeatureWrapper"):
+        return not getattr(layer, "_test_mode", False)
+    return is_a(layer, "TimeAwareObservation")
+
+
+def _chain(env: Any) -> list[Any]:
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return [*_chain(env.env), env]
+    return [*_chain(env.venv), env] if is_a(env, "VecEnvWrapper") else [env]
+
+
+def _native(base: Any) -> Core | None:
+    if is_a(base, "UtilityLBVecEnv"):
+        base = base.get_attr("unwrapped")[0]
+    return base if isinstance(base, Core) else None
+
+
+def is_a(layer: Any, name: str) -> bool:
+    """Like `isinstance`, but by name, so that Stable-Baselines3 need not be imported."""
+    return any(base.__name__ == name for base in type(layer).__mro__)
+
+
+def is_library_class(layer: Any, *names: str) -> bool:
+    return type(layer).__name__ in names and type(layer).__module__.startswith(_LIBRARIES)
+
+
+def intervenes(layer: Any) -> bool:
+    """Whether a wrapper may change observations, actions or masks."""
+    if is_library_class(layer, "VecNormalize"):
+        return bool(layer.norm_obs)
+    for base in (gym.RewardWrapper, gym.vector.VectorRewardWrapper):
+        if isinstance(layer, base) and not hasattr(layer, "action_masks"):
+            return (type(layer).step, type(layer).reset) != (base.step, base.reset)
+    return not is_library_class(layer, "NormalizeReward", *WATCHERS)
+
+
+def space_of(stack: Stack, name: str) -> Any:
+    """The observation or action space of one environment, as the policy meets it."""
+    batched = isinstance(stack.top, gym.vector.VectorEnv)
+    return getattr(stack.top, f"single_{name}_space" if batched else f"{name}_space")
+
+
+def normalises(stack: Stack) -> bool:
+    return bool({"VecNormalize", "NormalizeObservation"} & set(stack.names))
+
+
+class _OutOfPlay:
+    """A placeholder in the user's environment, whose state is not that of the evaluation."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise InputError(
+            "The policy or a wrapper reads your own environment, but an evaluation steps copies. "
+            "Use the observation, or in a wrapper self.env."
+        )
+
+
+def set_aside(stack: Stack | None) -> contextlib.AbstractContextManager[None]:
+    """Make it an error to read the user's own environment, which would mislead."""
+    return replaced_batches([] if stack is None else stack.bases, _OutOfPlay())

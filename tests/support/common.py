@@ -1,0 +1,54 @@
+"""What the tests of several folders share."""
+
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils.env_checker import check_env
+
+import lb_gym
+from lb_gym._simulator.tape import ARRIVAL
+
+ROOT = Path(__file__).parents[2]
+STORED = ROOT / "tests/stored"
+
+
+def run_python(program, cwd, **environment):
+    command, env = [sys.executable, "-c", program], os.environ | environment
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def check_both(env):
+    from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_env(env, skip_render_check=True)
+        check_env_for_sb3(env)
+
+
+def next_events(env):
+    """The log of the coming step: times, and places in the list of tasks, of its departures."""
+    tape = env._batch.simulator.state.tape
+    at = int(tape.cursor[0]) + 1
+    stop = at + int(np.argmax(tape.leaver[at:] == ARRIVAL))
+    return list(zip(tape.time[at:stop], tape.leaver[at:stop], strict=True)), tape.time[stop]
+
+
+def stepped_utility(agent, count=100, steps=1500, **arguments):
+    """The mean and standard error of the utility, from stepping the environment."""
+    envs = gym.make_vec("UtilityLB-v0", count, reward="regret", max_episode_steps=-1, **arguments)
+    policy, observations = lb_gym.agents.make(agent, envs, seed=0), envs.reset(seed=0)[0]
+    warmup, totals = int(10 * envs.system.n * envs.system.rho), np.zeros((2, count))
+    for step in range(warmup + steps):
+        observations, rewards, _, _, info = envs.step(policy.predict(observations)[0])
+        totals += (step >= warmup) * np.array([rewards, info["dt"]])
+    rate = totals[0].sum() / totals[1].sum()
+    error = (totals[0] - rate * totals[1]).std(ddof=1) / totals[1].mean() / np.sqrt(count)
+    return lb_gym.finite_bound(envs.system) + rate, error

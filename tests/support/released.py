@@ -1,0 +1,209 @@
+"""Describe the interface of the lb-gym that is imported.
+
+At each release, save that beside the others:
+python tests/support/released.py > tests/released/NAME.json
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import inspect
+import io
+import json
+import re
+import tempfile
+
+import gymnasium as gym
+import numpy as np
+
+import lb_gym
+import lb_gym.sb3
+from lb_gym._cli import main
+from lb_gym._cli.flags import COMMANDS
+
+ARGUMENTS = [
+    {},
+    {"scenario": "tiers", "n": 8, "rho": 1.5, "reward": "regret", "start": "empty"},
+    {"scenario": "mixed", "action": "class", "observation": "histogram", "reward": "expected"},
+    {"observation": "histogram", "levels": 3, "observe_load": True, "max_episode_steps": 70},
+    {"scenario": "streaming", "action": "class", "render_mode": "ansi"},
+    {"service": "lognormal:cv=2"},
+    {"arrivals": "sinusoidal:amplitude=0.5,period=9", "service": "deterministic"},
+    {"arrivals": "bursts:factors=[0.5,3],dwell=[4,1]"},
+    {"arrivals": "piecewise:times=[0,2],factors=[2,0.5],period=5"},
+    {"trace": "example", "max_episode_steps": 400},
+    {"scenario": "tiers", "n": 8, "reports": "periodic:interval=0.3,dispatchers=3"},
+    {"scenario": "UtilityLB-Large-v0", "action": "class", "observation": "histogram"},
+    {"scenario": "UtilityLB-Wave-v0", "observe_load": True, "reward": "regret"},
+    {"scenario": "UtilityLB-Stale-v0", "action": "class", "reward": "expected"},
+    {"scenario": "UtilityLB-Stale-v0", "reward": "expected", "observe_dispatcher": True},
+    {"scenario": "tiers", "n": 16, "service": "pareto:shape=2.5", "max_episode_steps": 2500},
+    {"scenario": "tiers", "n": 600, "service": "gamma:cv=2", "observation": "histogram"},
+]
+WORKLOADS = [
+    {},
+    {"service": "gamma:cv=2", "arrivals": "sinusoidal:amplitude=0.5,period=9"},
+    {"reports": "periodic:interval=0.3,dispatchers=3"},
+]
+AGENTS = (
+    "jlmu slta whittle jsq power-of-d sed first-fit least-request forecast tuned pretrained "
+    "haproxy nginx envoy deal"
+)
+JSON_COMMANDS = [
+    "bound",
+    "solve",
+    "evaluate --horizon 5",
+    "evaluate --trace {trace}",
+    "train --steps 256 --out {out}/train",
+    "demo --steps 256 --out {out}/demo",
+    "sweep --agents jlmu optimal --n 2 5000 --horizon 1 --workers 1 --out {out}/sweep",
+    "reproduce assignments --out {out}/paper",
+    "bound --tight",
+    "score --agents jlmu --tasks UtilityLB-Tiny-v0",
+    "tune --trace {trace} --out {out}/policy.toml",
+    "evaluate --agents sed jlmu --horizon 5 --reports periodic:interval=1 --report {out}/advice",
+    "evaluate --scenario {servers} --trace {log} --holdout 0.3 --report {out}/from-a-log",
+    "export --scenario {servers} --agent jlmu --out {out}/haproxy.cfg",
+    "score --agents jlmu whittle --method both --tasks UtilityLB-Tiny-v0",
+    "train --algo es --steps 100000 --out {out}/es",
+    "bound --tight --arrivals bursts:factors=[0.5,2],dwell=[2,1]",
+    "score --agents whittle --quick --tasks UtilityLB-Tiny-v0",
+    "evaluate --agents jlmu --exact --explain",
+    "evaluate --scenario {servers} --trace {log} --agents recorded jlmu",
+]
+
+
+def public_names():
+    """Each name with its parameters, or None if it cannot be called."""
+    names = {}
+    for module in (lb_gym, lb_gym.agents, lb_gym.train, lb_gym.sb3, lb_gym.multiagent):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            names[path] = _parameters(value)
+            if inspect.isclass(value):
+                ours = [
+                    vars(base) for base in value.__mro__ if base.__module__.startswith("lb_gym")
+                ]
+                members = [
+                    name for body in ours for name in (*body, *body.get("__annotations__", ()))
+                ]
+                for member in (member for member in members if not member.startswith("_")):
+                    names[f"{path}.{member}"] = _parameters(getattr(value, member, None))
+    return names
+
+
+def _parameters(value):
+    if not (inspect.isfunction(value) or (inspect.isclass(value) and "__init__" in vars(value))):
+        return None
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(value).parameters.values()
+        if not p.name.startswith("_")
+    ]
+
+
+def _run(arguments):
+    out = io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.suppress(SystemExit):
+        main(arguments)
+    return out.getvalue()
+
+
+def _fields(settings):
+    """Those of a command, and of its groups of flags."""
+    for field in dataclasses.fields(settings):
+        yield from _fields(field.type) if dataclasses.is_dataclass(field.type) else [field]
+
+
+def flags():
+    """The flags of each command with their defaults, and the other spellings in its help."""
+    found = {}
+    for command, settings in COMMANDS.items():
+        spellings = set(re.findall(r"--[a-z][\w-]*", _run([command, "--help"])))
+        found[command] = [f"{f.name}={f.default}" for f in _fields(settings)]
+        found[command] = sorted(spellings | {re.sub("<.*", "", text) for text in found[command]})
+    return found
+
+
+def json_keys():
+    def paths(value, prefix):
+        if isinstance(value, list):
+            return {path for item in value for path in paths(item, prefix)}
+        items = value.items() if isinstance(value, dict) else ()
+        return {prefix}.union(*(paths(item, f"{prefix}.{key}") for key, item in items))
+
+    with tempfile.TemporaryDirectory() as out, contextlib.chdir(out):
+        trace = lb_gym.example_trace()
+        places = {"out": out, "trace": trace, "servers": trace.with_name("servers.toml")}
+        places["log"] = trace.with_name("synthetic-haproxy.log")
+        keys = {}
+        for command in JSON_COMMANDS:
+            printed = _run([*(word.format(**places) for word in command.split()), "--json"])
+            keys[command] = sorted(paths(json.loads(printed), "") - {""})
+    return keys
+
+
+def trajectories():
+    """For each set of arguments, a digest of the observations, and sums of rewards and times."""
+    found = []
+    for arguments in ARGUMENTS:
+        trace = {"trace": lb_gym.example_trace()} if "trace" in arguments else {}
+        env = gym.make("UtilityLB-v0", **arguments | trace)
+        digest, totals = hashlib.sha256(env.reset(seed=7)[0].tobytes()), np.zeros(2)
+        for step in range(3000):
+            observation, reward, _, truncated, info = env.step(step**2 // 7 % env.action_space.n)
+            digest.update((env.reset()[0] if truncated else observation).tobytes())
+            totals += reward, info["dt"]
+        found.append([digest.hexdigest()[:16], *totals])
+    return found
+
+
+def vector_trajectories():
+    """The same for three copies, through an autoreset, and for Stable-Baselines3's form."""
+    found = []
+    for arguments in ARGUMENTS:
+        arguments = arguments | {"max_episode_steps": 900, "render_mode": None}
+        arguments |= {"trace": lb_gym.example_trace()} if "trace" in arguments else {}
+        envs = gym.make_vec("UtilityLB-v0", 3, **arguments)
+        digest, totals = hashlib.sha256(envs.reset(seed=7)[0].tobytes()), np.zeros(2)
+        for step in range(2000):
+            actions = (step**2 // 7 + np.arange(3)) % envs.single_action_space.n
+            observations, rewards, *_, info = envs.step(actions)
+            digest.update(observations.tobytes())
+            totals += rewards.sum(), info["dt"].sum()
+        found.append([digest.hexdigest()[:16], *totals])
+    for task in lb_gym.TASKS:
+        envs = lb_gym.sb3.UtilityLBVecEnv.from_task(task, 2, max_episode_steps=300)
+        envs.seed(7)
+        digest, totals = hashlib.sha256(envs.reset().tobytes()), np.zeros(2)
+        for step in range(700):
+            observations, rewards, _, infos = envs.step(np.full(2, step % envs.action_space.n))
+            digest.update(observations.tobytes())
+            totals += rewards.sum(dtype=float), infos[1]["dt"]
+        found.append([digest.hexdigest()[:16], *totals])
+    return found
+
+
+def scores():
+    """The full and the quick score of Whittle's policy on each benchmark, with their intervals."""
+    both = [*lb_gym.score("whittle").results, *lb_gym.score("whittle", quick=True).results]
+    return [figure for found in both for figure in (found.score, found.ci95)]
+
+
+def regrets():
+    """What a seed gives the compiled agents, under each workload."""
+    systems = [lb_gym.make_system("tiers", **workload) for workload in WORKLOADS]
+    settings = {"horizon": 45, "warmup": 100, "replications": 2, "seed": 7, "optimum": False}
+    evaluations = [lb_gym.evaluate(system, AGENTS.split(), **settings) for system in systems]
+    return [[result.regret for result in evaluation.results] for evaluation in evaluations]
+
+
+def choices():
+    return {"agents": list(lb_gym.agents.NAMES), "scenarios": list(lb_gym.SCENARIOS)}
+
+
+if __name__ == "__main__":
+    parts = (public_names, flags, json_keys, choices, trajectories, vector_trajectories)
+    parts += (regrets, scores)
+    text = json.dumps({part.__name__: part() for part in parts}, indent=1)
+    print(re.sub(r"\n {3,}|\n  (?=])", " ", text))
