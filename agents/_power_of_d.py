@@ -69,12 +69,8 @@ class PowerOfD(Rule):
 
     def parameters(self, levels: int) -> _Parameters:
         sampled = np.zeros(self.system.n, bool)
-        return _Parameters(
-            self.table(levels),
-            np.zeros(self._d, np.int64),
-            sampled,
-            self.system.reports is not None,
-        )
+        stale = self.system.reports is not None
+        return _Parameters(self.table(levels), np.zeros(self._d, np.int64), sampled, stale)
 
     def messages(self, arrivals: float, departures: float, counted: float) -> float:
         """A probe to each sampled pool, and its answer."""

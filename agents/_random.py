@@ -5,7 +5,7 @@ from typing import Any
 from lb_gym._jit import inline
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import Rule, Task
+from lb_gym._simulator.rule import BlindRule, Task
 from lb_gym._types import Array
 
 
@@ -14,11 +14,7 @@ def _random(parameters: int, pools: Pools, task: Task, memory: Array, stream: Ar
     return below(stream, len(pools.class_of))
 
 
-class Random(Rule):
+class Random(BlindRule):
     """A pool drawn uniformly."""
 
     choose = staticmethod(_random)
-    picks_class = False
-    looks = False
-    anonymous = False
-    bits = 0

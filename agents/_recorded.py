@@ -12,7 +12,7 @@ from lb_gym._model.scenarios import split_system
 from lb_gym._model.servers import pools_named
 from lb_gym._model.system import System
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import Rule, Task
+from lb_gym._simulator.rule import BlindRule, Task
 from lb_gym._types import Array
 
 
@@ -23,14 +23,10 @@ def _recorded(choices: Array, pools: Pools, task: Task, memory: Array, stream: A
     return choices[number]
 
 
-class Recorded(Rule):
+class Recorded(BlindRule):
     """Each task of a trace goes to the server that it went to."""
 
     choose = staticmethod(_recorded)
-    picks_class = False
-    looks = False
-    anonymous = False
-    bits = 0
     memory_size = 1
     shares_memory = True
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from lb_gym._jit import inline
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import Rule, Task
+from lb_gym._simulator.rule import BlindRule, Task
 from lb_gym._types import Array
 
 
@@ -15,12 +15,8 @@ def _round_robin(parameters: int, pools: Pools, task: Task, memory: Array, strea
     return pool
 
 
-class RoundRobin(Rule):
+class RoundRobin(BlindRule):
     """Each pool in turn."""
 
     choose = staticmethod(_round_robin)
-    picks_class = False
-    looks = False
-    anonymous = False
-    bits = 0
     memory_size = 1

@@ -7,7 +7,7 @@ import numpy as np
 from lb_gym._jit import inline
 from lb_gym._simulator.draws import below, fraction
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import Task
+from lb_gym._simulator.rule import BlindRule, Task
 from lb_gym._types import Array, Floats
 from lb_gym.agents._parametric.index import WeightedRule
 
@@ -21,14 +21,10 @@ def _weighted_random(shares: Floats, pools: Pools, task: Task, memory: Array, st
     return pools.first[index] + below(stream, pools.first[index + 1] - pools.first[index])
 
 
-class WeightedRandom(WeightedRule):
+class WeightedRandom(WeightedRule, BlindRule):
     """A pool drawn in proportion to its weight."""
 
     choose = staticmethod(_weighted_random)
-    picks_class = False
-    looks = False
-    anonymous = False
-    bits = 0
 
     def parameters(self, levels: int) -> Floats:
         totals = np.cumsum(self.weights * self.system.pools)

@@ -10,7 +10,7 @@ import torch
 from stable_baselines3 import PPO
 
 import lb_gym
-from lb_gym._theory.value_functions.advantages import advantages_of
+from lb_gym._theory.values.advantages import advantages_of
 from lb_gym.sb3 import UtilityLBVecEnv
 
 

@@ -14,27 +14,16 @@ _MOVED = {
     "_theory.decisions": "_theory.optimum.policy_table",
     "_theory.shapes": "_theory.optimum.shapes",
     "_theory.solver": "_theory.optimum.solver",
-    "_theory.valuation": "_theory.value_functions.value_table",
+    "_theory.valuation": "_theory.values.value_table",
     "_truth": "_diagnostics",
     "_truth.values": "_diagnostics.values",
-    "_workloads": "_model",
-    "_workloads.arrivals": "_model.arrivals",
-    "_workloads.durations": "_model.durations",
-    "_workloads.trace": "_model.trace",
+    **{f"_workloads{name}": f"_model{name}" for name in ("", ".arrivals", ".durations", ".trace")},
     "train._cli": "_cli",
 }
 """Modules that released pickles or installed scripts name, and where their contents are now."""
 _OF_OLD_AGENTS = (
-    "_envs.adapter",
-    "_envs.turns",
-    "_theory.exact",
-    "agents._network",
-    "agents._plumbing",
-    "agents._plumbing.agent",
-    "agents._plumbing.network",
-    "agents._plumbing.rule_agent",
-    "agents._plumbing.team",
-    "agents._rule_agent",
+    *("_envs.adapter", "_envs.turns", "_theory.exact", "agents._network", "agents._rule_agent"),
+    *(f"agents._plumbing{name}" for name in ("", ".agent", ".network", ".rule_agent", ".team")),
 )
 """Modules that are named only by pickles of earlier releases' environments and agents."""
 

@@ -62,9 +62,8 @@ def parse(what: str, spec: object) -> dict[str, Any]:
     if isinstance(spec, str):
         kind, _, rest = spec.partition(":")
         try:
-            spec = {"kind": kind} | tomllib.loads(f"spec = {{{_TOKEN.sub(_as_toml, rest)}}}")[
-                "spec"
-            ]
+            written = f"spec = {{{_TOKEN.sub(_as_toml, rest)}}}"
+            spec = {"kind": kind} | tomllib.loads(written)["spec"]
         except tomllib.TOMLDecodeError:
             raise InputError(
                 f"Cannot read the {what} {spec!r}. Write it as kind:key=value,key=value, with "

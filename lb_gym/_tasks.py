@@ -62,3 +62,9 @@ TASKS: Mapping[str, Task] = MappingProxyType(
         ),
     }
 )
+
+
+def arguments_of(scenario: object) -> Any:
+    """The keywords that make an environment the benchmark with this id; for other names, none."""
+    task = TASKS.get(scenario) if isinstance(scenario, str) else None
+    return {} if task is None else task.arguments | {"max_episode_steps": task.max_episode_steps}

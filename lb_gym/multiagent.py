@@ -6,7 +6,7 @@ from lb_gym._checks import require_extra
 from lb_gym._envs.options import Arguments
 from lb_gym._envs.single import UtilityLBEnv
 from lb_gym._model.scenarios import Scenario
-from lb_gym._tasks import TASKS
+from lb_gym._tasks import arguments_of
 
 __all__ = ["env"]
 
@@ -40,7 +40,5 @@ def env(scenario: Scenario = "hedge", **arguments: Unpack[Arguments]) -> Any:
 
     from lb_gym._envs.pettingzoo_env import Dispatchers
 
-    of_task: Any = {}
-    if isinstance(scenario, str) and (task := TASKS.get(scenario)):
-        of_task = task.arguments | {"max_episode_steps": task.max_episode_steps}
-    return OrderEnforcingWrapper(Dispatchers(UtilityLBEnv(scenario, **of_task | arguments)))
+    single = UtilityLBEnv(scenario, **arguments_of(scenario) | arguments)
+    return OrderEnforcingWrapper(Dispatchers(single))

@@ -8,6 +8,8 @@ import lb_gym.train
 from lb_gym._cli import main
 
 os.environ["MPLBACKEND"] = "Agg"
+# Tests run on all cores already, so the threads of torch would only spin.
+os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 

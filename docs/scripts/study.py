@@ -8,7 +8,7 @@ import numpy as np
 from common import ceiling, print_table, run_folder, save, sweep
 
 import lb_gym
-from lb_gym._diagnostics.departures import differences
+from lb_gym._diagnostics.account import differences
 from lb_gym._envs.options import Interface
 from lb_gym._evaluation.policies import as_policy
 from lb_gym._pages.figures import agent_style, new_figure, pools_axis

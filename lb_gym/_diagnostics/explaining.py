@@ -1,7 +1,6 @@
 """Splitting a policy's distance from the optimum among its decisions."""
 
 import contextlib
-import dataclasses
 from collections import defaultdict
 from functools import partial
 from typing import Any
@@ -9,18 +8,13 @@ from typing import Any
 import numpy as np
 
 from lb_gym._checks import InputError, located, true_or_false, whole
-from lb_gym._diagnostics.explanation import (
-    UNEVEN,
-    Explanation,
-    costliest_in_words,
-    distance_in_words,
-)
+from lb_gym._diagnostics.explanation import UNEVEN, Explanation
 from lb_gym._envs.options import Interface
 from lb_gym._evaluation.plan import make_plan
-from lb_gym._evaluation.policies import Policy, as_policy, exact_policy
+from lb_gym._evaluation.policies import Policy, as_policy, exact_policy, predictor_of
 from lb_gym._evaluation.python_policies import Predictor
 from lb_gym._evaluation.results import mean_and_half_width
-from lb_gym._evaluation.simulation import Advance, simulate_predictor, simulate_rule
+from lb_gym._evaluation.simulation import Advance, play_predictor
 from lb_gym._evaluation.suite import setting_of, warn_of_what_policies_miss
 from lb_gym._model.system import (
     System,
@@ -31,22 +25,13 @@ from lb_gym._model.system import (
 )
 from lb_gym._progress import Report, reporting
 from lb_gym._seeds import derive_seeds
-from lb_gym._simulator.rule import Rule
-from lb_gym._theory.markov_chain.states import StateSpace
-from lb_gym._theory.markov_chain.stationary import exact_utility
-from lb_gym._theory.value_functions.advantages import (
-    QUICK_WORK,
-    Advantages,
-    advantages_of,
-    is_quick,
-)
-from lb_gym._theory.value_functions.value_table import emptiest, holdings
+from lb_gym._theory import limits
+from lb_gym._theory.chains.states import StateSpace, emptiest, holdings
+from lb_gym._theory.chains.stationary import exact_utility
+from lb_gym._theory.values.advantages import Advantages, advantages_of
 from lb_gym._types import Array, Floats
 from lb_gym._wrappers.stack import set_aside
-from lb_gym.agents._interface.agent import RuleAgent
 from lb_gym.agents._interface.registry import label
-from lb_gym.agents._jlmu import Jlmu
-from lb_gym.agents._parametric.network import Network
 
 _REPLICATIONS = 256
 _WARMUP = 8
@@ -54,9 +39,6 @@ _WARMUP = 8
 _USUAL_ARRIVALS = 2_000_000
 _ARRIVALS_OF_A_USERS_POLICY = 700_000
 _NUMBERS_AT_ONCE = 4_000_000
-_EXACT_WORK = 1.5e9
-_EXACT_STATES = 1_000_000
-_EXACT_STATES_IF_TRUSTED = 1e10
 _TIE = 1e-7
 """Actions whose costs differ by less than this share of the ceiling count as equally good."""
 
@@ -106,23 +88,9 @@ def explain(
     with reporting(progress) as report, set_aside(stack):
         given = as_policy(policy, interface, stack, deterministic)
         warn_of_what_policies_miss([(name, given)], interface, stack)
-        losses_by_kind = LossByDecision(system, advantages_of(system))
+        tally = LossByDecision(system, advantages_of(system))
         with located(name):
-            return explained(name, given, losses_by_kind, partial(report, name), arrivals, seed)
-
-
-def account_of(agent: Rule | Network, system: System) -> str | None:
-    """Where JLMU loses and where a trained agent does, in words; or None if that takes long."""
-    if not system.memoryless or system.reports is not None or not is_quick(system):
-        return None
-    sentences = []
-    with reporting() as report:
-        for name, each in (("JLMU", Jlmu(system)), ("The trained agent", agent)):
-            policy = as_policy(each, Interface(system))
-            losses_by_kind = LossByDecision(system, advantages_of(system, QUICK_WORK))
-            found = explained(name, policy, losses_by_kind, partial(report, "explaining"), None, 0)
-            sentences += [f"{name} {distance_in_words(found)}.", costliest_in_words(found)]
-    return " ".join(filter(None, sentences))
+            return explained(name, given, tally, partial(report, name), arrivals, seed)
 
 
 def check_explainable(system: System) -> None:
@@ -148,8 +116,8 @@ class LossByDecision:
         level = level * self.advantages.tracked[index]
         costly = np.abs(cost) > _TIE * abs(self.advantages.utility)
         kinds = np.c_[index, level, best, fewest][costly]
-        mixers = derive_seeds(0, "kinds", kinds.shape[1])
-        _, first, kind = np.unique(kinds.astype(np.uint64) @ mixers, True, True)
+        keys = kinds.astype(np.uint64) @ derive_seeds(0, "kinds", kinds.shape[1])
+        _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
         sums = [np.bincount(kind, part[costly]) for part in (weight, weight * cost)]
         for key, pair in zip(kinds[first].tolist(), np.transpose(sums), strict=True):
             self._kinds[tuple(key)] += pair
@@ -202,62 +170,52 @@ class LossByDecision:
 def explained(
     name: str,
     policy: Policy,
-    losses_by_kind: LossByDecision,
+    tally: LossByDecision,
     advance: Advance,
     arrivals: int | None,
     seed: int,
 ) -> Explanation:
     """Count a policy's losses: exactly if that is quick and no simulation is asked for."""
-    if arrivals is None and (error := _enter_exactly(name, policy, losses_by_kind)) is not None:
-        return losses_by_kind.explanation(name, error, is_exact=True)
+    if arrivals is None and (error := _enter_exactly(name, policy, tally)) is not None:
+        return tally.explanation(name, error, is_exact=True)
     usual = _ARRIVALS_OF_A_USERS_POLICY if policy.is_users else _USUAL_ARRIVALS
-    ci95 = _enter_a_simulation(
-        _as_predictor(name, policy), losses_by_kind, advance, arrivals or usual, seed
-    )
-    return losses_by_kind.explanation(name, ci95, is_exact=False)
+    if (predictor := policy.predictor) is None:
+        assert policy.rule is not None
+        interface = Interface(policy.rule.system, observe_load=policy.rule.reads_load)
+        predictor = predictor_of(name, policy.rule, interface)
+    ci95 = _enter_a_simulation(predictor, tally, advance, arrivals or usual, seed)
+    return tally.explanation(name, ci95, is_exact=False)
 
 
-def _enter_exactly(name: str, policy: Policy, losses_by_kind: LossByDecision) -> float | None:
+def _enter_exactly(name: str, policy: Policy, tally: LossByDecision) -> float | None:
     """Weigh each state by its stationary chance. Return the error, or None if it cannot be done."""
-    system = losses_by_kind.system
+    system = tally.system
     found = None
     if policy.predictor is None or policy.predictor.deterministic:
         with contextlib.suppress(InputError):  # a simulation then says what is wrong, if anything
             exact = exact_policy(name, policy, system)
-            most = _EXACT_STATES_IF_TRUSTED if exact.trusted else _EXACT_STATES
+            most = limits.POSSIBLE_STATES if exact.trusted else limits.LIKELY_STATES / 2
             if StateSpace(system, exact.ignores).size() <= most:
-                found = exact_utility(system, exact, most_work=_EXACT_WORK)
+                found = exact_utility(system, exact, most_work=limits.BRIEF_WORK)
     if found is None:
         return None
     holding = found.holdings()
     level = emptiest(holding)[np.arange(len(holding)), found.classes]
-    losses_by_kind.enter(holding, found.classes, level, found.law)
+    tally.enter(holding, found.classes, level, found.law)
     return found.error
 
 
-def _as_predictor(name: str, policy: Policy) -> Predictor:
-    if policy.predictor is not None:
-        return policy.predictor
-    assert policy.rule is not None
-    interface = Interface(policy.rule.system, observe_load=policy.rule.reads_load)
-    agent = RuleAgent(name, policy.rule, interface, None)
-    return Predictor(agent.predict, interface, True, forget=agent.restart)
-
-
 def _enter_a_simulation(
-    predictor: Predictor, losses_by_kind: LossByDecision, advance: Advance, arrivals: int, seed: int
+    predictor: Predictor, tally: LossByDecision, advance: Advance, arrivals: int, seed: int
 ) -> float:
     """Enter every decision of some replications, and return the half-width of the gap."""
-    system = losses_by_kind.system
+    system = tally.system
     horizon = arrivals / (_REPLICATIONS * arrival_rate(system))
     replications = max(2, min(_REPLICATIONS, round(_REPLICATIONS * horizon * system.mu / _WARMUP)))
     horizon *= _REPLICATIONS / replications
     plan = make_plan(system, horizon, _WARMUP / system.mu, replications, seed)
-    recorder = _Recorder(losses_by_kind, predictor.interface.action == "class", replications)
-    greedy = simulate_rule(
-        system, Jlmu(system), dataclasses.replace(plan, replications=1), 1, lambda _: None
-    )
-    simulate_predictor(predictor, plan, greedy, advance, recorder.watch)
+    recorder = _Recorder(tally, predictor.interface.action == "class", replications)
+    play_predictor(predictor, plan, advance, recorder.watch)
     recorder.flush()
     counts, losses = recorder.totals
     if not counts.any():
@@ -268,8 +226,8 @@ def _enter_a_simulation(
 class _Recorder:
     """Keeps the decisions that it is shown, and prices each different one once for many."""
 
-    def __init__(self, losses_by_kind: LossByDecision, by_class: bool, replications: int) -> None:
-        self._losses_by_kind = losses_by_kind
+    def __init__(self, tally: LossByDecision, by_class: bool, replications: int) -> None:
+        self._tally = tally
         self._by_class = by_class
         self._seen: list[tuple[Array, Array, Array]] = []
         self._numbers = 0
@@ -287,10 +245,10 @@ class _Recorder:
             return
         replications, occupancy, actions = map(np.concatenate, zip(*self._seen, strict=True))
         self._seen, self._numbers = [], 0
-        system = self._losses_by_kind.system
+        system = self._tally.system
         classes = len(system.classes)
         class_of = class_of_pools(system).astype(np.int64)
-        occupancy = occupancy * self._losses_by_kind.advantages.tracked[class_of]
+        occupancy = occupancy * self._tally.advantages.tracked[class_of]
         index = actions if self._by_class else class_of[actions]
         level = np.zeros_like(actions)
         if not self._by_class:
@@ -298,11 +256,11 @@ class _Recorder:
         shape = (2, classes, int(occupancy.max()) + 1)
         of_pool, of_action = derive_seeds(0, "decisions", int(np.prod(shape))).reshape(shape)
         keys = of_pool[class_of, occupancy].sum(axis=1, dtype=np.uint64) + of_action[index, level]
-        _, first, place, counts = np.unique(keys, True, True, True)
+        _, first, place = np.unique(keys, return_index=True, return_inverse=True)
         holding = holdings(occupancy[first], class_of, classes)
         index, level = index[first], level[first]
         if self._by_class:
             level = emptiest(holding)[np.arange(len(first)), index]
-        losses = self._losses_by_kind.enter(holding, index, level, counts.astype(float))[place]
+        losses = self._tally.enter(holding, index, level, np.bincount(place).astype(float))[place]
         size = self.totals.shape[1]
         self.totals += [np.bincount(replications, weights, size) for weights in (None, losses)]

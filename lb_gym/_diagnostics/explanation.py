@@ -130,14 +130,13 @@ def costliest_in_words(found: Explanation) -> str:
             shares[row["slot"], row["best_slot"]] += row["share_of_loss"]
     if not shares or found.gap < 5e-5 * abs(found.ceiling):
         return ""
-    taken, best = max(shares, key=shares.__getitem__)
-    return (
-        f"It loses {shares[taken, best]:.0%} of that where it gives {_slot(found.system, *taken)}, "
-        f"when it is better to give {_slot(found.system, *best)}."
-    )
+    slots = max(shares, key=shares.__getitem__)
+    taken, best = (slot_in_words(found.system, *slot) for slot in slots)
+    share = f"{shares[slots]:.0%}"
+    return f"It loses {share} of that where it gives {taken}, when it is better to give {best}."
 
 
-def _slot(system: System, index: int, number: int | None) -> str:
+def slot_in_words(system: System, index: int, number: int | None) -> str:
     """A slot by its class and its task's number, which for a linear class is None."""
     worth = ranking(system).worth(number or 1)[index, -1]
     task = "the task" if number is None else f"its task number {number}"

@@ -12,17 +12,10 @@ from lb_gym._envs.options import Options, read_options, whole_occupancy
 from lb_gym._evaluation.policies import as_policy, exact_policy, ignored_classes
 from lb_gym._model.system import class_of_pools, require_fresh_state, require_memoryless
 from lb_gym._progress import reporting
-from lb_gym._tasks import TASKS
-from lb_gym._theory.markov_chain.stationary import ExactPolicy
-from lb_gym._theory.value_functions.value_table import (
-    ValueTable,
-    choices,
-    emptiest,
-    extent_of,
-    holdings,
-    values_of_the_best_placement,
-    with_one_more,
-)
+from lb_gym._tasks import arguments_of
+from lb_gym._theory.chains.states import emptiest, holdings, with_one_more
+from lb_gym._theory.chains.stationary import ExactPolicy
+from lb_gym._theory.values.value_table import ValueTable, extent_of, values_of_the_best_placement
 from lb_gym._types import Array, Floats
 from lb_gym._wrappers.stack import WATCHERS, is_library_class, set_aside, take_apart
 from lb_gym.agents._interface.registry import label
@@ -94,7 +87,7 @@ class Values:
         )
         found = by_class.max(axis=0)
         if self._policy is not None and len(holding):
-            found = by_class[choices(self._system, self._policy, holding), np.arange(len(holding))]
+            found = by_class[self._policy.choose(holding), np.arange(len(holding))]
         return found if np.ndim(occupancy) == 2 else float(found[0])
 
     def _after(self, holding: Array, index: int, level: Array) -> Floats:
@@ -150,10 +143,7 @@ def values(env: Any, policy: Any = "optimal", gamma: float = 0.95) -> Values:
     if not 0 <= (gamma := finite("gamma", gamma)) <= 1:
         raise InputError(f"gamma must lie between 0 and 1, not {gamma:g}.")
     stack = take_apart(env)
-    if stack is not None:
-        options = stack.options
-    else:
-        options = read_options(env, TASKS[env].arguments if str(env) in TASKS else {})
+    options = read_options(env, arguments_of(env)) if stack is None else stack.options
     system = options.interface.system
     instead = "Estimate returns by simulation instead."
     require_memoryless(system, "values", instead)

@@ -83,11 +83,6 @@ def options_of(env: Any) -> Options | None:
     return None
 
 
-def copy_options(env: Any) -> list[Options]:
-    """The options of each copy in a vector environment of any library."""
-    return list(env.get_attr("_options"))
-
-
 def run_on(env: Core, batch: Batch, steps: int) -> None:
     """Make an environment step another batch, with episodes of that length, and draw nothing."""
     env._batch = batch

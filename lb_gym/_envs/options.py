@@ -28,7 +28,7 @@ from lb_gym._model.trace import Trace
 from lb_gym._model.trace_loading import Tabular
 from lb_gym._releases import OfThisVersion
 from lb_gym._specs import Spec
-from lb_gym._tasks import TASKS
+from lb_gym._tasks import arguments_of
 from lb_gym._types import Array
 
 _INT64 = np.dtype(np.int64)
@@ -264,13 +264,13 @@ def read_options(scenario: Scenario, arguments: Mapping[str, Any], call: str = "
 
 
 def interface_of_task(task: str) -> Interface:
-    return read_options(task, TASKS[task].arguments).interface
+    return read_options(task, arguments_of(task)).interface
 
 
 def warn_if_not_the_task(scenario: object, arguments: Mapping[str, Any], call: str) -> None:
     """Warn if the scenario is a benchmark's id, and no interface or reward is given."""
-    task = TASKS.get(scenario) if isinstance(scenario, str) else None
-    if task is not None and not task.arguments.keys() & arguments.keys():
+    of_task = arguments_of(scenario).keys() - {"max_episode_steps"}
+    if of_task and not of_task & arguments.keys():
         warnings.warn(
             f"{scenario} as a scenario gives only the benchmark's system, with the default "
             "actions, observations and reward. For the benchmark itself, use "

@@ -13,7 +13,7 @@ from lb_gym._envs.options import VectorArguments, warn_if_not_the_task
 from lb_gym._envs.vector import SHARED, UtilityLBVectorEnv
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._seeds import derive_seeds
-from lb_gym._tasks import TASKS
+from lb_gym._tasks import TASKS, arguments_of
 from lb_gym._types import Array
 
 require_extra("train", "lb_gym.sb3")
@@ -69,9 +69,7 @@ class UtilityLBVecEnv(VecEnv):
         Raises:
             InputError: If the benchmark is unknown.
         """
-        known = TASKS[one_of("task", task, TASKS)]
-        of_task: Any = known.arguments | {"max_episode_steps": known.max_episode_steps}
-        return cls(num_envs, task, **of_task | arguments)
+        return cls(num_envs, task, **arguments_of(one_of("task", task, TASKS)) | arguments)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Set the seeds that the next `reset` applies.

@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,8 +15,8 @@ from lb_gym._evaluation.python_policies import Predictor
 from lb_gym._model.system import System, dispatchers_of, require_fresh_state
 from lb_gym._simulator.rule import Rule
 from lb_gym._specs import parse
-from lb_gym._theory.markov_chain.states import StateSpace
-from lb_gym._theory.markov_chain.stationary import ExactPolicy, ExactValue, exact_utility
+from lb_gym._theory.chains.states import StateSpace
+from lb_gym._theory.chains.stationary import ExactPolicy
 from lb_gym._types import Array
 from lb_gym._wrappers.copying import lies_in
 from lb_gym._wrappers.stack import Stack, normalises, space_of
@@ -143,8 +142,12 @@ def _built_in_policy(
     is_used_to_it = isinstance(rule, SlotScores) and rule.interface.levels == made_for.levels
     if stack is None and (is_used_to_it or not (made_for.levels and rule.looks)):
         return Policy(rule)
-    twin = RuleAgent(agent.name, rule, made_for, None)
-    return Policy(None, Predictor(twin.predict, made_for, True, stack, forget=twin.restart), rule)
+    return Policy(None, predictor_of(agent.name, rule, made_for, stack), rule)
+
+
+def predictor_of(name: str, rule: Rule, shown: Interface, stack: Stack | None = None) -> Predictor:
+    agent = RuleAgent(name, rule, shown, 0)
+    return Predictor(agent.predict, shown, True, stack, forget=agent.restart)
 
 
 def _can_read(made_for: Interface, stack: Stack) -> bool:
@@ -208,11 +211,6 @@ def _was_normalised(model: Any, interface: Interface, stack: Stack | None) -> bo
     return under_vec_normalize and not lies_in(last, space_of(stack, "observation"))
 
 
-def exact_job(name: str, policy: Policy, system: System) -> Callable[..., ExactValue]:
-    """The job that evaluates a policy exactly. One that is unfit for that is refused at once."""
-    return partial(exact_utility, system, exact_policy(name, policy, system))
-
-
 def _exact_rule(policy: Policy) -> Rule | None:
     return policy.acts_as or (None if policy.predictor else policy.rule)
 
@@ -235,7 +233,7 @@ def exact_policy(name: str, policy: Policy, system: System, levels: int = 0) -> 
         assert rule is not None
         levels = levels or int(StateSpace(system).depth.max()) + 1
         interface = Interface(system, "class", "histogram", levels, rule.reads_load)
-        predictor = Predictor(RuleAgent(name, rule, interface, 0).predict, interface, True)
+        predictor = predictor_of(name, rule, interface)
     elif predictor.stack is not None:
         names = ", ".join(predictor.stack.names)
         raise InputError(f"Exact evaluation cannot apply {names}. Evaluate {name!r} by simulation.")
@@ -246,4 +244,4 @@ def exact_policy(name: str, policy: Policy, system: System, levels: int = 0) -> 
         )
     levels = predictor.interface.levels
     trusted = rule is not None and rule.mixes_quickly and policy.predictor is None
-    return ExactPolicy(predictor.classes, levels, ignored_classes(policy, levels + 1), trusted)
+    return ExactPolicy(predictor.classes, ignored_classes(policy, levels + 1), trusted)

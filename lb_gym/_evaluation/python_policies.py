@@ -49,8 +49,14 @@ class Predictor:
     keeps_apart: bool = True
     """Whether any state that it returns is known to keep each dispatcher's memory to itself."""
 
-    def classes(self, observations: Array) -> Array:
+    def classes(self, holding: Array) -> Array:
         """The actions for states that are unrelated to each other, for exact evaluation."""
+        levels = self.interface.levels
+        at_least = holding[:, :, ::-1].cumsum(2, np.int32)[:, :, -2::-1][:, :, :levels]
+        histograms = np.zeros((*holding.shape[:2], levels), np.float32)
+        histograms[:, :, : at_least.shape[2]] = at_least
+        histograms /= np.array(self.interface.system.pools, np.float32)[:, None]
+        observations = histograms.reshape(len(holding), -1)
         chosen = self._classes(observations)
         again = np.arange(_ASKED_AGAIN) % len(observations)
         if not np.array_equal(self._classes(observations[again]), chosen[again]):

@@ -49,9 +49,7 @@ def record_trajectory(
     """
     system = make_system(system)
     moments = checked_times(times)
-    policy = as_policy(agent, Interface(system))
-    rule = policy.known_rule
-    if rule is None:
+    if (rule := as_policy(agent, Interface(system)).known_rule) is None:
         raise InputError(
             "record_trajectory takes built-in agents, index tables and numba functions. "
             'For another policy, step the environment with observation="histogram".'

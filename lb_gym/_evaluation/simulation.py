@@ -119,10 +119,10 @@ def simulate_rule(
     )
 
 
-def simulate_predictor(
-    predictor: Predictor, plan: Plan, greedy: Paths, advance: Advance, watch: Watch | None = None
-) -> Paths:
-    """Play a policy in Python. Figures that are the same for all policies are taken from JLMU."""
+def play_predictor(
+    predictor: Predictor, plan: Plan, advance: Advance, watch: Watch | None = None
+) -> dict[str, Any]:
+    """Play a policy in Python. Return the fields of `Paths` that differ between policies."""
     system = predictor.interface.system
     stack = predictor.stack
     width = None if stack is None else fixed_width(stack)
@@ -158,13 +158,13 @@ def simulate_predictor(
             lost += [row for part in lane.measurements for row in part.regret_so_far()][:count]
             peeked |= any(part.peeked for part in lane.measurements)
     per_time = 1 / (system.n * plan.horizon)
-    return greedy._replace(
-        regret=np.array(lost)[:, -1] * per_time,
-        filled=_filled(system, plan, slot_times),
-        stretches=_by_stretch(lost) * per_time,
-        peeked=peeked,
-        leaks=leaks_of(predictor, plan, keeps_state),
-    )
+    return {
+        "regret": np.array(lost)[:, -1] * per_time,
+        "filled": _filled(system, plan, slot_times),
+        "stretches": _by_stretch(lost) * per_time,
+        "peeked": peeked,
+        "leaks": leaks_of(predictor, plan, keeps_state),
+    }
 
 
 def _attach(watch: Watch, lane: BareLane | WrappedLane, replications: Array) -> None:

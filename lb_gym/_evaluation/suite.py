@@ -1,5 +1,6 @@
 """The evaluation suite: any agents, side by side, on the same tasks."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
@@ -19,9 +20,9 @@ from lb_gym._evaluation.plan import (
     warn_of_a_lingering_start,
     warn_of_a_partial_cycle,
 )
-from lb_gym._evaluation.policies import Policy, as_policy, exact_job
+from lb_gym._evaluation.policies import Policy, as_policy, exact_policy
 from lb_gym._evaluation.results import Evaluation, Result, half_width, too_few_losses
-from lb_gym._evaluation.simulation import Advance, Paths, simulate_predictor, simulate_rule
+from lb_gym._evaluation.simulation import Advance, Paths, play_predictor, simulate_rule
 from lb_gym._jit import cores
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, require_fresh_state, require_memoryless
@@ -29,8 +30,9 @@ from lb_gym._progress import Report, reporting
 from lb_gym._simulator.rule import Rule
 from lb_gym._tasks import TASKS
 from lb_gym._text import percent_of
+from lb_gym._theory import limits
 from lb_gym._theory.asymptotics.bounds import finite_bound, fluid_bound
-from lb_gym._theory.markov_chain.stationary import ExactValue, TooLargeError
+from lb_gym._theory.chains.stationary import ExactValue, exact_utility
 from lb_gym._theory.optimum.solver import cheap_bound, is_solvable, least_regret
 from lb_gym._types import Floats
 from lb_gym._wrappers.stack import Stack, set_aside, take_apart
@@ -115,12 +117,13 @@ def evaluate(
         warn_of_what_policies_miss(policies, interface, stack)
         best = _optimal_rule(system, policies, optimum)
         if exact:
-            measured = _measure_exactly(system, policies, best, report)
+            measured = _solved(system, policies, best, report)
         else:
-            measured = _measure(system, policies, best, plan, threads, report)
+            measured = _simulated(system, policies, best, plan, threads, report)
         wants_bound = optimum and best is None and sees_whole_cycles(system, plan)
         tight = cheap_bound(system) if wants_bound else None
-    return _evaluation(system, policies, measured, None if exact else plan, tight)
+    optimal = best and best.solution.optimal
+    return _evaluation(system, policies, measured, None if exact else plan, optimal, tight)
 
 
 def setting_of(
@@ -141,36 +144,54 @@ def setting_of(
 class _Measured(NamedTuple):
     rows: list[dict[str, Any]]
     """For each policy, the fields of its `Result` that need no bound."""
-    optimal: float | None
     gap: float | None
     """The optimal policy's gain over JLMU, if that is known and not zero."""
     path_bound: float | None
 
 
-def _measure_exactly(
-    system: System, policies: _Named, best: Optimal | None, report: Report
-) -> _Measured:
-    optimal = None if best is None else best.solution.optimal
-    rows, greedy = _solved(system, policies, report)
-    return _Measured(rows, optimal, _gap(optimal, greedy), None)
+def _solved(system: System, policies: _Named, best: Optimal | None, report: Report) -> _Measured:
+    exact = [exact_policy(name, policy, system) for name, policy in policies]
+    greedy = exact_greedy(system, partial(report, "jlmu, exactly"))
+    rows = []
+    for (name, policy), chooser in zip(policies, exact, strict=True):
+        value = greedy
+        if not isinstance(policy.rule, Jlmu):
+            with located(name):
+                value = exact_utility(system, chooser, partial(report, name))
+        rows.append(_exact_figures(system, policy, value, greedy))
+    return _Measured(rows, best and _gap(best, greedy), None)
 
 
-def _measure(
+def _simulated(
     system: System, policies: _Named, best: Optimal | None, plan: Plan, threads: int, report: Report
 ) -> _Measured:
-    optimal = None if best is None else best.solution.optimal
-    gap = _exact_gap(system, optimal, report)
+    warn_of_a_lingering_start(system, plan)
+    warn_of_a_partial_cycle(system, plan)
+    gap = None
+    with contextlib.suppress(limits.TooLargeError):
+        gap = best and _gap(best, exact_greedy(system, partial(report, "jlmu, exactly")))
+    greedy = simulate_rule(system, Jlmu(system), plan, threads, partial(report, "jlmu"))
+    played: dict[Rule | None, Paths] = {}
+    rows = []
     # The optimum's gain on the same tasks shares most of its noise with the agents' gains.
-    extra = [("optimal", Policy(best))] if gap else []
-    rows, path_bound = _simulated(system, [*policies, *extra], plan, threads, report)
-    if extra:
-        gain = rows.pop()["gain"]
-        gap = gain if gain > 0 else None
-    return _Measured(rows, optimal, gap, path_bound)
+    for name, policy in [*policies, ("optimal", Policy(best))] if gap else policies:
+        with located(name):
+            if policy.rule is None or policy.rule not in played:
+                advance = partial(report, name)
+                played[policy.rule] = paths_of(policy, greedy, system, plan, threads, advance)
+        rows.append(_simulated_figures(system, plan, policy, played[policy.rule], greedy))
+    if gap:
+        gap = max(rows.pop()["gain"], 0) or None
+    return _Measured(rows, gap, float(greedy.best.mean()))
 
 
 def _evaluation(
-    system: System, policies: _Named, measured: _Measured, plan: Plan | None, tight: float | None
+    system: System,
+    policies: _Named,
+    measured: _Measured,
+    plan: Plan | None,
+    optimal: float | None,
+    tight: float | None,
 ) -> Evaluation:
     """Put the measured figures beside the bounds. Without a plan, the values are exact."""
     unavoidable = least_regret(system, tight)
@@ -195,7 +216,7 @@ def _evaluation(
         system,
         results,
         path_bound=measured.path_bound,
-        optimal=measured.optimal,
+        optimal=optimal,
         exact=plan is None,
         weights=_weights(policies, WeightedRule) or whole_weights,
         whole_weights=whole_weights,
@@ -253,69 +274,25 @@ def _optimal_rule(system: System, policies: _Named, optimum: bool) -> Optimal | 
     return Optimal(system) if optimum and is_solvable(system, cheaply=True) else None
 
 
-def _simulated(
-    system: System, policies: _Named, plan: Plan, threads: int, report: Report
-) -> tuple[list[dict[str, Any]], float]:
-    """The figures, and the bound along the path."""
-    warn_of_a_lingering_start(system, plan)
-    warn_of_a_partial_cycle(system, plan)
-    greedy = simulate_rule(system, Jlmu(system), plan, threads, partial(report, "jlmu"))
-    played: dict[Rule | None, Paths] = {}
-    measured = []
-    for name, policy in policies:
-        rule = policy.rule
-        with located(name):
-            paths = played.get(rule) or paths_of(
-                policy, greedy, system, plan, threads, partial(report, name)
-            )
-        if rule is not None:
-            played[rule] = paths
-        measured.append(_simulated_figures(system, plan, policy, paths, greedy))
-    return measured, float(greedy.best.mean())
-
-
 def paths_of(
     policy: Policy, greedy: Paths, system: System, plan: Plan, threads: int, advance: Advance
 ) -> Paths:
     if policy.rule is None:
         assert policy.predictor is not None
-        return simulate_predictor(policy.predictor, plan, greedy, advance)
+        return greedy._replace(**play_predictor(policy.predictor, plan, advance))
     if isinstance(policy.rule, Jlmu) and not policy.rule.random_ties:
         return greedy
     return simulate_rule(system, policy.rule, plan, threads, advance)
 
 
-def _solved(
-    system: System, policies: _Named, report: Report
-) -> tuple[list[dict[str, Any]], ExactValue]:
-    """The figures, and the value of JLMU that the gains are measured from."""
-    jobs = [exact_job(name, policy, system) for name, policy in policies]
-    greedy = _exact_greedy(system, report)
-    measured = []
-    for (name, policy), job in zip(policies, jobs, strict=True):
-        with located(name):
-            value = greedy if isinstance(policy.rule, Jlmu) else job(partial(report, name))
-        measured.append(_exact_figures(system, policy, value, greedy))
-    return measured, greedy
+def exact_greedy(system: System, advance: Advance = lambda _: None) -> ExactValue:
+    return exact_utility(system, exact_policy("jlmu", Policy(Jlmu(system)), system), advance)
 
 
-def _exact_greedy(system: System, report: Report) -> ExactValue:
-    return exact_job("jlmu", Policy(Jlmu(system)), system)(partial(report, "jlmu, exactly"))
-
-
-def _exact_gap(system: System, optimal: float | None, report: Report) -> float | None:
-    try:
-        return None if optimal is None else _gap(optimal, _exact_greedy(system, report))
-    except TooLargeError:
-        return None
-
-
-def _gap(optimal: float | None, greedy: ExactValue) -> float | None:
-    """How far JLMU is below the optimum, unless that is unknown or lost in numerical error."""
-    if optimal is None:
-        return None
-    gap = optimal - greedy.utility
-    return gap if gap > 100 * greedy.error + 1e-7 * abs(optimal) else None
+def _gap(best: Optimal, greedy: ExactValue) -> float | None:
+    """How far JLMU is below the optimum, unless that is lost in numerical error."""
+    gap = best.solution.optimal - greedy.utility
+    return gap if gap > 100 * greedy.error + 1e-7 * abs(best.solution.optimal) else None
 
 
 def _simulated_figures(

@@ -37,7 +37,7 @@ class Baselines(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """Each estimate with the half-width of its interval, in the order of a `Score`."""
+    """Each estimate with the half-width of its interval, under the names that a `Score` has."""
 
     score: float
     ci95: float

@@ -135,10 +135,11 @@ def _scores(
         ]
     for entry, policy, paths in zip(entrants, policies, played, strict=True):
         wrapped = policy.predictor and policy.predictor.stack
+        figures = quick_figures(full, used, paths) if quick else full_figures(full, paths)
         yield Score(
             task,
             entry.name,
-            *(quick_figures(full, used, paths) if quick else full_figures(full, paths)),
+            **figures._asdict(),
             sampled=not deterministic,
             deviations=_deviations(policy, paths, interface),
             wrappers=wrapped.names if wrapped else [],

@@ -120,6 +120,13 @@ class Rule:
         return departures if self.looks else 0
 
 
+class BlindRule(Rule):
+    """A rule that picks a pool without reading any occupancy."""
+
+    picks_class = looks = anonymous = False
+    bits = 0
+
+
 @functools.cache
 def dispatcher_of(code: Code) -> Choose:
     choose = code.choose

@@ -11,14 +11,7 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._jit import kernel
-from lb_gym._model.system import (
-    MAX_TASKS,
-    System,
-    inherited_tasks,
-    most_tasks,
-    peak_tasks,
-    ranking,
-)
+from lb_gym._model.system import MAX_TASKS, System, inherited_tasks, most_tasks, peak_tasks, ranking
 from lb_gym._simulator.events import Expectation, State, settle_all
 from lb_gym._simulator.memoryless import MemorylessWorkload
 from lb_gym._simulator.pools import allocate, at_least, with_levels

@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from lb_gym._checks import InputError
-from lb_gym._envs.core import Core, copy_options, options_of, replaced_batches
+from lb_gym._envs.core import Core, options_of, replaced_batches
 from lb_gym._envs.options import Options
 from lb_gym._envs.single import UtilityLBEnv
 from lb_gym._envs.vector import UtilityLBVectorEnv
@@ -90,7 +90,7 @@ def take_apart(env: Any) -> Stack | None:
             "Stable-Baselines3 can. Pass the environment inside it, and do its work in the policy."
         )
         return stack
-    described = {(str(o.interface.system), o.interface.size) for o in copy_options(base)}
+    described = {(str(o.interface.system), o.interface.size) for o in base.get_attr("_options")}
     if len(described) > 1:
         warnings.warn("The copies of this environment differ; the first is used.", stacklevel=3)
     return _checked(stack)

@@ -107,7 +107,7 @@ def test_what_the_bound_evens_out_has_a_row_of_its_own():
 def test_on_large_the_costs_are_against_the_bound(monkeypatch):
     monkeypatch.setattr(
         "lb_gym._diagnostics.explaining.advantages_of",
-        lambda system: lb_gym._theory.value_functions.advantages.Advantages(system, 2e9),
+        lambda system: lb_gym._theory.values.advantages.Advantages(system, 2e9),
     )
     found = explain("UtilityLB-Large-v0", "jlmu", arrivals=100_000)
     assert found.against == "tight bound"

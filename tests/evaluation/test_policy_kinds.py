@@ -200,7 +200,7 @@ def test_a_chain_that_mixes_slowly_is_not_passed_as_converged(rho):
 
 
 def test_exact_evaluation_has_a_limit_on_its_work(monkeypatch):
-    monkeypatch.setattr("lb_gym._theory.markov_chain.stationary._MAX_WORK", 1e8)
+    monkeypatch.setattr("lb_gym._theory.limits.CHAIN_WORK", 1e8)
     with pytest.raises(InputError, match="too large for exact"):
         evaluate(make_system("streaming", n=8), ["jlmu"], exact=True, optimum=False)
 

@@ -11,7 +11,7 @@ from strategies import systems
 
 import lb_gym
 from lb_gym import InputError, System, evaluate, make_system, tight_bound
-from lb_gym._theory.markov_chain.states import StateSpace
+from lb_gym._theory.chains.states import StateSpace
 from lb_gym._theory.optimum.tightening import Budget, Tightening
 
 WAVE = "sinusoidal:amplitude=0.8,period=10"

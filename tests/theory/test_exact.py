@@ -7,7 +7,7 @@ from strategies import systems
 
 import lb_gym
 from lb_gym import InputError, PoolClass, System, evaluate, make_system, solve
-from lb_gym._theory.markov_chain.states import StateSpace
+from lb_gym._theory.chains.states import StateSpace
 
 
 @pytest.mark.parametrize(("name", "n"), reference.EXACT)

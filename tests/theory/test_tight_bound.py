@@ -10,7 +10,7 @@ from strategies import systems
 
 import lb_gym
 from lb_gym import InputError, PoolClass, System, evaluate, make_system, solve, tight_bound
-from lb_gym._theory.markov_chain.states import StateSpace
+from lb_gym._theory.chains.states import StateSpace
 from lb_gym._theory.optimum.tightening import Budget, Tightening
 
 
@@ -70,7 +70,7 @@ def test_solve_reaches_further_where_the_ends_meet():
 
 
 def test_a_system_whose_ends_do_not_meet_is_refused_with_its_bound(monkeypatch):
-    monkeypatch.setattr("lb_gym._theory.optimum.solver._WORK_OF_A_TRY", 3e9)
+    monkeypatch.setattr("lb_gym._theory.limits.BRACKETING_WORK", 3e9)
     with pytest.raises(InputError, match=r"too large to solve. The optimum is at most 9\.10"):
         solve(make_system("streaming", n=8))
 

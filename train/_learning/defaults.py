@@ -6,9 +6,10 @@ from typing import Any
 
 from lb_gym import TASKS, InputError, System, make_system
 from lb_gym._checks import finite, number_list, one_of, positive, whole
-from lb_gym._envs.options import Interface, Options, usual_episode_steps
+from lb_gym._envs.options import INTERFACE_ARGUMENTS, Interface, Options, usual_episode_steps
 from lb_gym._model.scenarios import split_system
 from lb_gym._specs import table
+from lb_gym._tasks import arguments_of
 from lb_gym.train._learning.settings import ALGORITHMS, Settings
 
 SETTINGS = (*(field.name for field in dataclasses.fields(Settings)), "sb3")
@@ -62,10 +63,8 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
         one_of("setting", name, SETTINGS)
 
     given = {name: value for name, value in given.items() if value is not None}
-    task = TASKS.get(system.name)
-    of_task = {}
-    if task is not None and system == make_system(system.name):
-        of_task = task.arguments | {"max_episode_steps": task.max_episode_steps}
+    is_task = system.name in TASKS and system == make_system(system.name)
+    of_task = arguments_of(system.name) if is_task else {}
 
     def setting(name: str, default: Any) -> Any:
         value = given.get(name, of_task.get(name, default))
@@ -86,11 +85,7 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
         setting("observe_load", not system.stationary),
         setting("observe_dispatcher", False),
     )
-    own = (
-        _for_evolution(interface, setting)
-        if is_evolved
-        else _for_a_network(algo, interface, setting)
-    )
+    own = (_for_evolution if is_evolved else _for_a_network)(interface, setting)
     steps = own["steps"]
     sizes = {
         "checkpoint_steps": -(-steps // 10) if is_evolved else min(max(steps // 10, 4096), 200_000),
@@ -125,11 +120,9 @@ def _for_evolution(interface: Interface, setting: Callable[[str, Any], Any]) -> 
     return {"steps": whole("steps", setting("steps", usual)), "learning_rate": rate}
 
 
-def _for_a_network(
-    algo: str, interface: Interface, setting: Callable[[str, Any], Any]
-) -> dict[str, Any]:
+def _for_a_network(interface: Interface, setting: Callable[[str, Any], Any]) -> dict[str, Any]:
     system = interface.system
-    usual = _USUAL[algo]
+    usual = _USUAL[setting("algo", "ppo")]
     tasks = system.n * system.rho
     window = usual_episode_steps(system)
     if system.trace is not None:
@@ -172,11 +165,4 @@ def training_part(system: System, settings: Mapping[str, Any]) -> System:
 
 
 def interface_of(system: System, settings: Mapping[str, Any]) -> Interface:
-    return Interface(
-        system,
-        settings["action"],
-        settings["observation"],
-        settings["levels"],
-        settings["observe_load"],
-        settings.get("observe_dispatcher", False),
-    )
+    return Interface(system, **{k: settings[k] for k in INTERFACE_ARGUMENTS if k in settings})

@@ -17,8 +17,7 @@ import numpy as np
 
 from lb_gym import InputError, System
 from lb_gym._checks import located
-from lb_gym._diagnostics.departures import differences_in_words
-from lb_gym._diagnostics.explaining import account_of
+from lb_gym._diagnostics.account import account_of
 from lb_gym._envs.options import Interface
 from lb_gym._jit import cores
 from lb_gym._model.scenarios import split_system
@@ -122,7 +121,7 @@ def evolve(
 
 
 def _in_words(rule: SlotScores) -> str:
-    text = account_of(rule, rule.system) or differences_in_words(rule)
+    text = account_of(rule, rule.system)
     if not rule.picks_class:
         spread, growth, decay = rule.arrays["options"]
         text += (

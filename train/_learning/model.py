@@ -126,9 +126,8 @@ def _tensors(model: Any) -> dict[str, torch.Tensor]:
         stacks["critic"] = [*model.policy.mlp_extractor.value_net, model.policy.value_net]
     tensors = {f"features.{name}": tensor for name, tensor in features.named_buffers()}
     for role, stack in stacks.items():
-        for depth, layer in enumerate(
-            module for module in stack if isinstance(module, torch.nn.Linear)
-        ):
+        linear = [module for module in stack if isinstance(module, torch.nn.Linear)]
+        for depth, layer in enumerate(linear):
             tensors |= {f"{role}.{depth}.weight": layer.weight, f"{role}.{depth}.bias": layer.bias}
     return tensors
 
@@ -149,11 +148,8 @@ def set_weights(model: Any, weights: Mapping[str, Array]) -> None:
 def scale_values(model: Any, factor: float) -> None:
     """Multiply what the critic, or DQN's Q, gives. The actions stay the same."""
     is_dqn = isinstance(model, DQN)
-    heads = (
-        [model.q_net.q_net[-1], model.q_net_target.q_net[-1]]
-        if is_dqn
-        else [model.policy.value_net]
-    )
+    nets = (model.q_net, model.q_net_target) if is_dqn else ()
+    heads = [net.q_net[-1] for net in nets] or [model.policy.value_net]
     for head in heads:
         head.weight.data *= factor
         head.bias.data *= factor

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from lb_gym import Evaluation, InputError, System, evaluate
-from lb_gym._diagnostics.departures import differences_in_words
-from lb_gym._diagnostics.explaining import account_of
+from lb_gym._diagnostics.account import account_of
 from lb_gym._evaluation.results import table_of
 from lb_gym._pages.figures import (
     BOUND_STYLES,
@@ -20,7 +19,7 @@ from lb_gym._pages.figures import (
 )
 from lb_gym._pages.page import Section, write_report
 from lb_gym._theory.optimum.solver import is_solvable
-from lb_gym.agents._parametric.network import Network, NetworkRule
+from lb_gym.agents._parametric.network import Network
 from lb_gym.agents._parametric.saved import read_run
 from lb_gym.train._learning.api import start
 from lb_gym.train._learning.checkpoints import Hooks, Progress
@@ -48,7 +47,7 @@ def demo(
     evaluation = evaluate(system, agents, seed=seed)
     network = read_run(run).agent("ppo", system)
     assert isinstance(network, Network)
-    learned = account_of(network, system) or differences_in_words(NetworkRule(network))
+    learned = account_of(network, system)
     if not done["finished"]:
         learned += (
             f" It reached the optimum in {done['steps']:,} steps, and training stopped there."

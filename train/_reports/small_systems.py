@@ -6,13 +6,12 @@ import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 
 from lb_gym import PoolClass, System, make_system, optimal_assignment, solve
-from lb_gym._evaluation.policies import Policy, exact_job
+from lb_gym._evaluation.suite import exact_greedy
 from lb_gym._model.utilities import Capped, Linear
 from lb_gym._pages.figures import new_figure
 from lb_gym._pages.page import Section
 from lb_gym._text import COLOURS
 from lb_gym._types import Floats
-from lb_gym.agents._jlmu import Jlmu
 
 
 def assignments(seed: int) -> Section:
@@ -111,7 +110,7 @@ def _two_pools(epsilon: float, rho: float) -> dict[str, float]:
     return {
         "epsilon": epsilon,
         "rho": rho,
-        "jlmu": exact_job("jlmu", Policy(Jlmu(system)), system)().utility,
+        "jlmu": exact_greedy(system).utility,
         "conservative": -math.expm1(-2 * rho) / 2,
         "optimal": solve(system).optimal,
         "sufficient_below_epsilon": float(_sufficient_slope(np.array(rho))),

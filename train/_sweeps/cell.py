@@ -166,12 +166,8 @@ def claim(folder: Path, base: System, simulation: dict[str, Any], training: dict
     The grid may change between runs; whatever else the cells depend on may not.
     """
     trace = base.trace and hashlib.sha256(base.trace.starts.tobytes() + base.trace.ends.tobytes())
-    if (
-        trace
-        and base.trace
-        and base.trace.served_by is not None
-        and any(c.servers for c in base.classes)
-    ):
+    is_named = any(pool_class.servers for pool_class in base.classes)
+    if trace and base.trace and base.trace.served_by is not None and is_named:
         trace.update(repr(base.trace.servers).encode() + base.trace.served_by.tobytes())
     settings = {
         "scenario": to_plain(base),

@@ -104,12 +104,9 @@ def sweep(
         require_extra("train", "A sweep with learners")
 
     def run(work: Work, jobs: list[Job]) -> Iterator[tuple[Cell, Outcome]]:
-        remote = scheduler is not None and jobs
-        finished = (
-            run_on_cluster(work, jobs, str(scheduler))
-            if remote
-            else run_locally(work, jobs, workers)
-        )
+        finished = run_locally(work, jobs, workers)
+        if scheduler is not None and jobs:
+            finished = run_on_cluster(work, jobs, str(scheduler))
         with contextlib.closing(finished):
             for job, outcomes in finished:
                 yield from zip(job, outcomes, strict=True)
@@ -180,8 +177,7 @@ def _cells(
     axes: list[list[Any]] = [list(dict.fromkeys(axis)) for axis in (sizes, loads, agents, seeds)]
     sizes = axes[0] or [None]
     loads = axes[1] or [None]
-    agents = axes[2]
-    seeds = axes[3]
+    agents, seeds = axes[2:]
     whole("The number of cells", len(sizes) * len(loads) * len(agents) * len(seeds), most=MAX_CELLS)
     runs = {agent: _run_files(agent) for agent in agents}
     for agent in agents:

@@ -38,10 +38,9 @@ def run_locally(work: Work, jobs: Sequence[Job], workers: int) -> Finished:
             while waiting and len(busy) < workers:
                 if not idle:
                     ours, theirs = context.Pipe()
-                    processes.append(
-                        context.Process(target=_serve, args=(work, theirs), daemon=True)
-                    )
-                    processes[-1].start()
+                    worker = context.Process(target=_serve, args=(work, theirs), daemon=True)
+                    processes.append(worker)
+                    worker.start()
                     theirs.close()
                     idle.append(ours)
                 pipe = idle.pop()

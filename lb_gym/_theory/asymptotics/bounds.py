@@ -1,4 +1,7 @@
-"""The upper bounds on stationary utility, the assignment behind them, and JLMU's distance."""
+"""The upper bounds on stationary utility, the assignment behind them, and JLMU's distance.
+
+All are closed forms. The fluid bound is from the paper by Goldsztajn, Borst and van Leeuwaarden.
+"""
 
 from typing import NamedTuple
 

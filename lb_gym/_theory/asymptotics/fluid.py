@@ -1,4 +1,4 @@
-"""The fluid model of JLMU: its limit as the number of pools grows."""
+"""The fluid model of JLMU: its limit as the number of pools grows, as the paper derives it."""
 
 import math
 

@@ -1,5 +1,6 @@
 """The problem with free moves under a load that changes, whose phase the dispatcher knows.
 
+The method and its rule for stopping are those of `relaxation.py`, with a period as one sweep.
 Times are in mean durations, and rates in units of mu.
 """
 
@@ -13,7 +14,7 @@ from lb_gym._jit import kernel
 from lb_gym._model.arrivals import Bursts, Piecewise, Sinusoidal
 from lb_gym._model.system import System, most_tasks, ranking
 from lb_gym._theory.asymptotics.bounds import poisson_best
-from lb_gym._theory.markov_chain.states import StateSpace
+from lb_gym._theory.chains.states import StateSpace
 from lb_gym._theory.optimum.relaxation import Chain, Course, Relaxation, step_back
 from lb_gym._theory.optimum.shapes import Shapes
 from lb_gym._types import Floats

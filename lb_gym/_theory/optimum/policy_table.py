@@ -25,17 +25,6 @@ class Decisions(NamedTuple):
     choice: Array
 
 
-def tabulate_decisions(
-    lookups: dict[int, Index], mixers: Array, row_keys: Array, row_states: Array, choice: Array
-) -> Decisions:
-    weights, keys, shapes = zip(*lookups.values(), strict=True)
-    joined = Index(max(weights, key=len), np.concatenate(keys), np.concatenate(shapes))
-    first_place = np.cumsum([0, *map(len, keys)])
-    return Decisions(
-        np.array([*lookups]), joined, first_place, mixers, row_keys, row_states, choice
-    )
-
-
 def scratch_for(decisions: Decisions) -> Array:
     return np.zeros(len(decisions.lookup.weights), np.int64)
 
@@ -89,10 +78,7 @@ def _shape(lookup: Index, boundary: Array, stop: Any, holding: Array) -> Any:
     return image(Draft(holding, low, high, key), lookup)
 
 
-def classes_for(decisions: Decisions, pools: Array, histograms: Array) -> Array:
-    """The best class for each histogram observation, whose last level must be empty."""
-    filled = np.rint(histograms.reshape(len(histograms), len(pools), -1) * pools[:, None])
-    holding = -np.diff(np.insert(filled, 0, pools, axis=2).astype(np.int64))
+def classes_for(decisions: Decisions, pools: Array, holding: Array) -> Array:
     states = states_for(decisions, pools, holding)
     return np.where(states < 0, 0, decisions.choice[states]).astype(np.int64)
 

@@ -3,6 +3,10 @@
 A state is a shape for each class that is tracked. The shapes of all but the last make a row, along
 which that of the last runs until the tasks reach the cut. An event in another class leads to the
 same place in another row, so no move is stored for single states.
+
+The method is relative value iteration on the uniformized chain (Puterman, "Markov Decision
+Processes", 1994). The lowest and the highest rate at which a sweep changes the values enclose the
+optimum, and `tightening.py` stops the sweeps when those two are close.
 """
 
 from collections.abc import Sequence
@@ -14,13 +18,11 @@ from lb_gym._jit import inline, kernel
 from lb_gym._model.system import System
 from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.draws import STRIDE, uniform
-from lb_gym._theory.markov_chain.states import StateSpace
-from lb_gym._theory.optimum.policy_table import Decisions, tabulate_decisions
-from lb_gym._theory.optimum.shapes import Shapes, images, utility_of
+from lb_gym._theory import limits
+from lb_gym._theory.chains.states import StateSpace, rows_of
+from lb_gym._theory.optimum.policy_table import Decisions
+from lb_gym._theory.optimum.shapes import Index, Shapes, images, utility_of
 from lb_gym._types import Array, Floats
-
-MAX_STATES = 50_000_000
-_MAX_ROW_MOVES = 30_000_000
 
 
 class _Moves(NamedTuple):
@@ -79,7 +81,7 @@ def size_of(shapes: Sequence[Shapes], cut: int) -> tuple[float, float]:
             else np.bincount(listed.tasks)
         )
     moves = 2 + sum(1 + np.count_nonzero(listed.pools) / len(listed.tasks) for listed in shapes)
-    fits = ways.sum() <= MAX_STATES and rows * moves <= _MAX_ROW_MOVES
+    fits = ways.sum() <= limits.RELAXED_STATES and rows * moves <= limits.STORED_MOVES
     return float(ways.sum()) if fits else np.inf, float(moves)
 
 
@@ -195,20 +197,19 @@ class Relaxation:
         choice = np.empty(self.states, np.int16)
         _choose(self._chain, self._value, choice)
         starts = self._chain.start[np.c_[self._key_order, self._key_order + 1]]
-        lookups = {index: listed.lookup for index, listed in self.shapes.items()}
-        return tabulate_decisions(lookups, self._mixers, self._sorted_keys, starts, choice)
-
-    def _row_of(self, keys: Array) -> Array:
-        """The row that has each key, or -1 if it has more tasks than the chain keeps."""
-        at = np.minimum(np.searchsorted(self._sorted_keys, keys), len(self._sorted_keys) - 1)
-        return np.where(self._sorted_keys[at] == keys, self._key_order[at], -1)
+        weights, keys, shapes = zip(*(each.lookup for each in self.shapes.values()), strict=True)
+        joined = Index(max(weights, key=len), np.concatenate(keys), np.concatenate(shapes))
+        tracked, places = np.array([*self.shapes]), np.cumsum([0, *map(len, keys)])
+        return Decisions(tracked, joined, places, self._mixers, self._sorted_keys, starts, choice)
 
     def _states_of(self, shapes: dict[int, Array]) -> Array:
         *outer, last = (shapes[index] for index in self.shapes)
         keys = np.zeros(len(last), np.uint64)
         for shape, mixer in zip(outer, self._mixers, strict=True):
             keys += shape.astype(np.uint64) * mixer
-        return np.asarray(self._chain.start[self._row_of(keys)] + last)
+        return np.asarray(
+            self._chain.start[rows_of(keys, self._sorted_keys, self._key_order)] + last
+        )
 
     def _row_moves(self, keys: Array, utilities: list[Floats]) -> _Moves:
         utility = np.zeros(len(keys))
@@ -217,7 +218,7 @@ class Relaxation:
         for k, listed in enumerate(list(self.shapes.values())[:-1]):
             shape = self._rows[:, k]
             change = (listed.after[shape] - shape[:, None]).astype(np.uint64) * self._mixers[k]
-            rows = self._row_of(keys[:, None] + change)
+            rows = rows_of(keys[:, None] + change, self._sorted_keys, self._key_order)
             targets.append(np.where(rows < 0, np.arange(len(keys))[:, None], rows).astype(np.int32))
             rates.append(listed.level[shape] * listed.pools[shape])
             utility += utilities[k][shape]

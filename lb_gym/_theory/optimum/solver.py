@@ -1,4 +1,8 @@
-"""The optimum, and a tight upper bound on it, by value iteration on relaxed problems."""
+"""The optimum, and a tight upper bound on it, by value iteration on relaxed problems.
+
+The solver stops when its upper and its lower rate are within `_SETTLED`. On a larger system it
+stops when the tight bound and the exact utility of that bound's policy are within `_ENDS_MEET`.
+"""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,20 +22,16 @@ from lb_gym._model.system import (
 )
 from lb_gym._progress import Report, reporting
 from lb_gym._releases import Discarded, Stored
+from lb_gym._theory import limits
 from lb_gym._theory.asymptotics.bounds import finite_bound
-from lb_gym._theory.markov_chain.states import StateSpace
-from lb_gym._theory.markov_chain.stationary import ExactPolicy, TooLargeError, exact_utility
+from lb_gym._theory.chains.states import StateSpace
+from lb_gym._theory.chains.stationary import ExactPolicy, exact_utility
 from lb_gym._theory.optimum import policy_table
 from lb_gym._theory.optimum.changing_load import mean_best
 from lb_gym._theory.optimum.tightening import Budget, Tightening, effort_of, first_round_work
 
 USUAL_SECONDS = 45.0
-_MAX_STATES = 3_000_000
-_MAX_WORK = 1e11
-"""A system within these two limits, without free moves, is always solved."""
-_CHEAP_WORK = 4e9
-_WORK_OF_A_TRY = 6e10
-_WORK_OF_A_CHEAP_BOUND = 1.5e9
+_SETTLED = 1e-9
 _ENDS_MEET = 1e-6
 Decisions = Discarded  # the first release's pickles of a Solution name it
 
@@ -92,17 +92,20 @@ def solve(system: Scenario) -> Solution:
         return Solution(finite_bound(system), 1, 1, 0.0, space.truncation_error, None)
     with reporting() as report:
         reached = ""
-        if not _within(space, _CHEAP_WORK) and 20 * first_round_work(space) < _WORK_OF_A_TRY:
-            series = Tightening(space, Budget(partial(report, "solving"), _WORK_OF_A_TRY))
+        if (
+            not _within(space, limits.QUICK_WORK)
+            and 20 * first_round_work(space) < limits.BRACKETING_WORK
+        ):
+            series = Tightening(space, Budget(partial(report, "solving"), limits.BRACKETING_WORK))
             if solution := _where_the_ends_meet(space, series, report):
                 return solution
             reached = f" The optimum is at most {min(series.bound, finite_bound(system)):.7g}."
-        if _within(space, _MAX_WORK):
+        if _within(space, limits.SOLVER_WORK):
             series = Tightening(
                 space, Budget(partial(report, "solving in full"), 40 * _work(space) + 1e9)
             )
             if series.begin(space.most_tasks):
-                series.settle(1e-9)
+                series.settle(_SETTLED)
                 return _solution(space, series, series.low, series.relaxation.decisions())
     raise _too_large(system, reached)
 
@@ -171,10 +174,10 @@ def cheap_bound(system: System) -> float | None:
     """The tight bound after a second or two of work, if that gets anywhere."""
     if not has_tight_bound(system) or has_huge_tables(system):
         return None
-    if 4 * first_round_work(StateSpace(system)) > _WORK_OF_A_CHEAP_BOUND:
+    if 4 * first_round_work(StateSpace(system)) > limits.BRIEF_WORK:
         return None
     with reporting() as report:
-        return _bound(system, Budget(partial(report, "tight bound"), _WORK_OF_A_CHEAP_BOUND))
+        return _bound(system, Budget(partial(report, "tight bound"), limits.BRIEF_WORK))
 
 
 def decisions_of(solution: Solution) -> policy_table.Decisions | None:
@@ -184,7 +187,9 @@ def decisions_of(solution: Solution) -> policy_table.Decisions | None:
 def is_solvable(system: System, cheaply: bool = False) -> bool:
     """Whether `solve` is sure to take the system; with `cheaply`, within a few seconds."""
     exact = system.memoryless and system.reports is None and not has_huge_tables(system)
-    return exact and _within(StateSpace(system), _CHEAP_WORK if cheaply else _MAX_WORK)
+    return exact and _within(
+        StateSpace(system), limits.QUICK_WORK if cheaply else limits.SOLVER_WORK
+    )
 
 
 def _bound(system: System, budget: Budget) -> float:
@@ -193,8 +198,8 @@ def _bound(system: System, budget: Budget) -> float:
     if has_huge_tables(system) or (space := StateSpace(system)).collapsed.all():
         return loose_bound(system)
     series = Tightening(space, budget)
-    if _within(space, min(_CHEAP_WORK, budget.left() / 4)) and series.begin(space.most_tasks):
-        series.settle(1e-9)
+    if _within(space, min(limits.QUICK_WORK, budget.left() / 4)) and series.begin(space.most_tasks):
+        series.settle(_SETTLED)
     else:
         for _ in series.rounds():
             pass
@@ -206,13 +211,10 @@ def _where_the_ends_meet(space: StateSpace, series: Tightening, report: Report) 
         if worth < 100 * _ENDS_MEET * series.scale and series.settle(_ENDS_MEET / 20):
             policy = series.relaxation.decisions()
             choose = partial(policy_table.classes_for, policy, space.pools)
-            levels = int(space.depth.max()) + 1
-            advance = partial(report, "its policy")
             try:
-                value = exact_utility(
-                    space.system, ExactPolicy(choose, levels, True, True), advance
-                )
-            except TooLargeError:
+                exact = ExactPolicy(choose, ignores=True, trusted=True)
+                value = exact_utility(space.system, exact, partial(report, "its policy"))
+            except limits.TooLargeError:
                 return None
             if series.bound - value.utility + value.error <= _ENDS_MEET * series.scale:
                 return _solution(space, series, value.utility - value.error, policy)
@@ -232,8 +234,8 @@ def _solution(
     )
 
 
-def _too_large(system: System, reached: str) -> TooLargeError:
-    return TooLargeError(
+def _too_large(system: System, reached: str) -> limits.TooLargeError:
+    return limits.TooLargeError(
         f"This system ({system}) is too large to solve.{reached} Use the tight bound (lb-gym bound "
         "--tight) and a tuned policy (lb-gym tune), which bracket the optimum."
     )
@@ -253,5 +255,7 @@ def _work(space: StateSpace) -> float:
 def _within(space: StateSpace, work: float) -> bool:
     size = space.size()
     return bool(
-        size <= _MAX_STATES and size * space.first[-1] <= 100 * _MAX_STATES and _work(space) <= work
+        size <= limits.LISTED_STATES
+        and size * space.first[-1] <= 100 * limits.LISTED_STATES
+        and _work(space) <= work
     )

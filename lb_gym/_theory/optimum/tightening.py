@@ -1,4 +1,8 @@
-"""A series of relaxations, each with fewer free moves where the last took the most."""
+"""A series of relaxations, each with fewer free moves where the last took the most.
+
+Each is swept until its two rates are within a thousandth of what its free moves can be worth. The
+series stops when that worth is below 1e-8, or when the budget is spent.
+"""
 
 import math
 import time
@@ -6,9 +10,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lb_gym._theory.markov_chain.states import StateSpace
+from lb_gym._theory import limits
+from lb_gym._theory.chains.states import StateSpace
 from lb_gym._theory.optimum.changing_load import relaxation_for
-from lb_gym._theory.optimum.relaxation import MAX_STATES, Relaxation, size_of
+from lb_gym._theory.optimum.relaxation import Relaxation, size_of
 from lb_gym._theory.optimum.shapes import Shapes, list_shapes
 from lb_gym._types import Array, Floats
 
@@ -47,14 +52,9 @@ class Budget:
         self._reported = fraction
 
 
-def tracked_classes(space: StateSpace) -> list[int]:
-    tracked: list[int] = np.flatnonzero(~space.collapsed).tolist()
-    return tracked
-
-
 def first_round_work(space: StateSpace) -> float:
     """The updates that the first relaxation takes, in which all classes are kept even."""
-    classes = len(tracked_classes(space))
+    classes = int(np.sum(~space.collapsed))
     states = math.comb(space.most_tasks + classes, classes)
     return _round_work(space, states, 2 + 3 * classes)
 
@@ -64,7 +64,7 @@ def effort_of(space: StateSpace) -> float:
 
 
 def _round_work(space: StateSpace, states: float, moves: float) -> float:
-    if states * relaxation_for(space.system).copies(space.system) > MAX_STATES:
+    if states * relaxation_for(space.system).copies(space.system) > limits.RELAXED_STATES:
         return math.inf
     return states * moves * space.total_rate * _DURATIONS_IN_A_ROUND * effort_of(space)
 
@@ -89,7 +89,8 @@ class Tightening:
     def begin(self, width: int) -> bool:
         """Set up the problem with one width throughout, if it fits."""
         widths = np.full(self._space.most_tasks + 1, width)
-        return self._adopt(dict.fromkeys(tracked_classes(self._space), widths), math.inf)
+        tracked = np.flatnonzero(~self._space.collapsed).tolist()
+        return self._adopt(dict.fromkeys(tracked, widths), math.inf)
 
     def settle(self, tolerance: float) -> bool:
         """Sweep until the two rates are that close, on our scale, or the budget is spent.

@@ -1,7 +1,9 @@
 """The stationary utility of a deterministic policy that picks a class from the state.
 
 The chain is grown along with its distribution: a state joins once enough probability flows to
-it. That keeps out the many states that a policy can reach but hardly ever does.
+it. That keeps out the many states that a policy can reach but hardly ever does. The distribution
+comes from the power method on the uniformized chain (Stewart, "Introduction to the Numerical
+Solution of Markov Chains", 1994), which stops once less than `_UNSETTLED` of it is still to move.
 """
 
 from collections.abc import Callable
@@ -13,13 +15,11 @@ import numpy as np
 from lb_gym._checks import InputError
 from lb_gym._jit import kernel
 from lb_gym._model.system import System, ranking, require_memoryless
-from lb_gym._theory.markov_chain.states import Catalogue, StateSpace, join, select
+from lb_gym._theory import limits
+from lb_gym._theory.chains.states import Catalogue, StateSpace, join, select
 from lb_gym._types import Array, Floats
 
-MAX_STATES = 2_000_000
-_MAX_POSSIBLE_STATES = 1e10
-_MAX_WORK = 1e10
-"""The limit on transitions times sweeps, of which a core does some 3e8 a second."""
+_UNSETTLED = 2e-9
 _LOST_EVENTS = 3e-8
 """How many events in a mean duration may be left out for leading to unlisted states."""
 _MAX_DURATIONS = 1000
@@ -30,17 +30,11 @@ _INSTEAD = "Evaluate it by simulation instead."
 Choose = Callable[[Array], Array]
 
 
-class TooLargeError(InputError):
-    """An exact method cannot finish."""
-
-
 class ExactPolicy(NamedTuple):
     """A policy that picks a class from the state alone."""
 
     choose: Choose
-    """Gives the class for each of a batch of histogram observations."""
-    levels: int
-    """The levels of those histograms."""
+    """Gives the class for each of a batch of holdings."""
     ignores: Array | bool = False
     """For each class, whether `choose` never looks at its occupancy."""
     trusted: bool = False
@@ -70,17 +64,16 @@ def exact_utility(
     most_work: float | None = None,
 ) -> ExactValue:
     """Evaluate a policy. `advance` is told each further fraction of the most work allowed."""
-    choose, levels, ignores, trusted = policy
-    most_work = most_work or _MAX_WORK
+    most_work = most_work or limits.CHAIN_WORK
     require_memoryless(system, "Exact evaluation", _INSTEAD)
-    space = StateSpace(system, may_collapse=ignores)
-    too_large = TooLargeError(
+    space = StateSpace(system, may_collapse=policy.ignores)
+    too_large = limits.TooLargeError(
         f"This system ({system}) is too large for exact evaluation, which is limited to "
-        f"{MAX_STATES:,} likely states and about a minute. {_INSTEAD}"
+        f"{limits.LIKELY_STATES:,} likely states and about a minute. {_INSTEAD}"
     )
-    if space.size() > _MAX_POSSIBLE_STATES and not (trusted and space.total_rate < 500):
+    if space.size() > limits.POSSIBLE_STATES and not (policy.trusted and space.total_rate < 500):
         raise too_large
-    chain = _Chain(space, lambda states: choose(_histograms(space, states, levels)))
+    chain = _Chain(space, lambda states: policy.choose(space.holdings(states)))
     duration = int(space.total_rate) + 1
     work = 0.0
     moved = 1.0
@@ -103,8 +96,8 @@ def exact_utility(
         durations += 1
         # What is still to come, if each duration moves less by the same factor as the last did.
         unsettled = moved / max(1 - moved / earlier, 1e-3) if moved else 0.0
-        if unsettled < 2e-9 and durations > 1:
-            if not (trusted or chain.forgets_its_start()):
+        if unsettled < _UNSETTLED and durations > 1:
+            if not (policy.trusted or chain.forgets_its_start()):
                 break
             advance(max(1 - work / most_work, 0))
             return chain.value(lost, unsettled)
@@ -134,7 +127,10 @@ class _Chain:
 
     @property
     def too_large(self) -> bool:
-        return len(self._catalogue) > MAX_STATES or self._catalogue.states.size > 200 * MAX_STATES
+        return (
+            len(self._catalogue.keys) > limits.LIKELY_STATES
+            or self._catalogue.states.size > 200 * limits.LIKELY_STATES
+        )
 
     def link_new_states(self) -> bool:
         space = self._space
@@ -198,7 +194,7 @@ class _Chain:
         ]
         loads = shares * system.n * system.rho / space.pools
         error += unsettled * np.ptp(utility)
-        by_state = (self.distribution, self._classes, partial(_holdings, space, states))
+        by_state = (self.distribution, self._classes, partial(space.holdings, states))
         return ExactValue(
             float(self.distribution @ utility), float(error), loads, filled, *by_state
         )
@@ -241,23 +237,6 @@ def _state_of(space: StateSpace, occupancy: Array) -> Array:
     for index, part in enumerate(np.split(occupancy, np.cumsum(space.pools)[:-1])):
         state[0, space.columns(index)] = [np.sum(part > j) for j in range(space.levels[index])]
     return state
-
-
-def _histograms(space: StateSpace, states: Array, levels: int) -> Array:
-    histograms = np.zeros((len(states), len(space.pools), levels), np.float32)
-    for index, pools in enumerate(space.pools):
-        counts = states[:, space.columns(index)][:, :levels]
-        histograms[:, index, : counts.shape[1]] = counts.astype(np.float32) / np.float32(pools)
-    return histograms.reshape(len(states), -1)
-
-
-def _holdings(space: StateSpace, states: Array) -> Array:
-    """The classes that are left out of the state count as empty."""
-    at_least = np.zeros((len(states), len(space.pools), int(space.levels.max()) + 4), np.int32)
-    at_least[:, :, 0] = space.pools
-    for index, levels in enumerate(space.levels):
-        at_least[:, index, 1 : levels + 1] = states[:, space.columns(index)]
-    return -np.diff(at_least)
 
 
 @kernel

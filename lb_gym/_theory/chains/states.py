@@ -6,6 +6,8 @@ there earns its slope for a mean time 1 / mu, whatever else happens.
 
 A state's key is the sum of those counts times fixed random 64-bit weights, so an event changes
 it by one weight. Among 3 million states, two share a key with probability below 1e-6.
+
+Other modules take states as "holdings": at `[state, class, x]`, the pools with exactly x tasks.
 """
 
 import math
@@ -67,15 +69,20 @@ class StateSpace:
         tracked = [(int(k), int(d)) for k, d in zip(self.pools, self.levels, strict=True) if d]
         return count_states(tracked, self.most_tasks)
 
-    def weights(self) -> Array:
-        return derive_seeds(0, "states", self.first[-1] + 1)
-
     def empty(self) -> Array:
         """The empty state. A spare last column stays zero, for moves that change nothing."""
         return np.zeros((1, self.first[-1] + 1), np.min_scalar_type(-self.pools.max() - 1))
 
     def columns(self, index: int) -> slice:
         return slice(self.first[index], self.first[index + 1])
+
+    def holdings(self, states: Array) -> Array:
+        """The states as holdings. The classes that are left out count as empty."""
+        at_least = np.zeros((len(states), len(self.pools), int(self.levels.max()) + 4), np.int32)
+        at_least[:, :, 0] = self.pools
+        for index, levels in enumerate(self.levels):
+            at_least[:, index, 1 : levels + 1] = states[:, self.columns(index)]
+        return -np.diff(at_least)
 
     def tracked_utility(self, states: Array) -> Floats:
         """Overall utility, with the collapsed classes as if empty."""
@@ -112,25 +119,18 @@ class Catalogue:
     """The states found so far, numbered in the order of finding."""
 
     def __init__(self, space: StateSpace, first: Array) -> None:
-        self._weights = space.weights()
+        self._weights = derive_seeds(0, "states", space.first[-1] + 1)
         self.states = first
         self.keys = first.astype(np.uint64) @ self._weights
         self.sorted_keys = self.keys.copy()
         self.numbers = np.zeros(1, np.int32)
 
-    def __len__(self) -> int:
-        return len(self.keys)
-
     def find(self, moves: Moves) -> Array:
         """The number of the state that each move leads to, or -1 if it is not listed."""
-        return self._numbers_of(self._targets(moves))
+        return rows_of(self._targets(moves), self.sorted_keys, self.numbers)
 
     def number(self, states: Array) -> Array:
-        return self._numbers_of(states.astype(np.uint64) @ self._weights)
-
-    def _numbers_of(self, keys: Array) -> Array:
-        at = np.minimum(np.searchsorted(self.sorted_keys, keys), len(self) - 1)
-        return np.where(self.sorted_keys[at] == keys, self.numbers[at], np.int32(-1))
+        return rows_of(states.astype(np.uint64) @ self._weights, self.sorted_keys, self.numbers)
 
     def add(self, moves: Moves) -> None:
         """List the states that these moves lead to, none of which may be listed yet."""
@@ -139,7 +139,7 @@ class Catalogue:
         states[np.arange(len(keys)), moves.column[chosen]] += moves.change[chosen]
         at = np.searchsorted(self.sorted_keys, keys)
         self.sorted_keys = np.insert(self.sorted_keys, at, keys)
-        self.numbers = np.insert(self.numbers, at, len(self) + np.arange(len(keys)))
+        self.numbers = np.insert(self.numbers, at, len(self.keys) + np.arange(len(keys)))
         self.states = np.r_[self.states, states]
         self.keys = np.r_[self.keys, keys]
 
@@ -156,6 +156,34 @@ def join(parts: list[Moves], offset: int = 0) -> Moves:
 
 def select(moves: Moves, which: Array) -> Moves:
     return Moves(*(field[which] for field in moves))
+
+
+def holdings(occupancy: Array, class_of: Array, classes: int) -> Array:
+    """The holding for each row of tasks by pool, with two spare levels on top."""
+    levels = int(occupancy.max(initial=0)) + 3
+    places = (np.arange(len(occupancy))[:, None] * classes + class_of) * levels + occupancy
+    counts = np.bincount(places.ravel(), minlength=len(occupancy) * classes * levels)
+    return counts.reshape(len(occupancy), classes, levels).astype(np.int32)
+
+
+def with_one_more(holding: Array, index: Array | int, level: Array | int, change: int = 1) -> Array:
+    """The states after a pool of that class and level gains a task, or loses one."""
+    rows = np.arange(len(holding))
+    after = holding.copy()
+    after[rows, index, level] -= 1
+    after[rows, index, level + change] += 1
+    return after
+
+
+def emptiest(holding: Array) -> Array:
+    """At `[state, class]`, the tasks in the least loaded pool."""
+    return np.asarray((holding > 0).argmax(axis=2))
+
+
+def rows_of(keys: Array, sorted_keys: Array, rows: Array) -> Array:
+    """The row of each state's key, or -1 if it is not listed. `rows` goes with `sorted_keys`."""
+    at = np.minimum(np.searchsorted(sorted_keys, keys), len(sorted_keys) - 1)
+    return np.where(sorted_keys[at] == keys, rows[at], -1)
 
 
 def count_states(classes: list[tuple[int, int]], most: int) -> float:

@@ -6,8 +6,9 @@ arrival rate L, reward rate r and discount g,
     (L + mu tasks(y)) W(y) = r(y) + L g V(y) + mu sum_p y_p W(y less a task in pool p).
 
 Unlike the solver, this lists uneven states too, since an action or a chosen start can make any.
-Here a state is a "holding": at `[class, level]`, how many pools hold exactly that many tasks.
-Times are in mean durations.
+Times are in mean durations. The method is relative value iteration (Puterman, "Markov Decision
+Processes", 1994). It stops when the rates at which the values grow differ by no more than `_SPAN`
+times the range of the rewards, or than rounding alone would make them.
 """
 
 import math
@@ -20,18 +21,17 @@ from lb_gym._checks import InputError
 from lb_gym._jit import kernel
 from lb_gym._model.system import System, class_of_pools, most_tasks, ranking
 from lb_gym._seeds import derive_seeds
-from lb_gym._theory.markov_chain.states import StateSpace, count_states
-from lb_gym._theory.markov_chain.stationary import ExactPolicy, TooLargeError
+from lb_gym._theory import limits
+from lb_gym._theory.chains.states import StateSpace, count_states, holdings, rows_of
+from lb_gym._theory.chains.stationary import ExactPolicy
 from lb_gym._types import Array, Floats
 
 _CHANCE_OF_THE_CUT = 1e-6
 """From any state that may be asked about, the tasks reach the cut with at most this chance."""
-_FEW_STATES = 300_000
-_MOST_STATES = 3_000_000
-_MOST_ENTRIES = 30_000_000
-_MOST_WORK = 3e10
 _USUAL_DURATIONS = 25
 """Values settle within about this many mean durations."""
+_SPAN = 5e-10
+_ROUNDING = 1e-13
 _STATES_AT_ONCE = 50_000
 
 
@@ -49,7 +49,7 @@ class Extent(NamedTuple):
 
     @property
     def is_whole_and_small(self) -> bool:
-        return self.deepest == self.cut and self.states <= _FEW_STATES
+        return self.deepest == self.cut and self.states <= limits.FEW_STATES
 
 
 def extent_of(system: System, ignores: Callable[[int], Array | bool] = lambda _: True) -> Extent:
@@ -57,9 +57,9 @@ def extent_of(system: System, ignores: Callable[[int], Array | bool] = lambda _:
 
     If there are many, those with a pool far above an even share of the tasks are left out.
     """
-    too_large = TooLargeError(
+    too_large = limits.TooLargeError(
         f"This system ({system}) is too large for exact values, which are limited to "
-        f"{_MOST_STATES:,} states and about a minute. Try fewer pools, or a lighter load."
+        f"{limits.LISTED_STATES:,} states and about a minute. Try fewer pools, or a lighter load."
     )
     if len(system.classes) * most_tasks(system) > 1e6:
         raise too_large
@@ -75,11 +75,11 @@ def extent_of(system: System, ignores: Callable[[int], Array | bool] = lambda _:
     even = -(-cut // min(pools, default=1))
     for deepest in (min(depth, cut) for depth in (cut, even + 8, even + 4, even + 2)):
         states = count_states([(size, deepest) for size in pools], cut)
-        if states <= _FEW_STATES:
+        if states <= limits.FEW_STATES:
             break
     entries = states * (sum(pools) + len(system.classes))
     work = entries * _USUAL_DURATIONS * (offered + cut)
-    if states > _MOST_STATES or entries > _MOST_ENTRIES or work > _MOST_WORK:
+    if states > limits.LISTED_STATES or entries > limits.STORED_MOVES or work > limits.VALUES_WORK:
         raise too_large
     return Extent(asked, cut, deepest, tracked, states)
 
@@ -132,7 +132,8 @@ class ValueTable:
         def moved(pool: int, change: int) -> Array:
             weights = self._weights[class_of[pool]]
             now = tasks[:, pool]
-            found = self._find(keys - weights[now] + weights[np.maximum(now + change, 0)])
+            after = keys - weights[now] + weights[np.maximum(now + change, 0)]
+            found = rows_of(after, self._keys, self._order)
             return np.where(found < 0, np.arange(len(keys)), found)  # at the cut, a task is lost
 
         departure = np.empty(tasks.shape, np.uint32)
@@ -144,7 +145,7 @@ class ValueTable:
         bonus = np.tile(self._linear_task, (len(keys), 1))
         if policy is not None:
             parts = np.array_split(tasks, 1 + len(tasks) // _STATES_AT_ONCE)
-            chosen = [choices(system, policy, holdings(part, class_of, classes)) for part in parts]
+            chosen = [policy.choose(holdings(part, class_of, classes)) for part in parts]
             arrival, bonus = (
                 np.take_along_axis(table, np.concatenate(chosen)[:, None], 1)
                 for table in (arrival, bonus)
@@ -158,13 +159,10 @@ class ValueTable:
         """W of each state, or NaN if it is not listed."""
         levels = min(holding.shape[2], self._weights.shape[1])
         listed = holding[:, :, :levels].astype(np.uint64)
-        found = self._find(np.einsum("scl,cl->s", listed, self._weights[:, :levels]))
+        keys = np.einsum("scl,cl->s", listed, self._weights[:, :levels])
+        found = rows_of(keys, self._keys, self._order)
         linear = holding @ np.arange(holding.shape[2]) @ self._linear_task
         return np.where(found < 0, np.nan, self._values[found] + linear)
-
-    def _find(self, keys: Array) -> Array:
-        at = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-        return np.where(self._keys[at] == keys, self._order[at], -1)
 
 
 def values_of_the_best_placement(system: System, cut: int, gamma: float) -> Floats:
@@ -180,37 +178,6 @@ def values_of_the_best_placement(system: System, cut: int, gamma: float) -> Floa
         gamma,
     )
     return _solved(chain, lambda _: None)[0]
-
-
-def holdings(occupancy: Array, class_of: Array, classes: int) -> Array:
-    """The holding for each row of tasks by pool, with two spare levels on top."""
-    levels = int(occupancy.max(initial=0)) + 3
-    places = (np.arange(len(occupancy))[:, None] * classes + class_of) * levels + occupancy
-    counts = np.bincount(places.ravel(), minlength=len(occupancy) * classes * levels)
-    return counts.reshape(len(occupancy), classes, levels).astype(np.int32)
-
-
-def with_one_more(holding: Array, index: Array | int, level: Array | int, change: int = 1) -> Array:
-    """The states after a pool of that class and level gains a task, or loses one."""
-    rows = np.arange(len(holding))
-    after = holding.copy()
-    after[rows, index, level] -= 1
-    after[rows, index, level + change] += 1
-    return after
-
-
-def emptiest(holding: Array) -> Array:
-    """At `[state, class]`, the tasks in the least loaded pool."""
-    return np.asarray((holding > 0).argmax(axis=2))
-
-
-def choices(system: System, policy: ExactPolicy, holding: Array) -> Array:
-    """The class that a policy picks in each state."""
-    at_least = holding[:, :, ::-1].cumsum(axis=2)[:, :, -2::-1][:, :, : policy.levels]
-    histograms = np.zeros((*holding.shape[:2], policy.levels), np.float32)
-    histograms[:, :, : at_least.shape[2]] = at_least
-    histograms /= np.array(system.pools, np.float32)[:, None]
-    return policy.choose(histograms.reshape(len(holding), -1))
 
 
 def _occupancies(class_of: Array, extent: Extent) -> Array:
@@ -233,11 +200,13 @@ def _solved(chain: _Chain, advance: Callable[[float], None]) -> tuple[Floats, fl
     total_rate = chain.offered + float(chain.tasks.sum(axis=1).max()) + 1
     values, spare = np.zeros((2, len(chain.reward)))
     reach = max(float(np.ptp(chain.reward)), float(np.abs(chain.bonus).max()))
-    tolerance = 5e-10 * reach + 1e-13 * float(np.abs(chain.reward).max())
+    tolerance = _SPAN * reach + _ROUNDING * float(np.abs(chain.reward).max())
     sweep_work = chain.tasks.size + chain.arrival.size
     pairs = max(1, min(int(total_rate / 2), int(3e7 / sweep_work)))
     share = 2 * pairs / (_USUAL_DURATIONS * total_rate)
-    for call in range(max(int(_MOST_WORK / (pairs * max(sweep_work, 1e4))), int(3 / share))):
+    for call in range(
+        max(int(limits.VALUES_WORK / (pairs * max(sweep_work, 1e4))), int(3 / share))
+    ):
         low, high = _sweeps(chain, values, spare, 1 / total_rate, pairs)
         advance(min(share, max(1 - call * share, 0)))
         if high - low <= tolerance:

@@ -1,4 +1,4 @@
-"""What a trained agent does that JLMU would not, for systems on which `explain` cannot say more."""
+"""What a trained agent has learned, in words: by `explain`, or else by counting against JLMU."""
 
 import functools
 from collections import Counter
@@ -6,17 +6,40 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lb_gym._diagnostics.explaining import LossByDecision, explained
+from lb_gym._diagnostics.explanation import costliest_in_words, distance_in_words, slot_in_words
+from lb_gym._envs.options import Interface
 from lb_gym._evaluation.plan import sampling_plan
+from lb_gym._evaluation.policies import Policy, as_policy
 from lb_gym._evaluation.simulation import simulate_rule
 from lb_gym._jit import inline
 from lb_gym._model.arrivals import Sinusoidal
 from lb_gym._model.system import System, ranking
+from lb_gym._progress import reporting
 from lb_gym._simulator.pools import Pools
 from lb_gym._simulator.rule import Choose, Rule, Task
+from lb_gym._theory.limits import QUICK_WORK
+from lb_gym._theory.values.advantages import advantages_of, is_quick
 from lb_gym._types import Array, Floats
+from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._parametric.index import largest_index
+from lb_gym.agents._parametric.network import Network
 
 _ARRIVALS = 200_000
+
+
+def account_of(agent: Rule | Network, system: System) -> str:
+    policy = as_policy(agent, Interface(system))
+    if not system.memoryless or system.reports is not None or not is_quick(system):
+        assert policy.rule is not None
+        return _differences_in_words(policy.rule)
+    sentences = []
+    with reporting() as report:
+        for name, each in (("JLMU", Policy(Jlmu(system))), ("The trained agent", policy)):
+            tally = LossByDecision(system, advantages_of(system, QUICK_WORK))
+            found = explained(name, each, tally, functools.partial(report, "explaining"), None, 0)
+            sentences += [f"{name} {distance_in_words(found)}.", costliest_in_words(found)]
+    return " ".join(filter(None, sentences))
 
 
 class _Parameters(NamedTuple):
@@ -102,7 +125,7 @@ def differences(rule: Rule) -> tuple[dict[tuple[int, int, int], Array], Array]:
     return dict(taken), np.sum([part.arrivals for part in counted.counts], axis=0)
 
 
-def differences_in_words(rule: Rule) -> str:
+def _differences_in_words(rule: Rule) -> str:
     taken, arrivals = differences(rule)
     total = sum(counts.sum() for counts in taken.values())
     if total < 0.005 * arrivals.sum():
@@ -119,16 +142,11 @@ def differences_in_words(rule: Rule) -> str:
 
 def _move(system: System, slot: tuple[int, int, int], counts: Array, arrivals: Array) -> str:
     index, task, greedy = slot
-    names = system.class_names
-    worth = ranking(system).worth(task)[index, task - 1]
     share = f"{counts.sum() / arrivals.sum():.0%}"
     if not system.stationary and arrivals.all():
         falling, rising = counts / arrivals
         share = f"{rising:.0%} at high load, {falling:.0%} at low load"
         if _is_wave(system):
             share = f"{rising:.0%} as the load builds up, {falling:.0%} as it drains"
-    instead = "an emptier one" if greedy == index else f"a {names[greedy]} pool"
-    return (
-        f"a {names[index]} pool its task number {task}, worth {worth:.3g} for now, "
-        f"where JLMU would take {instead} ({share})"
-    )
+    instead = "an emptier one" if greedy == index else f"a {system.class_names[greedy]} pool"
+    return f"{slot_in_words(system, index, task)}, where JLMU would take {instead} ({share})"

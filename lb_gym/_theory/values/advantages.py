@@ -3,51 +3,34 @@
 For any relative values h and any policy, the distance from their rate is the mean over arrivals of
 the arrival rate times that cost, plus the amount by which h misses its own equation in that state.
 The exact values never miss. Those of the tight bound do, in the uneven states that it evens out.
-States are holdings, as in `value_table.py`.
+This is the performance difference formula (Cao, "Stochastic Learning and Optimization", 2007). The
+tight bound is tightened until its free moves are worth less than `_CLOSE_ENOUGH`.
 """
 
 import contextlib
 import functools
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from lb_gym._model.system import System, ranking
 from lb_gym._progress import reporting
-from lb_gym._theory.markov_chain.states import StateSpace
-from lb_gym._theory.markov_chain.stationary import TooLargeError
+from lb_gym._theory import limits
+from lb_gym._theory.chains.states import StateSpace, emptiest, with_one_more
 from lb_gym._theory.optimum.policy_table import states_for
 from lb_gym._theory.optimum.solver import has_huge_tables
 from lb_gym._theory.optimum.tightening import Budget, Tightening, first_round_work
-from lb_gym._theory.value_functions.value_table import (
-    ValueTable,
-    emptiest,
-    extent_of,
-    with_one_more,
-)
+from lb_gym._theory.values.value_table import ValueTable, extent_of
 from lb_gym._types import Array, Floats
 
-USUAL_WORK = 3e10
-"""The updates that the tight bound's values may take: a minute or so."""
-QUICK_WORK = 4e9
 _CLOSE_ENOUGH = 3e-5
-
-
-class Costs(NamedTuple):
-    """For some decisions, what each would lose in utility if all arrivals were like it."""
-
-    of_the_decision: Floats
-    of_unevenness: Floats
-    """What the state loses against its evened-out image, whichever action is taken."""
-    best_class: Array
 
 
 class _RelaxedTable:
     """The relative values of the tight bound's problem, at the evened-out image of each state."""
 
     def __init__(self, system: System, work: float) -> None:
-        too_large = TooLargeError(
+        too_large = limits.TooLargeError(
             f"This system ({system}) is too large to find the cost of its decisions. "
             "Try fewer pools, or compare policies with evaluate."
         )
@@ -85,7 +68,7 @@ class Advantages:
     def __init__(self, system: System, work: float) -> None:
         self._system = system
         extent = None
-        with contextlib.suppress(TooLargeError):
+        with contextlib.suppress(limits.TooLargeError):
             extent = extent_of(system)
         self._table: ValueTable | _RelaxedTable
         if extent is not None and extent.is_whole_and_small:
@@ -98,10 +81,12 @@ class Advantages:
         self.tracked = self._table.tracked
         """For each class, whether its occupancy matters. That of a linear class does not."""
 
-    def costs(self, holding: Array, index: Array, level: Array) -> Costs:
+    def costs(self, holding: Array, index: Array, level: Array) -> tuple[Floats, Floats, Array]:
         """Price sending a task to a pool of class `index` that holds `level` tasks.
 
-        States past the table's cut, which come up once in a billion arrivals, cost nothing.
+        Returns what each decision would lose if all arrivals were like it, what its state loses
+        against its evened-out image, and the best class. States past the table's cut, which come
+        up once in a billion arrivals, cost nothing.
         """
         value = self._table
         offered = self._system.n * self._system.rho
@@ -112,7 +97,7 @@ class Advantages:
         missed = np.zeros(len(holding))
         if isinstance(value, _RelaxedTable):
             missed = self.utility - self._rate(holding, best)
-        return Costs(np.nan_to_num(cost), np.nan_to_num(missed), options.argmax(axis=0))
+        return np.nan_to_num(cost), np.nan_to_num(missed), options.argmax(axis=0)
 
     def _rate(self, holding: Array, after_arrival: Floats) -> Floats:
         """The utility of each state, plus the rate at which its value changes."""
@@ -129,13 +114,13 @@ class Advantages:
 
 
 def is_quick(system: System) -> bool:
-    """Whether `QUICK_WORK`, a few seconds, gets the values near those of the optimum."""
+    """Whether a few seconds get the values near those of the optimum."""
     if has_huge_tables(system) or (space := StateSpace(system)).collapsed.all():
         return False
-    return 60 * first_round_work(space) < QUICK_WORK
+    return 60 * first_round_work(space) < limits.QUICK_WORK
 
 
 @functools.lru_cache(maxsize=2)
-def advantages_of(system: System, work: float = USUAL_WORK) -> Advantages:
+def advantages_of(system: System, work: float = limits.VALUES_WORK) -> Advantages:
     """Several policies on one system share its values."""
     return Advantages(system, work)
