@@ -11,6 +11,7 @@ PRETRAINED = Path(__file__).parent / "pretrained"
 
 def pretrained_run(system: System) -> SavedRun:
     runs = [read_run(folder) for folder in sorted(PRETRAINED.iterdir()) if folder.is_dir()]
+    runs = [run for run in runs if run.family is None]
     for run in runs:
         if same_pools(run.interface.system, system):
             return run

@@ -15,6 +15,8 @@ class Whittle(IndexRule):
     distribution function at j. The weights span too many orders for anything but logarithms.
     """
 
+    needs_only_worths = True
+
     def parameters(self, levels: int) -> Floats:
         return self.table(levels, 1)
 

@@ -1,7 +1,7 @@
 """A Gymnasium environment for utility-maximizing load balancing.
 
-Importing the package registers `UtilityLB-v0` and the `TASKS`. The other names in `__init__.pyi`
-load on first use.
+Importing the package registers `UtilityLB-v0` with the `TASKS` and the `FAMILIES`. The other names
+in `__init__.pyi` load on first use.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ import gymnasium
 import lazy_loader
 
 from lb_gym._releases import VERSION
-from lb_gym._tasks import TASKS
+from lb_gym._tasks import FAMILY_IDS, TASKS, arguments_of
 
 __version__ = VERSION
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
@@ -42,3 +42,6 @@ for _name, _task in TASKS.items():
         reward_threshold=_task.reward_threshold,
         kwargs={"scenario": _name, **_task.arguments},
     )
+for _name in FAMILY_IDS:
+    _arguments = {"scenario": _name, **arguments_of(_name)}
+    _register(_name, max_episode_steps=_arguments.pop("max_episode_steps"), kwargs=_arguments)

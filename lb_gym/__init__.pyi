@@ -15,6 +15,8 @@ from ._evaluation.results import Evaluation as Evaluation
 from ._evaluation.results import Result as Result
 from ._evaluation.suite import evaluate as evaluate
 from ._export.configuration import export as export
+from ._model.families import FAMILIES as FAMILIES
+from ._model.families import Family as Family
 from ._model.scenarios import SCENARIOS as SCENARIOS
 from ._model.scenarios import make_system as make_system
 from ._model.system import PoolClass as PoolClass

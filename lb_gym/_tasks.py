@@ -1,11 +1,16 @@
-"""The six benchmarks, which the code calls tasks. A change to one needs a new version of its id."""
+"""The settings of the benchmarks. A change to one needs a new version of its id.
 
+The code calls the six with one system tasks, and the three with a system for each episode families.
+"""
+
+import functools
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-_POLICIES = Path(__file__).parent / "best_known"
+BEST_KNOWN = Path(__file__).parent / "best_known"
 _BY_CLASS = {"action": "class", "observation": "histogram", "reward": "expected"}
 
 
@@ -44,27 +49,42 @@ TASKS: Mapping[str, Task] = MappingProxyType(
             _BY_CLASS,
             10_000,
             -0.717,
-            str(_POLICIES / "large.toml"),
+            str(BEST_KNOWN / "large.toml"),
         ),
         "UtilityLB-Wave-v0": Task(
             {"scenario": "tiers", "n": 16, "arrivals": "sinusoidal:amplitude=0.8,period=10"},
             _BY_CLASS | {"reward": "regret", "observe_load": True},
             2000,
             -3.985,
-            str(_POLICIES / "wave"),
+            str(BEST_KNOWN / "wave"),
         ),
         "UtilityLB-Stale-v0": Task(
             {"scenario": "tiers", "n": 16, "reports": "periodic:interval=0.1,dispatchers=16"},
             {"action": "pool", "observation": "pools", "reward": "expected"},
             2000,
             -7.26,
-            str(_POLICIES / "stale.toml"),
+            str(BEST_KNOWN / "stale.toml"),
         ),
     }
 )
 
 
+FAMILY_IDS = ("UtilityLB-Any-v0", "UtilityLB-AnySize-v0", "UtilityLB-AnyShape-v0")
+_OF_A_FAMILY = _BY_CLASS | {"levels": 10, "observe_system": True, "max_episode_steps": 2000}
+BENCHMARKS = (*TASKS, *FAMILY_IDS)
+
+
 def arguments_of(scenario: object) -> Any:
     """The keywords that make an environment the benchmark with this id; for other names, none."""
-    task = TASKS.get(scenario) if isinstance(scenario, str) else None
-    return {} if task is None else task.arguments | {"max_episode_steps": task.max_episode_steps}
+    if not isinstance(scenario, str) or scenario not in BENCHMARKS:
+        return {}
+    if (task := TASKS.get(scenario)) is None:
+        return dict(_OF_A_FAMILY)
+    return task.arguments | {"max_episode_steps": task.max_episode_steps}
+
+
+@functools.cache
+def stored_systems(family: str) -> list[dict[str, Any]]:
+    """A family's test systems as plain data, each with its reference policy and three regrets."""
+    stored = json.loads((BEST_KNOWN / f"{family}.json").read_text())
+    return list(stored["systems"])

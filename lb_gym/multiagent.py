@@ -2,11 +2,11 @@
 
 from typing import Any, Unpack
 
-from lb_gym._checks import require_extra
+from lb_gym._checks import InputError, require_extra
 from lb_gym._envs.options import Arguments
 from lb_gym._envs.single import UtilityLBEnv
 from lb_gym._model.scenarios import Scenario
-from lb_gym._tasks import arguments_of
+from lb_gym._tasks import FAMILY_IDS, arguments_of
 
 __all__ = ["env"]
 
@@ -41,4 +41,6 @@ def env(scenario: Scenario = "hedge", **arguments: Unpack[Arguments]) -> Any:
     from lb_gym._envs.pettingzoo_env import Dispatchers
 
     single = UtilityLBEnv(scenario, **arguments_of(scenario) | arguments)
+    if arguments.get("systems") is not None or str(scenario) in FAMILY_IDS:
+        raise InputError("The PettingZoo environment needs one system, and not a mix of systems.")
     return OrderEnforcingWrapper(Dispatchers(single))

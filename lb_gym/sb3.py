@@ -4,12 +4,14 @@ Needs the `train` extra.
 """
 
 import copy
+import dataclasses
 from typing import Any
 
 from lb_gym._checks import whole
+from lb_gym._envs.options import options_of_task
 from lb_gym._envs.sb3_vec_env import UtilityLBVecEnv
 from lb_gym._evaluation.python_policies import seeded_globally
-from lb_gym._scoring.scoring import score, task_setting
+from lb_gym._scoring.scoring import Setting, score, shown_as, task_setting
 from lb_gym._wrappers.stack import take_apart
 
 # isort: split
@@ -25,8 +27,8 @@ class ScoreCallback(BaseCallback):
 
     Args:
         task: The id of a benchmark, or an environment made from one with any wrappers. Given
-            an id, the model plays through the wrappers that it is training under, if that is on
-            the same benchmark.
+            an id, the model plays through the wrappers that it is training under, if those have
+            the benchmark's actions and observations inside.
         every: The training steps between two scores, counted over all environments.
         deterministic: If False, the model draws its actions.
 
@@ -48,8 +50,8 @@ class ScoreCallback(BaseCallback):
 
     def __init__(self, task: Any, every: int = 25_000, deterministic: bool = True) -> None:
         super().__init__()
-        self._task = task
-        self._interface = task_setting(task)[0]
+        self._is_an_id = isinstance(task, str)
+        self._setting = task_setting(task)
         self._every = whole("every", every)
         self._deterministic = deterministic
         self._scored_at = 0
@@ -79,8 +81,15 @@ class ScoreCallback(BaseCallback):
         self.logger.record("eval/score_ci95", found.ci95)
         self.logger.dump(self.num_timesteps)
 
-    def _env(self) -> Any:
-        stack = take_apart(self.training_env) if isinstance(self._task, str) else None
-        system = stack and stack.options.interface.system
-        is_the_task = system and system.name == self._task and system == self._interface.system
-        return self.training_env if is_the_task else self._task
+    def _env(self) -> Setting:
+        stack = take_apart(self.training_env) if self._is_an_id else None
+        if stack is None:
+            return self._setting
+        trained = stack.options.interface
+        interface = shown_as(self._setting.task, trained)
+        shapes = [(each.arguments(), each.size, each.choices) for each in (trained, interface)]
+        if shapes[0] != shapes[1]:
+            return self._setting
+        own = options_of_task(self._setting.task)
+        stack.options = dataclasses.replace(own, interface=interface)
+        return Setting(self._setting.task, interface, stack)

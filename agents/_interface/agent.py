@@ -146,7 +146,7 @@ class RuleAgent(Agent):
         ages = observations[:, interface.age_at].astype(float) if stale else np.zeros(len(seen))
         loads = np.ones(len(seen))
         if interface.observe_load:
-            loads = observations[:, interface.state_size].astype(float) / interface.system.rho
+            loads = observations[:, interface.load_at].astype(float) / interface.system.rho
         sent = np.zeros(len(seen), np.int64)
         if interface.observe_dispatcher:
             own = observations[:, interface.dispatcher_at :]

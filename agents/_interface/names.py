@@ -21,6 +21,7 @@ RULES = (
     "envoy",
     "recorded",
     "deal",
+    "general",
 )
 """The rule `round-robin` is the class `RoundRobin` in `agents/_round_robin.py`, and so on."""
 

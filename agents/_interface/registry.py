@@ -18,6 +18,7 @@ from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule
 from lb_gym._specs import parse
 from lb_gym.agents._interface.agent import Agent, RuleAgent
+from lb_gym.agents._interface.mixed import MixedAgent
 from lb_gym.agents._interface.names import NAMES, RULES
 from lb_gym.agents._parametric.index import UserTable
 from lb_gym.agents._parametric.network import Network
@@ -36,7 +37,9 @@ def make(agent: Any, env: Any, *, seed: int | None = None, **options: Any) -> Ag
 
     Args:
         agent: One of `NAMES`, a run's folder, a tuned policy or its file, or an index table.
-        env: UtilityLB-v0, wrapped or not, single or vector.
+        env: UtilityLB-v0, wrapped or not, single or vector. If its system changes at each reset,
+            it must show that, and the agent must be `jlmu`, `whittle`, `general`, an index table
+            or a run that was trained on a family.
         seed: For the agent's own random choices.
         **options: `beta` and `r` for SLTA, `ties` for JLMU, `d` for power-of-d, and so on.
 
@@ -55,12 +58,18 @@ def make(agent: Any, env: Any, *, seed: int | None = None, **options: Any) -> Ag
     made_with = options_of(env)
     if made_with is None:
         raise InputError(f"Expected a UtilityLB-v0 environment, not {env!r}.")
+    seed = None if seed is None else whole("seed", seed, least=0)
     interface = made_with.interface
     policy = build(agent, interface.system, options)
+    if made_with.systems is not None and isinstance(policy, Rule) and policy.needs_only_worths:
+        if interface.observe_system:
+            return MixedAgent(label(agent), interface, policy, seed)
+        made_with.require_one_system(f"Without observe_system=True, the agent {label(agent)!r}")
+    elif isinstance(policy, Rule) or not policy._interface.observe_system:
+        made_with.require_one_system(f"The agent {label(agent)!r}")
     if isinstance(policy, Recorded) and made_with.episode_steps < len(interface.system.trace or ()):
         raise InputError("The agent 'recorded' needs episodes that play the whole trace.")
     if isinstance(policy, Rule):
-        seed = None if seed is None else whole("seed", seed, least=0)
         return RuleAgent(label(agent), policy, interface, seed)
     if policy._interface != interface:
         needs = ", ".join(f"{k}={v!r}" for k, v in policy._interface.arguments().items() if v)

@@ -100,6 +100,8 @@ class IndexRule(Rule):
 class UserTable(IndexRule):
     """A user's table, whose last column goes on for ever."""
 
+    needs_only_worths = True
+
     def __init__(self, system: System, table: object) -> None:
         super().__init__(system)
         problem = InputError(

@@ -19,6 +19,8 @@ from lb_gym.agents._interface.agent import Agent, State, interface_of_agent
 from lb_gym.agents._parametric.observing import Observer, ObservingRule, observe, pool_for
 
 FEATURE_ARRAYS = ("source", "slope", "intercept", "centre")
+_USUAL_POOLS = 8
+"""A network for many systems scales its histograms as if each class had this many pools."""
 _MEMO_SIZE = 1 << 20
 _ACTION_BITS = np.uint64(_MEMO_SIZE - 1)
 
@@ -37,13 +39,22 @@ def feature_arrays(interface: Interface) -> dict[str, Array]:
     intercept = np.zeros(size)
     centre = np.full(size, np.log1p(system.rho))
     if interface.levels:
-        pools = np.repeat(system.pools, interface.levels)
+        sizes = [_USUAL_POOLS] * len(system.pools) if interface.observe_system else system.pools
+        pools = np.repeat(sizes, interface.levels)
         source = np.r_[source, source]
         slope = np.r_[pools, -pools]
         intercept = np.r_[0 * pools, pools]
         centre = np.r_[0 * pools, np.log1p(pools)]
+    if interface.observe_system:  # each worth's positive part and its negative one, then the counts
+        worths = np.arange(size, size + len(system.pools) * interface.worth_levels)
+        counts = np.arange(worths[-1] + 1, interface.load_at)
+        parts = [len(worths), len(worths), len(counts)]
+        source = np.r_[source, worths, worths, counts]
+        slope = np.r_[slope, np.repeat([20, -2, 1], parts)]
+        intercept = np.r_[intercept, np.zeros(sum(parts))]
+        centre = np.r_[centre, np.repeat([0.5, 0, 2], parts)]
     if interface.observe_load:
-        source = np.r_[source, size]
+        source = np.r_[source, interface.load_at]
         slope = np.r_[slope, 4 / system.rho]
         intercept = np.r_[intercept, 0]
         centre = np.r_[centre, np.log1p(4)]
@@ -69,7 +80,7 @@ class Network(Agent):
         self, name: str, interface: Interface, weights: Mapping[str, Array], activation: str
     ) -> None:
         super().__init__(name, interface)
-        self.trained_n = interface.system.n
+        self.trained_n = None if interface.observe_system else interface.system.n
         self._weights = weights
         self._activation = activation
         self.relu = activation == "relu"
@@ -93,6 +104,11 @@ class Network(Agent):
         interface = self._interface
         if interface.system.reports is not None and system.reports is None:
             raise InputError(f"{self.name} reads the age of a report, so it needs reports.")
+        if len(system.classes) != len(interface.system.classes):
+            raise InputError(
+                f"{self.name} reads {len(interface.system.classes)} classes, but this system "
+                f"({system}) has {len(system.classes)}."
+            )
         teams = {each.reports and each.reports.dispatchers for each in (interface.system, system)}
         if interface.observe_dispatcher and len(teams) > 1:
             raise InputError(
@@ -223,7 +239,7 @@ class NetworkRule(ObservingRule):
                 network.relu,
             ]
         )
-        repeats = interface.size == interface.state_size and interface.choices <= _MEMO_SIZE
+        repeats = interface.size == interface.load_at and interface.choices <= _MEMO_SIZE
         self._memo = np.zeros(_MEMO_SIZE * repeats, np.uint64)
         self._mixers = derive_seeds(0, "observations", interface.size)
 

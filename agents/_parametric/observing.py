@@ -66,11 +66,13 @@ class ObservingRule(Rule):
 
     def observer(self) -> Observer:
         interface = self.interface
+        observation = np.zeros(interface.size, np.float32)
+        observation[interface.state_size : interface.load_at] = interface.system_entries()
         return Observer(
-            np.zeros(interface.size, np.float32),
+            observation,
             np.zeros(1, np.uint32),
             interface.levels,
-            interface.state_size if interface.observe_load else -1,
+            interface.load_at if interface.observe_load else -1,
             interface.system.rho,
             interface.most_load,
             -1 if interface.system.reports is None else interface.age_at,

@@ -13,14 +13,16 @@ from lb_gym._files import read_arrays, read_document
 from lb_gym._model.plain import from_plain
 from lb_gym._model.system import System, most_tasks, ranking
 from lb_gym._simulator.rule import Rule
+from lb_gym._tasks import FAMILY_IDS
 from lb_gym._types import Array
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._parametric.network import Network, feature_arrays
+from lb_gym.agents._parametric.slot_network import SlotNetwork
 from lb_gym.agents._parametric.slot_scores import SlotScores
 
 FORMAT = "lb-gym run"
-FORMAT_VERSION = 3
-"""Version 2 adds the runs of evolution strategies, and version 3 `observe_dispatcher`."""
+FORMAT_VERSION = 4
+"""Version 2 adds evolution strategies, version 3 `observe_dispatcher`, and version 4 families."""
 ACTIVATION = {"ppo": "tanh", "a2c": "tanh", "dqn": "relu"}
 MANIFEST = "run.json"
 WEIGHTS = "weights.npz"
@@ -31,7 +33,15 @@ class SavedRun:
     folder: Path
     manifest: dict[str, Any]
     interface: Interface
-    """The run's interface, whose system is the one it was trained on, less any trace."""
+    """The run's interface, whose system is the one it was trained on, less any trace.
+
+    For a family, the system is just one of those that it could have met.
+    """
+
+    @property
+    def family(self) -> str | None:
+        """The id of the family that it was trained on, if any."""
+        return self.manifest["settings"].get("family")  # type: ignore[no-any-return]
 
     @property
     def is_evolved(self) -> bool:
@@ -51,6 +61,8 @@ class SavedRun:
         return weights
 
     def agent(self, name: str, system: System) -> Network | Rule:
+        if self.family is not None:
+            return self._agent_for_any_system(name, system)
         trained = self.interface.system
         check_fit(name, self.interface, system, self.is_evolved)
         if not np.isclose(trained.rho, system.rho) and system.trace is None:
@@ -67,6 +79,14 @@ class SavedRun:
         agent.trained_n = trained.n
         return agent
 
+    def _agent_for_any_system(self, name: str, system: System) -> Network | Rule:
+        weights = self.weights()
+        with located(self.folder / WEIGHTS):
+            if self.is_evolved:
+                return Jlmu(system) if weights.get("is_jlmu") else SlotNetwork(system, weights)
+            network = Network(name, self.interface, weights, self.manifest["activation"])
+        return network.on(system)
+
 
 def read_run(folder: Path) -> SavedRun:
     if not (folder / MANIFEST).is_file():
@@ -78,6 +98,8 @@ def read_run(folder: Path) -> SavedRun:
                 one_of("activation", manifest["activation"], ("tanh", "relu"))
             interface = Interface(from_plain(manifest["scenario"]), **manifest["interface"])
             settings = manifest["settings"]
+            if "family" in settings:
+                one_of("family", settings["family"], FAMILY_IDS)
             repeated = {name: settings[name] for name in interface.arguments()}
             activation = (ACTIVATION | {"es": None})[settings["algo"]]
             if (repeated, activation) != (interface.arguments(), manifest["activation"]):
@@ -101,7 +123,7 @@ def _same_classes(first: System, second: System) -> bool:
 def check_fit(name: str, trained: Interface, system: System, is_evolved: bool = False) -> None:
     """Refuse a trained agent on other classes, or on other pools if it tells pools apart."""
     before = trained.system
-    if same_pools(before, system):
+    if trained.observe_system or same_pools(before, system):
         return
     if not _same_classes(before, system) or before.n == system.n:
         raise InputError(

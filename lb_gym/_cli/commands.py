@@ -18,7 +18,7 @@ from lb_gym._advice.doubts import Doubt
 from lb_gym._advice.fit import doubts_about_log, misfit, table_without_gains
 from lb_gym._advice.gains import measure_tuned
 from lb_gym._cli import flags as of
-from lb_gym._cli.inputs import settings_of, system_of, system_of_first_run
+from lb_gym._cli.inputs import family_of, settings_of, system_of, system_of_first_run
 from lb_gym._diagnostics.explaining import check_explainable
 from lb_gym._diagnostics.explanation import figure_of
 from lb_gym._evaluation.results import ceiling_of, from_optimal, summary
@@ -245,6 +245,9 @@ def _train(flags: of.Train, bar: Bars) -> Iterator[Part]:
     settings = settings_of(flags) | {"progress": bar.training}
     if flags.resume and flags.overwrite:
         raise InputError("Pass --resume or --overwrite, not both.")
+    if (family := family_of(flags)) is not None:
+        yield from _train_on_a_family(flags, family, settings)
+        return
     if flags.resume:
         system = _resumed_system(flags)
         done = lb_gym.train.resume(out, **settings)
@@ -264,6 +267,22 @@ def _train(flags: of.Train, bar: Bars) -> Iterator[Part]:
             {"holdout": found.to_dict()}, ["On the part of the trace that was held out:", found]
         )
     yield Part({}, [f"Compare it with: lb-gym evaluate --agents {out} jlmu"])
+
+
+def _train_on_a_family(flags: of.Train, family: str, settings: dict[str, Any]) -> Iterator[Part]:
+    out = flags.out
+    if flags.resume:
+        done = lb_gym.train.resume(out, **settings)
+    else:
+        done = lb_gym.train.train(family, out, overwrite=flags.overwrite, **settings)
+    lines = [
+        f"Trained on {family} for {done['steps']:,} steps in {done['seconds']:.0f} s.",
+        f"Kept the policy of step {done['best_steps']:,}.",
+        *([done["learned"]] if "learned" in done else []),
+        f"Score it with: lb-gym score --agents {out}",
+    ]
+    about = {"scenario": family, "n": None, "rho": None}
+    yield Part(about | done | {"run": str(out), "holdout": None}, lines)
 
 
 def _resumed_system(flags: of.Train) -> lb_gym.System:

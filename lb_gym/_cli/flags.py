@@ -9,13 +9,13 @@ import tyro
 
 from lb_gym._cli.terminal import remark
 from lb_gym._readers.recording import Options
-from lb_gym._tasks import TASKS
+from lb_gym._tasks import BENCHMARKS
 from lb_gym.agents._interface.names import NAMES
 from lb_gym.train._learning.settings import Auto, Settings
 
 _TASKS = (
-    f"The benchmarks to score on, from {', '.join(TASKS)}. Default: the one that a run was "
-    "trained on, or else all."
+    f"The benchmarks to score on, from {', '.join(BENCHMARKS)}. Default: those that a run was "
+    "trained for, or else the first six."
 )
 _SCENARIO = (
     "The system: a TOML file, a benchmark's id, or a built-in scenario. The default is hedge, in "
@@ -161,7 +161,7 @@ class Evaluate(Simulation, OnASystem):
 class Score:
     """Score agents on the benchmarks: the greedy policy has 0, and the best known policy 1.
 
-    A benchmark is one of six registered environments with fixed settings. The greedy policy is JLMU
+    A benchmark is a registered environment with fixed settings. The greedy policy is JLMU
     (Join the Largest Marginal Utility). By default the agents are SLTA (Self-Learning Threshold
     Assignment) and Whittle's cautious policy.
     """

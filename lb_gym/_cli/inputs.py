@@ -6,7 +6,7 @@ from typing import Any
 
 from lb_gym import SCENARIOS, InputError, System, make_system, read_trace
 from lb_gym._checks import located, one_of
-from lb_gym._cli.flags import OnASystem, Overrides, Sweep
+from lb_gym._cli.flags import OnASystem, Overrides, Sweep, Train, of_the_system
 from lb_gym._cli.terminal import remark
 from lb_gym._model.measured import Measured
 from lb_gym._model.plain import has_own_load
@@ -16,6 +16,8 @@ from lb_gym._model.trace_loading import describe_trace
 from lb_gym._readers.formats.text import read_toml
 from lb_gym._scoring.seeds import run_of
 from lb_gym._specs import table
+from lb_gym._tasks import FAMILY_IDS
+from lb_gym.agents._parametric.saved import read_run
 from lb_gym.train._learning.defaults import SETTINGS
 from lb_gym.train._learning.folder import read_system
 
@@ -49,8 +51,22 @@ def system_of(flags: OnASystem, default: Scenario = "hedge") -> System:
 def system_of_first_run(agents: tuple[str, ...]) -> Scenario:
     for agent in agents:
         if run := run_of(agent):
+            if run.family is not None:
+                raise InputError(
+                    f"{agent} was trained on a family of systems. Name one with --scenario, such "
+                    f"as {run.family}/0, or use lb-gym score."
+                )
             return read_system(run)
     return "hedge"
+
+
+def family_of(flags: Train) -> str | None:
+    """The family of systems that a training is on, if it is on one."""
+    named = flags.system.scenario
+    family = read_run(flags.out).family if flags.resume else named if named in FAMILY_IDS else None
+    if family is not None and of_the_system(flags) not in ([], ["--scenario", family]):
+        raise InputError(f"This run is on {family}, which fixes its systems and their workload.")
+    return family
 
 
 def settings_of(flags: Overrides) -> dict[str, Any]:

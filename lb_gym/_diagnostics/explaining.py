@@ -215,7 +215,7 @@ def _enter_a_simulation(
     horizon *= _REPLICATIONS / replications
     plan = make_plan(system, horizon, _WARMUP / system.mu, replications, seed)
     recorder = _Recorder(tally, predictor.interface.action == "class", replications)
-    play_predictor(predictor, plan, advance, recorder.watch)
+    play_predictor(predictor, [(system, plan)], advance, recorder.watch)
     recorder.flush()
     counts, losses = recorder.totals
     if not counts.any():

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lb_gym._checks import InputError, finite, located
-from lb_gym._envs.options import Options, read_options, whole_occupancy
+from lb_gym._envs.options import Options, options_for, options_of_task, whole_occupancy
 from lb_gym._evaluation.policies import as_policy, exact_policy, ignored_classes
 from lb_gym._model.system import class_of_pools, require_fresh_state, require_memoryless
 from lb_gym._progress import reporting
-from lb_gym._tasks import arguments_of
+from lb_gym._tasks import BENCHMARKS
 from lb_gym._theory.chains.states import emptiest, holdings, with_one_more
 from lb_gym._theory.chains.stationary import ExactPolicy
 from lb_gym._theory.values.value_table import ValueTable, extent_of, values_of_the_best_placement
@@ -35,6 +35,8 @@ class Values:
         [-0.2383, -0.2229, -0.2363]
     """
 
+    _reward_factor = 1.0
+
     def __init__(
         self, _options: Options, gamma: float, _table: ValueTable, _policy: ExactPolicy | None
     ) -> None:
@@ -42,6 +44,7 @@ class Values:
         self._interface = _options.interface
         self._system = system = _options.interface.system
         self._table = _table
+        self._reward_factor = _options.reward_factor
         self._policy = _policy
         self._best_placement = np.zeros(_table.extent.cut + 1)
         if _options.reward != "utility":
@@ -94,7 +97,7 @@ class Values:
         """The value once the task has gone to a pool of that class with `level` tasks."""
         running = (holding @ np.arange(holding.shape[2])).sum(axis=1) + 1
         value = self._table(with_one_more(holding, index, level)) - self._best_placement[running]
-        return np.asarray(value / self._system.mu)
+        return np.asarray(value * self._reward_factor / self._system.mu)
 
     def _states(self, occupancy: ArrayLike) -> tuple[Array, Array]:
         system = self._system
@@ -143,7 +146,11 @@ def values(env: Any, policy: Any = "optimal", gamma: float = 0.95) -> Values:
     if not 0 <= (gamma := finite("gamma", gamma)) <= 1:
         raise InputError(f"gamma must lie between 0 and 1, not {gamma:g}.")
     stack = take_apart(env)
-    options = read_options(env, arguments_of(env)) if stack is None else stack.options
+    if stack is not None:
+        options = stack.options
+    else:
+        options = options_of_task(env) if str(env) in BENCHMARKS else options_for(env)
+    options.require_one_system("values")
     system = options.interface.system
     instead = "Estimate returns by simulation instead."
     require_memoryless(system, "values", instead)

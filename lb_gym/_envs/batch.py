@@ -12,13 +12,16 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from lb_gym._envs.options import Options
-from lb_gym._jit import unchecked, with_fixed_types
+from lb_gym._jit import unchecked
+from lb_gym._model.system import System
+from lb_gym._simulator.events import State
 from lb_gym._simulator.simulator import Simulator
 from lb_gym._simulator.stepping import Mode, Setup, first_observer, stepper
 from lb_gym._simulator.views import write_dispatchers
 from lb_gym._types import Array, Floats
 
 _BROKEN = -1
+_MACHINE_CODE: dict[Mode, Any] = {}
 _SINGLE = np.dtype(np.float32)
 
 
@@ -41,7 +44,7 @@ class Batch:
     ) -> None:
         self.interface = interface = options.interface
         self.stale = interface.system.reports is not None
-        self._mode = Mode(
+        self.mode = Mode(
             by_class=interface.action == "class",
             plain=not interface.levels and interface.size == interface.state_size,
             histogram=interface.levels > 0,
@@ -56,7 +59,7 @@ class Batch:
             expected=options.reward == "expected",
             measured=window is not None,
             least_levels=interface.levels + 1,
-            ordered_views=self._mode.orders_views,
+            ordered_views=self.mode.orders_views,
         )
         self.steps = 0
         self._start = options.start
@@ -69,15 +72,16 @@ class Batch:
             interface.age_at,
             column,
             *(window or (0.0, 0.0)),
+            options.reward_factor / interface.system.n,
         )
         self._block_end = _BROKEN
         self._new_future: Callable[[int], Array] | None = None
         self._kernel: Any = None
-        self._observer: Any = None
-        self._has_extras = interface.observe_load or interface.observe_dispatcher
+        self._system_entries = interface.system_entries()
+        self._has_extras = interface.size > interface.state_size + self.stale
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kernel": None, "_observer": None}
+        return vars(self) | {"_kernel": None}
 
     def abandon(self) -> None:
         """Leave the episode, before anything else that a reset changes."""
@@ -90,10 +94,8 @@ class Batch:
         self.abandon()
         self.simulator.reset(keys, self._start if start is None else start)
         observations = np.empty(self._size, _SINGLE)
-        self._observer = self._observer or with_fixed_types(
-            first_observer(self.stale, self.stale and self._mode.orders_views)
-        )
-        self._observer(self.simulator.state, self._setup, observations, outcome)
+        observe = first_observer(self.stale, self.stale and self.mode.orders_views)
+        observe(self.simulator.state, self._setup, observations, outcome)
         self._begin_block()
         if self._has_extras:
             self._write_extras(observations)
@@ -113,7 +115,10 @@ class Batch:
         state = self.simulator.state
         if self._kernel is None:
             arrays = (actions, observations, outcome)
-            self._kernel = unchecked(stepper(self._mode), state, self._setup, *arrays)
+            if self.mode not in _MACHINE_CODE:
+                code = unchecked(stepper(self.mode), state, self._setup, *arrays)
+                _MACHINE_CODE[self.mode] = code
+            self._kernel = _MACHINE_CODE[self.mode]
         block_end = self._block_end
         self._block_end = _BROKEN
         played = self._kernel(state, self._setup, actions, observations, outcome)
@@ -135,6 +140,19 @@ class Batch:
             self._block_end = _BROKEN
             self._new_future = keys
             self._block_end = self.steps
+
+    def ready_for(self, steps: int) -> tuple[State, Setup, int]:
+        """For a caller that plays the kernel itself, and has played that many steps.
+
+        Returns what the kernel needs, and the number of steps up to which that holds.
+        """
+        self.steps = steps
+        if steps >= self._block_end:
+            self._next_block()
+        return self.simulator.state, self._setup, self._block_end
+
+    def systems(self) -> list[System]:
+        return [self.interface.system] * self.simulator.envs
 
     def occupancy(self) -> Array:
         self._require_whole()
@@ -175,11 +193,14 @@ class Batch:
             self._loads = loads.astype(np.float32).T.copy()
 
     def _write_extras(self, observations: Array) -> None:
-        """Write the entries that the step's kernel leaves: the load, and the dispatcher's."""
+        """Write the entries that the step's kernel leaves: system, load and dispatcher."""
         interface = self.interface
+        if interface.observe_system:
+            rows = observations.reshape(-1, interface.size)
+            rows[:, interface.state_size : interface.load_at] = self._system_entries
         if interface.observe_load:
             loads = self._loads[self.steps - self._block_start]
-            observations[interface.state_size :: interface.size] = loads
+            observations[interface.load_at :: interface.size] = loads
         if interface.observe_dispatcher:
             rows = observations.reshape(-1, interface.size)
             if self.stale:

@@ -4,7 +4,9 @@ import contextlib
 import dataclasses
 import json
 import os
+import sys
 import types
+import warnings
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
@@ -17,12 +19,15 @@ from gymnasium.utils import seeding
 
 from lb_gym._checks import InputError
 from lb_gym._envs.batch import Batch
-from lb_gym._envs.options import SYSTEM_ARGUMENTS, Options
+from lb_gym._envs.groups import Groups, Mixture
+from lb_gym._envs.options import ARGUMENTS, SYSTEM_ARGUMENTS, Options
 from lb_gym._envs.shards import Shards
 from lb_gym._envs.viewer import Viewer
 from lb_gym._model.scenarios import as_data
 from lb_gym._model.system import System
-from lb_gym._types import Array
+from lb_gym._types import Array, Floats
+
+_FIXED = frozenset(ARGUMENTS) - {"render_mode"}
 
 
 class Core:
@@ -35,15 +40,35 @@ class Core:
     def _configure(self, options: Options, envs: int, threads: int = 1) -> None:
         self._options = options
         self._interface = options.interface
-        self._batch = Batch(options, envs) if threads == 1 else Shards(options, envs, threads)
+        self._batch: Batch | Groups
+        if options.systems is not None:
+            self._batch = Mixture(options, envs)
+        else:
+            self._batch = Batch(options, envs) if threads == 1 else Shards(options, envs, threads)
         self._episode_steps = options.episode_steps
-        self._viewer = Viewer(options.interface.system)
+        self._viewer = Viewer()
         self.render_mode = options.render_mode
 
-    @property
-    def system(self) -> System:
-        """The pools and their workload."""
-        return self._interface.system
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED and not hasattr(type(self), name):
+            is_subclass = not type(self).__module__.startswith("lb_gym.")
+            is_its_own = name in vars(self) or sys._getframe(1).f_locals.get("self") is self
+            if not (is_subclass and is_its_own):
+                warnings.warn(f"This changes nothing: {fixed_attribute(name)}", stacklevel=2)
+        super().__setattr__(name, value)
+
+    def _systems(self, envs: int) -> list[System]:
+        """The present system of each copy."""
+        if self._options.systems is None:
+            return [self._interface.system] * envs
+        return self._batch.systems()
+
+    def _start(
+        self, keys: Array, outcome: Floats, start: str | Array | None, chosen: list[System] | None
+    ) -> Array:
+        if isinstance(self._batch, Mixture):
+            self._batch.choose(keys, chosen)
+        return self._batch.reset(keys, outcome, start)
 
     @property
     def max_episode_steps(self) -> int:
@@ -83,15 +108,16 @@ def options_of(env: Any) -> Options | None:
     return None
 
 
-def run_on(env: Core, batch: Batch, steps: int) -> None:
-    """Make an environment step another batch, with episodes of that length, and draw nothing."""
+def run_on(env: Core, batch: Batch | Groups, options: Options) -> None:
+    """Make an environment step another batch, in one endless episode, and draw nothing."""
     env._batch = batch
-    env._episode_steps = steps
-    env._options = dataclasses.replace(env._options, render_mode=None)
+    env._episode_steps = sys.maxsize
+    env._options = dataclasses.replace(options, render_mode=None)
+    env._interface = options.interface
     env.render_mode = None
 
 
-def batch_of(env: Core) -> Batch | Shards:
+def batch_of(env: Core) -> Batch | Groups:
     return env._batch
 
 
@@ -138,14 +164,17 @@ def calls_our_class(spec: EnvSpec) -> bool:
     return str(spec.entry_point).startswith("lb_gym.")
 
 
-def plain_arguments(arguments: dict[str, Any], system: System) -> dict[str, Any]:
+def plain_arguments(arguments: dict[str, Any], options: Options) -> dict[str, Any]:
     """The same arguments as JSON data. A system that has no name or file is written out."""
     plain = {name: _plain(value) for name, value in arguments.items()}
     try:
-        json.dumps({name: plain.get(name) for name in ("scenario", *SYSTEM_ARGUMENTS)})
+        json.dumps({name: plain.get(name) for name in ("scenario", "systems", *SYSTEM_ARGUMENTS)})
     except TypeError:
-        plain = {name: value for name, value in plain.items() if name not in SYSTEM_ARGUMENTS}
-        plain["scenario"] = as_data(system)
+        if options.systems is None:
+            plain = {name: value for name, value in plain.items() if name not in SYSTEM_ARGUMENTS}
+            plain["scenario"] = as_data(options.interface.system)
+        elif isinstance(plain.get("systems"), list | tuple):
+            plain["systems"] = list(map(as_data, options.systems.known))
     return plain
 
 

@@ -13,12 +13,14 @@ from lb_gym._envs.options import VectorArguments, warn_if_not_the_task
 from lb_gym._envs.vector import SHARED, UtilityLBVectorEnv
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._seeds import derive_seeds
-from lb_gym._tasks import TASKS, arguments_of
+from lb_gym._tasks import BENCHMARKS, TASKS, arguments_of
 from lb_gym._types import Array
 
 require_extra("train", "lb_gym.sb3")
 
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices  # noqa: E402
+
+_FOR_EACH_COPY = ("occupancy", "system")
 
 
 class UtilityLBVecEnv(VecEnv):
@@ -59,7 +61,7 @@ class UtilityLBVecEnv(VecEnv):
         """Copies of a benchmark, with its interface, reward and length of an episode.
 
         Args:
-            task: An id from `lb_gym.TASKS`.
+            task: An id from `lb_gym.TASKS` or `lb_gym.FAMILIES`.
             num_envs: The number of copies.
             **arguments: Any that are to differ from the benchmark's.
 
@@ -69,7 +71,7 @@ class UtilityLBVecEnv(VecEnv):
         Raises:
             InputError: If the benchmark is unknown.
         """
-        return cls(num_envs, task, **arguments_of(one_of("task", task, TASKS)) | arguments)
+        return cls(num_envs, task, **arguments_of(one_of("task", task, BENCHMARKS)) | arguments)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Set the seeds that the next `reset` applies.
@@ -92,12 +94,14 @@ class UtilityLBVecEnv(VecEnv):
             The observations, a row for each copy.
 
         Raises:
-            InputError: If the copies were given different options. Only an occupancy may differ.
+            InputError: If the copies were given different options. Only an occupancy and a
+                system may differ.
         """
-        options = self._options[0]
-        if all(other.get("occupancy") is not None for other in self._options):
-            options = options | {"occupancy": [other["occupancy"] for other in self._options]}
-        shared = [{k: x for k, x in other.items() if k != "occupancy"} for other in self._options]
+        options = dict(self._options[0])
+        for name in _FOR_EACH_COPY:
+            if all(other.get(name) is not None for other in self._options):
+                options[name] = [other[name] for other in self._options]
+        shared = [{k: x for k, x in o.items() if k not in _FOR_EACH_COPY} for o in self._options]
         if any(other.keys() != options.keys() for other in self._options) or any(
             other != shared[0] for other in shared
         ):

@@ -20,11 +20,13 @@ from lb_gym._envs.options import (
     ARGUMENTS,
     RENDER_MODES,
     Arguments,
+    chosen_systems,
     integer_actions,
     read_options,
     start_of,
 )
 from lb_gym._model.scenarios import Scenario
+from lb_gym._model.system import System
 from lb_gym._types import Array
 
 
@@ -52,7 +54,8 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     With `observe_load=True`, one more entry holds the current load per pool. With `reports`, the
     entries show the view of the dispatcher `info["dispatcher"]`, and one more the report's age.
     `observe_dispatcher=True` then adds that dispatcher's number, one-hot, and the tasks that it has
-    sent since the report.
+    sent since the report. `observe_system=True` puts the system right after the pools or the
+    histogram: the worths of each class's slots, its number of pools, and the mean number of tasks.
 
     ## Rewards
     | `reward` | value |
@@ -73,7 +76,9 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     Args:
         scenario: The system, as `make_system` takes it.
         **arguments: Those above, with the first value of each as its default; `render_mode`; and
-            `n`, `rho`, `service`, `arrivals`, `trace` and `reports`, as for `make_system`.
+            `n`, `rho`, `service`, `arrivals`, `trace` and `reports`, as for `make_system`. In the
+            place of a scenario, `systems` is a list to draw from at each reset, or a function from
+            a NumPy generator to a system.
 
     Raises:
         InputError: If an argument is unknown or invalid.
@@ -92,7 +97,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         self._configure(read_options(scenario, arguments, "gym.make({!r})"), 1)
         self._scalars = _Scalars()
         self.action_space = self._interface.action_space()
-        self.observation_space = self._interface.observation_space()
+        self.observation_space = self._options.observation_space()
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -114,7 +119,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
             self._configure(dataclasses.replace(self._options, max_episode_steps=limit), 1)
         if spec is not None:
             unlimited = self._options.max_episode_steps == -1
-            arguments = plain_arguments(spec.kwargs, self.system) if ours else spec.kwargs
+            arguments = plain_arguments(spec.kwargs, self._options) if ours else spec.kwargs
             if ours:
                 arguments.pop("max_episode_steps", None)
                 arguments |= {"max_episode_steps": -1} if unlimited else {}
@@ -123,9 +128,14 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         self._spec = spec
 
     @property
+    def system(self) -> System:
+        """The pools and their workload. With `systems`, those of the present episode."""
+        return self._systems(1)[0]
+
+    @property
     def occupancy(self) -> Array:
         """The tasks in each pool, without the one that waits for dispatch."""
-        return self._batch.occupancy().ravel()
+        return np.asarray(self._batch.occupancy()[0])
 
     @property
     def time(self) -> float:
@@ -140,20 +150,23 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         Args:
             seed: Fixes the tasks of this episode and the later ones.
             options: `{"start": "empty"}` or `"equilibrium"`, for this episode alone; or
-                `{"occupancy": [...]}`, with the tasks that each pool starts with.
+                `{"occupancy": [...]}`, with the tasks that each pool starts with. With `systems`,
+                `{"system": ...}` chooses the system of this episode.
 
         Returns:
             The observation, and an `info` with the keys of `step`.
 
         Raises:
-            InputError: If the start or the occupancy is invalid. Nothing has changed then.
+            InputError: If an option is invalid. Nothing has changed then.
         """
-        start = start_of(options, self.system)
+        chosen = chosen_systems(options, self._options)
+        start = start_of(options, chosen[0] if chosen else self._interface.system)
         batch = self._batch
         batch.abandon()
         super().reset(seed=seed)
         outcome = np.zeros((4, 1))
-        observation = batch.reset(self.np_random.bit_generator.random_raw(1), outcome, start)
+        keys = self.np_random.bit_generator.random_raw(1)
+        observation = self._start(keys, outcome, start, chosen)
         if self.render_mode == "human":
             self.render()
         _, dt, utility, regret = outcome.ravel().tolist()
@@ -201,7 +214,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
             ResetNeeded: Before the first reset, or after an interrupted step.
         """
         return self._viewer.render(
-            self.render_mode, self.occupancy, self.time, self.metadata["render_fps"]
+            self.render_mode, self.system, self.occupancy, self.time, self.metadata["render_fps"]
         )
 
     def close(self) -> None:

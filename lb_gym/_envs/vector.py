@@ -17,6 +17,7 @@ from lb_gym._envs.options import (
     ARGUMENTS,
     RENDER_MODES,
     VectorArguments,
+    chosen_systems,
     integer_actions,
     read_options,
     start_of,
@@ -37,7 +38,8 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
     """Many copies of `UtilityLBEnv`, with the same arguments, stepped by one compiled call.
 
     After `reset(seed=s)`, copy i follows a single environment with seed s + i. All copies are
-    truncated together, and the step after that resets them.
+    truncated together, and the step after that resets them. With `systems` and more than 64 copies,
+    neighbours form 64 groups, and each group has the system that its first copy draws.
 
     Args:
         num_envs: The number of copies.
@@ -67,23 +69,24 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         self, num_envs: int = 1, scenario: Scenario = "hedge", **arguments: Unpack[VectorArguments]
     ) -> None:
         self.num_envs = whole("num_envs", num_envs, most=MAX_ENVS)
-        threads = arguments.pop("threads", None)
-        if threads is None:
-            threads = max(1, min(cores(), self.num_envs // ENVS_FOR_A_THREAD))
-        threads = min(whole("threads", threads, most=1024), self.num_envs)
+        asked = arguments.pop("threads", None)
+        usual = max(1, min(cores(), self.num_envs // ENVS_FOR_A_THREAD))
+        threads = min(whole("threads", usual if asked is None else asked, most=1024), self.num_envs)
         if arguments.pop("autoreset_mode", "NextStep") not in (self.autoreset_mode, "NextStep"):
             raise UnexpectedKeywordError(
                 "These environments always reset in the next step. For another autoreset_mode, "
                 'pass vectorization_mode="sync", and the mode in vector_kwargs.'
             )
         options = read_options(scenario, arguments, f"gym.make_vec({{!r}}, {self.num_envs})")
+        if options.systems is not None and asked is not None and threads > 1:
+            raise InputError("Copies with different systems step in one thread. Leave threads out.")
         self._configure(options, self.num_envs, threads)
         self._keys = Keys(self.num_envs)
         self._users_attributes: dict[str, list[Any]] = {}
         self._flags = np.ones((5, self.num_envs), bool)
         self._flags[:2] = False
         self.single_action_space = self._interface.action_space()
-        self.single_observation_space = self._interface.observation_space()
+        self.single_observation_space = self._options.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
@@ -96,13 +99,19 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
     def spec(self, spec: EnvSpec | None) -> None:
         if spec is not None and calls_our_class(spec):
             steps = None if self._options.max_episode_steps == -1 else self._episode_steps
-            arguments = plain_arguments(spec.kwargs, self.system)
+            arguments = plain_arguments(spec.kwargs, self._options)
             spec = dataclasses.replace(spec, kwargs=arguments, max_episode_steps=steps)
         self._spec = spec
 
     @property
+    def system(self) -> Any:
+        """The pools and their workload. With `systems`, a tuple with that of each copy."""
+        systems = self._systems(self.num_envs)
+        return systems[0] if self._options.systems is None else tuple(systems)
+
+    @property
     def occupancy(self) -> Array:
-        """The tasks at `[environment, pool]`."""
+        """The tasks at `[environment, pool]`. It is a list of rows if their lengths differ."""
         return self._batch.occupancy()
 
     @property
@@ -120,7 +129,8 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
 
         Args:
             seed: The first copy's seed, or a seed or None for each.
-            options: As for `UtilityLBEnv.reset`. An occupancy may have a row for each copy.
+            options: As for `UtilityLBEnv.reset`. An occupancy may have a row for each copy, and a
+                system may be a list with one for each.
 
         Returns:
             The observations, a row for each copy, and the infos as a dict of arrays.
@@ -133,7 +143,8 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
             raise InputError(
                 'These environments reset together. For reset_mask, use vectorization_mode="sync".'
             )
-        start = start_of(options, self.system, self.num_envs)
+        chosen = chosen_systems(options, self._options, self.num_envs)
+        start = start_of(options, chosen[0] if chosen else self._interface.system, self.num_envs)
         if not (seed is None or isinstance(seed, int | np.integer) or len(seed) == self.num_envs):
             raise InputError(f"Expected one seed, or {self.num_envs}, but got {len(seed)}.")
         self._batch.abandon()
@@ -143,7 +154,7 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         if seed is not None or not self._keys.seeded:
             self._keys = self._keys.reseeded(seed, self.np_random)
         outcome = np.zeros((4, self.num_envs))
-        observations = self._batch.reset(self._keys.take(), outcome, start)
+        observations = self._start(self._keys.take(), outcome, start, chosen)
         observations, *_, info = self._transition(observations, outcome)
         return observations, info
 
@@ -183,6 +194,8 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         """
         if name in self._users_attributes:
             return tuple(self._users_attributes[name])
+        if name == "system":
+            return tuple(self._systems(self.num_envs))
         if name in ("occupancy", "time"):
             return tuple(getattr(self, name))
         batched = name in ("action_space", "observation_space")
@@ -242,13 +255,10 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         Raises:
             ResetNeeded: Before the first reset, or after an interrupted step.
         """
-        shown = range(1 if self.render_mode == "human" else self.num_envs)
-        occupancy = self.occupancy
-        time = self.time
+        count = 1 if self.render_mode == "human" else self.num_envs
+        copies = zip(self._systems(count)[:count], self.occupancy, self.time, strict=False)
         fps = self.metadata["render_fps"]
-        frames = tuple(
-            self._viewer.render(self.render_mode, occupancy[env], time[env], fps) for env in shown
-        )
+        frames = tuple(self._viewer.render(self.render_mode, *copy, fps) for copy in copies)
         return None if frames[0] is None else frames
 
     def close_extras(self, **kwargs: Any) -> None:

@@ -25,8 +25,7 @@ class _Scene(NamedTuple):
 
 
 class Viewer:
-    def __init__(self, system: System) -> None:
-        self._system = system
+    def __init__(self) -> None:
         self._mode: str | None = None
         self._figure: Any = None
         self._top = 2
@@ -35,7 +34,7 @@ class Viewer:
         return vars(self) | {"_figure": None}
 
     def render(
-        self, mode: str | None, occupancy: Array, time: float, fps: int
+        self, mode: str | None, system: System, occupancy: Array, time: float, fps: int
     ) -> str | Array | None:
         if mode != self._mode:
             self.close()
@@ -43,6 +42,7 @@ class Viewer:
         if self._mode is None:
             logger.warn("There is nothing to render: the environment has no render_mode.")
             return None
+        self._system = system
         scene = self._scene(occupancy, time)
         if self._mode == "ansi":
             return self._text(scene)

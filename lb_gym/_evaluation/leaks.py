@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
+from lb_gym._evaluation.lanes import Replications, WrappedLane
 from lb_gym._evaluation.plan import Plan
-from lb_gym._evaluation.python_policies import Predictor, WrappedLane, seeded_globally
+from lb_gym._evaluation.python_policies import Predictor, seeded_globally
 from lb_gym._model.system import dispatchers_of
 from lb_gym._types import Array, Floats
 from lb_gym._wrappers.copying import fixed_width
@@ -59,7 +60,12 @@ def _outputs(stack: Stack, plan: Plan, raw: list[Array], twin: int) -> tuple[lis
     common.seed(2)
     outputs: list[Any] = []
     with seeded_globally(0):
-        lane = WrappedLane(stack, plan, np.zeros(rows, np.int64), True)
+        lane = WrappedLane(
+            stack,
+            Replications([(stack.options.interface.system, plan)]),
+            np.zeros(rows, np.int64),
+            True,
+        )
         inner = lane.measurements[0]
         real_step = inner.step
 

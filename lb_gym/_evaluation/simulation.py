@@ -10,15 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from lb_gym._evaluation.lanes import Lane, Player, Replications, Watch, lane_for
 from lb_gym._evaluation.leaks import leaks_of
 from lb_gym._evaluation.plan import Plan, stretch_ends
-from lb_gym._evaluation.python_policies import (
-    BareLane,
-    Predictor,
-    Watch,
-    WrappedLane,
-    seeded_globally,
-)
+from lb_gym._evaluation.python_policies import Predictor, seeded_globally
 from lb_gym._jit import seeded_numba
 from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule
@@ -27,7 +22,6 @@ from lb_gym._simulator.simulator import footprint
 from lb_gym._theory.asymptotics.bounds import finite_bound
 from lb_gym._types import Array, Floats
 from lb_gym._wrappers.copying import draws_for_all_copies, fixed_width
-from lb_gym.agents._interface.calling import is_state, row_of
 
 Advance = Callable[[float], None]
 """A function that is told each further fraction of the work that is done."""
@@ -120,60 +114,61 @@ def simulate_rule(
 
 
 def play_predictor(
-    predictor: Predictor, plan: Plan, advance: Advance, watch: Watch | None = None
-) -> dict[str, Any]:
-    """Play a policy in Python. Return the fields of `Paths` that differ between policies."""
-    system = predictor.interface.system
+    predictor: Predictor,
+    plans: Sequence[tuple[System, Plan]],
+    advance: Advance,
+    watch: Watch | None = None,
+) -> list[dict[str, Any]]:
+    """Play a policy in Python. For each plan, return the policy's own fields of `Paths`."""
+    replications = Replications(plans)
+    total = len(replications.seeds)
     stack = predictor.stack
     width = None if stack is None else fixed_width(stack)
-    together = width or max(1, int(_NUMBERS_IN_A_BATCH / footprint(system)))
+    largest = max(footprint(system) for system, _ in plans)
+    together = width or max(1, int(_NUMBERS_IN_A_BATCH / largest))
     if not predictor.batched:
         together = 1  # the policy may keep a memory of its own
     if stack is not None and draws_for_all_copies(stack):
         together = 1
     peeked = keeps_state = False
-    keys = plan.task_keys()
-    seeds = plan.policy_keys()
     slot_times: list[Floats] = []
     lost: list[Floats] = []
     # On matrices this small, BLAS threads gain nothing, and spin for the cores of other workers.
     with threadpool_limits(1, "blas"):
-        for first in range(0, len(keys), together):
-            count = len(keys[first : first + together])
+        for first in range(0, total, together):
+            count = min(together, total - first)
             # Wrappers of a fixed width get the last replication several times over.
-            rows = np.minimum(np.arange(width or count), count - 1) + first
-            lane: BareLane | WrappedLane
-            with seeded_globally(int(seeds[first])):
-                if stack is None:
-                    lane = BareLane(predictor.interface, plan, keys[rows])
-                else:
-                    lane = WrappedLane(stack, plan, rows, not predictor.batched)
+            numbers = np.minimum(np.arange(width or count), count - 1) + first
+            seed = int(replications.seeds[first])
+            with seeded_globally(seed):
+                lane = lane_for(predictor, replications, numbers)
                 if watch is not None:
-                    _attach(watch, lane, np.where(np.arange(len(rows)) < count, rows, -1))
+                    _attach(watch, lane, np.where(np.arange(lane.rows) < count, numbers, -1))
                 if predictor.forget is not None:
-                    predictor.forget(int(seeds[first]))
-                keeps_state |= _play(predictor, lane, len(rows), count / plan.replications, advance)
+                    predictor.forget(seed)
+                keeps_state |= _play(predictor, lane, count / total, advance)
             played = [row for part in lane.measurements for row in part.slot_time()]
             slot_times += map(_trimmed, played[:count])
             lost += [row for part in lane.measurements for row in part.regret_so_far()][:count]
             peeked |= any(part.peeked for part in lane.measurements)
-    per_time = 1 / (system.n * plan.horizon)
-    return {
-        "regret": np.array(lost)[:, -1] * per_time,
-        "filled": _filled(system, plan, slot_times),
-        "stretches": _by_stretch(lost) * per_time,
-        "peeked": peeked,
-        "leaks": leaks_of(predictor, plan, keeps_state),
-    }
+    leaks = leaks_of(predictor, plans[0][1], keeps_state)
+    found = []
+    for index, (system, plan) in enumerate(plans):
+        own = np.flatnonzero(replications.plan_of == index)
+        regrets = np.array([lost[number] for number in own]) * (1 / (system.n * plan.horizon))
+        filled = _filled(system, plan, [slot_times[number] for number in own])
+        figures = {"regret": regrets[:, -1], "filled": filled, "stretches": _by_stretch(regrets)}
+        found.append(figures | {"peeked": peeked, "leaks": leaks})
+    return found
 
 
-def _attach(watch: Watch, lane: BareLane | WrappedLane, replications: Array) -> None:
-    parts = np.split(replications, len(lane.measurements))
-    for measurement, numbers in zip(lane.measurements, parts, strict=True):
-        measurement.watcher = (watch, numbers)
+def _attach(watch: Watch, lane: Lane, numbers: Array) -> None:
+    parts = np.split(numbers, len(lane.measurements))
+    for measurement, part in zip(lane.measurements, parts, strict=True):
+        measurement.watcher = (watch, part)
 
 
-def _by_stretch(lost: Sequence[Any]) -> Floats:
+def _by_stretch(lost: Any) -> Floats:
     """Turn each replication's regret so far, at the ends of the stretches, into one per stretch.
 
     The figures are scaled so that their mean, and not their sum, is the regret of the whole.
@@ -182,34 +177,18 @@ def _by_stretch(lost: Sequence[Any]) -> Floats:
     return np.asarray(np.diff(means, prepend=0) * len(means))
 
 
-def _play(
-    predictor: Predictor, lane: BareLane | WrappedLane, rows: int, share: float, advance: Advance
-) -> bool:
+def _play(predictor: Predictor, lane: Lane, share: float, advance: Advance) -> bool:
     """Play a lane to its end, and return whether the policy keeps a state."""
-    by_row = not predictor.batched and not (isinstance(lane, WrappedLane) and lane.single)
-    masks = lane.masks if "action_masks" in predictor.call.accepted else None
-    tells_dispatcher = lane.measurements[0].stale and "dispatcher" in predictor.call.accepted
-    extras: dict[str, Any] = {"episode_start": np.ones(rows if predictor.batched else 1, bool)}
-    going_on = ~extras["episode_start"]
+    player = Player(predictor, lane)
     observations = lane.reset()
     done = 0.0
-    keeps_state = False
     while done < 1:
         for _ in range(16):
-            if masks is not None:
-                extras["action_masks"] = row_of(masks(), 0) if by_row else masks()
-            if tells_dispatcher:
-                senders = np.concatenate([part.dispatcher() for part in lane.measurements])
-                extras["dispatcher"] = senders if predictor.batched else senders[0]
-            shown = row_of(observations, 0) if by_row else observations
-            actions, extras["state"] = predictor.act(shown, **extras)
-            extras["episode_start"] = going_on
-            keeps_state = keeps_state or is_state(extras["state"])
-            observations = lane.step(np.array([actions] * rows) if by_row else actions)
+            observations = lane.step(player.decide(observations, player.masks()))
         before = done
         done = min(part.done() for part in lane.measurements)
         advance((done - before) * share)
-    return keeps_state
+    return player.keeps_state
 
 
 def _trimmed(slot_time: Floats) -> Floats:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._checks import InputError, located, whole
-from lb_gym._envs.options import Interface, interface_of_task
+from lb_gym._envs.options import Interface, interface_of_task, options_for
 from lb_gym._evaluation.plan import (
     Plan,
     make_plan,
@@ -24,7 +24,6 @@ from lb_gym._evaluation.policies import Policy, as_policy, exact_policy
 from lb_gym._evaluation.results import Evaluation, Result, half_width, too_few_losses
 from lb_gym._evaluation.simulation import Advance, Paths, play_predictor, simulate_rule
 from lb_gym._jit import cores
-from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, require_fresh_state, require_memoryless
 from lb_gym._progress import Report, reporting
 from lb_gym._simulator.rule import Rule
@@ -131,7 +130,9 @@ def setting_of(
 ) -> tuple[Interface, Stack | None, System | None]:
     """What policies play on, the wrappers around it, and the system before any hold-out."""
     stack = take_apart(system)
-    interface = Interface(make_system(system)) if stack is None else stack.options.interface
+    if stack is not None:
+        stack.options.require_one_system("An evaluation")
+    interface = (options_for(system) if stack is None else stack.options).interface
     earlier = None
     if holdout is not None:
         earlier, later = split_for(agents, interface.system, holdout)
@@ -279,7 +280,7 @@ def paths_of(
 ) -> Paths:
     if policy.rule is None:
         assert policy.predictor is not None
-        return greedy._replace(**play_predictor(policy.predictor, plan, advance))
+        return greedy._replace(**play_predictor(policy.predictor, [(system, plan)], advance)[0])
     if isinstance(policy.rule, Jlmu) and not policy.rule.random_ties:
         return greedy
     return simulate_rule(system, policy.rule, plan, threads, advance)

@@ -35,7 +35,7 @@ class Ranking:
     def __init__(self, utilities: Sequence[Utility], pools: Sequence[int]) -> None:
         self._utilities = tuple(utilities)
         self._pools = np.array(pools)
-        self._tables = self._tabulate(_FIRST_LEVELS)
+        self._tables = self._tabulate(_FIRST_LEVELS + 1)
         self._slots = self._rank(_FIRST_LEVELS)
         self._best = np.empty(0)
 

@@ -15,7 +15,7 @@ from lb_gym._model.trace import Trace
 from lb_gym._model.trace_loading import Tabular, read_trace, with_service
 from lb_gym._model.utilities import Capped, Linear, Log, Quadratic
 from lb_gym._specs import Spec
-from lb_gym._tasks import TASKS
+from lb_gym._tasks import FAMILY_IDS, TASKS, stored_systems
 from lb_gym._types import Array, PathLike
 
 Scenario: TypeAlias = PathLike | System | Mapping[str, Any]
@@ -200,6 +200,16 @@ def base_of(
     if isinstance(scenario, str) and scenario in TASKS:
         system = make_system(**TASKS[scenario].system)
         vars(system).update(name=scenario)
+        return system, system.n
+    family, _, number = str(scenario).partition("/")
+    if family in FAMILY_IDS:
+        stored = stored_systems(family)
+        if number not in map(str, range(len(stored))):
+            raise InputError(
+                f"{family} is a family of systems, but one system is needed here. Its test "
+                f"systems are {family}/0 to {family}/{len(stored) - 1}."
+            )
+        system = from_plain(stored[int(number)]["system"])
         return system, system.n
     path = Path(scenario)
     if not (path.suffix or len(path.parts) > 1 or path.is_file()):

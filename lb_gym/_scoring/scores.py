@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
-from lb_gym._model.scenarios import make_system
+from lb_gym._envs.options import interface_of_task
 from lb_gym._releases import Stored
 from lb_gym._text import TextTable, estimate, gain_in_percent, number
 
@@ -33,6 +33,8 @@ class Score(Stored):
         warm_start: The run's head start: the policy that it began as or first imitated, or "none".
         quick: Whether it is a quick score, whose interval is meant to cover the full one.
         trained_n: For a trained agent of ours, the number of pools that it was trained on.
+        shares: On a family, the share of JLMU's regret that it removes on each test system. The
+            utility and the gain are then means over those systems.
 
     Examples:
         >>> found = lb_gym.score("jlmu", "UtilityLB-Tiny-v0")[0]
@@ -59,6 +61,7 @@ class Score(Stored):
     warm_start: str | None = None
     quick: bool = False
     trained_n: int | None = None
+    shares: tuple[float, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         unknown = ["unknown: it was scored before version 0.3.0"]
@@ -119,7 +122,7 @@ class Scores(Stored):
         notes += dict.fromkeys(
             f"{result.agent} was trained on n = {result.trained_n}, unlike {result.task}."
             for result in self.results
-            if result.trained_n is not None and result.trained_n != make_system(result.task).n
+            if result.trained_n and result.trained_n != interface_of_task(result.task).system.n
         )
         tables = [_table(rows, notes)]
         if self.summary:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from lb_gym._checks import InputError, located, one_of, true_or_false
 from lb_gym._envs.options import Interface, interface_of_task
@@ -12,18 +12,20 @@ from lb_gym._evaluation.policies import Policy, as_policy
 from lb_gym._evaluation.simulation import Paths
 from lb_gym._evaluation.suite import labelled_agents, paths_of
 from lb_gym._jit import cores
+from lb_gym._model.families import FAMILIES
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System
 from lb_gym._progress import Report, reporting
 from lb_gym._releases import VERSION
 from lb_gym._scoring.baselines import baselines, full_figures, quick_figures, quick_plan
+from lb_gym._scoring.families import family_figures, play_family
 from lb_gym._scoring.scores import Score, Scores
 from lb_gym._scoring.seeds import Entry, entries_by_task, entries_of, run_of, summarise, task_of
 from lb_gym._seeds import derive_seeds
-from lb_gym._tasks import TASKS
+from lb_gym._tasks import BENCHMARKS, FAMILY_IDS, TASKS
 from lb_gym._wrappers.stack import Stack, set_aside, take_apart
 from lb_gym.agents._parametric.slot_scores import SlotScores, draws_among_slots
-from lb_gym.agents._pretrained import pretrained_run
+from lb_gym.agents._pretrained import PRETRAINED, pretrained_run
 
 _SEED = int(derive_seeds(0, "score")[0])
 """Training and its validation derive their seeds for other purposes, so they never meet this."""
@@ -45,9 +47,9 @@ def score(
             policies stands for the training seeds of one method, and a dict from benchmarks' ids
             gives such a list for each benchmark. A run's folder among seeds counts for the
             benchmark that it was trained on.
-        tasks: An id from `TASKS`, or an environment made from one with any wrappers; or a list of
-            those. By default, the benchmarks that seeds are given for; or the one that the first
-            run was trained on; or else all.
+        tasks: An id from `TASKS` or `FAMILIES`, or an environment made from one with any wrappers;
+            or a list of those. By default, the benchmarks that seeds are given for; or the one that
+            the first run was trained on, and for a family all three; or else all of `TASKS`.
         deterministic: If False, networks and modules draw their actions, and `predict` is told to.
         quick: Play many short replications at once. For a network that is over ten times as fast,
             and the interval, which is meant to cover the full score, is wider.
@@ -68,80 +70,109 @@ def score(
     true_or_false("quick", quick)
     entries = [entry for pair in labelled_agents(agents) for entry in entries_of(*pair)]
     tasks = _usual_tasks(entries) if tasks is None else tasks
-    listed = tasks if isinstance(tasks, Sequence) and not isinstance(tasks, str) else [tasks]
+    listed = (
+        tasks if isinstance(tasks, Sequence) and not isinstance(tasks, str | Setting) else [tasks]
+    )
     if not listed:
         raise InputError("Name at least one benchmark.")
     settings = [task_setting(task) for task in listed]
-    by_task = entries_by_task([interface.system.name for interface, _ in settings], entries)
+    by_task = entries_by_task([setting.task for setting in settings], entries)
     scored: list[tuple[Entry, Score]] = []
     with reporting(progress) as report:
-        for entrants, (interface, stack) in zip(by_task, settings, strict=True):
-            scores = _scores(entrants, interface, stack, deterministic, quick, report)
+        for entrants, setting in zip(by_task, settings, strict=True):
+            scores = _scores(entrants, setting, deterministic, quick, report)
             scored += zip(entrants, scores, strict=True)
     return Scores([result for _, result in scored], summarise(scored))
 
 
 def _usual_tasks(entries: list[Entry]) -> list[str]:
     """The default benchmarks: those that seeds are given for, or the first run's, or else all."""
-    given = [task for task in TASKS if any(entry.task == task for entry in entries)]
+    given = [task for task in BENCHMARKS if any(entry.task == task for entry in entries)]
     named = [task for entry in entries if (task := task_of(entry.agent))]
-    systems = [run.interface.system for entry in entries if (run := run_of(entry.agent))]
-    equal = [task for system in systems for task in TASKS if make_system(task) == system]
-    return given or named[:1] or equal[:1] or list(TASKS)
+    runs = [run for entry in entries if (run := run_of(entry.agent))]
+    equal = [task for run in runs for task in TASKS if make_system(task) == run.interface.system]
+    families = FAMILY_IDS if any(run.family for run in runs) else ()
+    return given or named[:1] or equal[:1] or list(families or TASKS)
 
 
 def _training(agent: Any, system: System) -> dict[str, Any]:
     """What a run's folder says of how it was trained."""
-    is_shipped = isinstance(agent, str) and agent == "pretrained"
-    if (run := pretrained_run(system) if is_shipped else run_of(agent)) is None:
+    name = agent if isinstance(agent, str) else ""
+    run = run_of(PRETRAINED / name if name == "general" else agent)
+    if (run := pretrained_run(system) if name == "pretrained" else run) is None:
         return {}
     terms = {name: run.manifest["settings"].get(name) for name in ("algo", "seed", "warm_start")}
-    if run.is_evolved:
+    if run.is_evolved and run.family is not None:
+        terms["warm_start"] = "none"
+    elif run.is_evolved:
         terms["warm_start"] = "forecast" if draws_among_slots(run.interface) else "jlmu"
     return terms | {"steps": (run.manifest.get("progress") or {}).get("steps")}
 
 
-def task_setting(task: Any) -> tuple[Interface, Stack | None]:
-    stack = take_apart(task)
-    name = one_of("task", task if stack is None else stack.options.interface.system.name, TASKS)
-    interface = interface_of_task(name)
-    if stack is not None:  # a dispatcher knows its own number and tasks, so it may be shown them
-        shown = stack.options.interface.observe_dispatcher
-        interface = dataclasses.replace(interface, observe_dispatcher=shown)
-    if stack is not None and stack.options.interface != interface:
+class Setting(NamedTuple):
+    """A benchmark as a policy meets it."""
+
+    task: str
+    interface: Interface
+    stack: Stack | None
+
+
+def task_setting(task: Any) -> Setting:
+    """The setting for a benchmark's id, or for an environment that was made from one."""
+    if isinstance(task, Setting):
+        return task
+    if (stack := take_apart(task)) is None:
+        return Setting(one_of("task", task, BENCHMARKS), interface_of_task(task), None)
+    options = stack.options
+    name = options.interface.system.name if options.systems is None else options.systems.family
+    if name is None:
+        raise InputError(
+            "This environment has systems or a workload of your own, so it is no benchmark. "
+            "Make it from the benchmark's id alone, or use evaluate on each system."
+        )
+    interface = shown_as(one_of("task", name, BENCHMARKS), options.interface)
+    if options.interface != interface:
         raise InputError(f"This environment is not {name}: its arguments differ. Use evaluate.")
-    return interface, stack
+    return Setting(name, interface, stack)
+
+
+def shown_as(task: str, given: Interface) -> Interface:
+    """The benchmark's interface, in which a dispatcher may also see its own number and tasks."""
+    return dataclasses.replace(interface_of_task(task), observe_dispatcher=given.observe_dispatcher)
 
 
 def _scores(
-    entrants: list[Entry],
-    interface: Interface,
-    stack: Stack | None,
-    deterministic: bool,
-    quick: bool,
-    report: Report,
+    entrants: list[Entry], setting: Setting, deterministic: bool, quick: bool, report: Report
 ) -> Iterator[Score]:
+    task, interface, stack = setting
     system = interface.system
-    task = system.name
-    with set_aside(stack), located(task):
-        policies = [as_policy(entry.agent, interface, stack, deterministic) for entry in entrants]
+
+    def policy_on(agent: Any, system: System) -> Policy:
+        return as_policy(agent, dataclasses.replace(interface, system=system), stack, deterministic)
+
+    def play(entry: Entry, policy: Policy) -> tuple[Paths, dict[str, Any]]:
+        advance = partial(report, f"{task}, {entry.name}")
+        if task in FAMILY_IDS:
+            played = play_family(task, policy, partial(policy_on, entry.agent), quick, advance)
+            return played[0], family_figures(task, played, quick)
         full = baselines(task, make_plan(system, seed=_SEED))
         used = baselines(task, quick_plan(system, _QUICK_SEED)) if quick else full
-        played = [
-            paths_of(
-                policy, used.greedy, system, used.plan, cores(), partial(report, f"{task}, {name}")
-            )
-            for (name, *_), policy in zip(entrants, policies, strict=True)
-        ]
-    for entry, policy, paths in zip(entrants, policies, played, strict=True):
-        wrapped = policy.predictor and policy.predictor.stack
+        paths = paths_of(policy, used.greedy, system, used.plan, cores(), advance)
         figures = quick_figures(full, used, paths) if quick else full_figures(full, paths)
+        return paths, figures._asdict()
+
+    with set_aside(stack), located(task):
+        first = FAMILIES[task].test_systems[0] if task in FAMILY_IDS else system
+        policies = [policy_on(entry.agent, first) for entry in entrants]
+        outcomes = list(map(play, entrants, policies))
+    for entry, policy, (paths, figures) in zip(entrants, policies, outcomes, strict=True):
+        wrapped = policy.predictor and policy.predictor.stack
         yield Score(
             task,
             entry.name,
-            **figures._asdict(),
+            **figures,
             sampled=not deterministic,
-            deviations=_deviations(policy, paths, interface),
+            deviations=_deviations(policy, paths, interface_of_task(task)),
             wrappers=wrapped.names if wrapped else [],
             version=VERSION,
             method=entry.method,
@@ -156,10 +187,11 @@ def _deviations(policy: Policy, paths: Paths, task: Interface) -> list[str]:
     found = []
     seeing = policy.rule if isinstance(policy.rule, SlotScores) else policy.predictor
     if seeing is not None:
-        given = seeing.interface.arguments()
+        given = {"observe_system": False} | seeing.interface.arguments()
+        own = {"observe_system": False} | task.arguments()
         found = [
             f"{name}={given[name]!r}, where the task has {value!r}"
-            for name, value in interface_of_task(task.system.name).arguments().items()
+            for name, value in own.items()
             if given[name] != value and (name != "levels" or (given[name] and value))
         ]
     elif policy.rule is not None and task.action == "class" and not policy.rule.picks_class:

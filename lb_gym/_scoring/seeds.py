@@ -14,7 +14,7 @@ import numpy as np
 from lb_gym._checks import InputError, one_of
 from lb_gym._scoring.scores import Score
 from lb_gym._seeds import derive_seeds
-from lb_gym._tasks import TASKS
+from lb_gym._tasks import BENCHMARKS, TASKS
 from lb_gym._types import Floats
 from lb_gym.agents._interface.registry import is_code, is_name, label
 from lb_gym.agents._parametric.saved import SavedRun, read_run
@@ -47,7 +47,9 @@ def task_of(agent: Any) -> str | None:
 def entries_of(name: str, agent: Any) -> list[Entry]:
     """The agent alone, or its seeds if it is a method."""
     if isinstance(agent, Mapping):
-        pairs = [(one_of("task", task, TASKS), s) for task in agent for s in _seeds(agent[task])]
+        pairs = [
+            (one_of("task", task, BENCHMARKS), s) for task in agent for s in _seeds(agent[task])
+        ]
     elif _is_list_of_policies(agent):
         pairs = [(task_of(seed), seed) for seed in agent]  # type: ignore[misc]
     else:

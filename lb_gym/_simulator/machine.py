@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic, overload
 
 from lb_gym._jit import OPTIONS, inline
 from lb_gym._types import Array
 
 LANES = 8
+_WORDS_IN_A_ROW = 520  # no multiple of the page size, so that rows use different cache sets
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
 _SINGLES = ir.VectorType(ir.FloatType(), LANES)
 
@@ -40,6 +41,21 @@ def give_way() -> None:
 def read_shared(array: Array, at: Any) -> Any:
     """Read afresh what another thread may have written."""
     return array[at]
+
+
+def table_of_tuples(rows: int) -> Array:
+    """Room for `keep`. It holds only the addresses of arrays, so their owners must outlive it."""
+    return np.zeros((rows, _WORDS_IN_A_ROW), object if config.DISABLE_JIT else np.uint64)
+
+
+def keep(table: Array, row: Any, value: Any) -> None:
+    """Put nested tuples of arrays and numbers in a row of the table."""
+    table[row, 0] = value
+
+
+def recall(table: Array, row: Any, like: Any) -> Any:
+    """What was kept in that row, which must have the type of `like`."""
+    return table[row, 0]
 
 
 @inline
@@ -108,6 +124,23 @@ def _read_shared(typing: Any, array: Any, at: Any) -> Any:
     return types.int64(array, types.int64), generate
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _keep(typing: Any, table: Any, at: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        assert context.get_abi_sizeof(values[2].type) <= 8 * _WORDS_IN_A_ROW
+        builder.store(values[2], _address(context, builder, table, values[:2], values[2].type))
+
+    return types.void(table, types.int64, value), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _recall(typing: Any, table: Any, at: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, table, values[:2], values[2].type))
+
+    return like(table, types.int64, like), generate
+
+
 _sched_yield = types.ExternalFunction("sched_yield", types.int32())
 _compiled_as = {"jit_options": OPTIONS | {"forceinline": True}, "strict": False}
 overload(prefetch, **_compiled_as)(lambda *_: lambda array, at: _prefetch(array, at))
@@ -115,6 +148,8 @@ overload(read_shared, **_compiled_as)(lambda *_: lambda array, at: _read_shared(
 overload(give_way, **_compiled_as)(
     lambda: (lambda: _sched_yield()) if hasattr(os, "sched_yield") else (lambda: 0)
 )
+overload(keep, **_compiled_as)(lambda *_: lambda a, row, b: _keep(a, row * _WORDS_IN_A_ROW, b))
+overload(recall, **_compiled_as)(lambda *_: lambda a, row, b: _recall(a, row * _WORDS_IN_A_ROW, b))
 overload(copy_lanes, **_compiled_as)(lambda *_: lambda a, b, c, d: _copy_lanes(a, b, c, d))
 overload(share_lanes, **_compiled_as)(
     lambda *_: lambda a, b, c, d, e, f: _share_lanes(a, b, c, d, e, f)

@@ -78,6 +78,8 @@ class Rule:
     """Whether it needs the dispatcher's number and tasks in its observation."""
     mixes_quickly = True
     """Whether no state can trap it, which exact evaluation would otherwise have to check."""
+    needs_only_worths = False
+    """Whether it keeps nothing of its `system`, and reads only the worths, pools and mean load."""
     tuned_on: System | None = None
     """The system that a search found this rule on."""
     trained_n: int | None = None

@@ -58,7 +58,7 @@ class Simulator:
         begin: float = 0.0,
         whole: bool = False,
     ) -> None:
-        check_size(system, envs, least_levels)
+        check_size([(system, envs)], least_levels)
         self.system = system
         self.envs = envs
         self._expected = expected
@@ -205,8 +205,10 @@ class _Tables:
         return scores
 
 
-def check_size(system: System, envs: int, levels: int) -> None:
-    size = envs * footprint(system, levels)
+def check_size(copies: list[tuple[System, int]], levels: int) -> None:
+    """Refuse that many copies of each system, if they would not fit in memory."""
+    envs = sum(count for _, count in copies)
+    size = sum(count * footprint(system, levels) for system, count in copies)
     if size > MAX_BATCH_SIZE:
         raise InputError(
             f"{envs:,} environment(s) of this system hold {size:,.0f} pools, tasks and "

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lb_gym._jit import inline, kernel
+from lb_gym._jit import inline, kernel, with_fixed_types
 from lb_gym._simulator.events import State, arrive, depart
-from lb_gym._simulator.machine import prefetch
+from lb_gym._simulator.machine import keep, prefetch, recall
 from lb_gym._simulator.pools import ONE, draw_similar, fetch, least_loaded, write_observations
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._simulator.views import (
@@ -63,11 +63,41 @@ class Setup(NamedTuple):
     opens: float
     closes: float
     """The window of a measurement."""
+    reward_scale: float
+    """What the reward, summed over the pools, is multiplied by."""
 
 
 @functools.cache
 def stepper(mode: Mode) -> Callable[..., bool]:
-    """The step, compiled for one mode.
+    return kernel(_step(mode), "".join(f"_{part}" for part in mode))
+
+
+@functools.cache
+def group_stepper(mode: Mode) -> tuple[Callable[..., None], Callable[..., None]]:
+    """Kernels that enter a simulator in a table, and that step all the simulators in the table.
+
+    One call for each simulator would take far longer than a step of a few environments.
+    """
+    step = inline(_step(mode))
+
+    def enter(table: Array, group: int, state: State, setup: Setup) -> None:
+        keep(table, group, (state, setup))
+
+    def step_groups(
+        table: Array, like: tuple[State, Setup], actions: Array, shown: Array, outcome: Floats
+    ) -> None:
+        for group in range(len(table)):
+            state, setup = recall(table, group, like)
+            first, stop = setup.column, setup.column + len(state.tasks)
+            own = shown[first * setup.width : stop * setup.width]
+            step(state, setup, actions[first:stop], own, outcome)
+
+    variant = "".join(f"_{part}" for part in mode)
+    return with_fixed_types(kernel(enter, variant)), with_fixed_types(kernel(step_groups, variant))
+
+
+def _step(mode: Mode) -> Callable[..., bool]:
+    """The step for one mode, ready to be compiled.
 
     It dispatches, plays the departures up to the next arrival, and observes. If an action is out of
     range, it changes nothing and returns False.
@@ -149,7 +179,6 @@ def stepper(mode: Mode) -> Callable[..., bool]:
         if largest >= np.uint64(choices):
             return False
 
-        per_pool = 1 / len(pools.class_of)
         last = np.uint64(len(actions) - 1)
         for first in range(0, len(actions), _TILE):
             stop = min(first + _TILE, len(actions))
@@ -167,7 +196,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
                     fetch_views(state.views, coming)
                 column = np.uint64(setup.column) + env
                 earned, outcome[DT, column] = play(state, setup, env, np.uint32(actions[env]))
-                outcome[REWARD, column] = earned * per_pool
+                outcome[REWARD, column] = earned * setup.reward_scale
                 _write_averages(state, env, outcome, column)
             if not plain:
                 observe(state, setup, first, stop, observations)
@@ -176,7 +205,7 @@ def stepper(mode: Mode) -> Callable[..., bool]:
                 observations[at] = np.int32(pools.occupancy.flat[at])
         return True
 
-    return kernel(step, variant="".join(f"_{part}" for part in mode))
+    return step
 
 
 @functools.cache
@@ -189,7 +218,7 @@ def first_observer(stale: bool, ordered: bool) -> Callable[[State, Setup, Array,
         for env in range(len(state.tasks)):
             _write_averages(state, env, outcome, setup.column + env)
 
-    return kernel(observe_all, variant=f"_{stale}_{ordered}")
+    return with_fixed_types(kernel(observe_all, variant=f"_{stale}_{ordered}"))
 
 
 @functools.cache

@@ -27,7 +27,7 @@ class Copier:
 
     def __init__(self, stack: Stack, seed: int) -> None:
         self._seeds = np.random.default_rng(seed)
-        self._raw_space = stack.options.interface.observation_space()
+        self._raw_space = stack.options.observation_space()
         self._spaces_are_true = True
         self.generators = 0
         """The number of generators that have been seeded."""

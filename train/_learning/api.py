@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from lb_gym import InputError, System, make_system
+from lb_gym import InputError, System
 from lb_gym._checks import located, require_extra
 from lb_gym._files import locked
 from lb_gym._model.scenarios import Scenario
@@ -14,7 +14,7 @@ from lb_gym.agents._parametric.network import feature_arrays
 from lb_gym.agents._parametric.saved import read_run
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning.checkpoints import Hooks, Progress
-from lb_gym.train._learning.defaults import resolve, training_part
+from lb_gym.train._learning.defaults import resolve, scenario_of, training_part
 from lb_gym.train._learning.evolution import evolve
 
 
@@ -29,7 +29,8 @@ def train(
     """Train an agent, and keep the best policy in the folder `out`.
 
     Args:
-        system: A scenario's name, a TOML file or a `System`.
+        system: A scenario's name, a TOML file or a `System`; or the id of a family, which gives an
+            agent for other systems too.
         out: A new or empty folder.
         overwrite: Replace a run that is there.
         progress: Called with the steps done, the steps in all, and the best utility so far.
@@ -47,7 +48,8 @@ def train(
         >>> lb_gym.train.train("hedge", "runs/first", steps=256)["finished"]
         True
     """
-    return start(make_system(system), Path(out), settings, overwrite, Hooks(progress))
+    system, settings = scenario_of(system, settings)
+    return start(system, Path(out), settings, overwrite, Hooks(progress))
 
 
 def start(

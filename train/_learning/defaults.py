@@ -6,13 +6,21 @@ from typing import Any
 
 from lb_gym import TASKS, InputError, System, make_system
 from lb_gym._checks import finite, number_list, one_of, positive, whole
-from lb_gym._envs.options import INTERFACE_ARGUMENTS, Interface, Options, usual_episode_steps
-from lb_gym._model.scenarios import split_system
+from lb_gym._envs.options import (
+    INTERFACE_ARGUMENTS,
+    Interface,
+    Options,
+    interface_of_task,
+    usual_episode_steps,
+)
+from lb_gym._model.scenarios import Scenario, split_system
 from lb_gym._specs import table
-from lb_gym._tasks import arguments_of
+from lb_gym._tasks import FAMILY_IDS, arguments_of
 from lb_gym.train._learning.settings import ALGORITHMS, Settings
 
 SETTINGS = (*(field.name for field in dataclasses.fields(Settings)), "sb3")
+_STORED_ONLY = ("family", "observe_system")
+"""The scenario decides these, and a run keeps them among its settings."""
 
 _FOR_NETWORKS = (
     "observe_dispatcher",
@@ -25,6 +33,8 @@ _FOR_NETWORKS = (
     "warm_start",
     "sb3",
 )
+_LIKE_A_FAMILY = (8, 16.0)
+"""On a family, networks get the settings of a system with this many pools and tasks."""
 _PLAYS_OF_A_TRACE = 20_000
 """By default es plays each task of a short trace no more often than this."""
 
@@ -59,12 +69,13 @@ _USUAL: dict[str, dict[str, Any]] = {
 
 def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
     """Every setting, as plain data. `sb3` holds further arguments of the algorithm."""
-    for name in given:
+    for name in given.keys() - _STORED_ONLY:
         one_of("setting", name, SETTINGS)
 
     given = {name: value for name, value in given.items() if value is not None}
     is_task = system.name in TASKS and system == make_system(system.name)
-    of_task = arguments_of(system.name) if is_task else {}
+    family = given.get("family")
+    of_task = arguments_of(system.name if is_task else family)
 
     def setting(name: str, default: Any) -> Any:
         value = given.get(name, of_task.get(name, default))
@@ -84,7 +95,10 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
         setting("levels", 0),
         setting("observe_load", not system.stationary),
         setting("observe_dispatcher", False),
+        observe_system=family is not None,
     )
+    if family is not None:
+        _check_for_a_family(given, of_task, is_evolved)
     own = (_for_evolution if is_evolved else _for_a_network)(interface, setting)
     steps = own["steps"]
     sizes = {
@@ -95,10 +109,28 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
         "algo": algo,
         "seed": whole("seed", setting("seed", 0), least=0),
         **interface.arguments(),
+        **({} if family is None else {"family": family}),
         "holdout": holdout,
         **own,
         **{name: whole(name, setting(name, size)) for name, size in sizes.items()},
     }
+
+
+def _check_for_a_family(given: Mapping[str, Any], own: Mapping[str, Any], is_evolved: bool) -> None:
+    fixed = {name: own[name] for name in ("action", "observation", *["levels"] * is_evolved)}
+    fixed |= {"observe_load": False, "observe_dispatcher": False, "warm_start": "none"}
+    for name, value in fixed.items():
+        if given.get(name, value) != value:
+            raise InputError(f"On a family of systems, {name} must be {value!r}.")
+
+
+def scenario_of(scenario: Scenario, settings: Mapping[str, Any]) -> tuple[System, dict[str, Any]]:
+    """The system to train on, and the settings. For a family, one of its systems stands for all."""
+    for name in settings:
+        one_of("setting", name, SETTINGS)
+    if isinstance(scenario, str) and scenario in FAMILY_IDS:
+        return interface_of_task(scenario).system, {**settings, "family": scenario}
+    return make_system(scenario), dict(settings)
 
 
 def applies(name: str, algo: str) -> bool:
@@ -111,10 +143,13 @@ def _for_evolution(interface: Interface, setting: Callable[[str, Any], Any]) -> 
         raise InputError('es cannot tell pools apart in a histogram. Give it action="class".')
     trace = interface.system.trace
     usual = 100_000_000 if interface.system.reports is None else 60_000_000
+    usual = 2_000_000_000 if interface.observe_system else usual
     if trace is not None:
         usual = min(usual, _PLAYS_OF_A_TRACE * len(trace))
     whole("threads", setting("threads", 1), most=1024)
-    rate = positive("learning_rate", setting("learning_rate", 0.3))
+    rate = positive(
+        "learning_rate", setting("learning_rate", 0.03 if interface.observe_system else 0.3)
+    )
     if rate > 10:
         raise InputError(f"For es, learning_rate must be at most 10, not {rate:g}.")
     return {"steps": whole("steps", setting("steps", usual)), "learning_rate": rate}
@@ -123,7 +158,7 @@ def _for_evolution(interface: Interface, setting: Callable[[str, Any], Any]) -> 
 def _for_a_network(interface: Interface, setting: Callable[[str, Any], Any]) -> dict[str, Any]:
     system = interface.system
     usual = _USUAL[setting("algo", "ppo")]
-    tasks = system.n * system.rho
+    n, tasks = _LIKE_A_FAMILY if interface.observe_system else (system.n, system.n * system.rho)
     window = usual_episode_steps(system)
     if system.trace is not None:
         window = max(1, min(window, len(system.trace) // 4))
@@ -133,12 +168,12 @@ def _for_a_network(interface: Interface, setting: Callable[[str, Any], Any]) -> 
         setting("start", "equilibrium"),
         setting("max_episode_steps", window),
     )
-    steps = whole("steps", setting("steps", usual["steps"] * (1 if system.n <= 4 else 2)))
+    steps = whole("steps", setting("steps", usual["steps"] * (1 if n <= 4 else 2)))
     gamma = finite("gamma", setting("gamma", 1 - 1 / (3 * tasks + 8)))
     if not 0 <= gamma < 1:
         raise InputError(f"gamma must be at least 0 and below 1, not {gamma:g}.")
     # In a large system one decision hardly shows in the reward, and learning from scratch stalls.
-    large = (system.n > 8 or tasks > 16) and interface.action == "class" and interface.levels
+    large = (n > 8 or tasks > 16) and interface.action == "class" and interface.levels
     warm_start = setting("warm_start", "jlmu" if large else "none")
     one_of("warm start", warm_start, ("none", "jlmu", "whittle", "tuned"))
     hidden = number_list("hidden", setting("hidden", (64, 64)))

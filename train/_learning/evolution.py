@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,12 @@ import numpy as np
 from lb_gym import InputError, System
 from lb_gym._checks import located
 from lb_gym._diagnostics.account import account_of
-from lb_gym._envs.options import Interface
 from lb_gym._jit import cores
 from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import arrival_rate, cycle_of, ranking
 from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.replaying import Replay
+from lb_gym._text import estimate
 from lb_gym._types import Array, Floats
 from lb_gym.agents._parametric.slot_scores import (
     FEATURES,
@@ -37,6 +38,7 @@ from lb_gym.agents._tuning.search import JUDGED_ON
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning.checkpoints import Hooks, Validation
 from lb_gym.train._learning.defaults import interface_of, training_part
+from lb_gym.train._learning.family_search import FamilySearch
 
 DIRECTIONS = 16
 _NOISE = 0.12
@@ -77,20 +79,22 @@ def evolve(
         with located("The trace is too short to learn from"):
             searched, judged = split_system(searched, JUDGED_ON)
     threads = hooks.threads or cores()
-    search = Search(interface_of(searched, settings), settings)
-    interface = interface_of(judged, settings)
+    search = FamilySearch(settings) if "family" in settings else Search(searched, settings)
     validation = Validation(judged, settings)
     progress = hooks.progress or (lambda done, total, best: None)
     total = settings["steps"]
     if checkpoint.curve:
-        search.restore(checkpoint.weights)
+        shapes = [{k: x.shape for k, x in s.items()} for s in (checkpoint.weights, search.state)]
+        if shapes[0] != shapes[1]:
+            raise InputError("The checkpoint is damaged: it does not fit this run's search.")
+        search.state = checkpoint.weights
     begin()
     began = time.perf_counter() - (checkpoint.curve[-1][1] if checkpoint.curve else 0)
 
     def score(steps: int, state: dict[str, Array]) -> tuple[list[float], dict[str, Array]]:
         seconds = time.perf_counter() - began
-        rule = SlotScores(interface, search.arrays(state)) if steps else None
-        return [steps, seconds, *validation.score(rule)], state
+        rule_on = partial(search.rule, search.arrays(state)) if steps else None
+        return [steps, seconds, *validation.score(rule_on)], state
 
     def record(row: list[float], state: dict[str, Array]) -> None:
         checkpoint.curve.append(row)
@@ -117,7 +121,11 @@ def evolve(
     progress(total, total, checkpoint.best_row[2])
     if checkpoint.best["is_jlmu"]:
         return "Nothing that it tried beat JLMU on unseen tasks, so the trained agent is JLMU."
-    return _in_words(SlotScores(interface, checkpoint.best))
+    if isinstance(search, FamilySearch):
+        *_, share, error = checkpoint.best_row
+        removed = estimate(100 * share, 100 * error)
+        return f"On unseen systems it removes {removed}% of JLMU's regret, on average."
+    return _in_words(search.rule(checkpoint.best, judged))
 
 
 def _in_words(rule: SlotScores) -> str:
@@ -134,9 +142,9 @@ def _in_words(rule: SlotScores) -> str:
 class Search:
     """The search on one system. Its state is three arrays, so that a run can be resumed."""
 
-    def __init__(self, interface: Interface, settings: Mapping[str, Any]) -> None:
-        self._interface = interface
-        self._system = system = interface.system
+    def __init__(self, system: System, settings: Mapping[str, Any]) -> None:
+        interface = interface_of(system, settings)
+        self._system = system
         self._settings = settings
         shape = self._pieces(20_000)
         replays = [replay for k in range(4) for replay in self._replays("survey", k, *shape)]
@@ -157,11 +165,8 @@ class Search:
         self.state = {"point": np.zeros(size), "average": np.zeros(size), "rounds": np.array(0)}
         self._rule = SlotScores(interface, self.arrays(self.state))
 
-    def restore(self, state: dict[str, Array]) -> None:
-        shapes = [{name: x.shape for name, x in each.items()} for each in (state, self.state)]
-        if shapes[0] != shapes[1]:
-            raise InputError("The checkpoint is damaged: it does not fit this run's search.")
-        self.state = state
+    def rule(self, arrays: Mapping[str, Array], system: System) -> SlotScores:
+        return SlotScores(interface_of(system, self._settings), arrays)
 
     def arrays(self, state: dict[str, Array]) -> dict[str, Array]:
         """The policy in a state of the search, as `SlotScores` takes it."""

@@ -68,7 +68,9 @@ class Checkpoint:
             return self.curve[-1] if gain > _SURE_ENOUGH * half_width else first
         if self.settings.get("warm_start") == "tuned":  # it is near-optimal, so luck must not do
             later = [row for row in later if row[4] - first[4] > math.hypot(row[5], first[5])]
-        return max(reversed([first, *later]), key=lambda row: row[2])
+        return max(
+            reversed([first, *later]), key=lambda row: row[4 if "family" in self.settings else 2]
+        )
 
 
 def require_free(folder: Path, overwrite: bool) -> None:
@@ -152,6 +154,8 @@ def _write_manifest(
     # A run gets the lowest version that can hold it, so that earlier releases read it too.
     version = 2 if settings["algo"] == "es" else 1
     if settings.get("observe_dispatcher"):
+        version = 3
+    if "family" in settings:
         version = FORMAT_VERSION
     write_document(folder / MANIFEST, FORMAT, version, content)
 

@@ -60,7 +60,7 @@ class Features(BaseFeaturesExtractor):
 def make_envs(system: System, settings: Mapping[str, Any]) -> UtilityLBVecEnv:
     episode = {name: settings[name] for name in ("reward", "start", "max_episode_steps")}
     arguments = interface_of(system, settings).arguments() | episode
-    return UtilityLBVecEnv(settings["envs"], system, **arguments)
+    return UtilityLBVecEnv(settings["envs"], settings.get("family", system), **arguments)
 
 
 def make_model(

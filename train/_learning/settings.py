@@ -20,7 +20,7 @@ class Settings:
     algo: Auto[str] = None
     """ppo (default), dqn, a2c, or es for evolution strategies, which need no torch."""
     steps: Auto[int] = None
-    """Training steps. Default: 600,000 for PPO (twice that if n > 4), up to 100 million for es."""
+    """Training steps. Default: a million or so for PPO; for es 1e8, or 2e9 on a family."""
     seed: Auto[int] = None
     """The same seed gives the same weights on one machine. Default: 0."""
     action: Auto[str] = None

@@ -148,7 +148,8 @@ class Trainer:
         checkpoint.weights = models.get_weights(model)
         if not all(np.isfinite(array).all() for array in checkpoint.weights.values()):
             raise InputError(_DIVERGED)
-        scores = self._validation.score(NetworkRule(self._network(checkpoint.weights)))
+        network = self._network(checkpoint.weights)
+        scores = self._validation.score(lambda system: NetworkRule(network.on(system)))
         checkpoint.curve.append([model.num_timesteps, time.perf_counter() - began, *scores])
         checkpoint.optimizer = models.get_optimizer(model)
         checkpoint.rewards = {k: np.array(getattr(self._envs.ret_rms, k)) for k in _MOMENTS}

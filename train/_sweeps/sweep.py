@@ -182,7 +182,8 @@ def _cells(
     runs = {agent: _run_files(agent) for agent in agents}
     for agent in agents:
         run = run_of(agent) if runs[agent] else None
-        if run is not None and set(axes[0] or [base.n]) != {trained := run.interface.system.n}:
+        trained = None if run is None or run.family else run.interface.system.n
+        if trained is not None and set(axes[0] or [base.n]) != {trained}:
             warnings.warn(f"{agent} was trained on n = {trained}.", stacklevel=3)
     learners = sorted(set(agents) & set(ALGORITHMS))
     for name in training:

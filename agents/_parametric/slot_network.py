@@ -1,0 +1,172 @@
+"""A policy for any system: one small network, shared by all classes, scores each class's next slot.
+
+A task in a slot of little worth moves into a better one when another task of its pool leaves. That
+pays where the worths fall off a cliff: a drop from one slot to the next that is more than twice the
+drop after it. Slots that are worth less than any in use count as level ground. So a slot's score is
+its worth, plus a share of each cliff among the three drops before it, less a share of any right
+after it. Where the worths fall evenly, the policy is JLMU.
+
+The network gives those four shares. It sees no worth, so the unit of utility does not matter. With
+L tasks on average, it sees by how many times sqrt(L) they outnumber the slots above each cliff, and
+how many pools of the class are past the slot. Near capacity, those measures suit every size.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lb_gym._checks import InputError
+from lb_gym._jit import inline
+from lb_gym._model.system import System, ranking
+from lb_gym._simulator.pools import ONE, Pools, least_loaded
+from lb_gym._simulator.rule import Rule, Task
+from lb_gym._types import Array, Floats
+from lb_gym.agents._parametric.index import flat_rows
+
+_OF_THE_SLOT = 8
+INPUTS = _OF_THE_SLOT + 3
+HIDDEN = 12
+OUTPUTS = 4
+SHAPES = {"hidden": (HIDDEN, 1 + INPUTS), "output": (OUTPUTS, 1 + INPUTS + HIDDEN)}
+"""Each row begins with its bias. The outputs read the inputs as well as the hidden units."""
+WEIGHTS = sum(map(math.prod, SHAPES.values()))
+_MEMO = 256
+_FARTHEST = 10
+"""Slots that lie more than this many times sqrt(L) past the load look alike."""
+
+
+class _Parameters(NamedTuple):
+    weights: Floats
+    """The layers end to end. Then come keys and scores that it remembers, which begin as zeros."""
+    worth: Floats
+    steps: Floats
+    """At `[class, level]`, the heights of the four cliffs, of which the last is negative."""
+    has_steps: Array
+    inputs: Floats
+    """At `[class, level]`, the inputs that do not depend on the state."""
+    spread: float
+    """The square root of the mean number of tasks."""
+    signals: Floats
+
+
+@inline
+def _score(parameters: _Parameters, index: Any, level: Any, free: int, size: int) -> float:
+    """The score of a slot that `free` of the class's `size` pools would fill next."""
+    weights, signals = parameters.weights, parameters.signals
+    signals[0] = 1
+    for at in range(_OF_THE_SLOT):
+        signals[1 + at] = parameters.inputs[index, level, at]
+    signals[_OF_THE_SLOT + 1] = math.asinh((size - free) / parameters.spread)
+    signals[_OF_THE_SLOT + 2] = 1 - 2 * free / size
+    signals[_OF_THE_SLOT + 3] = 1 / free
+    score = parameters.worth[index, level]
+    first = 0
+    for unit in range(HIDDEN + OUTPUTS):
+        total = 0.0
+        count = 1 + INPUTS + (0 if unit < HIDDEN else HIDDEN)
+        for at in range(count):
+            total += weights[first + at] * signals[at]
+        first += count
+        if unit < HIDDEN:
+            signals[1 + INPUTS + unit] = math.tanh(total)
+        else:
+            score += parameters.steps[index, level, unit - HIDDEN] * (1 + math.tanh(total)) / 2
+    return float(score)
+
+
+@inline
+def _best_slot(
+    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+) -> Any:
+    choice = least_loaded(pools, 0, 0)
+    best = -np.inf
+    index = np.uint64(0)
+    while pools.first[index] != len(pools.class_of):
+        pool = least_loaded(pools, 0, index)
+        level = pools.occupancy[0, pool]
+        score = parameters.worth[index, level]
+        if parameters.has_steps[index, level]:
+            # This place in the order says both the class, and how many of its pools are free.
+            place = np.int64(pools.boundary[0, index, level + ONE])
+            key = float(np.int64(level) * len(pools.class_of) + place)
+            at = np.uint64(WEIGHTS + 2 * ((place + 67 * np.int64(level)) % _MEMO))
+            if parameters.weights[at] != key:
+                first, stop = np.int64(pools.first[index]), np.int64(pools.first[index + ONE])
+                found = _score(parameters, index, level, place - first, stop - first)  # type: ignore[arg-type]
+                parameters.weights[at], parameters.weights[at + ONE] = key, found
+            score = parameters.weights[at + ONE]
+        choice = pool if score > best else choice
+        best = max(score, best)
+        index += ONE
+    return choice
+
+
+class SlotNetwork(Rule):
+    """The policy with the layers that `SHAPES` names."""
+
+    choose = staticmethod(_best_slot)
+    deterministic = needs_only_worths = True
+    mixes_quickly = False
+
+    def __init__(self, system: System, layers: Mapping[str, Array]) -> None:
+        super().__init__(system)
+        if not all(
+            name in layers and layers[name].shape == shape and np.isfinite(layers[name]).all()
+            for name, shape in SHAPES.items()
+        ):
+            raise InputError("The weights are damaged: they are no network that scores slots.")
+        self._weights = np.concatenate([layers[name].ravel() for name in SHAPES])
+
+    def parameters(self, levels: int) -> _Parameters:
+        system = self.system
+        tasks = system.n * system.rho * system.arrivals.mean
+        spread = math.sqrt(tasks)
+        slots = ranking(system).slots(tasks + _FARTHEST * spread)
+        worth = ranking(system).worth(max(levels, int(slots.level.max())) + 1)
+        ranked = -worth[slots.pool_class, slots.level]
+        level = np.arange(levels)
+        own, *below = (worth[:, np.maximum(level - back, 0)] for back in range(4))
+        above = worth[:, level + 1]
+
+        def surplus(least: Floats, side: Any = "right") -> Floats:
+            room = slots.tasks_before[np.searchsorted(ranked, -least, side)]
+            return np.asarray(np.arcsinh(np.maximum((tasks - room) / spread, -_FARTHEST)) / 2)
+
+        sizes = np.array(system.pools)[:, None]
+        inputs = np.broadcast_arrays(
+            *(surplus(each) for each in (own, *below[:2])),
+            surplus(own, "left"),
+            2 / math.sqrt(1 + tasks),
+            1 / np.sqrt(sizes),
+            2 * sizes / (sizes + tasks),
+            2 / (1 + level),
+        )
+        floor = -ranked[np.searchsorted(slots.tasks_before, tasks + _FARTHEST * spread) - 1]
+        drops = [np.maximum(own - np.maximum(above, floor), 0), *np.diff([own, *below], axis=0)]
+        steps = [np.maximum(drop - 2 * later, 0) for later, drop in itertools.pairwise(drops)]
+        steps.append(np.minimum(2 * drops[1] - drops[0], 0))
+        return _Parameters(
+            with_memo(self._weights[None])[0],
+            np.ascontiguousarray(own),
+            np.ascontiguousarray(np.stack(steps, axis=2)),
+            np.ascontiguousarray(np.any(steps, axis=0)),
+            np.ascontiguousarray(np.stack(inputs, axis=2)),
+            spread,
+            np.zeros(1 + INPUTS + HIDDEN),
+        )
+
+    def ignored_classes(self, levels: int) -> Array:
+        return flat_rows(ranking(self.system).worth(levels + 1))
+
+
+def with_memo(weights: Floats) -> Floats:
+    """Each row of weights as the kernel reads it, with nothing remembered."""
+    return np.pad(weights, ((0, 0), (0, 2 * _MEMO)))
+
+
+def layers_of(weights: Floats) -> dict[str, Array]:
+    parts = np.split(weights, [math.prod(SHAPES["hidden"])])
+    return {name: part.reshape(SHAPES[name]) for name, part in zip(SHAPES, parts, strict=True)}

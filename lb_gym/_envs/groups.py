@@ -1,0 +1,159 @@
+"""Several batches that step as one, and a batch whose environments have different systems."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lb_gym._envs.batch import Batch, reset_needed
+from lb_gym._envs.options import Options
+from lb_gym._model.system import System
+from lb_gym._simulator.machine import table_of_tuples
+from lb_gym._simulator.simulator import check_size
+from lb_gym._simulator.stepping import group_stepper
+from lb_gym._types import Array, Floats
+
+MOST_SYSTEMS = 64
+"""With more environments than this, neighbours share a system. Making one takes a millisecond."""
+
+
+class Groups:
+    """Stands in for a `Batch`. Each of its batches has the column at which its own figures go."""
+
+    def __init__(self, batches: Sequence[Batch]) -> None:
+        self._adopt(batches)
+        self.abandon()
+
+    def abandon(self) -> None:
+        self._whole = False
+        self.steps = 0
+
+    def reset(self, keys: Array, outcome: Floats, start: str | Array | None = None) -> Array:
+        self.abandon()
+        arguments = [
+            (keys[part], outcome, start[part] if isinstance(start, np.ndarray) else start)
+            for part in self._parts
+        ]
+        observations = self._on_each("reset", arguments)
+        self._whole = True
+        return np.concatenate(observations)
+
+    def step(self, actions: Array, outcome: Floats) -> Array:
+        self._begin_step(actions)
+        observations = np.empty((len(actions), self._interface.size), np.float32)
+        arrays = [(actions[part], outcome, observations[part].ravel()) for part in self._parts]
+        self._on_each("step", arrays)
+        self.steps += 1
+        self._whole = True
+        return observations.ravel()
+
+    def redraw(self, keys: Callable[[int], Array]) -> None:
+        if self._whole:
+            self._whole = False
+            drawn = keys(self._parts[-1].stop)
+            for batch, part in zip(self._batches, self._parts, strict=True):
+                batch.steps = self.steps
+                batch.redraw(partial(np.resize, drawn[part]))
+            self._whole = True
+
+    def systems(self) -> list[System]:
+        return [system for batch in self._batches for system in batch.systems()]
+
+    def occupancy(self) -> Any:
+        """A row for each environment: as an array, or as a list if their lengths differ."""
+        parts = [batch.occupancy() for batch in self._checked()]
+        is_even = len({part.shape[1] for part in parts}) == 1
+        return np.concatenate(parts) if is_even else [row for part in parts for row in part]
+
+    def time(self) -> Floats:
+        return np.concatenate([batch.time() for batch in self._checked()])
+
+    def dispatcher(self) -> Array:
+        return np.concatenate([batch.dispatcher() for batch in self._checked()])
+
+    def _adopt(self, batches: Sequence[Batch]) -> None:
+        self._batches = batches
+        ends = itertools.accumulate((batch.simulator.envs for batch in batches), initial=0)
+        self._parts = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+        self._interface = batches[0].interface
+        self.stale = batches[0].stale
+
+    def _on_each(self, method: str, arguments: list[tuple[Any, ...]]) -> list[Array]:
+        pairs = zip(self._batches, arguments, strict=True)
+        return [getattr(batch, method)(*given) for batch, given in pairs]
+
+    def _begin_step(self, actions: Array) -> None:
+        self._checked()
+        if actions.view(np.uint64).max() >= self._interface.choices:
+            self._interface.check_actions(actions)
+        self._whole = False
+
+    def _checked(self) -> Sequence[Batch]:
+        if not self._whole:
+            raise reset_needed()
+        return self._batches
+
+
+class Mixture(Groups):
+    """Draws new systems at each reset, and has a batch for each."""
+
+    def __init__(self, options: Options, envs: int) -> None:
+        self._options = options
+        self._envs = envs
+        self._table: Array | None = None
+        self._table_ends = 0
+        super().__init__([Batch(options.on(options.interface.system), envs)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_table": None, "_table_ends": 0}
+
+    def choose(self, keys: Array, chosen: list[System] | None) -> None:
+        """Take these systems for the next reset, or else draw them from its keys."""
+        self.abandon()
+        assert self._options.systems is not None
+        if chosen is None:
+            groups = min(self._envs, MOST_SYSTEMS)
+            starts = self._envs * np.arange(groups + 1) // groups
+            drawn = [self._options.systems.draw(key) for key in keys[starts[:-1]].tolist()]
+            sizes = np.diff(starts).tolist()
+        else:
+            runs = [list(run) for _, run in itertools.groupby(chosen, id)]
+            drawn, sizes = [run[0] for run in runs], [len(run) for run in runs]
+        check_size(list(zip(drawn, sizes, strict=True)), self._interface.levels)
+        columns = itertools.accumulate(sizes, initial=0)
+        self._table_ends = 0
+        self._adopt(
+            [
+                Batch(self._options.on(system), size, column=column)
+                for system, size, column in zip(drawn, sizes, columns, strict=False)
+            ]
+        )
+
+    def reset(self, keys: Array, outcome: Floats, start: str | Array | None = None) -> Array:
+        observations = super().reset(keys, outcome, start)
+        self._first_observations = observations.copy()
+        return observations
+
+    def step(self, actions: Array, outcome: Floats) -> Array:
+        if self._interface.observe_load or self._interface.observe_dispatcher:
+            return super().step(actions, outcome)  # Python writes those entries
+        self._begin_step(actions)
+        enter, step_groups = group_stepper(self._batches[0].mode)
+        if self.steps >= self._table_ends:
+            self._table = table_of_tuples(len(self._batches))
+            ready = [batch.ready_for(self.steps) for batch in self._batches]
+            for group, (state, setup, _) in enumerate(ready):
+                enter(self._table, group, state, setup)
+            self._like = ready[0][:2]
+            self._table_ends = min(end for *_, end in ready)
+        observations = self._first_observations.copy()  # the system's entries stay
+        step_groups(self._table, self._like, actions, observations, outcome)
+        self.steps += 1
+        self._whole = True
+        return observations
+
+    def redraw(self, keys: Callable[[int], Array]) -> None:
+        self._table_ends = 0
+        super().redraw(keys)

@@ -1,0 +1,270 @@
+"""Replications that are stepped together from Python: bare, or through copies of the wrappers."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lb_gym._checks import InputError
+from lb_gym._envs.batch import Batch
+from lb_gym._envs.core import batch_of, run_on
+from lb_gym._envs.groups import Groups
+from lb_gym._envs.options import Options, integer_actions
+from lb_gym._envs.vector import UtilityLBVectorEnv
+from lb_gym._evaluation.plan import Plan, stretch_ends
+from lb_gym._evaluation.python_policies import Predictor, seeded_globally
+from lb_gym._model.system import System
+from lb_gym._simulator.running import padded_sum
+from lb_gym._types import Array, Floats
+from lb_gym._wrappers.copying import Copier
+from lb_gym._wrappers.stack import Stack, is_a
+from lb_gym.agents._interface.calling import is_state, row_of
+
+_EPISODES = 20
+"""Copies of a wrapper begin with this many different episodes, in case it counts them."""
+
+Watch = Callable[[Array, Array, Array], None]
+"""Is shown measured decisions, a row for each: the replication, the occupancy and the action."""
+
+
+class Measurement(Batch):
+    """One endless episode on given tasks, whatever seed a wrapper passes down."""
+
+    def __init__(self, options: Options, plan: Plan, keys: Array, column: int = 0) -> None:
+        options = dataclasses.replace(options, start="equilibrium", max_episode_steps=-1)
+        super().__init__(options, len(keys), (plan.warmup, plan.end), column)
+        self._plan = plan
+        self._keys = keys
+        self._tasks = options.episode_steps
+        self._cuts = stretch_ends(options.interface.system, plan).tolist()
+        self._lost: list[Floats] = []
+        self.watcher: tuple[Watch, Array] | None = None
+        """Who is shown the decisions, and each environment's replication, or -1 to leave it out."""
+        self.playing = False
+        self.peeked = False
+        """Whether a wrapper has read more of the pools than the observation shows."""
+
+    def reset(self, keys: Array, outcome: Floats, start: str | Array | None = None) -> Array:
+        if self.playing:
+            raise InputError("A wrapper resets the environment, but an evaluation has no episodes.")
+        self._shown = super().reset(self._keys, outcome)
+        self._slot_time = self.simulator.slot_time(self._plan.warmup)
+        return self._shown
+
+    def step(self, actions: Array, outcome: Floats, observations: Array | None = None) -> Array:
+        if self.steps < self._tasks:
+            if self.watcher is not None:
+                self._show(*self.watcher, actions)
+            self._shown = super().step(actions, outcome, observations)
+            while (
+                len(self._lost) < len(self._cuts) and self.time()[0] >= self._cuts[len(self._lost)]
+            ):
+                self._lost.append(self.simulator.state.totals[2].copy())
+        else:
+            outcome[:] = 0
+        return self._shown
+
+    def _show(self, watch: Watch, replications: Array, actions: Array) -> None:
+        self.interface.check_actions(actions)
+        time = self.time()
+        rows = (self._plan.warmup <= time) & (time < self._plan.end) & (replications >= 0)
+        if rows.any():
+            watch(replications[rows], self.simulator.state.pools.occupancy[rows], actions[rows])
+
+    def occupancy(self) -> Array:
+        self.peeked = True
+        return super().occupancy()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.peeked = True  # a copy holds the state, and the future too
+        return super().__getstate__()
+
+    def done(self) -> float:
+        """The fraction of the plan's time that has passed in every environment."""
+        return 1.0 if self.steps >= self._tasks else min(self.time().min() / self._plan.end, 1.0)
+
+    def regret_so_far(self) -> Floats:
+        """For each environment, the regret up to the end of each stretch of the plan."""
+        return np.transpose([*self._lost, self.simulator.state.totals[2]])
+
+    def slot_time(self) -> Floats:
+        return padded_sum([self.simulator.slot_time(self._plan.end), -self._slot_time])
+
+
+class Replications:
+    """The replications of a plan on each of some systems, numbered from the first to the last.
+
+    `measure` makes what lies inside the environments, and takes the arguments of `Measurement`.
+    """
+
+    def __init__(
+        self,
+        plans: Sequence[tuple[System, Plan]],
+        measure: Callable[..., Measurement] = Measurement,
+    ) -> None:
+        self.plans = plans
+        self.plan_of = np.repeat(range(len(plans)), [plan.replications for _, plan in plans])
+        self.seeds = np.concatenate([plan.policy_keys() for _, plan in plans])
+        self._keys = np.concatenate([plan.task_keys() for _, plan in plans])
+        self._measure = measure
+
+    def measurements(self, options: Options, numbers: Array) -> list[Measurement]:
+        """What plays these replications as one batch, with a part for each system."""
+        parts = []
+        column = 0
+        for index, run in itertools.groupby(numbers.tolist(), self.plan_of.__getitem__):
+            system, plan = self.plans[index]
+            interface = dataclasses.replace(options.interface, system=system)
+            own = dataclasses.replace(options, interface=interface, systems=None)
+            keys = self._keys[list(run)]
+            parts.append(self._measure(own, plan, keys, column))
+            column += len(keys)
+        return parts
+
+
+def _joined(parts: list[Measurement]) -> Batch | Groups:
+    return parts[0] if len(parts) == 1 else Groups(parts)
+
+
+class BareLane:
+    """Replications played without wrappers. It takes and gives batches, with a row for each."""
+
+    masks: Callable[[], Any] | None = None
+    single = False
+
+    def __init__(self, options: Options, replications: Replications, numbers: Array) -> None:
+        self.measurements = replications.measurements(options, numbers)
+        self.rows = len(numbers)
+        self._batch = _joined(self.measurements)
+        self._unread = np.zeros((4, self.rows))
+
+    def reset(self) -> Any:
+        return self._batch.reset(np.zeros(self.rows), self._unread).reshape(self.rows, -1)
+
+    def step(self, actions: Any) -> Any:
+        chosen = integer_actions(actions, self.rows)
+        return self._batch.step(chosen, self._unread).reshape(self.rows, -1)
+
+
+class WrappedLane:
+    """Replications played through copies of the user's wrappers.
+
+    It takes and gives batches; with `single`, whatever its one environment takes and gives.
+    """
+
+    def __init__(
+        self, stack: Stack, replications: Replications, numbers: Array, single: bool
+    ) -> None:
+        self.single = single and not stack.outer
+        self.rows = len(numbers)
+        self.measurements: list[Measurement] = []
+        self._stack = stack
+        self._seeds = (replications.seeds[numbers] % 2**31).tolist()
+        self._copier = Copier(stack, self._seeds[0])
+        self._for_sb3 = bool(stack.outer) and is_a(stack.outer[0], "VecEnv")
+        singles = []
+        if dataclasses.replace(stack, outer=[]).names:
+            singles = [self._single(replications, numbers, place) for place in range(self.rows)]
+            with seeded_globally(self._seeds[0]):
+                for env, number in zip(singles, numbers, strict=True):
+                    for _ in range(number % _EPISODES):
+                        env.reset()
+        if self.single:
+            self.env = singles[0]
+        else:
+            base = self._vector_of(singles) if singles else self._native(replications, numbers)
+            self.env = self._copier.rewrapped(stack.outer, base) if stack.outer else base
+        self.masks: Callable[[], Any] | None = None
+        if not self.single and hasattr(self.env, "action_masks"):
+            self.masks = self.env.action_masks
+        elif singles and singles[0].has_wrapper_attr("action_masks"):
+            makers = [env.get_wrapper_attr("action_masks") for env in singles]
+            self.masks = makers[0] if self.single else lambda: np.stack([make() for make in makers])
+
+    def reset(self) -> Any:
+        if self._for_sb3:
+            self.env.seed(self._seeds[0])
+            observations = self.env.reset()
+        else:
+            observations = self.env.reset(seed=self._seeds[0] if self.single else self._seeds)[0]
+        for measurement in self.measurements:
+            measurement.playing = True
+        return observations
+
+    def step(self, actions: Any) -> Any:
+        observations, _, *endings, _ = self.env.step(actions)
+        if np.any(endings):
+            names = ", ".join(self._stack.names)
+            raise InputError(f"One of {names} ends episodes, but an evaluation has none.")
+        return observations
+
+    def _single(self, replications: Replications, numbers: Array, place: int) -> Any:
+        options = self._stack.options
+        chain = self._stack.copies[place % len(self._stack.copies)]
+        self.measurements += replications.measurements(options, numbers[place : place + 1])
+        base = self._copier.copied(chain[0], {id(batch_of(chain[0])): None})
+        run_on(base, self.measurements[-1], options)
+        return self._copier.rewrapped(chain, base)
+
+    def _vector_of(self, singles: list[Any]) -> Any:
+        makers = [lambda env=env: env for env in singles]
+        if not self._for_sb3:
+            return gym.vector.SyncVectorEnv(makers)
+        from stable_baselines3.common.vec_env import DummyVecEnv
+
+        return DummyVecEnv(list(makers))
+
+    def _native(self, replications: Replications, numbers: Array) -> Any:
+        options = self._stack.options
+        self.measurements += replications.measurements(options, numbers)
+        kind: Any = UtilityLBVectorEnv
+        if self._for_sb3:
+            from lb_gym._envs.sb3_vec_env import UtilityLBVecEnv as kind
+        base = kind(self.rows, options.interface.system, **options.interface.arguments())
+        run_on(base.get_attr("unwrapped")[0], _joined(self.measurements), options)
+        return base
+
+
+Lane = BareLane | WrappedLane
+
+
+def lane_for(predictor: Predictor, replications: Replications, numbers: Array) -> Lane:
+    if predictor.stack is None:
+        return BareLane(Options(predictor.interface), replications, numbers)
+    return WrappedLane(predictor.stack, replications, numbers, not predictor.batched)
+
+
+class Player:
+    """A policy at play in a lane. It passes on the masks, the dispatchers and the state."""
+
+    def __init__(self, predictor: Predictor, lane: Lane) -> None:
+        accepted = predictor.call.accepted
+        self._predictor = predictor
+        self._lane = lane
+        self._by_row = not predictor.batched and not lane.single
+        self._tells_dispatcher = lane.measurements[0].stale and "dispatcher" in accepted
+        starts = np.ones(lane.rows if predictor.batched else 1, bool)
+        self._extras: dict[str, Any] = {"episode_start": starts}
+        self._going_on = ~starts
+        self._masks = lane.masks if "action_masks" in accepted else None
+        self.keeps_state = False
+
+    def masks(self) -> Any:
+        return self._masks and self._masks()
+
+    def decide(self, observations: Any, masks: Any) -> Any:
+        """The actions, in the form that the lane takes."""
+        extras = self._extras
+        if masks is not None:
+            extras["action_masks"] = row_of(masks, 0) if self._by_row else masks
+        if self._tells_dispatcher:
+            senders = np.concatenate([part.dispatcher() for part in self._lane.measurements])
+            extras["dispatcher"] = senders if self._predictor.batched else senders[0]
+        shown = row_of(observations, 0) if self._by_row else observations
+        actions, extras["state"] = self._predictor.act(shown, **extras)
+        extras["episode_start"] = self._going_on
+        self.keeps_state = self.keeps_state or is_state(extras["state"])
+        return np.array([actions] * self._lane.rows) if self._by_row else actions

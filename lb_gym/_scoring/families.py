@@ -1,0 +1,99 @@
+"""Scores on a family: the shares of JLMU's regret that a policy removes on its test systems.
+
+The score is the sum of those shares, divided by the same sum for the reference policies. The
+regrets of JLMU and of the references are stored, so only the policy's gain over JLMU is simulated.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from lb_gym._evaluation.plan import Plan, make_plan
+from lb_gym._evaluation.policies import Policy
+from lb_gym._evaluation.simulation import Advance, Paths, play_predictor, simulate_rule
+from lb_gym._evaluation.suite import paths_of
+from lb_gym._jit import cores
+from lb_gym._model.families import FAMILIES
+from lb_gym._model.system import System, arrival_rate
+from lb_gym._seeds import derive_seeds
+from lb_gym._tasks import stored_systems
+from lb_gym._theory.asymptotics.bounds import finite_bound
+from lb_gym._types import Floats
+from lb_gym.agents._jlmu import Jlmu
+
+_REPLICATIONS = 8
+_ARRIVALS = {False: 10_000, True: 1_000}
+"""In each replication of a full score and of a quick one, for systems of up to 48 pools."""
+_FOR_MORE_POOLS = 5
+"""Large systems need this many times the arrivals, since a task's life spans more of them."""
+_WARMUP = {False: 8, True: 5}
+"""In mean durations."""
+
+
+@functools.cache
+def _plans(family: str, quick: bool) -> list[tuple[System, Plan]]:
+    systems = FAMILIES[family].test_systems
+    arrivals = _ARRIVALS[quick] * (_FOR_MORE_POOLS if FAMILIES[family].pools[1] > 48 else 1)
+    seeds = derive_seeds(0, f"{'quick ' * quick}score on {family}", len(systems)).tolist()
+    return [
+        (each, make_plan(each, arrivals / arrival_rate(each), _WARMUP[quick], _REPLICATIONS, seed))
+        for each, seed in zip(systems, seeds, strict=True)
+    ]
+
+
+@functools.cache
+def _greedy(family: str, quick: bool) -> list[Paths]:
+    plans = _plans(family, quick)
+    return [simulate_rule(each, Jlmu(each), plan, 1, lambda _: None) for each, plan in plans]
+
+
+def play_family(
+    family: str, first: Policy, policy_on: Callable[[System], Policy], quick: bool, advance: Advance
+) -> list[Paths]:
+    """A policy's paths on each test system. One in Python plays all systems in the same batch."""
+    plans, greedy = _plans(family, quick), _greedy(family, quick)
+    if first.rule is None:
+        assert first.predictor is not None
+        played = play_predictor(first.predictor, plans, advance)
+        return [paths._replace(**own) for paths, own in zip(greedy, played, strict=True)]
+    return [
+        paths_of(policy_on(system), paths, system, plan, cores(), lambda x: advance(x / len(plans)))
+        for (system, plan), paths in zip(plans, greedy, strict=True)
+    ]
+
+
+def family_figures(family: str, played: list[Paths], quick: bool) -> dict[str, Any]:
+    """The fields of a `Score`. Its utility and gain are means over the systems."""
+    known = FAMILIES[family]
+    regrets = np.array([stored["regrets"]["jlmu"] for stored in stored_systems(family)])
+    pairs = zip(_greedy(family, quick), played, strict=True)
+    gains = np.array([greedy.regret - paths.regret for greedy, paths in pairs])
+    shares = gains / regrets[:, None]
+    # A quick interval is meant to cover the full score, which has its own noise.
+    widening = math.sqrt(1 + quick * _ARRIVALS[True] / _ARRIVALS[False])
+    score, ci95 = _mean_and_half_width(shares / np.mean(known.reference_shares), widening)
+    gain, gain_ci95 = _mean_and_half_width(gains, widening)
+    greedy = np.mean(list(map(finite_bound, known.test_systems)) - regrets)
+    return {
+        "score": score,
+        "ci95": ci95,
+        "utility": float(greedy + gain),
+        "utility_ci95": gain_ci95,
+        "gain": gain,
+        "gain_ci95": gain_ci95,
+        "shares": tuple(shares.mean(axis=1).tolist()),
+    }
+
+
+def _mean_and_half_width(samples: Floats, widening: float) -> tuple[float, float]:
+    """For a row of replications on each system, with Welch's degrees of freedom."""
+    variances = samples.var(axis=1, ddof=1) / samples.shape[1]
+    if not variances.any():
+        return float(samples.mean()), 0.0
+    freedom = (samples.shape[1] - 1) / np.sum((variances / variances.sum()) ** 2)
+    error = math.sqrt(variances.sum()) / len(samples)
+    return float(samples.mean()), float(stdtrit(freedom, 0.975) * error * widening)
