@@ -12,6 +12,7 @@ from numba.extending import register_jitable
 
 from lb_gym._kernel_cache import HELPERS, KernelCache
 
+_helperlib = importlib.import_module("numba._helperlib")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Kernels never allocate, so they run without reference counting (`_nrt`), which would
@@ -66,13 +67,26 @@ def with_fixed_types(compiled: F) -> F:
 @contextlib.contextmanager
 def seeded_numba(seed: int) -> Iterator[None]:
     """Seed what `np.random` and `random` give to compiled code in this thread, for a while."""
-    helpers = importlib.import_module("numba._helperlib")
-    with contextlib.ExitStack() as restoring:
-        generators = (helpers.rnd_get_np_state_ptr(), helpers.rnd_get_py_state_ptr())
-        for generator, part in zip(generators, divmod(int(seed), 2**32), strict=True):
-            restoring.callback(helpers.rnd_set_state, generator, helpers.rnd_get_state(generator))
-            helpers.rnd_seed(generator, part)
+    states = numba_states()
+    try:
+        seed_numba(seed)
         yield
+    finally:
+        for generator, state in zip(_numba_generators(), states, strict=True):
+            _helperlib.rnd_set_state(generator, state)
+
+
+def seed_numba(seed: int) -> None:
+    for generator, part in zip(_numba_generators(), divmod(int(seed), 2**32), strict=True):
+        _helperlib.rnd_seed(generator, part)
+
+
+def numba_states() -> list[Any]:
+    return list(map(_helperlib.rnd_get_state, _numba_generators()))
+
+
+def _numba_generators() -> tuple[int, int]:
+    return _helperlib.rnd_get_np_state_ptr(), _helperlib.rnd_get_py_state_ptr()
 
 
 def cores() -> int:

@@ -16,7 +16,9 @@ def env(scenario: Scenario = "hedge", **arguments: Unpack[Arguments]) -> Any:
 
     The agents are `dispatcher_0`, `dispatcher_1`, and so on. All get every step's reward, and
     `state()` is the true occupancy, for a central critic. Between its turns, an agent observes what
-    it saw last. A seed gives the same tasks as in `UtilityLBEnv`.
+    it saw last, and at the truncation its present view. The reward from `last()` is the sum since
+    the agent's last action: `info["elapsed"]` is the time that this covers, and `info["steps"]`
+    the number of steps. A seed gives the same tasks as in `UtilityLBEnv`.
 
     Args:
         scenario: The system, as `make_system` takes it. A benchmark's id gives that benchmark.

@@ -5,14 +5,16 @@ Needs the `train` extra.
 
 import copy
 import dataclasses
+import warnings
 from typing import Any
 
-from lb_gym._checks import whole
+from lb_gym._checks import located, whole
 from lb_gym._envs.options import options_of_task
 from lb_gym._envs.sb3_vec_env import UtilityLBVecEnv
-from lb_gym._evaluation.python_policies import seeded_globally
+from lb_gym._evaluation.generators import seeded_globally
+from lb_gym._evaluation.policies import as_policy
 from lb_gym._scoring.scoring import Setting, score, shown_as, task_setting
-from lb_gym._wrappers.stack import take_apart
+from lb_gym._wrappers.stack import normalisers, take_apart
 
 # isort: split
 from stable_baselines3.common.callbacks import BaseCallback
@@ -28,7 +30,8 @@ class ScoreCallback(BaseCallback):
     Args:
         task: The id of a benchmark, or an environment made from one with any wrappers. Given
             an id, the model plays through the wrappers that it is training under, if those have
-            the benchmark's actions and observations inside.
+            the benchmark's actions and observations inside. A normaliser in an environment gets
+            the training's statistics before each score, as with `EvalCallback`.
         every: The training steps between two scores, counted over all environments.
         deterministic: If False, the model draws its actions.
 
@@ -36,7 +39,8 @@ class ScoreCallback(BaseCallback):
         curve: A dict for each score so far, with `steps`, `score` and `ci95`.
 
     Raises:
-        InputError: If the benchmark is unknown, or `every` is not a positive whole number.
+        InputError: If the benchmark is unknown, or `every` is not a positive whole number. And
+            before the first step of training, if the model does not fit the benchmark.
 
     Examples:
         >>> from stable_baselines3 import PPO
@@ -59,6 +63,9 @@ class ScoreCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         self._scored_at = self.model.num_timesteps
+        task, interface, stack = self._env()
+        with located(task), warnings.catch_warnings(action="ignore"):
+            as_policy(self.model, interface, stack, self._deterministic)  # refuses a misfit now
 
     def _on_step(self) -> bool:
         if self.num_timesteps // self._every > self._scored_at // self._every:
@@ -82,8 +89,12 @@ class ScoreCallback(BaseCallback):
         self.logger.dump(self.num_timesteps)
 
     def _env(self) -> Setting:
-        stack = take_apart(self.training_env) if self._is_an_id else None
-        if stack is None:
+        stack = take_apart(self.training_env)
+        if stack is not None and self._setting.stack is not None:
+            pairs = zip(normalisers(stack), normalisers(self._setting.stack), strict=False)
+            for theirs, ours in pairs:
+                ours.obs_rms = copy.deepcopy(theirs.obs_rms)
+        if stack is None or not self._is_an_id:
             return self._setting
         trained = stack.options.interface
         interface = shown_as(self._setting.task, trained)
@@ -91,5 +102,7 @@ class ScoreCallback(BaseCallback):
         if shapes[0] != shapes[1]:
             return self._setting
         own = options_of_task(self._setting.task)
-        stack.options = dataclasses.replace(own, interface=interface)
+        is_valid = stack.options.reward != "expected" or interface.system.memoryless
+        reward = stack.options.reward if is_valid else own.reward
+        stack.options = dataclasses.replace(own, interface=interface, reward=reward)
         return Setting(self._setting.task, interface, stack)

@@ -34,3 +34,14 @@ def trained(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     lb_gym.train.train("hedge", folder, steps=65_536, checkpoint_steps=16_384)
     return folder
+
+
+@pytest.fixture
+def shortest(monkeypatch):
+    """Scores from two tiny replications, for tests that read only their terms."""
+    make_plan = lb_gym.score.__globals__["make_plan"]
+
+    def shortest_plan(system, seed):
+        return make_plan(system, 3, 1, 2, seed)
+
+    monkeypatch.setitem(lb_gym.score.__globals__, "make_plan", shortest_plan)

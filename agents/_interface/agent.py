@@ -104,6 +104,7 @@ class RuleAgent(Agent):
                 "observe_dispatcher=True."
             )
         self.rule = rule
+        self.was_seeded = seed is not None
         self.seed(seed)
         system = interface.system
         self._highest = 1 if interface.levels else 2 * most_tasks_in_view(system)
@@ -112,14 +113,14 @@ class RuleAgent(Agent):
         self.reset()
 
     def seed(self, seed: int | None) -> None:
-        self._stream = derive_seeds(np.random.SeedSequence(seed).entropy, "policy")  # type: ignore[arg-type]
+        self.stream = derive_seeds(np.random.SeedSequence(seed).entropy, "policy")  # type: ignore[arg-type]
 
     def reset(self) -> None:
         self._memory = np.zeros((0, 0), np.int64)
 
     def diverge(self, purpose: str) -> None:
         """Reseed the agent for a purpose, so that copies with other purposes draw other numbers."""
-        self._stream = derive_seeds(int(self._stream[0]), purpose)
+        self.stream = derive_seeds(int(self.stream[0]), purpose)
 
     def restart(self, seed: int) -> None:
         self.reset()
@@ -162,7 +163,7 @@ class RuleAgent(Agent):
         senders = self._senders(dispatcher, len(seen))
         asked = _Questions(seen, interface.levels, loads, ages, senders, sent)
         actions = np.empty(len(observations), np.int64)
-        _decider(rule.code(interface.system))(self._tables, views, self._stream, asked, actions)
+        _decider(rule.code(interface.system))(self._tables, views, self.stream, asked, actions)
         if interface.action == "class":
             actions[:] = self._tables.pools.class_of[actions]
         return actions, (memory.copy(),) if rule.memory_size else None

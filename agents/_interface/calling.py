@@ -2,11 +2,14 @@
 
 import copy
 import inspect
+import re
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from lb_gym._checks import InputError
 from lb_gym._types import Array
@@ -14,6 +17,8 @@ from lb_gym._types import Array
 _OPTIONAL = ("state", "episode_start", "deterministic")
 _ON_REQUEST = ("action_masks", "dispatcher")
 """These are passed only to a policy whose signature names them."""
+_STATE = re.compile(r"(.*_)?(states?|hidden|memory|carry|h|h_?0|hxs?|hc)")
+"""The usual names of a recurrent module's state."""
 
 
 class Call:
@@ -46,7 +51,7 @@ def users_function(policy: Any, choices: int | None) -> tuple[Callable[..., Any]
     if hasattr(policy, "predict"):
         return policy.predict, getattr(policy, "batched", is_from_stable_baselines(policy))
     if _is_torch_module(policy):
-        return by_scores(_module_scores(policy), choices), True
+        return _Module(policy, choices).predict, True
     return policy, getattr(policy, "batched", False)
 
 
@@ -59,7 +64,7 @@ def is_state(state: Any) -> bool:
     return state is not None and not (isinstance(state, tuple) and not state)
 
 
-def row_of(batch: Any, row: int) -> Any:
+def row_of(batch: Any, row: int | slice) -> Any:
     """One row of a batch, which may be a dict or a tuple of batches."""
     if isinstance(batch, dict):
         return {key: row_of(part, row) for key, part in batch.items()}
@@ -75,56 +80,121 @@ def with_one_row(value: Any) -> Any:
     return tuple(map(with_one_row, value)) if isinstance(value, tuple) else np.asarray(value)[None]
 
 
-def by_scores(scores_of: Callable[[Any], Array], choices: int | None) -> Callable[..., Array]:
-    """A batched `predict` that takes the highest output, or draws from their softmax."""
+def by_scores(scores: Array, choices: int | None, deterministic: bool, masks: Any = None) -> Array:
+    """For each row, the action with the highest output, or one drawn from their softmax."""
+    if scores.dtype.kind in "iu" and scores.ndim == 1:
+        return scores  # actions already
+    scores = _checked(scores, choices)
+    if not deterministic:
+        scores = _as_logits(scores) + np.random.gumbel(size=scores.shape)  # noqa: NPY002
+    return np.asarray((scores if masks is None else np.where(masks, scores, -np.inf)).argmax(1))
 
-    def predict(observations: Any, deterministic: bool, action_masks: Any = None) -> Array:
-        scores = scores_of(observations)
-        if scores.dtype.kind in "iu" and scores.ndim == 1:
-            return scores  # actions already
-        if scores.ndim != 2 or choices not in (None, scores.shape[1]):
-            raise InputError(f"Expected {choices} scores in each row, but got {scores.shape}.")
-        if np.isnan(scores).any():
-            raise InputError("Its outputs hold NaN.")
-        if not deterministic:
-            if (scores >= 0).all() and np.allclose(scores.sum(axis=1), 1, atol=1e-5):
-                scores = np.log(np.maximum(scores, 1e-38))  # probabilities, not logits
-            scores = scores + np.random.gumbel(size=scores.shape)  # noqa: NPY002
-        if action_masks is not None:
-            scores = np.where(action_masks, scores, -np.inf)
-        return np.asarray(scores.argmax(axis=1))
 
-    return predict
+def chances_by_scores(scores: Array, choices: int | None, masks: Any = None) -> Array:
+    """The chances with which `by_scores` draws each action."""
+    logits = _as_logits(_checked(scores, choices)).astype(float)
+    return np.asarray(softmax(logits if masks is None else np.where(masks, logits, -np.inf), 1))
+
+
+def chances_of(policy: Any, choices: int | None) -> Callable[..., Array] | None:
+    """A function from observations and masks to the chances of the actions, if those are known."""
+    if not hasattr(policy, "predict"):
+        return _Module(policy, choices).chances if _is_torch_module(policy) else None
+    if not type(policy).predict.__module__.startswith(("stable_baselines3.", "sb3_contrib.")):
+        return None
+
+    def chances(observations: Any, masks: Any) -> Array:
+        import torch
+
+        network = getattr(policy, "policy", policy)
+        if not hasattr(network, "get_distribution"):  # DQN explores uniformly
+            best = np.eye(choices or 0)[network.predict(observations, deterministic=True)[0]]
+            rate = getattr(policy, "exploration_rate", 0)
+            return np.asarray(best + rate * (1 / best.shape[1] - best))
+        network.set_training_mode(False)
+        given = [masks] * ("action_masks" in _accepted_by(network.get_distribution))
+        with torch.no_grad():
+            found = network.get_distribution(network.obs_to_tensor(observations)[0], *given)
+        return np.asarray(found.distribution.probs.cpu(), float)
+
+    return chances
+
+
+def _checked(scores: Array, choices: int | None) -> Array:
+    if scores.ndim != 2 or choices not in (None, scores.shape[1]):
+        raise InputError(f"Expected {choices} scores in each row, but got {scores.shape}.")
+    if np.isnan(scores).any():
+        raise InputError("Its outputs hold NaN.")
+    return scores
+
+
+def _as_logits(scores: Array) -> Array:
+    are_chances = (scores >= 0).all() and np.allclose(scores.sum(axis=1), 1, atol=1e-5)
+    return np.log(np.maximum(scores, 1e-38)) if are_chances else scores
 
 
 def _is_torch_module(policy: Any) -> bool:
     return "torch" in sys.modules and isinstance(policy, sys.modules["torch"].nn.Module)
 
 
-def _module_scores(module: Any) -> Callable[[Any], Array]:
-    """Run a copy of the module in evaluation mode, so that the user's statistics do not change."""
-    import torch
+class _Module:
+    """A copy of a torch module in evaluation mode, so that the user's statistics do not change.
 
-    try:
-        module = copy.deepcopy(module).eval()
-    except (RuntimeError, TypeError) as error:
-        raise InputError(f"The module cannot be copied: {error}") from error
-    like = next(module.parameters(), torch.zeros(0))
+    If the second argument of its `forward` is a state, the last thing that it returns is passed on.
+    """
 
-    def tensors(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: tensors(part) for key, part in value.items()}
-        return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+    def __init__(self, module: Any, choices: int | None) -> None:
+        import torch
 
-    def scores_of(observations: Any) -> Array:
+        try:
+            self._module = copy.deepcopy(module).eval()
+        except (RuntimeError, TypeError) as error:
+            raise InputError(f"The module cannot be copied: {error}") from error
+        self._choices = choices
+        self._like = next(self._module.parameters(), torch.zeros(0))
+        self._others = list(inspect.signature(module.forward).parameters.values())[1:]
+        self._state_name = next((p.name for p in self._others if _STATE.fullmatch(p.name)), None)
+
+    def predict(
+        self, observations: Any, state: Any, deterministic: bool, action_masks: Any = None
+    ) -> tuple[Array, Any]:
+        scores, state = self._outputs(observations, state)
+        return by_scores(scores, self._choices, deterministic, action_masks), state
+
+    def chances(self, observations: Any, masks: Any) -> Array:
+        return chances_by_scores(self._outputs(observations, None)[0], self._choices, masks)
+
+    def _outputs(self, observations: Any, state: Any) -> tuple[Array, Any]:
+        import torch
+
+        given = {} if self._state_name is None else {self._state_name: state}
         with torch.no_grad():
-            output = module(tensors(observations))
-        output = output[0] if isinstance(output, tuple) else output
+            output = self._module(self._tensors(observations), **given)
+        if isinstance(output, tuple):
+            state = output[-1] if given and len(output) > 1 else None
+            if not given:
+                self._warn_of_an_unknown_state()
+            output = output[0]
         output = output.logits if isinstance(output, torch.distributions.Categorical) else output
         if not isinstance(output, torch.Tensor):
             raise InputError(
                 f"The module gives a {type(output).__name__}, not a tensor of outputs."
             )
-        return np.asarray((output.float() if output.is_floating_point() else output).cpu())
+        return np.asarray((output.float() if output.is_floating_point() else output).cpu()), state
 
-    return scores_of
+    def _warn_of_an_unknown_state(self) -> None:
+        others, self._others = self._others, []
+        for other in others[:1]:
+            if other.default is None and not other.name.startswith(("action", "mask", "info")):
+                warnings.warn(
+                    f"The module returns several things, and is never given its argument "
+                    f"{other.name!r}. If that is its memory, name it state.",
+                    stacklevel=1,
+                )
+
+    def _tensors(self, value: Any) -> Any:
+        import torch
+
+        if isinstance(value, dict):
+            return {key: self._tensors(part) for key, part in value.items()}
+        return torch.as_tensor(value, dtype=self._like.dtype, device=self._like.device)

@@ -1,13 +1,17 @@
 """A policy for each dispatcher, so that none knows what another has done."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lb_gym._checks import InputError
-from lb_gym._seeds import derive_seeds, reseed
+from lb_gym._seeds import derive_seeds, is_generator, reseed
+from lb_gym._text import listed
+from lb_gym._twins import Survey, Twin
 from lb_gym.agents._interface.agent import RuleAgent
 from lb_gym.agents._interface.calling import (
     Call,
@@ -18,25 +22,28 @@ from lb_gym.agents._interface.calling import (
     with_one_row,
 )
 
-_LIBRARIES = ("stable_baselines3", "sb3_contrib")
-
 
 class _Member(NamedTuple):
     call: Call
     batched: bool
+    twin: AbstractContextManager[None]
+    """What must be entered around each call."""
+    unseeded: list[RuleAgent]
 
 
 class Team:
     """Gives each dispatcher a policy of its own, which is called only for that one's tasks.
 
     A dispatcher may know the reports, its own number and its own tasks. One policy with a memory
-    would also know what the others have sent, whether it keeps that in `state` or in itself. A
-    function's globals and closure cannot be copied, so keep no memory there.
+    would also know what the others have sent, wherever it keeps that.
 
     Args:
         policies: A function, a torch module or an object with `predict`, of which each dispatcher
-            gets a deep copy. Random generators in the copies get different seeds. Or a list with
-            one policy for each dispatcher, which are used as they are.
+            gets a deep copy, with its own values of the closures, globals and class attributes
+            that the policy uses. Random generators in the copies get different seeds. The copies
+            are made for each evaluation, or else at the first call of `predict`. Or one policy for
+            each dispatcher, which are used as they are: in a list, or in a dict by the names of
+            PettingZoo's agents.
 
     Attributes:
         name: Its label in tables.
@@ -54,6 +61,11 @@ class Team:
     """
 
     def __init__(self, policies: Any) -> None:
+        if isinstance(policies, Mapping):
+            names = [f"dispatcher_{number}" for number in range(len(policies))]
+            if set(policies) != set(names):
+                raise InputError(f"A Team's dict needs the keys {listed(names)}, and no others.")
+            policies = [policies[name] for name in names]
         self._is_listed = isinstance(policies, Sequence) and not isinstance(policies, str)
         self.policies = tuple(policies) if self._is_listed else (policies,)
         if not self.policies or not all(
@@ -68,10 +80,12 @@ class Team:
         self.name = f"team of {kind}"
         self._members: dict[tuple[int, int], _Member] = {}
         self._states: dict[tuple[int, int], Any] = {}
-        self._member(0, 0)
+        self._originals: dict[int, Twin | None] = {}
+        self._seed: int | None = None
+        copy.copy(self)._member(0, 0)  # so that a policy that cannot be copied is refused now
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_members": {}, "_states": {}}
+        return vars(self) | {"_members": {}, "_states": {}, "_originals": {}}
 
     def predict(
         self,
@@ -128,13 +142,14 @@ class Team:
         shown = with_one_row(shown) if member.batched else shown
         if action_masks is None:
             del shown["action_masks"]
-        action, self._states[key] = member.call(
-            shown.pop("observation"),
-            state=self._states.get(key),
-            episode_start=np.array([key not in self._states]),
-            deterministic=deterministic,
-            **shown,
-        )
+        with member.twin:
+            action, self._states[key] = member.call(
+                shown.pop("observation"),
+                state=self._states.get(key),
+                episode_start=np.array([key not in self._states]),
+                deterministic=deterministic,
+                **shown,
+            )
         return action[0] if member.batched else action
 
     def _member(self, row: int, sender: int) -> _Member:
@@ -142,12 +157,45 @@ class Team:
             if self._is_listed and sender >= len(self.policies):
                 raise InputError(f"{self.name} has no policy for dispatcher {sender}.")
             policy = self.policies[sender if self._is_listed else 0]
-            is_its_own = self._is_listed and not any(policy is p for p in self.policies[:sender])
-            if row or not is_its_own:
-                policy = _copy_of(policy, f"member {row} {sender}")
+            is_its_own = self._is_listed and sum(policy is p for p in self.policies) == 1
+            twin: Any = nullcontext()
+            agents = [policy] if isinstance(policy, RuleAgent) else []
+            if (row or not is_its_own) and (original := self._original(policy)) is not None:
+                with original:
+                    twin = _twin_of(original.root)
+                _diverge(twin.parts, f"member {row} {sender}")
+                policy, agents = twin.root, [x for x in twin.parts if isinstance(x, RuleAgent)]
             predict, batched = users_function(policy, None)
-            self._members[row, sender] = _Member(Call(predict), batched)
+            unseeded = [agent for agent in agents if not agent.was_seeded]
+            self._members[row, sender] = _Member(Call(predict), batched, twin, unseeded)
+            self._seed_agents(row, sender)
         return self._members[row, sender]
+
+    def _original(self, policy: Any) -> Twin | None:
+        """The policy as it was when the first member was made. None if members can share it."""
+        if id(policy) not in self._originals:
+            # A plain model of Stable-Baselines3 has all its memory in `state`.
+            is_plain = is_from_stable_baselines(policy) and not Survey(policy).has_users_code
+            self._originals[id(policy)] = None if is_plain else _twin_of(policy)
+        return self._originals[id(policy)]
+
+    def _seed_agents(self, row: int, sender: int) -> None:
+        for agent in self._members[row, sender].unseeded if self._seed is not None else ():
+            agent.seed(int(derive_seeds(self._seed or 0, f"member {row} {sender}")[0]))
+
+
+def for_an_evaluation(team: Team) -> tuple[Team, Callable[[int], None]]:
+    """A team with new members, and what seeds those of our agents that were made without a seed."""
+    fresh = copy.copy(team)
+    agents = {id(p): copy.deepcopy(p) for p in team.policies if isinstance(p, RuleAgent)}
+    fresh.policies = tuple(agents.get(id(policy), policy) for policy in team.policies)
+
+    def seed(number: int) -> None:
+        fresh._seed = number
+        for row, sender in fresh._members:
+            fresh._seed_agents(row, sender)
+
+    return fresh, seed
 
 
 def check_size(team: Team, dispatchers: int) -> None:
@@ -158,21 +206,25 @@ def check_size(team: Team, dispatchers: int) -> None:
         )
 
 
-def _copy_of(policy: Any, purpose: str) -> Any:
-    """A deep copy whose random draws are its own. Otherwise all members would choose alike."""
-    if is_from_stable_baselines(policy) and type(policy).__module__.startswith(_LIBRARIES):
-        return policy  # all its memory is in `state`, and it may hold environments and open files
-    made: dict[int, Any] = {}
+def _twin_of(policy: Any) -> Twin:
+    """A random generator that only a closure or a global holds is no memory, and stays shared."""
+    survey = Survey(policy)
+    streams = [each.stream for each in survey.found if isinstance(each, RuleAgent)]
     try:
-        twin = copy.deepcopy(policy, made)
+        if survey.iterator is not None and not isinstance(policy, FunctionType):
+            raise TypeError(f"it holds a {type(survey.iterator).__name__}")
+        return Twin(policy, survey, [*filter(is_generator, survey.found), *streams])
     except Exception as error:
         raise InputError(
             f"{type(policy).__name__} cannot be copied ({error}). Give Team a list with one policy "
             "for each dispatcher."
         ) from error
-    for key, value in made.items():
-        if isinstance(value, RuleAgent):
-            value.diverge(purpose)
-        elif key != id(made):
-            reseed(value, lambda draw: int(derive_seeds(draw, purpose)[0]) % 2**32)
-    return twin
+
+
+def _diverge(parts: list[Any], purpose: str) -> None:
+    """Give a copy random draws of its own. Otherwise all members would choose alike."""
+    for part in parts:
+        if isinstance(part, RuleAgent):
+            part.diverge(purpose)
+        else:
+            reseed(part, lambda draw: int(derive_seeds(draw, purpose)[0]) % 2**32)

@@ -8,7 +8,9 @@ after it. Where the worths fall evenly, the policy is JLMU.
 
 The network gives those four shares. It sees no worth, so the unit of utility does not matter. With
 L tasks on average, it sees by how many times sqrt(L) they outnumber the slots above each cliff, and
-how many pools of the class are past the slot. Near capacity, those measures suit every size.
+how many pools of the class are past the slot. Near capacity, those measures suit every size. With
+a surplus of s, a hole above a cliff costs as much as if it stayed open for 1 / s^2 mean durations,
+as in an M/M/1 queue. So each share is kept below a limit that falls in the same way.
 """
 
 import itertools
@@ -33,9 +35,11 @@ OUTPUTS = 4
 SHAPES = {"hidden": (HIDDEN, 1 + INPUTS), "output": (OUTPUTS, 1 + INPUTS + HIDDEN)}
 """Each row begins with its bias. The outputs read the inputs as well as the hidden units."""
 WEIGHTS = sum(map(math.prod, SHAPES.values()))
+_HEIGHTS = 6
+"""The surplus is taken at this many heights of each cliff, as other slots may lie beside it."""
 _MEMO = 256
 _FARTHEST = 10
-"""Slots that lie more than this many times sqrt(L) past the load look alike."""
+"""Slots that lie more than this many times sqrt(L) past the load count as never used."""
 
 
 class _Parameters(NamedTuple):
@@ -45,6 +49,8 @@ class _Parameters(NamedTuple):
     steps: Floats
     """At `[class, level]`, the heights of the four cliffs, of which the last is negative."""
     has_steps: Array
+    surplus: Floats
+    """At `[class, level, cliff, height]`, how far the tasks outnumber the slots above there."""
     inputs: Floats
     """At `[class, level]`, the inputs that do not depend on the state."""
     spread: float
@@ -59,7 +65,7 @@ def _score(parameters: _Parameters, index: Any, level: Any, free: int, size: int
     signals[0] = 1
     for at in range(_OF_THE_SLOT):
         signals[1 + at] = parameters.inputs[index, level, at]
-    signals[_OF_THE_SLOT + 1] = math.asinh((size - free) / parameters.spread)
+    signals[_OF_THE_SLOT + 1] = math.tanh((size - free) / parameters.spread)
     signals[_OF_THE_SLOT + 2] = 1 - 2 * free / size
     signals[_OF_THE_SLOT + 3] = 1 / free
     score = parameters.worth[index, level]
@@ -73,7 +79,15 @@ def _score(parameters: _Parameters, index: Any, level: Any, free: int, size: int
         if unit < HIDDEN:
             signals[1 + INPUTS + unit] = math.tanh(total)
         else:
-            score += parameters.steps[index, level, unit - HIDDEN] * (1 + math.tanh(total)) / 2
+            cliff = unit - HIDDEN
+            tasks = max(level - cliff, 1) if cliff < OUTPUTS - 1 else level + 1
+            # Pools that are past a cliff open no holes above it.
+            past = size - free + cliff * size if cliff < OUTPUTS - 1 else 0
+            most = 0.0
+            for surplus in parameters.surplus[index, level, cliff]:
+                surplus = max(surplus + tasks * past / parameters.spread, 0)
+                most += 2 * tasks / (2 * tasks + surplus**2) / _HEIGHTS
+            score += parameters.steps[index, level, cliff] * most * (1 + math.tanh(total)) / 2
     return float(score)
 
 
@@ -131,20 +145,24 @@ class SlotNetwork(Rule):
         own, *below = (worth[:, np.maximum(level - back, 0)] for back in range(4))
         above = worth[:, level + 1]
 
-        def surplus(least: Floats, side: Any = "right") -> Floats:
-            room = slots.tasks_before[np.searchsorted(ranked, -least, side)]
-            return np.asarray(np.arcsinh(np.maximum((tasks - room) / spread, -_FARTHEST)) / 2)
+        def surplus(least: Floats) -> Floats:
+            room = slots.tasks_before[np.searchsorted(ranked, -least, "right")]
+            return np.asarray((tasks - room) / spread)
 
+        floor = -ranked[np.searchsorted(slots.tasks_before, tasks + _FARTHEST * spread) - 1]
         sizes = np.array(system.pools)[:, None]
+        edges = np.maximum([above, own, *below], floor)
+        feet, tops = edges[[1, 2, 3, 0]], edges[[2, 3, 4, 1]]
+        heights = (np.arange(_HEIGHTS) + 0.5) / _HEIGHTS
+        surpluses = surplus(feet[..., None] + (tops - feet)[..., None] * heights)
+        shown = (*np.moveaxis(surpluses[0], 2, 0)[[0, -1]], surplus(below[1]), surplus(own))
         inputs = np.broadcast_arrays(
-            *(surplus(each) for each in (own, *below[:2])),
-            surplus(own, "left"),
+            *(np.tanh(each / 2) for each in shown),
             2 / math.sqrt(1 + tasks),
             1 / np.sqrt(sizes),
             2 * sizes / (sizes + tasks),
             2 / (1 + level),
         )
-        floor = -ranked[np.searchsorted(slots.tasks_before, tasks + _FARTHEST * spread) - 1]
         drops = [np.maximum(own - np.maximum(above, floor), 0), *np.diff([own, *below], axis=0)]
         steps = [np.maximum(drop - 2 * later, 0) for later, drop in itertools.pairwise(drops)]
         steps.append(np.minimum(2 * drops[1] - drops[0], 0))
@@ -153,6 +171,7 @@ class SlotNetwork(Rule):
             np.ascontiguousarray(own),
             np.ascontiguousarray(np.stack(steps, axis=2)),
             np.ascontiguousarray(np.any(steps, axis=0)),
+            np.ascontiguousarray(surpluses.transpose(1, 2, 0, 3)),
             np.ascontiguousarray(np.stack(inputs, axis=2)),
             spread,
             np.zeros(1 + INPUTS + HIDDEN),

@@ -201,7 +201,7 @@ def _enter_exactly(name: str, policy: Policy, tally: LossByDecision) -> float | 
         return None
     holding = found.holdings()
     level = emptiest(holding)[np.arange(len(holding)), found.classes]
-    tally.enter(holding, found.classes, level, found.law)
+    tally.enter(holding, found.classes, level, found.distribution)
     return found.error
 
 

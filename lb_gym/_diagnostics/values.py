@@ -4,24 +4,25 @@ import warnings
 from functools import partial
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lb_gym._checks import InputError, finite, located
+from lb_gym._checks import InputError, finite, located, true_or_false
 from lb_gym._envs.options import Options, options_for, options_of_task, whole_occupancy
 from lb_gym._evaluation.policies import as_policy, exact_policy, ignored_classes
 from lb_gym._model.system import class_of_pools, require_fresh_state, require_memoryless
 from lb_gym._progress import reporting
+from lb_gym._releases import Stored
 from lb_gym._tasks import BENCHMARKS
 from lb_gym._theory.chains.states import emptiest, holdings, with_one_more
-from lb_gym._theory.chains.stationary import ExactPolicy
 from lb_gym._theory.values.value_table import ValueTable, extent_of, values_of_the_best_placement
 from lb_gym._types import Array, Floats
 from lb_gym._wrappers.stack import WATCHERS, is_library_class, set_aside, take_apart
 from lb_gym.agents._interface.registry import label
 
 
-class Values:
+class Values(Stored):
     """What `values` returns: the mean discounted return from a state, or from a state and action.
 
     A state is the tasks in each pool while a new task waits, as `env.unwrapped.occupancy` gives it.
@@ -37,18 +38,25 @@ class Values:
 
     _reward_factor = 1.0
 
-    def __init__(
-        self, _options: Options, gamma: float, _table: ValueTable, _policy: ExactPolicy | None
-    ) -> None:
+    def __init__(self, _options: Options, gamma: float, _table: ValueTable) -> None:
         self.gamma = gamma
-        self._interface = _options.interface
+        self._action = _options.interface.action
         self._system = system = _options.interface.system
         self._table = _table
         self._reward_factor = _options.reward_factor
-        self._policy = _policy
         self._best_placement = np.zeros(_table.extent.cut + 1)
         if _options.reward != "utility":
             self._best_placement = values_of_the_best_placement(system, _table.extent.cut, gamma)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_table": self._table.as_data()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_interface" in state:  # from version 0.4.0
+            self._action = vars(self).pop("_interface").action
+        else:
+            self._table = ValueTable.from_data(state["_table"])
 
     def __repr__(self) -> str:
         return f"<Values of {self._system}, with gamma = {self.gamma:g}>"
@@ -67,7 +75,7 @@ class Values:
         """
         tasks, holding = self._states(occupancy)
         actions = list(enumerate(emptiest(holding).T))
-        if self._interface.action == "pool":
+        if self._action == "pool":
             actions = list(zip(class_of_pools(self._system).tolist(), tasks.T, strict=True))
         found = np.transpose([self._after(holding, index, level) for index, level in actions])
         return np.asarray(found if np.ndim(occupancy) == 2 else found[0])
@@ -85,12 +93,8 @@ class Values:
             InputError: If it is no state of this system, or one too rare to have been listed.
         """
         _, holding = self._states(occupancy)
-        by_class = np.array(
-            [self._after(holding, *pair) for pair in enumerate(emptiest(holding).T)]
-        )
-        found = by_class.max(axis=0)
-        if self._policy is not None and len(holding):
-            found = by_class[self._policy.choose(holding), np.arange(len(holding))]
+        by_class = [self._after(holding, *pair) for pair in enumerate(emptiest(holding).T)]
+        found = self._table.under_the_policy(holding, np.transpose(by_class))
         return found if np.ndim(occupancy) == 2 else float(found[0])
 
     def _after(self, holding: Array, index: int, level: Array) -> Floats:
@@ -117,7 +121,9 @@ class Values:
         return tasks, holdings(tasks, class_of, len(system.classes))
 
 
-def values(env: Any, policy: Any = "optimal", gamma: float = 0.95) -> Values:
+def values(
+    env: Any, policy: Any = "optimal", gamma: float = 0.95, *, deterministic: bool = True
+) -> Values:
     """Find the exact V and Q of a policy, to hold a critic against.
 
     They are in the units of the environment's reward. The `regret` and `expected` rewards have the
@@ -125,18 +131,22 @@ def values(env: Any, policy: Any = "optimal", gamma: float = 0.95) -> Values:
     durations and no reports. Episodes are taken to go on for ever, as a truncation implies.
 
     Args:
-        env: An environment, single or vector, or the id of a benchmark.
+        env: An environment, single or vector, or the id of a benchmark. A policy that is an object
+            plays through its wrappers, which must have no memory, as a frozen `VecNormalize`.
         policy: "optimal", for the best policy at this discount; or any policy that `evaluate` takes
             with `exact=True`, which must choose a class from the state alone.
         gamma: The discount at each step, from 0 to 1. With 1 the values are relative, so that only
             their differences mean anything.
+        deterministic: If False, the values are those of a network that draws its actions, which is
+            what PPO's critic estimates.
 
     Returns:
-        The values, whose `q` and `v` take one state or a batch.
+        The values, whose `q` and `v` take one state or a batch. They stay those of the policy as it
+        is now.
 
     Raises:
-        InputError: If the system is too large or has another workload, or the policy is random,
-            keeps a state or picks pools.
+        InputError: If the system is too large or has another workload, or the policy keeps a
+            state, picks pools, or is random in a way that is unknown.
 
     Examples:
         >>> true = lb_gym.values(gym.make("UtilityLB-Small-v0"), "jlmu", gamma=0.95)
@@ -145,6 +155,7 @@ def values(env: Any, policy: Any = "optimal", gamma: float = 0.95) -> Values:
     """
     if not 0 <= (gamma := finite("gamma", gamma)) <= 1:
         raise InputError(f"gamma must lie between 0 and 1, not {gamma:g}.")
+    true_or_false("deterministic", deterministic)
     stack = take_apart(env)
     if stack is not None:
         options = stack.options
@@ -159,15 +170,22 @@ def values(env: Any, policy: Any = "optimal", gamma: float = 0.95) -> Values:
     chosen = None
     with reporting() as report, set_aside(stack), located(label(policy)):
         if not (isinstance(policy, str) and policy == "optimal"):
-            given = as_policy(policy, options.interface, stack)
+            given = as_policy(policy, options.interface, stack, deterministic)
             extent = extent_of(system, partial(ignored_classes, given))
-            chosen = exact_policy(label(policy), given, system, extent.cut + 1)
+            chosen = exact_policy(label(policy), given, system, extent.cut + 1, True)
         table = ValueTable(system, extent, gamma, chosen, partial(report, "values"))
-    layers = [] if stack is None else [x for c in (*stack.copies, stack.outer) for x in c[1:]]
-    if names := {type(x).__name__: 0 for x in layers if not is_library_class(x, *WATCHERS)}:
+    layers = [] if stack is None else stack.layers
+    if names := {type(layer).__name__: 0 for layer in layers if not _changes_only_the_view(layer)}:
         warnings.warn(
             f"These values are for the rewards and actions inside {', '.join(names)}, before any "
             "change that a wrapper makes.",
             stacklevel=2,
         )
-    return Values(options, gamma, table, chosen)
+    return Values(options, gamma, table)
+
+
+def _changes_only_the_view(layer: Any) -> bool:
+    if is_library_class(layer, "VecNormalize"):
+        return not layer.norm_reward
+    observing = (gym.ObservationWrapper, gym.vector.VectorObservationWrapper)
+    return is_library_class(layer, *WATCHERS) or type(layer).step in (x.step for x in observing)

@@ -95,7 +95,9 @@ class Batch:
         self.simulator.reset(keys, self._start if start is None else start)
         observations = np.empty(self._size, _SINGLE)
         observe = first_observer(self.stale, self.stale and self.mode.orders_views)
-        observe(self.simulator.state, self._setup, observations, outcome)
+        # Without the parts that it never reads, one compilation serves all rewards.
+        state = self.simulator.state._replace(expectation=None, slot_times=None)
+        observe(state, self._setup, observations, outcome)
         self._begin_block()
         if self._has_extras:
             self._write_extras(observations)

@@ -99,6 +99,7 @@ def _raw_keys(generator: np.random.Generator, count: int) -> Array:
 def options_of(env: Any) -> Options | None:
     """The options of the environment inside any wrappers and vector environments."""
     inner = getattr(env, "unwrapped", env)
+    inner = vars(inner).get("single", inner) if hasattr(inner, "possible_agents") else inner
     if isinstance(inner, Core):
         return inner._options
     if hasattr(inner, "get_attr"):
@@ -153,6 +154,20 @@ def limit_given_to_make(
     )
     registered = next((each for each in asked_for if isinstance(each, EnvSpec)), spec)
     return caller.f_locals.get("max_episode_steps"), registered.max_episode_steps
+
+
+def warn_of_attributes_on_wrappers() -> None:
+    """Warn of a fixed attribute on a library's wrapper whose `reset` has called ours.
+
+    `set_attr` of `DummyVecEnv` assigns to the outermost wrapper, which tells nobody.
+    """
+    frame: Any = sys._getframe(2)
+    while frame and frame.f_code.co_name == "reset":
+        wrapper = frame.f_locals.get("self")
+        if type(wrapper).__module__.startswith(("gymnasium.", "stable_baselines3.")):
+            for name in _FIXED.intersection(vars(wrapper)):
+                warnings.warn(f"This changes nothing: {fixed_attribute(name)}", stacklevel=3)
+        frame = frame.f_back
 
 
 def fixed_attribute(name: str) -> InputError:

@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from pettingzoo import AECEnv
 
+from lb_gym._envs.core import batch_of
 from lb_gym._envs.options import RENDER_MODES
 from lb_gym._envs.single import UtilityLBEnv
 from lb_gym._model.system import dispatchers_of, most_tasks
@@ -25,7 +26,7 @@ class Dispatchers(AECEnv):  # type: ignore[misc]
 
     def __init__(self, single: UtilityLBEnv) -> None:
         super().__init__()
-        self._single = single
+        self.single = single
         self.system = system = single.system
         self.render_mode = single.render_mode
         self.possible_agents = [f"dispatcher_{k}" for k in range(dispatchers_of(system))]
@@ -40,49 +41,72 @@ class Dispatchers(AECEnv):  # type: ignore[misc]
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
-        observation, info = self._single.reset(seed=seed, options=options)
+        observation, info = self.single.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
         self.rewards = dict.fromkeys(self.agents, 0.0)
         self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
         self.terminations = dict.fromkeys(self.agents, False)
         self.truncations = dict.fromkeys(self.agents, False)
-        self.infos = {agent: info | {"dispatcher": k} for k, agent in enumerate(self.agents)}
         self._skip_agent_selection = None
-        # At time zero all dispatchers hold the same report, and differ only in their numbers.
-        self._seen = {agent: observation.copy() for agent in self.agents}
-        interface = self._single._interface
-        if interface.observe_dispatcher:
-            for seen, own in zip(self._seen.values(), np.eye(len(self.agents)), strict=True):
-                seen[interface.dispatcher_at : -1] = own
-        self._hand_over(observation, info)
+        self._covered = {agent: {"elapsed": 0.0, "steps": 0} for agent in self.agents}
+        self.infos: dict[str, dict[str, Any]] = {}
+        self._seen: dict[str, Array] = {}
+        self._show(observation, info, to_all=True)
 
     def step(self, action: Any) -> None:
         agent = self.agent_selection
         if self.truncations[agent]:
             self._was_dead_step(action)
             return
-        observation, reward, _, truncated, info = self._single.step(action)
+        observation, reward, _, truncated, info = self.single.step(action)
         self._cumulative_rewards[agent] = 0.0
         self.rewards = dict.fromkeys(self.agents, reward)
         self._accumulate_rewards()
+        self._covered[agent] = {"elapsed": 0.0, "steps": 0}
+        for covered in self._covered.values():
+            covered["elapsed"] += info["dt"]
+            covered["steps"] += 1
         if truncated:
             self.truncations = dict.fromkeys(self.agents, True)
-        self._hand_over(observation, info)
+        self._show(observation, info, to_all=truncated)
 
     def observe(self, agent: str) -> Array:
         return self._seen[agent].copy()
 
     def state(self) -> Array:
-        return self._single.occupancy.astype(np.float32)
+        return self.single.occupancy.astype(np.float32)
 
     def render(self) -> Any:
-        return self._single.render()
+        return self.single.render()
 
     def close(self) -> None:
-        self._single.close()
+        self.single.close()
 
-    def _hand_over(self, observation: Array, info: dict[str, Any]) -> None:
-        number = info.get("dispatcher", 0)
-        self.agent_selection: str = self.possible_agents[number]
-        self._seen[self.agent_selection] = observation
-        self.infos[self.agent_selection] = info | {"dispatcher": number}
+    def _show(self, observation: Array, info: dict[str, Any], to_all: bool) -> None:
+        """Give the turn to whoever has the task. With `to_all`, the others see their views too."""
+        turn = info.get("dispatcher", 0)
+        self.agent_selection: str = self.possible_agents[turn]
+        for number in range(len(self.agents)) if to_all else [turn]:
+            agent = self.possible_agents[number]
+            self._seen[agent] = observation if number == turn else self._view(number, observation)
+            self.infos[agent] = info | {"dispatcher": number}
+        self.infos = {agent: self.infos[agent] | self._covered[agent] for agent in self.agents}
+
+    def _view(self, number: int, observation: Array) -> Array:
+        """What a dispatcher would observe if it had the task, given what the one with it does."""
+        interface = self.single._interface
+        batch: Any = batch_of(self.single)
+        views = batch.simulator.state.views
+        report = views.pools.occupancy[-1].astype(np.int64)
+        is_current = views.heard[0, number] == views.latest[0]
+        tasks = views.pools.occupancy[number].astype(np.int64) if is_current else report
+        view = observation.copy()
+        if interface.levels:
+            parts = np.split(tasks[:, None] > np.arange(interface.levels), views.pools.first[1:-1])
+            view[: interface.state_size] = np.ravel([part.mean(axis=0) for part in parts])
+        else:
+            view[: interface.state_size] = tasks
+        if interface.observe_dispatcher:
+            own = np.arange(len(self.possible_agents)) == number
+            view[interface.dispatcher_at :] = [*own, np.sum(tasks - report)]
+        return view

@@ -15,6 +15,7 @@ from lb_gym._envs.core import (
     fixed_attribute,
     limit_given_to_make,
     plain_arguments,
+    warn_of_attributes_on_wrappers,
 )
 from lb_gym._envs.options import (
     ARGUMENTS,
@@ -161,6 +162,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         """
         chosen = chosen_systems(options, self._options)
         start = start_of(options, chosen[0] if chosen else self._interface.system)
+        warn_of_attributes_on_wrappers()
         batch = self._batch
         batch.abandon()
         super().reset(seed=seed)

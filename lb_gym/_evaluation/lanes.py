@@ -14,14 +14,15 @@ from lb_gym._envs.core import batch_of, run_on
 from lb_gym._envs.groups import Groups
 from lb_gym._envs.options import Options, integer_actions
 from lb_gym._envs.vector import UtilityLBVectorEnv
+from lb_gym._evaluation.generators import seeded_globally
 from lb_gym._evaluation.plan import Plan, stretch_ends
-from lb_gym._evaluation.python_policies import Predictor, seeded_globally
+from lb_gym._evaluation.python_policies import Predictor
 from lb_gym._model.system import System
 from lb_gym._simulator.running import padded_sum
 from lb_gym._types import Array, Floats
 from lb_gym._wrappers.copying import Copier
 from lb_gym._wrappers.stack import Stack, is_a
-from lb_gym.agents._interface.calling import is_state, row_of
+from lb_gym.agents._interface.calling import row_of
 
 _EPISODES = 20
 """Copies of a wrapper begin with this many different episodes, in case it counts them."""
@@ -161,6 +162,7 @@ class WrappedLane:
         self.single = single and not stack.outer
         self.rows = len(numbers)
         self.measurements: list[Measurement] = []
+        self.names = stack.names
         self._stack = stack
         self._seeds = (replications.seeds[numbers] % 2**31).tolist()
         self._copier = Copier(stack, self._seeds[0])
@@ -197,8 +199,9 @@ class WrappedLane:
     def step(self, actions: Any) -> Any:
         observations, _, *endings, _ = self.env.step(actions)
         if np.any(endings):
-            names = ", ".join(self._stack.names)
-            raise InputError(f"One of {names} ends episodes, but an evaluation has none.")
+            raise InputError(
+                f"One of {', '.join(self.names)} ends episodes, but an evaluation has none."
+            )
         return observations
 
     def _single(self, replications: Replications, numbers: Array, place: int) -> Any:
@@ -250,7 +253,10 @@ class Player:
         self._extras: dict[str, Any] = {"episode_start": starts}
         self._going_on = ~starts
         self._masks = lane.masks if "action_masks" in accepted else None
-        self.keeps_state = False
+
+    @property
+    def state(self) -> Any:
+        return self._extras.get("state")
 
     def masks(self) -> Any:
         return self._masks and self._masks()
@@ -266,5 +272,14 @@ class Player:
         shown = row_of(observations, 0) if self._by_row else observations
         actions, extras["state"] = self._predictor.act(shown, **extras)
         extras["episode_start"] = self._going_on
-        self.keeps_state = self.keeps_state or is_state(extras["state"])
         return np.array([actions] * self._lane.rows) if self._by_row else actions
+
+
+def frozen(value: Any) -> Any:
+    """A copy of observations, masks or actions that can be compared with `==`."""
+    if isinstance(value, dict):
+        return {key: frozen(part) for key, part in value.items()}
+    if isinstance(value, tuple | list):
+        return [frozen(part) for part in value]
+    array = np.asarray(value.cpu() if hasattr(value, "cpu") else value)
+    return repr(value) if array.dtype == object else (array.shape, array.tobytes())

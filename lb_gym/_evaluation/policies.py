@@ -12,18 +12,24 @@ from numba.extending import is_jitted
 from lb_gym._checks import InputError, check_keywords, located
 from lb_gym._envs.options import INTERFACE_ARGUMENTS, Interface
 from lb_gym._evaluation.python_policies import Predictor
+from lb_gym._evaluation.questioning import Questioner
+from lb_gym._evaluation.trained_models import check_training
 from lb_gym._model.system import System, dispatchers_of, require_fresh_state
 from lb_gym._simulator.rule import Rule
 from lb_gym._specs import parse
 from lb_gym._theory.chains.states import StateSpace
 from lb_gym._theory.chains.stationary import ExactPolicy
 from lb_gym._types import Array
-from lb_gym._wrappers.copying import lies_in
 from lb_gym._wrappers.stack import Stack, normalises, space_of
 from lb_gym.agents._interface.agent import RuleAgent, interface_of_agent
-from lb_gym.agents._interface.calling import by_scores, users_function
+from lb_gym.agents._interface.calling import (
+    by_scores,
+    chances_by_scores,
+    chances_of,
+    users_function,
+)
 from lb_gym.agents._interface.registry import CODE, build, is_code, is_tuned, label, load
-from lb_gym.agents._interface.team import Team, check_size
+from lb_gym.agents._interface.team import Team, check_size, for_an_evaluation
 from lb_gym.agents._optimal import Optimal
 from lb_gym.agents._parametric.network import Network, NetworkRule
 from lb_gym.agents._parametric.observing import CompiledFunction
@@ -124,15 +130,22 @@ def _built_in_policy(
         if deterministic:
             return Policy(
                 None if stack else NetworkRule(network),
-                Predictor(network.predict, made_for, True, stack),
+                Predictor(network.predict, made_for, True, stack, is_ours=True),
             )
         if network.relu:
             raise InputError(
                 f"{agent.name} is a DQN, whose outputs are not probabilities that actions could "
                 "be drawn from."
             )
-        predict = by_scores(network.outputs, made_for.choices)
-        return Policy(None, Predictor(predict, made_for, True, stack, deterministic=False))
+
+        def predict(observations: Array, action_masks: Any = None) -> Array:
+            return by_scores(network.outputs(observations), None, False, action_masks)
+
+        def chances(observations: Array, masks: Any) -> Array:
+            return chances_by_scores(network.outputs(observations), None, masks)
+
+        drawing = Predictor(predict, made_for, True, stack, False, chances=chances, is_ours=True)
+        return Policy(None, drawing)
     rule = agent.rule
     if isinstance(rule, Recorded):
         return Policy(Recorded(system))  # with a hold-out, these are other tasks
@@ -147,7 +160,7 @@ def _built_in_policy(
 
 def predictor_of(name: str, rule: Rule, shown: Interface, stack: Stack | None = None) -> Predictor:
     agent = RuleAgent(name, rule, shown, 0)
-    return Predictor(agent.predict, shown, True, stack, forget=agent.restart)
+    return Predictor(agent.predict, shown, True, stack, forget=agent.restart, is_ours=True)
 
 
 def _can_read(made_for: Interface, stack: Stack) -> bool:
@@ -162,53 +175,22 @@ def _users_policy(
 ) -> Policy:
     if stack is not None and stack.obstacle:
         raise InputError(f"{label(agent)}: {stack.obstacle}")
-    is_team = isinstance(agent, Team)
-    for member in agent.policies if is_team else [agent]:
-        choices = _check_spaces(member, interface, stack)
+    for member in agent.policies if isinstance(agent, Team) else [agent]:
+        choices = check_training(member, interface, stack)
+    forget = None
+    if isinstance(agent, Team):
+        check_size(agent, dispatchers_of(interface.system))
+        agent, forget = for_an_evaluation(agent)
     rule = None
     with located(label(agent)):
         predict, batched = users_function(agent, choices)
+        chances = None if deterministic else chances_of(agent, choices)
         if is_jitted(agent) and stack is None and not batched:
             rule = CompiledFunction(agent, interface)
-    if is_team:
-        check_size(agent, dispatchers_of(interface.system))
+    if forget is not None:
         predict = partial(predict, dispatcher=0)  # for when there are no reports to say so
-    predictor = Predictor(predict, interface, batched, stack, deterministic, keeps_apart=is_team)
+    predictor = Predictor(predict, interface, batched, stack, deterministic, forget, chances)
     return Policy(rule, predictor, is_users=True)
-
-
-def _check_spaces(agent: Any, interface: Interface, stack: Stack | None) -> int | None:
-    """Refuse a model that was trained in another environment; return the number of actions."""
-    shape = (interface.size,) if stack is None else space_of(stack, "observation").shape
-    choices = interface.choices if stack is None else getattr(space_of(stack, "action"), "n", None)
-    seen = getattr(getattr(agent, "observation_space", None), "shape", shape)
-    actions = getattr(getattr(agent, "action_space", None), "n", choices)
-    advice = "Pass the environment that it was trained on, with its wrappers, as the system."
-    if (seen, actions) != (shape, choices):
-        raise InputError(
-            f"{label(agent)} has observations of shape {seen} and {actions} actions, not {shape} "
-            f"and {choices}. {advice}"
-        )
-    normaliser = getattr(agent, "get_vec_normalize_env", lambda: None)()
-    if stack is None and getattr(normaliser, "norm_obs", False):
-        raise InputError(f"{label(agent)} was trained under VecNormalize. {advice}")
-    if (stack is None or not normalises(stack)) and _was_normalised(agent, interface, stack):
-        warnings.warn(
-            f"{label(agent)} seems to have been trained on normalised observations, as under "
-            f"VecNormalize, and gets others here. {advice}",
-            stacklevel=6,
-        )
-    return choices
-
-
-def _was_normalised(model: Any, interface: Interface, stack: Stack | None) -> bool:
-    """Guess from what a model of Stable-Baselines3 keeps of its training, in its file too."""
-    under_vec_normalize = getattr(model, "_last_original_obs", None) is not None
-    if (last := getattr(model, "_last_obs", None)) is None:
-        return under_vec_normalize and not hasattr(model, "replay_buffer")
-    if stack is None:
-        return not lies_in(last, interface.observation_space())
-    return under_vec_normalize and not lies_in(last, space_of(stack, "observation"))
 
 
 def _exact_rule(policy: Policy) -> Rule | None:
@@ -218,10 +200,13 @@ def _exact_rule(policy: Policy) -> Rule | None:
 def ignored_classes(policy: Policy, levels: int) -> Array | bool:
     """The classes whose occupancy, below `levels`, is known never to change the choice."""
     rule = _exact_rule(policy)
-    return False if rule is None else rule.ignored_classes(levels)
+    is_wrapped = policy.predictor is not None and policy.predictor.stack is not None
+    return False if rule is None or is_wrapped else rule.ignored_classes(levels)
 
 
-def exact_policy(name: str, policy: Policy, system: System, levels: int = 0) -> ExactPolicy:
+def exact_policy(
+    name: str, policy: Policy, system: System, levels: int = 0, through_wrappers: bool = False
+) -> ExactPolicy:
     """The policy as a function of the state. A rule sees `levels`, or all that the chain has."""
     rule = _exact_rule(policy)
     if rule is not None and not (rule.deterministic and rule.picks_class):
@@ -234,7 +219,7 @@ def exact_policy(name: str, policy: Policy, system: System, levels: int = 0) -> 
         levels = levels or int(StateSpace(system).depth.max()) + 1
         interface = Interface(system, "class", "histogram", levels, rule.reads_load)
         predictor = predictor_of(name, rule, interface)
-    elif predictor.stack is not None:
+    elif predictor.stack is not None and not through_wrappers:
         names = ", ".join(predictor.stack.names)
         raise InputError(f"Exact evaluation cannot apply {names}. Evaluate {name!r} by simulation.")
     elif predictor.interface.action != "class" or not predictor.interface.levels:
@@ -244,4 +229,5 @@ def exact_policy(name: str, policy: Policy, system: System, levels: int = 0) -> 
         )
     levels = predictor.interface.levels
     trusted = rule is not None and rule.mixes_quickly and policy.predictor is None
-    return ExactPolicy(predictor.classes, ignored_classes(policy, levels + 1), trusted)
+    ignored = ignored_classes(policy, levels + 1)
+    return ExactPolicy(Questioner(predictor).answers, ignored, trusted)

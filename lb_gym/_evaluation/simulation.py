@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from lb_gym._evaluation.fairness import unfairness, warn_of
+from lb_gym._evaluation.generators import seeded_globally
 from lb_gym._evaluation.lanes import Lane, Player, Replications, Watch, lane_for
-from lb_gym._evaluation.leaks import leaks_of
 from lb_gym._evaluation.plan import Plan, stretch_ends
-from lb_gym._evaluation.python_policies import Predictor, seeded_globally
+from lb_gym._evaluation.python_policies import Predictor
 from lb_gym._jit import seeded_numba
-from lb_gym._model.system import System
+from lb_gym._model.system import System, arrival_rate
 from lb_gym._simulator.rule import Rule
 from lb_gym._simulator.running import Run, padded_sum
 from lb_gym._simulator.simulator import footprint
@@ -130,7 +131,10 @@ def play_predictor(
         together = 1  # the policy may keep a memory of its own
     if stack is not None and draws_for_all_copies(stack):
         together = 1
-    peeked = keeps_state = False
+    system, plan = plans[0]
+    calls = arrival_rate(system) * plan.end * math.ceil(total / together)
+    leaks = tuple(unfairness(predictor, system, plan, calls))
+    peeked = False
     slot_times: list[Floats] = []
     lost: list[Floats] = []
     # On matrices this small, BLAS threads gain nothing, and spin for the cores of other workers.
@@ -146,12 +150,12 @@ def play_predictor(
                     _attach(watch, lane, np.where(np.arange(lane.rows) < count, numbers, -1))
                 if predictor.forget is not None:
                     predictor.forget(seed)
-                keeps_state |= _play(predictor, lane, count / total, advance)
+                _play(predictor, lane, count / total, advance)
             played = [row for part in lane.measurements for row in part.slot_time()]
             slot_times += map(_trimmed, played[:count])
             lost += [row for part in lane.measurements for row in part.regret_so_far()][:count]
             peeked |= any(part.peeked for part in lane.measurements)
-    leaks = leaks_of(predictor, plans[0][1], keeps_state)
+    warn_of(leaks)
     found = []
     for index, (system, plan) in enumerate(plans):
         own = np.flatnonzero(replications.plan_of == index)
@@ -177,8 +181,7 @@ def _by_stretch(lost: Any) -> Floats:
     return np.asarray(np.diff(means, prepend=0) * len(means))
 
 
-def _play(predictor: Predictor, lane: Lane, share: float, advance: Advance) -> bool:
-    """Play a lane to its end, and return whether the policy keeps a state."""
+def _play(predictor: Predictor, lane: Lane, share: float, advance: Advance) -> None:
     player = Player(predictor, lane)
     observations = lane.reset()
     done = 0.0
@@ -188,7 +191,6 @@ def _play(predictor: Predictor, lane: Lane, share: float, advance: Advance) -> b
         before = done
         done = min(part.done() for part in lane.measurements)
         advance((done - before) * share)
-    return player.keeps_state
 
 
 def _trimmed(slot_time: Floats) -> Floats:

@@ -54,6 +54,8 @@ def entries_of(name: str, agent: Any) -> list[Entry]:
         pairs = [(task_of(seed), seed) for seed in agent]  # type: ignore[misc]
     else:
         return [Entry(name, agent)]
+    if not pairs or any(isinstance(seed, Sequence) and not seed for _, seed in pairs):
+        raise InputError(f"{name} has no policies, or an empty list in the place of one.")
     if len({task is None for task, _ in pairs}) > 1:
         raise InputError(f"Of the seeds of {name}, only some were trained on a benchmark.")
     return [
@@ -66,7 +68,8 @@ def _is_list_of_policies(agent: Any) -> bool:
     """An index table is a list too, whose rows are lists of numbers."""
     if not (isinstance(agent, list | tuple) and agent):
         return False
-    return not (isinstance(agent[0], list | tuple | np.ndarray) and np.isscalar(agent[0][0]))
+    is_a_row = isinstance(agent[0], list | tuple | np.ndarray)
+    return not (is_a_row and any(map(np.isscalar, agent[0][:1])))
 
 
 def _seeds(agent: Any) -> Sequence[Any]:

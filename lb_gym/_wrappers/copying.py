@@ -1,8 +1,8 @@
 """Private copies of a user's wrappers, for an evaluation to step."""
 
 import copy
+import functools
 import io
-import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -44,25 +44,25 @@ class Copier:
                 first = {part.channels_first for part in parts} == {True}
                 inner = type(layer)(inner, frames.n_stack, "first" if first else "last")
             elif not is_library_class(layer, *WATCHERS):
-                inner = self.copied(layer, memo)
+                checks &= not is_a(layer, "VecNormalize")  # it keeps the raw observations' space
+                inner = self.copied(layer, memo, checks)
                 if is_a(layer, "VecNormalize"):
                     inner.training = False
                     inner.num_envs = base.num_envs
                     inner.returns = np.zeros(base.num_envs)
-                    checks = False  # it keeps the space of the raw observations
                 elif hasattr(type(layer), "update_running_mean"):
                     inner.update_running_mean = False
                 if isinstance(layer, gym.Wrapper):  # it may have set the space of a watcher
                     inner.observation_space = layer.observation_space
-                if checks:
-                    self._check_observations(inner)
             memo[id(layer)] = inner
         return inner
 
-    def copied(self, layer: Any, memo: dict[int, Any]) -> Any:
+    def copied(self, layer: Any, memo: dict[int, Any], checks: bool = False) -> Any:
         """A deep copy of a layer's attributes, with the objects in `memo` replaced."""
         known = set(memo)
-        memo[id(layer)] = twin = object.__new__(type(layer))
+        memo[id(layer)] = twin = object.__new__(_checking(type(layer)) if checks else type(layer))
+        if checks:
+            vars(twin).update(_copier=self, _unchecked_steps=0)
         for name, value in vars(layer).items():
             is_shared = name == "class_attributes"  # of Stable-Baselines3's wrappers
             vars(twin)[name] = value if is_shared else _copy_or_share(value, memo, layer)
@@ -74,22 +74,11 @@ class Copier:
     def _next_seed(self, _: int) -> int:
         return int(self._seeds.integers(2**32))
 
-    def _check_observations(self, layer: Any) -> None:
-        """Have a copy check now and then that its observations lie in its space."""
-        method = "step_wait" if is_a(layer, "VecEnv") else "step"
-        step = getattr(layer, method)
+    def check(self, layer: Any, observations: Any) -> None:
         is_batched = isinstance(layer, gym.vector.VectorEnv)
         space = layer.single_observation_space if is_batched else layer.observation_space
-        calls = itertools.count(1)
-
-        def checked_step(*arguments: Any) -> Any:
-            result = step(*arguments)
-            is_due = self._spaces_are_true and not next(calls) % _STEPS_BETWEEN_CHECKS
-            if is_due and not lies_in(result[0], space):
-                self._object_to(type(layer).__name__, space)
-            return result
-
-        setattr(layer, method, checked_step)
+        if self._spaces_are_true and not lies_in(observations, space):
+            self._object_to(type(layer).__name__, space)
 
     def _object_to(self, name: str, space: spaces.Space[Any]) -> None:
         """Refuse a wrapper that leaves its own space. Many declare none, and only get a warning."""
@@ -105,6 +94,23 @@ class Copier:
             f"its own. {cause}",
             stacklevel=1,
         )
+
+
+@functools.lru_cache(maxsize=64)
+def _checking(kind: Any) -> type:
+    """A subclass of a wrapper, which has its copier check its observations now and then."""
+
+    def counted(layer: Any, result: Any) -> Any:
+        layer._unchecked_steps = (layer._unchecked_steps + 1) % _STEPS_BETWEEN_CHECKS
+        if not layer._unchecked_steps:
+            layer._copier.check(layer, result[0])
+        return result
+
+    if hasattr(kind, "step_wait") and not issubclass(kind, gym.vector.VectorEnv):
+        body: Any = {"step_wait": lambda layer: counted(layer, kind.step_wait(layer))}
+    else:
+        body = {"step": lambda layer, action: counted(layer, kind.step(layer, action))}
+    return type(kind.__name__, (kind,), body | {"__module__": kind.__module__})
 
 
 def lies_in(observations: Any, space: spaces.Space[Any]) -> bool:

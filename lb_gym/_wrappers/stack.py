@@ -23,6 +23,7 @@ WATCHERS = {
 """These wrappers change nothing that a policy sees or does, so they are not copied. Copies would
 write to the user's logs.
 """
+_PETTINGZOO_WATCHERS = ("OrderEnforcingWrapper", "AssertOutOfBoundsWrapper", "CaptureStdoutWrapper")
 
 
 @dataclass
@@ -45,6 +46,16 @@ class Stack:
         return [type(layer).__name__ for layer in (*bases, *filter(intervenes, layers))]
 
     @property
+    def layers(self) -> list[Any]:
+        """The wrappers around every copy, and those around them all."""
+        return [layer for chain in (*self.copies, self.outer) for layer in chain[1:]]
+
+    @property
+    def has_masks(self) -> bool:
+        layers = (layer for chain in (*self.copies[:1], self.outer) for layer in chain)
+        return any("action_masks" in dir(layer) for layer in layers)
+
+    @property
     def bare(self) -> bool:
         return not (self.names or self.obstacle)
 
@@ -62,6 +73,8 @@ class Stack:
 
 def take_apart(env: Any) -> Stack | None:
     """Find the layers of an environment. Return None if ours is not inside."""
+    if is_a(env, "AECEnv") and hasattr(env.unwrapped, "single"):
+        return _of_pettingzoo(env)
     options = options_of(env)
     if options is None:
         return None
@@ -94,6 +107,19 @@ def take_apart(env: Any) -> Stack | None:
     if len(described) > 1:
         warnings.warn("The copies of this environment differ; the first is used.", stacklevel=3)
     return _checked(stack)
+
+
+def _of_pettingzoo(env: Any) -> Stack | None:
+    """A policy plays the single environment inside, which has the same tasks and turns."""
+    stack = take_apart(env.unwrapped.single)
+    while stack and env is not env.unwrapped:
+        if type(env).__name__ not in _PETTINGZOO_WATCHERS:
+            stack.obstacle = (
+                f"{type(env).__name__} cannot be applied: PettingZoo's wrappers never can. Use a "
+                "wrapper of Gymnasium, or do its work in the policy."
+            )
+        env = env.env
+    return stack
 
 
 def _checked(stack: Stack) -> Stack:
@@ -146,6 +172,12 @@ def space_of(stack: Stack, name: str) -> Any:
     """The observation or action space of one environment, as the policy meets it."""
     batched = isinstance(stack.top, gym.vector.VectorEnv)
     return getattr(stack.top, f"single_{name}_space" if batched else f"{name}_space")
+
+
+def normalisers(stack: Stack) -> list[Any]:
+    """The layers that keep running statistics of the observations, around the first copy."""
+    layers = (*(stack.copies[0] if stack.copies else ()), *stack.outer)
+    return [layer for layer in layers if "obs_rms" in vars(layer) and intervenes(layer)]
 
 
 def normalises(stack: Stack) -> bool:

@@ -6,8 +6,10 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from common import run_python
 from pettingzoo.test import api_test, seed_test
+from pettingzoo.utils import BaseWrapper
 from sb3_contrib import RecurrentPPO
 from stable_baselines3.common.vec_env import VecFrameStack
 
@@ -24,15 +26,6 @@ WORTH = np.array([[0.1] * 9] * 4 + [[1, 1, 0.15] + [0] * 6] * 8 + [[1.8, 0.4] + 
 @pytest.fixture
 def short(monkeypatch):
     monkeypatch.setattr("lb_gym._evaluation.plan._USUAL_ARRIVALS", 1000)
-
-
-@pytest.fixture
-def shortest(monkeypatch):
-    monkeypatch.setattr("lb_gym._scoring.scoring.make_plan", shortest_plan)
-
-
-def shortest_plan(system, seed):
-    return lb_gym._evaluation.plan.make_plan(system, 3, 1, 2, seed)
 
 
 @pytest.mark.parametrize("interface", [{}, {"action": "class", "observation": "histogram"}])
@@ -202,11 +195,15 @@ def test_a_seed_gives_the_tasks_and_rewards_of_the_gymnasium_environment():
     team.reset(seed=4)
     observation, info = env.reset(seed=4)
     owed, last_seen = np.zeros(16), [observation] * 16
+    acted, times = np.zeros((2, 16))
     for step, name in enumerate(team.agent_iter(2000)):
         own = info["dispatcher"]
         last_seen[own] = observation
         assert name == f"dispatcher_{own}"
         assert team.last()[1] == pytest.approx(owed[own])
+        assert team.last()[4]["steps"] == step - acted[own]
+        assert team.last()[4]["elapsed"] == pytest.approx(env.unwrapped.time - times[own])
+        acted[own], times[own] = step, env.unwrapped.time
         assert all(np.array_equal(team.observe(f"dispatcher_{k}"), last_seen[k]) for k in (own, 5))
         assert team.state().tolist() == env.unwrapped.occupancy.tolist()
         team.step(step % 16)
@@ -227,3 +224,64 @@ def test_without_the_extra_the_error_says_how_to_install_it(tmp_path):
             print(error)
     """
     assert 'pip install ".[multiagent]"' in run_python(program, tmp_path)
+
+
+@pytest.mark.parametrize("interface", [{}, {"action": "class", "observation": "histogram"}])
+def test_at_the_truncation_each_agent_sees_what_it_would_if_it_had_the_task(interface):
+    """A dispatcher's view stays as it is until it gets a task, or until the next report."""
+    arguments = {"reports": "periodic:interval=9,dispatchers=3", "observe_dispatcher": True}
+    team = lb_gym.multiagent.env("tiers", max_episode_steps=12, **arguments | interface)
+    env = gym.make("UtilityLB-v0", scenario="tiers", **arguments | interface)
+    team.reset(seed=1)
+    env.reset(seed=1)
+    for step in range(12):
+        team.step(step % 3)
+        observation, *_, info = env.step(step % 3)
+    age, later = observation[-5], {}
+    while len(later) < 3:
+        later.setdefault(info["dispatcher"], observation)
+        observation, *_, info = env.step(0)
+    assert env.unwrapped.time < 9
+    for number, expected in later.items():
+        expected[-5] = age
+        assert team.observe(f"dispatcher_{number}").tolist() == expected.tolist()
+        assert team.infos[f"dispatcher_{number}"]["steps"] > 0
+
+
+def test_a_team_by_agents_names_plays_the_pettingzoo_environment(shortest):
+    team = lb_gym.multiagent.env(STALE)
+    members = {name: lambda _, k=k: k for k, name in reversed([*enumerate(team.possible_agents)])}
+    own_pool = Team([lambda _, k=k: k for k in range(16)])
+    assert score(Team(members), team)[0].score == score(own_pool, STALE)[0].score
+    settings = {"horizon": 3, "replications": 2, "optimum": False}
+    assert evaluate(team, [own_pool], **settings) == evaluate(
+        gym.make(STALE), [own_pool], **settings
+    )
+    with pytest.raises(InputError, match="needs the keys dispatcher_0"):
+        Team({"first": remembering})
+    with pytest.raises(InputError, match="BaseWrapper cannot be applied"):
+        score(own_pool, BaseWrapper(team))
+
+
+def test_all_members_have_the_weights_at_the_time_of_the_evaluation(shortest):
+    net = torch.nn.Linear(17, 16)
+    team = Team(net)
+    for best in (3, 9):
+        net.weight.data[:], net.bias.data[:] = 0, torch.eye(16)[best]
+        assert score(team, STALE)[0].utility == score(lambda _, k=best: k, STALE)[0].utility
+
+
+@pytest.mark.parametrize("seed", [None, 3])
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_team_of_random_agents_earns_the_same_each_time(seed, listed):
+    env = gym.make("UtilityLB-v0", reports=THREE)
+    agents = [lb_gym.agents.make("random", env, seed=seed and seed + k) for k in range(3)]
+    team = Team(agents if listed else agents[0])
+    first, again = (evaluate(env, [team], horizon=5, replications=2, optimum=False) for _ in "12")
+    assert first == again
+
+
+def test_a_policy_that_is_listed_twice_starts_afresh_in_each_place():
+    shared = Counting()
+    team = Team([shared, shared])
+    assert [team.predict(None, dispatcher=k)[0][0] for k in (0, 0, 1)] == [1, 2, 1]

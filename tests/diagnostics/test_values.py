@@ -2,14 +2,20 @@
 
 import itertools
 import pickle
+import random
+import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import reference
+import torch
+from gymnasium.wrappers import DelayObservation, FrameStackObservation
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecNormalize
 from strategies import systems
 
 import lb_gym
@@ -236,3 +242,96 @@ def test_stable_baselines_sets_an_occupancy_for_each_copy_and_a_trace_takes_none
     env = gym.make("UtilityLB-v0", scenario=make_system(trace=lb_gym.example_trace()))
     with pytest.raises(InputError, match="takes no occupancy"):
         env.reset(options={"occupancy": [0, 0, 0, 0]})
+
+
+def test_a_sampled_model_under_its_normaliser_has_the_mean_returns_as_values():
+    training = VecNormalize(UtilityLBVecEnv.from_task(SMALL, 8), norm_reward=False)
+    model = PPO("MlpPolicy", training, n_steps=32, seed=0).learn(256)
+    model.policy.action_net.weight.data *= 60  # so that its chances depend much on the state
+    state, count = [1, 2, 0, 3], 3000
+    with warnings.catch_warnings(action="error"):
+        found = values(training, model, 0.9, deterministic=False)
+    envs = gym.make_vec(SMALL, count)
+    observations, returns = envs.reset(seed=0, options={"occupancy": state})[0], 0
+    for step in range(90):
+        observations, rewards, *_ = envs.step(
+            model.predict(training.normalize_obs(observations))[0]
+        )
+        returns += 0.9**step * rewards
+    assert abs(returns.mean() - found.v(state)) < 4 * stats.sem(returns) < 0.03 * -found.v(state)
+    assert abs(values(training, model, 0.9).v(state) - found.v(state)) > 8 * stats.sem(returns)
+
+
+def test_a_module_that_draws_by_fixed_chances_has_the_closed_form():
+    """Each task stays in the linear class with chance 0.3, or else goes to one capped pool."""
+    module = torch.nn.Linear(16, 2)
+    module.weight.data[:], module.bias.data[:] = 0, torch.tensor([0.3, 0.7]).log()
+    env = gym.make("UtilityLB-v0", n=2, action="class", observation="histogram", levels=8)
+    gamma = 1 - 1e-7
+    rate = values(env, module, gamma, deterministic=False).v([0, 0]) * 2 * (1 - gamma)
+    assert rate == pytest.approx((0.05 * 0.6 + 1 - np.exp(-1.4)) / 2, rel=1e-5)
+
+
+def test_values_play_through_actions_and_masks_but_not_through_a_memory():
+    class Swapped(gym.ActionWrapper):
+        def action(self, action):
+            return 1 - action
+
+        def action_masks(self):
+            return np.array([self.unwrapped.occupancy[2:].min() == 0, True])
+
+    env, states = gym.make("UtilityLB-Tiny-v0"), [[0, 0, 0, 0], [1, 0, 2, 1]]
+    with pytest.warns(UserWarning, match="inside Swapped"):
+        found = values(Swapped(env), lambda _, action_masks: action_masks.argmax())
+    assert found.v(states) == pytest.approx(values(env, "jlmu").v(states))
+    for wrapped in (FrameStackObservation(env, 2), DelayObservation(env, 1)):
+        with pytest.raises(InputError, match="depends on more than the histogram"):
+            values(wrapped, lambda _: 0)
+    with pytest.raises(InputError, match="chances of its actions are unknown"):
+        values(env, lambda _: 0, deterministic=False)
+
+
+def test_values_stay_those_of_the_policy_as_it_was_and_pickle_without_it():
+    model = PPO("MlpPolicy", gym.make("UtilityLB-Tiny-v0"), n_steps=64, seed=0)
+    model.policy.action_net.bias.data[:] = torch.tensor([0, 9])
+    found = values("UtilityLB-Tiny-v0", model)
+    model.policy.action_net.bias.data[:] = torch.tensor([9, 0])
+    for each in (found, pickle.loads(pickle.dumps(found))):
+        assert each.v([0, 0, 1, 1]) == each.q([0, 0, 1, 1])[1]
+
+
+@pytest.mark.parametrize("source", ["own", "global", "fresh"])
+def test_a_policy_that_explores_once_in_a_thousand_is_not_called_exact(source):
+    own, seeds = np.random.default_rng(0), itertools.count()
+    draws = {"own": own.random, "global": random.random}
+    draw = draws.get(source, lambda: random.Random(next(seeds)).random())
+
+    def exploring(observation):
+        return int(observation[9] < 1) ^ (draw() < 0.001)
+
+    env = gym.make("UtilityLB-Tiny-v0")
+    with pytest.raises(InputError, match="actions are random"):
+        values(env, exploring)
+    if source == "own":
+        assert "Exact" not in str(lb_gym.explain(env, Batched(exploring)))
+
+
+class Batched:
+    batched = True
+
+    def __init__(self, policy):
+        self.policy = policy
+
+    def predict(self, observations):
+        """One coin decides for the whole batch."""
+        is_flipped = self.policy(np.zeros(16)) == 0
+        return (observations[:, 9] < 1).astype(int) ^ is_flipped
+
+
+def test_a_policy_whose_draws_change_nothing_is_still_evaluated_exactly():
+    def greedy(observation):
+        return int(observation[8] < 1) if random.random() >= 0 else 0
+
+    with pytest.warns(UserWarning, match="taken to be deterministic"):
+        found = values("UtilityLB-Tiny-v0", greedy)
+    assert found.v([0] * 4) == pytest.approx(values("UtilityLB-Tiny-v0", "jlmu").v([0] * 4))

@@ -20,8 +20,8 @@ from lb_gym._files import write_atomically
 SOURCES = [path for top in ("lb_gym", "agents", "train") for path in (ROOT / top).rglob("*.py")]
 # From the bottom up. A module may import from its own layer and from those below.
 LAYERS = [
-    ("_types", "_checks", "_text", "_files", "_specs", "_seeds", "_tables", "_progress", "_tasks"),
-    ("_releases",),
+    ("_types", "_checks", "_text", "_files", "_specs", "_seeds", "_progress", "_tasks"),
+    ("_releases", "_twins"),
     ("_readers",),
     ("_model",),
     ("_kernel_cache",),
@@ -78,6 +78,8 @@ def test_no_module_reads_the_underscore_attributes_of_another_folder():
         "_make",
         "_reduce",
         "_rebuild",
+        "_np_random",
+        "_getframe",
     }
     for folder, names in read.items():
         assert not {n for n in names - defined[folder] - of_libraries if re.match("_[a-z]", n)}, (

@@ -357,11 +357,12 @@ def test_a_wrapper_that_differs_between_episodes_gets_an_honest_interval(make):
 @pytest.mark.parametrize("with_env", [False, True])
 def test_a_loaded_model_that_lacks_its_normaliser_gets_a_warning(tmp_path, with_env):
     envs = UtilityLBVecEnv(4, **ARGUMENTS)
-    PPO("MlpPolicy", VecNormalize(envs), n_steps=16, seed=0).learn(64).save(tmp_path / "scaled")
+    normalised = VecNormalize(envs)
+    PPO("MlpPolicy", normalised, n_steps=16, seed=0).learn(64).save(tmp_path / "scaled")
     PPO("MlpPolicy", envs, n_steps=16, seed=0).learn(64).save(tmp_path / "raw")
     scaled, raw = (PPO.load(tmp_path / x, envs if with_env else None) for x in ("scaled", "raw"))
     with pytest.warns(UserWarning, match="trained on normalised observations"):
         scores(single(), scaled)
     with warnings.catch_warnings(action="error"):
         scores(single(), raw)
-        scores(VecNormalize(envs), scaled)
+        scores(normalised, scaled)

@@ -34,7 +34,7 @@ class ExactPolicy(NamedTuple):
     """A policy that picks a class from the state alone."""
 
     choose: Choose
-    """Gives the class for each of a batch of holdings."""
+    """Gives the class for each of a batch of holdings. For `ValueTable`, it may give chances."""
     ignores: Array | bool = False
     """For each class, whether `choose` never looks at its occupancy."""
     trusted: bool = False

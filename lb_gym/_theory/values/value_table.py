@@ -13,7 +13,7 @@ times the range of the rewards, or than rounding alone would make them.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,9 +91,11 @@ class _Chain(NamedTuple):
     departure: Array
     """At `[state, pool]`, the state after one of those leaves."""
     arrival: Array
-    """At `[state, option]`, the state after a task arrives. The policy takes the best option."""
+    """At `[state, option]`, the state after a task arrives."""
     bonus: Floats
     """At `[state, option]`, the value of a task that goes to a class outside the state."""
+    chances: Floats
+    """At `[state, option]`, the chance that the policy takes it. Empty if it takes the best."""
     offered: float
     gamma: float
 
@@ -103,7 +105,10 @@ class ValueTable:
 
     Attributes:
         utility: With a discount of 1, the policy's long-run utility.
+        policy: For each state, the policy's class or its chance of each. None for the best policy.
     """
+
+    policy: Array | None = None
 
     def __init__(
         self,
@@ -143,26 +148,51 @@ class ValueTable:
         for index in np.flatnonzero(extent.tracked):
             arrival[:, index] = moved(int(np.flatnonzero(class_of == index)[-1]), 1)
         bonus = np.tile(self._linear_task, (len(keys), 1))
+        chances = np.empty((0, 0))
         if policy is not None:
             parts = np.array_split(tasks, 1 + len(tasks) // _STATES_AT_ONCE)
             chosen = [policy.choose(holdings(part, class_of, classes)) for part in parts]
-            arrival, bonus = (
-                np.take_along_axis(table, np.concatenate(chosen)[:, None], 1)
-                for table in (arrival, bonus)
-            )
+            self.policy = np.concatenate(chosen)
+            if self.policy.ndim == 2:
+                self.policy = chances = self.policy / self.policy.sum(axis=1, keepdims=True)
+            else:
+                arrival, bonus = (
+                    np.take_along_axis(table, self.policy[:, None], 1) for table in (arrival, bonus)
+                )
         idle = np.array(system.pools) @ (utility[:, 0] * ~extent.tracked)
         reward = utility[class_of, tasks].sum(axis=1) + idle
-        chain = _Chain(reward, tasks, departure, arrival, bonus, offered, gamma)
+        chain = _Chain(reward, tasks, departure, arrival, bonus, chances, offered, gamma)
         self._values, self.utility = _solved(chain, advance)
 
     def __call__(self, holding: Array) -> Floats:
         """W of each state, or NaN if it is not listed."""
+        found = self._rows(holding)
+        linear = holding @ np.arange(holding.shape[2]) @ self._linear_task
+        return np.where(found < 0, np.nan, self._values[found] + linear)
+
+    def under_the_policy(self, holding: Array, by_class: Floats) -> Floats:
+        """V of each listed state, given the value of each class there at `[state, class]`."""
+        if self.policy is None:
+            return np.asarray(by_class.max(axis=1))
+        chosen = self.policy[self._rows(holding)]
+        chances = chosen if chosen.ndim == 2 else np.eye(by_class.shape[1])[chosen]
+        return np.asarray((chances * by_class).sum(axis=1))
+
+    def as_data(self) -> dict[str, Any]:
+        """Plain data for a pickle, which `from_data` takes."""
+        return vars(self) | {"extent": self.extent._asdict()}
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "ValueTable":
+        table = object.__new__(cls)
+        vars(table).update(data, extent=Extent(**data["extent"]))
+        return table
+
+    def _rows(self, holding: Array) -> Array:
         levels = min(holding.shape[2], self._weights.shape[1])
         listed = holding[:, :, :levels].astype(np.uint64)
         keys = np.einsum("scl,cl->s", listed, self._weights[:, :levels])
-        found = rows_of(keys, self._keys, self._order)
-        linear = holding @ np.arange(holding.shape[2]) @ self._linear_task
-        return np.where(found < 0, np.nan, self._values[found] + linear)
+        return rows_of(keys, self._keys, self._order)
 
 
 def values_of_the_best_placement(system: System, cut: int, gamma: float) -> Floats:
@@ -174,6 +204,7 @@ def values_of_the_best_placement(system: System, cut: int, gamma: float) -> Floa
         np.maximum(counts, 1) - np.uint32(1),
         np.minimum(counts + np.uint32(1), cut),
         np.zeros((cut + 1, 1)),
+        np.empty((0, 0)),
         system.n * system.rho,
         gamma,
     )
@@ -230,9 +261,13 @@ def _sweeps(
         low, high = np.inf, -np.inf
         for state in range(len(old)):
             here = old[state]
-            best = -np.inf
+            best = 0.0 if len(chain.chances) else -np.inf
             for option in range(chain.arrival.shape[1]):
-                best = max(best, old[chain.arrival[state, option]] + chain.bonus[state, option])
+                after = old[chain.arrival[state, option]] + chain.bonus[state, option]
+                if len(chain.chances):
+                    best += chain.chances[state, option] * after
+                else:
+                    best = max(best, after)
             rate = chain.reward[state] + chain.offered * (chain.gamma * best - here)
             for pool in range(chain.tasks.shape[1]):
                 rate += chain.tasks[state, pool] * (old[chain.departure[state, pool]] - here)

@@ -1,0 +1,79 @@
+"""Seeding and watching the random generators that a user's policy or wrappers may draw from."""
+
+import contextlib
+import pickle
+import random
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lb_gym._jit import numba_states, seed_numba, seeded_numba
+from lb_gym._seeds import generator_state, is_generator, reseed, set_state
+from lb_gym._twins import Survey
+from lb_gym.agents._interface.agent import RuleAgent
+
+
+@contextlib.contextmanager
+def seeded_globally(seed: int) -> Iterator[None]:
+    """Policies draw from the global generators. Those get their states back afterwards."""
+    states = random.getstate(), np.random.get_state()  # noqa: NPY002
+    with contextlib.ExitStack() as restoring:
+        restoring.callback(random.setstate, states[0])
+        restoring.callback(np.random.set_state, states[1])
+        restoring.enter_context(seeded_numba(seed))
+        if torch := sys.modules.get("torch"):
+            restoring.callback(torch.set_rng_state, torch.get_rng_state())
+        _seed_the_others(seed)
+        yield
+
+
+class Generators:
+    """The global random generators, and all that can be reached from some objects."""
+
+    def __init__(self, *roots: Any) -> None:
+        found = Survey(*roots, into_environments=True).found
+        self._own = list(filter(is_generator, found))
+        self._idle_spaces = [x for x in found if isinstance(x, gym.Space) and not x._np_random]
+        self._agents = [each for each in found if isinstance(each, RuleAgent)]
+
+    def seed(self, seed: int) -> None:
+        """Give them all one seed. Call this only inside `restored`."""
+        seed_numba(seed)
+        _seed_the_others(seed)
+        while self._idle_spaces:  # a space makes its generator on first use
+            self._own.append(self._idle_spaces.pop().np_random.bit_generator)
+        for generator in self._own:
+            reseed(generator, lambda _: seed)
+        for agent in self._agents:
+            agent.stream[0] = seed
+
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[None]:
+        """Afterwards, give all of them the states that they have now."""
+        with seeded_globally(0), contextlib.ExitStack() as restoring:
+            for generator in self._own:
+                restoring.callback(set_state, generator, generator_state(generator))
+            for space in self._idle_spaces:
+                restoring.callback(setattr, space, "_np_random", None)
+            for agent in self._agents:
+                restoring.callback(agent.stream.put, 0, agent.stream[0])
+            yield
+
+    def states(self) -> list[Any]:
+        """Something that changes whenever one of them draws."""
+        states: list[Any] = [random.getstate(), pickle.dumps(np.random.get_state())]  # noqa: NPY002
+        if torch := sys.modules.get("torch"):
+            states.append(generator_state(torch.default_generator))
+        states += [agent.stream[0] for agent in self._agents]
+        states += [space._np_random is None for space in self._idle_spaces]
+        return [*states, *numba_states(), pickle.dumps(list(map(generator_state, self._own)))]
+
+
+def _seed_the_others(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed % 2**32)  # noqa: NPY002
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(seed)
