@@ -75,7 +75,7 @@ def _function_parts(function: Any, seen: set[Any]) -> Iterator[Any]:
     """A function's code without its comments, and then everything that the code names."""
     seen.add(function)
     yield function.__module__, function.__qualname__
-    names = []
+    names: list[str] = []
     for code in _nested(function.__code__):
         constants = [x for x in code.co_consts if not isinstance(x, CodeType)]
         yield code.co_code, code.co_names, code.co_argcount

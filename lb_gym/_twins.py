@@ -71,7 +71,7 @@ class Survey:
         return next(stuck, None)
 
     def _inside(self, value: Any) -> Iterable[Any]:
-        kind = type(value)
+        kind: Any = type(value)
         if kind in _CONTAINERS:
             return [*value.values(), *value] if kind is dict else value
         if isinstance(value, FunctionType):
@@ -144,7 +144,7 @@ class Twin:
     def __init__(self, root: Any, survey: Survey, shared: Iterable[Any] = ()) -> None:
         memo = {id(value): value for value in (_MISSING, *survey.shared)}
         for value in survey.found:
-            if "Tensor" in _class_names(type(value)) and not value.is_leaf:
+            if "Tensor" in _class_names(value.__class__) and not value.is_leaf:
                 memo[id(value)] = value.detach().clone()
         known = {*memo, id(memo)}
         for method in survey.found:  # a deep copy would leave `memory.append` with the original
@@ -216,7 +216,7 @@ def _class_names(kind: type) -> frozenset[str]:
 def _can_be_copied(value: Any) -> bool:
     if isinstance(value, io.IOBase | logging.Handler):
         return False
-    if type(value).__reduce_ex__ is object.__reduce_ex__ and hasattr(value, "__dict__"):
+    if value.__class__.__reduce_ex__ is object.__reduce_ex__ and hasattr(value, "__dict__"):
         return True
     with contextlib.suppress(Exception):
         return bool(hasattr(value, "__deepcopy__") or value.__reduce_ex__(4))

@@ -14,6 +14,14 @@ settings.register_profile("quick", max_examples=30, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for mark in item.iter_markers("slow_unless"):
+            if mark.args[0] not in item.callspec.id:
+                item.add_marker("slow")
+
+
 @pytest.fixture
 def cli(capsys):
     """Run lb-gym in this process: its JSON with --json, its message if it must fail, else text."""

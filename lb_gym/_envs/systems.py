@@ -51,7 +51,7 @@ def read_systems(scenario: Scenario, given: Any, changes: dict[str, Any]) -> Sys
     """The systems that an environment's arguments ask for, or None if there is one for good."""
     family = FAMILIES.get(scenario) if isinstance(scenario, str) else None
     if given is None:
-        return family and Systems(family.draw, changes, family.id)
+        return None if family is None else Systems(family.draw, changes, family.id)
     if family is None and not (isinstance(scenario, str) and scenario == "hedge"):
         raise InputError("Give an environment a scenario or systems, not both.")
     if not (callable(given) or (isinstance(given, list | tuple) and given)):

@@ -107,7 +107,7 @@ class _Scripted(Measurement):
         if self._script.is_the_record:
             self._note(super().reset(keys, outcome), outcome)
         outcome[:] = self._present.outcome
-        return self._show()
+        return self._shown_now()
 
     def step(self, actions: Array, outcome: Floats, observations: Array | None = None) -> Array:
         script, step = self._script, self._present
@@ -118,7 +118,7 @@ class _Scripted(Measurement):
             script.has_strayed |= actions[0] != step.received
             outcome[:] = script.record[script.order[self.steps] + 1].outcome
             self.steps += 1
-        return self._show()
+        return self._shown_now()
 
     def dispatcher(self) -> Array:
         return self._present.dispatcher.copy()
@@ -138,7 +138,7 @@ class _Scripted(Measurement):
             state = (super().dispatcher(), super().time(), super().occupancy())
             self._script.record.append(_Step(raw, *state, outcome.copy()))
 
-    def _show(self) -> Array:
+    def _shown_now(self) -> Array:
         """What wrappers draw from here on belongs to the step that is shown."""
         self._script.seed(3 * self._script.order[self.steps])
         return self._present.raw.copy()

@@ -116,7 +116,7 @@ class Replications:
         """What plays these replications as one batch, with a part for each system."""
         parts = []
         column = 0
-        for index, run in itertools.groupby(numbers.tolist(), self.plan_of.__getitem__):
+        for index, run in itertools.groupby(numbers.tolist(), lambda k: int(self.plan_of[k])):
             system, plan = self.plans[index]
             interface = dataclasses.replace(options.interface, system=system)
             own = dataclasses.replace(options, interface=interface, systems=None)

@@ -121,7 +121,7 @@ def evaluate(
             measured = _simulated(system, policies, best, plan, threads, report)
         wants_bound = optimum and best is None and sees_whole_cycles(system, plan)
         tight = cheap_bound(system) if wants_bound else None
-    optimal = best and best.solution.optimal
+    optimal = best.solution.optimal if best else None
     return _evaluation(system, policies, measured, None if exact else plan, optimal, tight)
 
 
@@ -160,7 +160,7 @@ def _solved(system: System, policies: _Named, best: Optimal | None, report: Repo
             with located(name):
                 value = exact_utility(system, chooser, partial(report, name))
         rows.append(_exact_figures(system, policy, value, greedy))
-    return _Measured(rows, best and _gap(best, greedy), None)
+    return _Measured(rows, _gap(best, greedy) if best else None, None)
 
 
 def _simulated(
@@ -170,7 +170,8 @@ def _simulated(
     warn_of_a_partial_cycle(system, plan)
     gap = None
     with contextlib.suppress(limits.TooLargeError):
-        gap = best and _gap(best, exact_greedy(system, partial(report, "jlmu, exactly")))
+        if best is not None:
+            gap = _gap(best, exact_greedy(system, partial(report, "jlmu, exactly")))
     greedy = simulate_rule(system, Jlmu(system), plan, threads, partial(report, "jlmu"))
     played: dict[Rule | None, Paths] = {}
     rows = []

@@ -66,7 +66,8 @@ def _doubt(model: Any, interface: Interface, stack: Stack | None) -> str | None:
     if any(np.max(_statistics(layer)[0]) < 1 for layer in given):
         return "plays under a normaliser that was never updated, and so normalises nothing"
     for theirs, ours in zip(normalisers(trained) if trained else [], given, strict=False):
-        if not np.allclose(*(_statistics(layer)[1] for layer in (theirs, ours)), 0.05, 0.02):
+        expected, found = _statistics(theirs)[1], _statistics(ours)[1]
+        if expected.shape != found.shape or not np.allclose(found, expected, 0.05, 0.02):
             return "plays under a normaliser whose statistics are not those of its training"
     if type(model).__name__.startswith("Maskable") and not (stack and stack.has_masks):
         return "is made for masks, and gets none here"

@@ -60,7 +60,8 @@ class Copier:
     def copied(self, layer: Any, memo: dict[int, Any], checks: bool = False) -> Any:
         """A deep copy of a layer's attributes, with the objects in `memo` replaced."""
         known = set(memo)
-        memo[id(layer)] = twin = object.__new__(_checking(type(layer)) if checks else type(layer))
+        twin: Any = object.__new__(_checking(layer.__class__) if checks else type(layer))
+        memo[id(layer)] = twin
         if checks:
             vars(twin).update(_copier=self, _unchecked_steps=0)
         for name, value in vars(layer).items():

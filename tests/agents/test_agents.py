@@ -17,6 +17,7 @@ ID = "UtilityLB-v0"
 
 
 @pytest.mark.parametrize(("name", "n"), reference.EXACT)
+@pytest.mark.slow
 def test_stepping_gives_the_reference_values(name, n):
     for agent, value in list(reference.EXACT[name, n].items())[2:]:
         utility, error = stepped_utility(agent, scenario=name, n=n)
@@ -25,6 +26,7 @@ def test_stepping_gives_the_reference_values(name, n):
 
 @pytest.mark.parametrize("observation", ["pools", "histogram"])
 @pytest.mark.parametrize("agent", ["jlmu", "whittle", "optimal", "jsq"])
+@pytest.mark.slow_unless("whittle-histogram")
 def test_class_actions_give_the_reference_values(agent, observation):
     utility, error = stepped_utility(
         agent, scenario="tiers", action="class", observation=observation
@@ -34,6 +36,7 @@ def test_class_actions_give_the_reference_values(agent, observation):
 
 @pytest.mark.parametrize("start", ["empty", "equilibrium"])
 @pytest.mark.parametrize(("name", "n"), [("tiers", 4), ("streaming", 10), ("mixed", 9)])
+@pytest.mark.slow
 def test_slta_follows_its_plain_statement_step_for_step(name, n, start):
     env = gym.make(ID, scenario=name, n=n, start=start)
     agent, (observation, _) = make("slta", env, seed=0), env.reset(seed=0)
@@ -57,6 +60,7 @@ def test_slta_finds_the_optimal_r():
     assert set(path.r[10:]) == {8 + 12}
 
 
+@pytest.mark.slow
 def test_state_can_be_passed_dropped_or_reset():
     agent, empty = make("round-robin", gym.make(ID)), np.zeros(4)
     _, state = agent.predict(empty)
@@ -68,6 +72,7 @@ def test_state_can_be_passed_dropped_or_reset():
 
 
 @given(systems(pools=3), st.data())
+@pytest.mark.slow
 def test_greedy_rules_take_the_best_ranked_slot(system, data):
     occupancy = data.draw(st.lists(st.integers(0, 6), min_size=system.n, max_size=system.n))
     slots = [(c, x + 1) for c, x in zip(reference.classes_of(system.pools), occupancy, strict=True)]
@@ -81,11 +86,13 @@ def test_greedy_rules_take_the_best_ranked_slot(system, data):
     st.lists(st.lists(st.integers(0, 5), min_size=3, max_size=3), min_size=2, max_size=2),
     st.lists(st.integers(0, 4), min_size=4, max_size=4),
 )
+@pytest.mark.slow
 def test_an_index_table_takes_its_largest_entry(table, occupancy):
     entries = [table[pool // 2][min(tasks, 2)] for pool, tasks in enumerate(occupancy)]
     assert entries[make(table, gym.make(ID)).predict(occupancy)[0]] == max(entries)
 
 
+@pytest.mark.slow
 def test_power_of_two_samples_pairs_uniformly():
     agent = make("power-of-2", gym.make(ID, scenario="streaming", n=4), seed=0)
     actions = agent.predict(np.tile([1, 2, 20, 30], (6000, 1)))[0]

@@ -34,6 +34,7 @@ def reporting(interval, dispatchers, scenario="tiers", n=16, **workload):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_it_earns_what_an_independent_trial_did(system, utility):
     found = evaluate(system, ["deal"], optimum=False, replications=10)[0]
     assert abs(found.utility - utility) < 0.0005 + 2.2 * found.ci95
@@ -59,6 +60,7 @@ def plain_offers(system, report, rounds):
 
 
 @given(st.lists(st.integers(0, 5), min_size=8, max_size=8), st.integers(2, 4))
+@pytest.mark.slow
 def test_each_turn_gets_a_pool_with_the_best_mean_worth(report, dispatchers):
     system = reporting(0.6, dispatchers, n=8)
     env = gym.make("UtilityLB-v0", scenario=system, observe_dispatcher=True)
@@ -74,6 +76,7 @@ def test_each_turn_gets_a_pool_with_the_best_mean_worth(report, dispatchers):
 
 
 @pytest.mark.parametrize("workload", [{}, {"arrivals": "bursts:factors=[0.4,2],dwell=[4,2]"}])
+@pytest.mark.slow
 def test_separate_copies_that_see_only_their_own_turns_earn_what_the_compiled_rule_does(workload):
     """On the same tasks the two agree exactly, since the rule draws nothing."""
     system = reporting(0.5, 5, **workload)
@@ -93,6 +96,7 @@ def test_separate_copies_that_see_only_their_own_turns_earn_what_the_compiled_ru
     assert earned == pytest.approx(run.totals().regret / (system.n * time), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_with_fresh_state_it_is_jlmu():
     found = evaluate("tiers", ["deal", "jlmu", "tuned:deal=true", "tuned"], exact=True)
     assert found[0].utility == pytest.approx(found[1].utility)
@@ -109,6 +113,7 @@ def test_with_fresh_state_it_is_jlmu():
     ],
     ids=lambda workload: next(iter(workload)),
 )
+@pytest.mark.slow
 def test_it_beats_drawing_at_random_under_every_workload(workload):
     plain = make_system("tiers", n=16, **workload)
     system = reporting(0.5 / plain.mu, 8, **workload)
@@ -118,6 +123,7 @@ def test_it_beats_drawing_at_random_under_every_workload(workload):
 
 
 @pytest.mark.parametrize(("interval", "dispatchers", "n"), [(1e9, 2, 4), (1e-5, 3, 4), (1, 50, 3)])
+@pytest.mark.slow
 def test_extreme_reports_leave_it_no_worse_than_random_dispatch(interval, dispatchers, n):
     system = reporting(interval, dispatchers, n=n)
     deal, random = evaluate(system, ["deal", "random"], horizon=3000, replications=4).results
@@ -131,6 +137,7 @@ def test_predict_needs_to_know_its_turn_and_a_bonus_a_row_for_each_class():
         evaluate(STALE, ["deal:bonus=[[1]]"])
 
 
+@pytest.mark.slow
 def test_tuned_it_beats_the_best_known_policy_and_is_kept_in_a_file(cli, tmp_path):
     path = tmp_path / "deal.toml"
     found = cli("tune", "--scenario", STALE, "--deal", "--out", path, "--json")

@@ -29,6 +29,7 @@ def short(monkeypatch):
 
 
 @pytest.mark.parametrize("interface", [{}, {"action": "class", "observation": "histogram"}])
+@pytest.mark.slow_unless("interface0")
 def test_the_observation_gains_the_dispatchers_number_and_its_tasks_since_the_report(interface):
     arguments = {"reports": THREE, "observe_load": True, **interface}
     env = gym.make("UtilityLB-v0", observe_dispatcher=True, **arguments)
@@ -51,6 +52,7 @@ def test_with_fresh_state_there_is_one_dispatcher_who_has_sent_nothing_unseen():
     assert env.step(0)[0][-2:].tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_training_shows_the_dispatcher_and_that_is_no_deviation(cli, tmp_path, short):
     flags = ("--scenario", STALE, "--steps", 256, "--observe-dispatcher")
     cli("train", *flags, "--out", tmp_path)
@@ -75,6 +77,7 @@ def remembering(observation, state=None):
     return pool, (tasks, age)
 
 
+@pytest.mark.slow
 def test_one_state_for_all_is_a_deviation_and_a_team_takes_its_advantage_away(short):
     with pytest.warns(UserWarning, match="Team"):
         (shared,) = score(remembering, STALE)
@@ -121,6 +124,7 @@ class Masks(gym.ObservationWrapper):
     ],
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_a_wrapper_that_keeps_the_past_is_a_deviation(make, remembers, shortest):
     (found,) = score(Team(lambda observation: 0), make())
     assert ["past observations or actions" in text for text in found.deviations] == [
@@ -190,6 +194,7 @@ def test_pettingzoos_own_checks_pass(arguments):
     assert make().possible_agents == [f"dispatcher_{k}" for k in range(3 if arguments else 1)]
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_tasks_and_rewards_of_the_gymnasium_environment():
     team, env = lb_gym.multiagent.env(STALE), gym.make(STALE)
     team.reset(seed=4)
@@ -227,6 +232,7 @@ def test_without_the_extra_the_error_says_how_to_install_it(tmp_path):
 
 
 @pytest.mark.parametrize("interface", [{}, {"action": "class", "observation": "histogram"}])
+@pytest.mark.slow_unless("interface0")
 def test_at_the_truncation_each_agent_sees_what_it_would_if_it_had_the_task(interface):
     """A dispatcher's view stays as it is until it gets a task, or until the next report."""
     arguments = {"reports": "periodic:interval=9,dispatchers=3", "observe_dispatcher": True}
@@ -248,6 +254,7 @@ def test_at_the_truncation_each_agent_sees_what_it_would_if_it_had_the_task(inte
         assert team.infos[f"dispatcher_{number}"]["steps"] > 0
 
 
+@pytest.mark.slow
 def test_a_team_by_agents_names_plays_the_pettingzoo_environment(shortest):
     team = lb_gym.multiagent.env(STALE)
     members = {name: lambda _, k=k: k for k, name in reversed([*enumerate(team.possible_agents)])}
@@ -263,6 +270,7 @@ def test_a_team_by_agents_names_plays_the_pettingzoo_environment(shortest):
         score(own_pool, BaseWrapper(team))
 
 
+@pytest.mark.slow
 def test_all_members_have_the_weights_at_the_time_of_the_evaluation(shortest):
     net = torch.nn.Linear(17, 16)
     team = Team(net)
@@ -273,6 +281,7 @@ def test_all_members_have_the_weights_at_the_time_of_the_evaluation(shortest):
 
 @pytest.mark.parametrize("seed", [None, 3])
 @pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.slow
 def test_a_team_of_random_agents_earns_the_same_each_time(seed, listed):
     env = gym.make("UtilityLB-v0", reports=THREE)
     agents = [lb_gym.agents.make("random", env, seed=seed and seed + k) for k in range(3)]

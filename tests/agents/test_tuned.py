@@ -34,12 +34,14 @@ def quick(monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "n", "least"), [("hedge", 32, 0.5031), ("tiers", 4, 1.4574)])
+@pytest.mark.slow
 def test_it_reaches_the_known_optimum(name, n, least):
     assert (
         evaluate(make_system(name, n=n), ["tuned"], exact=True, optimum=False)[0].utility >= least
     )
 
 
+@pytest.mark.slow
 def test_a_file_written_by_hand_has_the_reference_value(tmp_path):
     (tmp_path / "mine.toml").write_text(SPARE_IN_HALF)
     found = evaluate(make_system(n=32), [tmp_path / "mine.toml"], exact=True)
@@ -70,6 +72,7 @@ def plain_choice(rule, occupancy):
 
 
 @given(orders(), st.integers(0, 99))
+@pytest.mark.slow
 def test_an_order_follows_its_plain_statement_and_survives_its_file(tmp_path_factory, rule, seed):
     path = tmp_path_factory.mktemp("policy") / "policy.toml"
     path.write_text(as_toml(rule))
@@ -83,6 +86,7 @@ def test_an_order_follows_its_plain_statement_and_survives_its_file(tmp_path_fac
         assert agent.predict(states)[0].tolist() == expected
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_file_that_agents_reads(cli, tmp_path, quick):
     path = tmp_path / "policy.toml"
     text = cli("tune", "--out", path)
@@ -135,6 +139,7 @@ def test_a_bad_file_is_refused(tmp_path, text, message):
         {"reports": "periodic:interval=0.5,dispatchers=3"},
     ],
 )
+@pytest.mark.slow_unless("workload1")
 def test_it_gains_under_every_workload(workload, quick):
     (result,) = evaluate(make_system(**workload), ["tuned"], horizon=2000, optimum=False).results
     assert result.gain > 5 * result.gain_ci95
@@ -157,6 +162,7 @@ def test_on_a_trace_it_is_measured_on_tasks_that_it_has_not_seen(cli, tmp_path):
     assert "tuned has seen these tasks" in cli.stderr
 
 
+@pytest.mark.slow
 def test_a_sweep_tunes_and_solves_once_and_warm_starts_from_it(tmp_path, monkeypatch, quick):
     calls = []
     for module, name in (
@@ -185,6 +191,7 @@ def test_a_sweep_tunes_and_solves_once_and_warm_starts_from_it(tmp_path, monkeyp
 
 
 @pytest.mark.parametrize("kind", ["piecewise", "trace"])
+@pytest.mark.slow
 def test_the_search_and_its_judge_sample_the_whole_of_a_long_workload(kind, monkeypatch):
     def load(period):
         return f"piecewise:times=[0,{period / 2}],factors=[0.4,3.1],period={period}"
@@ -243,6 +250,7 @@ def test_a_holdout_is_kept_from_tuned_whatever_its_options(cli, tmp_path):
         assert "has seen these tasks" not in cli.stderr
 
 
+@pytest.mark.slow
 def test_tune_gives_a_policy_that_prints_saves_pickles_and_plays(tmp_path, quick):
     policy = lb_gym.tune("hedge")
     assert str(policy) == "fill capped to 3; then linear"
@@ -266,12 +274,14 @@ def test_a_holdout_is_the_same_in_tune_and_in_evaluate():
 
 
 @pytest.mark.parametrize(("scenario", "rho"), [("hedge", 0.05), ("hedge", 0.02), ("tiers", 0.1)])
+@pytest.mark.slow
 def test_under_a_light_load_it_is_no_worse_than_whittles_policy(scenario, rho):
     system = lb_gym.make_system(scenario, rho=rho)
     tuned, whittle = lb_gym.evaluate(system, ["tuned", "whittle"], exact=True).results
     assert tuned.utility > whittle.utility * (1 - 2e-4)
 
 
+@pytest.mark.slow
 def test_it_warns_if_a_rule_that_reads_no_report_is_better():
     system = lb_gym.make_system("tiers", n=16, reports="periodic:interval=5,dispatchers=4")
     with pytest.warns(UserWarning, match="which reads no report, does better") as caught:

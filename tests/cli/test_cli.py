@@ -84,6 +84,7 @@ def test_the_demo_trains_compares_and_draws(cli, tmp_path):
     assert "holds a run" in cli("demo", "--out", tmp_path, status=2)
 
 
+@pytest.mark.slow
 def test_a_report_simulates_no_further_than_the_evaluation_which_is_printed_first(
     capsys, tmp_path, monkeypatch
 ):

@@ -99,6 +99,7 @@ def test_every_numeric_option_is_listed():
 
 
 @pytest.mark.parametrize("place", PLACES, ids=lambda p: f"{p[0][p[1]][: p[2][0]] or p[1]}")
+@pytest.mark.slow_unless("piecewise")
 def test_each_extreme_alone(place):
     for value in EXTREMES:
         works_or_is_refused(replaced(place, value))
@@ -109,6 +110,7 @@ VALUES = st.sampled_from(EXTREMES) | st.floats(0, 1e-3) | st.floats(1e9, None)
 
 @settings(max_examples=300)
 @given(st.lists(st.tuples(st.sampled_from(PLACES), VALUES), min_size=2, max_size=3))
+@pytest.mark.slow
 def test_extremes_together(changes):
     parts = (replaced(place, value).items() for place, value in changes)
     works_or_is_refused(dict(itertools.chain(*parts)))

@@ -25,6 +25,7 @@ def total(found):
 
 
 @given(systems(classes=2).filter(lambda system: system.n <= 3), st.integers(0, 99))
+@pytest.mark.slow
 def test_the_costs_add_up_to_the_exact_gap_for_jlmu_and_a_network(system, seed):
     env = gym.make("UtilityLB-v0", scenario=system, action="class", observation="histogram")
     network = torch.nn.Linear(env.observation_space.shape[0], len(system.classes))
@@ -57,6 +58,7 @@ def test_a_row_says_what_is_chosen_how_often_and_what_is_better():
 
 
 @pytest.mark.parametrize("name", ["slta", "jsq", "random"])
+@pytest.mark.slow
 def test_policies_that_pick_pools_or_draw_are_simulated(name):
     found = explain("tiers", name, arrivals=200_000)
     assert (
@@ -66,6 +68,7 @@ def test_policies_that_pick_pools_or_draw_are_simulated(name):
     assert sum(row["share_of_loss"] for row in found.rows()) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_policy_is_explained_by_the_actions_that_come_out_of_its_wrappers():
     def to_the_last_class(observation):
         return 0
@@ -96,6 +99,7 @@ def test_on_medium_the_costs_add_up_within_two_percent():
     assert total(simulated) == pytest.approx(MEDIUM_OPTIMUM - known[0].utility, rel=0.02)
 
 
+@pytest.mark.slow
 def test_what_the_bound_evens_out_has_a_row_of_its_own():
     found = explain(MEDIUM, "random", arrivals=60_000)
     assert abs(total(found) - (MEDIUM_OPTIMUM - SMALL["random"])) < 2.2 * found.ci95 < 0.02
@@ -104,6 +108,7 @@ def test_what_the_bound_evens_out_has_a_row_of_its_own():
     assert len(str(found).splitlines()) < 22
 
 
+@pytest.mark.slow
 def test_on_large_the_costs_are_against_the_bound(monkeypatch):
     monkeypatch.setattr(
         "lb_gym._diagnostics.explaining.advantages_of",

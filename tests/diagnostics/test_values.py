@@ -103,6 +103,7 @@ def plain_q(system, reward, gamma, greedy, most=17):
     st.sampled_from([0.0, 0.5, 0.75]),
     st.sampled_from(["optimal", "jlmu"]),
 )
+@pytest.mark.slow
 def test_values_are_those_of_plain_value_iteration(system, reward, gamma, policy):
     known = plain_q(system, reward, gamma, policy == "jlmu")
     found = values(gym.make("UtilityLB-v0", scenario=system, reward=reward), policy, gamma)
@@ -131,6 +132,7 @@ def returns_after(envs, occupancy, action, agent, gamma):
 
 
 @pytest.mark.parametrize("reward", ["utility", "regret", "expected"])
+@pytest.mark.slow_unless("regret")
 def test_values_are_the_mean_returns_from_a_chosen_state(reward):
     envs = gym.make_vec("UtilityLB-v0", 4000, scenario=ODD, reward=reward)
     found, agent = values(envs, "whittle", 0.9), lb_gym.agents.make("whittle", envs)
@@ -141,6 +143,7 @@ def test_values_are_the_mean_returns_from_a_chosen_state(reward):
     assert found.v(state) == found.q(state)[agent.predict(state)[0]]
 
 
+@pytest.mark.slow
 def test_a_networks_values_are_its_mean_returns(trained):
     envs = gym.make_vec("UtilityLB-Tiny-v0", 4000)
     model = lb_gym.train.load_model(trained)
@@ -244,6 +247,7 @@ def test_stable_baselines_sets_an_occupancy_for_each_copy_and_a_trace_takes_none
         env.reset(options={"occupancy": [0, 0, 0, 0]})
 
 
+@pytest.mark.slow
 def test_a_sampled_model_under_its_normaliser_has_the_mean_returns_as_values():
     training = VecNormalize(UtilityLBVecEnv.from_task(SMALL, 8), norm_reward=False)
     model = PPO("MlpPolicy", training, n_steps=32, seed=0).learn(256)
@@ -272,6 +276,7 @@ def test_a_module_that_draws_by_fixed_chances_has_the_closed_form():
     assert rate == pytest.approx((0.05 * 0.6 + 1 - np.exp(-1.4)) / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_values_play_through_actions_and_masks_but_not_through_a_memory():
     class Swapped(gym.ActionWrapper):
         def action(self, action):
@@ -301,6 +306,7 @@ def test_values_stay_those_of_the_policy_as_it_was_and_pickle_without_it():
 
 
 @pytest.mark.parametrize("source", ["own", "global", "fresh"])
+@pytest.mark.slow_unless("global")
 def test_a_policy_that_explores_once_in_a_thousand_is_not_called_exact(source):
     own, seeds = np.random.default_rng(0), itertools.count()
     draws = {"own": own.random, "global": random.random}
@@ -328,6 +334,7 @@ class Batched:
         return (observations[:, 9] < 1).astype(int) ^ is_flipped
 
 
+@pytest.mark.slow
 def test_a_policy_whose_draws_change_nothing_is_still_evaluated_exactly():
     def greedy(observation):
         return int(observation[8] < 1) if random.random() >= 0 else 0

@@ -34,6 +34,7 @@ WORKLOADS = [
 
 
 @pytest.mark.parametrize(("action", "observation", "reward", "start"), MODES)
+@pytest.mark.slow_unless("pool-pools-utility-equilibrium")
 def test_checkers_pass_without_warnings(action, observation, reward, start):
     check_both(gym.make(ID, action=action, observation=observation, reward=reward, start=start))
 
@@ -94,6 +95,7 @@ def test_the_tasks_do_not_depend_on_the_actions(workload):
 
 
 @given(systems(pools=5), st.integers(0, 99))
+@pytest.mark.slow
 def test_class_actions_and_histograms_follow_from_the_pools(system, seed):
     env = gym.make(ID, scenario=system, action="class", observation="histogram", levels=3)
     env.reset(seed=seed)
@@ -189,6 +191,7 @@ def test_bad_arguments_are_refused(arguments, message):
 
 @pytest.mark.parametrize("workload", WORKLOADS)
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+@pytest.mark.slow
 def test_a_copy_in_mid_episode_has_the_same_future(workload, clone):
     def future(env):
         steps = [env.step(step % 4) for step in range(700)]

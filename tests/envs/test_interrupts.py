@@ -86,6 +86,7 @@ def restarted(env):
     st.booleans(),
     st.integers(1, 5),
 )
+@pytest.mark.slow
 def test_an_interrupted_environment_goes_on_or_asks_for_a_reset(
     kind, arguments, steps, resets, first
 ):
@@ -128,6 +129,7 @@ def test_an_interrupted_agent_keeps_its_tables_in_step():
         "bound --tight --scenario capacities --n 16 --seconds 1000",
     ],
 )
+@pytest.mark.slow
 def test_ctrl_c_ends_a_long_command(flags):
     program = """if True:
         import signal, sys, lb_gym._evaluation.suite, lb_gym._cli

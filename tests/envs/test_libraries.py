@@ -102,6 +102,7 @@ def test_reset_takes_a_start_and_warns_of_other_options(make):
 
 
 @pytest.mark.parametrize("reward", ["utility", "regret", "expected"])
+@pytest.mark.slow_unless("utility")
 def test_the_last_info_holds_the_episodes_time_averages(reward):
     def play(kind):
         env = gym.make(ID, scenario="tiers", reward=kind, max_episode_steps=200)
@@ -225,6 +226,7 @@ def printed(program, **environment):
     return [float(word) for word in done.stdout.split()]
 
 
+@pytest.mark.slow
 def test_it_runs_without_the_compiler():
     program = (
         PROGRAM
@@ -237,6 +239,7 @@ def test_it_runs_without_the_compiler():
     assert printed(program, NUMBA_DISABLE_JIT="1") == pytest.approx(printed(program), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_damaged_files_in_the_kernel_cache_are_compiled_again(tmp_path):
     program = "import lb_gym; print(lb_gym.UtilityLBEnv().reset(seed=0)[0].sum())"
     expected = printed(program, NUMBA_CACHE_DIR=str(tmp_path))

@@ -49,6 +49,7 @@ def test_frames_follow_the_state_and_names_stay_text():
     assert "\x1b" not in text.render()
 
 
+@pytest.mark.slow
 def test_record_video_writes_a_film(tmp_path):
     env = gym.make(ID, render_mode="rgb_array", max_episode_steps=5)
     env = gym.wrappers.RecordVideo(env, str(tmp_path / "video"))

@@ -25,6 +25,7 @@ ID = "UtilityLB-v0"
         {"trace": lb_gym.example_trace(), "observe_load": True, "action": "class"},
     ],
 )
+@pytest.mark.slow_unless("arguments4")
 def test_vector_and_single_environments_agree(arguments):
     # So many environments get shorter blocks of tape than one does.
     native = gym.make_vec(ID, 700, max_episode_steps=300, **arguments)
@@ -61,6 +62,7 @@ def test_gymnasium_vector_wrappers_work():
     assert [info["episode"]["l"].tolist() for info in infos if "episode" in info] == [[5] * 4] * 2
 
 
+@pytest.mark.slow
 def test_worker_processes_find_the_environment_by_its_module():
     workers = gym.make_vec(f"lb_gym:{ID}", 2, "async", vector_kwargs={"context": "spawn"})
     try:
@@ -108,6 +110,7 @@ def test_the_adapter_hashes_seeds():
     assert len(gaps(0) | gaps(1)) == 16
 
 
+@pytest.mark.slow
 def test_stable_baselines_helpers_take_the_environment_and_agents():
     for envs in (make_vec_env(ID, 2, seed=0), VecMonitor(UtilityLBVecEnv(2))):
         envs.seed(0)

@@ -41,6 +41,7 @@ def test_there_is_no_claim_if_a_phase_is_hardly_met(seed):
     assert "each phase" in found.shortcoming
 
 
+@pytest.mark.slow
 def test_at_most_one_claim_in_twenty_is_false(monkeypatch):
     bounds = {}
     cheap = lb_gym._evaluation.suite.cheap_bound
@@ -75,6 +76,7 @@ def many_phases(count):
     return {"kind": "bursts", "factors": [0.1, 1.9] * (count // 2), "dwell": [5] * count}
 
 
+@pytest.mark.slow
 def test_many_phases_have_the_mean_best_of_the_two_that_they_amount_to(cli):
     """Of 160 phases, the next has the other factor with chance 80 / 159."""
     system = make_system(arrivals=many_phases(160))

@@ -10,6 +10,7 @@ from lb_gym import InputError, evaluate, make_system
 
 
 @pytest.mark.parametrize(("name", "n"), reference.EXACT)
+@pytest.mark.slow_unless("4")
 def test_the_command_gives_the_reference_values(cli, name, n):
     known = dict(list(reference.EXACT[name, n].items())[2:])
     found = cli("evaluate", "--scenario", name, "--n", n, "--agents", *known, "--json")
@@ -29,6 +30,7 @@ def test_streaming_has_narrow_intervals_around_the_long_run_values(n, rho):
         assert reference.agrees(result, value, slack=2e-5)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_value_95_times_in_100():
     known, covered = reference.EXACT["tiers", 4], np.zeros(2)
     for seed in range(200):
@@ -39,6 +41,7 @@ def test_intervals_cover_the_exact_value_95_times_in_100():
     assert ((low <= covered) & (covered <= high)).all(), covered
 
 
+@pytest.mark.slow
 def test_round_robin_gives_each_pool_erlang_arrivals():
     """On hedge with n = 2 the capped pool is an E2/M/infinity queue; Takacs gives P(empty)."""
     transform = (2 / (2 + np.arange(1, 30))) ** 2
@@ -66,6 +69,7 @@ class Batched:
 @pytest.mark.parametrize(
     "workload", [{}, {"service": "gamma:cv=2"}, {"trace": lb_gym.example_trace()}]
 )
+@pytest.mark.slow
 def test_users_policies_meet_the_same_tasks(workload):
     env = gym.make("UtilityLB-v0", action="class", **workload)
     agents = [Greedy(), Batched(), [[0.05, 0.05], [1, 0]], lb_gym.agents.make("jlmu", env), "jlmu"]

@@ -342,6 +342,7 @@ def cached(view):
 
 
 @pytest.mark.parametrize("kind", UNFAIR)
+@pytest.mark.slow_unless("a closure")
 def test_a_shared_memory_is_a_deviation(kind, shortest):
     with pytest.warns(UserWarning, match="what the others have sent"):
         (found,) = score(*UNFAIR[kind]())
@@ -350,12 +351,14 @@ def test_a_shared_memory_is_a_deviation(kind, shortest):
 
 
 @pytest.mark.parametrize("kind", FAIR)
+@pytest.mark.slow_unless("generator")
 def test_a_fair_policy_has_none(kind, shortest):
     arguments = FAIR[kind]()
     with warnings.catch_warnings(action="error"):
         assert score(*arguments, deterministic=False)[0].deviations == []
 
 
+@pytest.mark.slow
 def test_a_team_keeps_every_kind_of_memory_apart(shortest):
     kinds = (Remembering(), closure(), with_a_global, with_a_default, WithAClassAttribute())
     for sent in (SENT, WithAClassAttribute.sent, *with_a_default.__defaults__):
@@ -371,12 +374,14 @@ def generated():
 
 
 @pytest.mark.parametrize("make", [generated, lambda: lambda _: random.SystemRandom().randrange(16)])
+@pytest.mark.slow
 def test_what_cannot_be_checked_says_so(make, shortest):
     with pytest.warns(UserWarning, match="not checked"):
         (found,) = score(make(), STALE)
     assert found.deviations[0].startswith("not checked")
 
 
+@pytest.mark.slow
 def test_the_test_leaves_objects_and_random_numbers_as_they_were():
     from lb_gym._evaluation.fairness import unfairness
     from lb_gym._evaluation.plan import make_plan
@@ -404,6 +409,7 @@ def test_the_test_leaves_objects_and_random_numbers_as_they_were():
 
 
 @given(st.integers(2, 9), st.integers(2, 40), st.booleans())
+@pytest.mark.slow
 def test_a_count_is_fair_just_if_each_dispatcher_has_its_own(dispatchers, period, is_own):
     counts = collections.Counter()
 

@@ -42,6 +42,7 @@ class Greedy(torch.nn.Module):
         )
 
 
+@pytest.mark.slow
 def test_every_kind_of_policy_gives_the_same_score():
     module = Greedy()
     found = evaluate(
@@ -61,6 +62,7 @@ def test_every_kind_of_policy_gives_the_same_score():
         {"reports": "periodic:interval=0.4,dispatchers=3", "observe_load": True},
     ],
 )
+@pytest.mark.slow
 def test_a_compiled_function_sees_what_the_environment_shows(arguments):
     def policy(observation):
         return int(np.sum(100 * observation.astype(np.float64) * np.arange(len(observation)))) % 2
@@ -87,6 +89,7 @@ def test_a_compiled_function_sees_what_the_environment_shows(arguments):
         (object(), "not a name"),
     ],
 )
+@pytest.mark.slow_unless("not")
 def test_a_wrong_policy_is_told_why(policy, message):
     with pytest.raises(InputError, match=message):
         evaluate("hedge", [policy], horizon=5)
@@ -119,6 +122,7 @@ def test_a_run_can_draw_its_actions_as_its_model_does(trained):
 
 
 @pytest.mark.parametrize("workload", [{}, {"reports": "periodic:interval=0.2"}])
+@pytest.mark.slow_unless("workload0")
 def test_a_compiled_network_decides_as_numpy_does(workload):
     env = gym.make(ID, scenario="tiers", n=8, action="class", observation="histogram", **workload)
     agent = lb_gym.agents.make("pretrained", env)
@@ -128,6 +132,7 @@ def test_a_compiled_network_decides_as_numpy_does(workload):
     assert abs(found[0].utility - found[1].utility) < slack
 
 
+@pytest.mark.slow
 def test_users_code_and_options_on_the_command_line(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
@@ -163,6 +168,7 @@ def test_slta_starts_from_a_given_r_and_comes_down():
     assert (path.r[0], path.r[-1]) == (40, 20)
 
 
+@pytest.mark.slow
 def test_jlmu_can_draw_among_tied_pools():
     env, occupancy = gym.make(ID, n=8), np.tile([0, 0, 0, 0, 0, 1, 0, 0], (3000, 1))
     assert len(set(lb_gym.agents.make("jlmu", env).predict(occupancy)[0])) == 1
@@ -185,6 +191,7 @@ def test_too_few_losses_give_no_interval():
 
 
 @pytest.mark.parametrize("rho", [12, 20])
+@pytest.mark.slow_unless("12")
 def test_a_chain_that_mixes_slowly_is_not_passed_as_converged(rho):
     class Fuller:
         batched = True
@@ -252,6 +259,7 @@ def drawing(observation):
     return np.random.randint(2) + 2 * random.randint(0, 1)  # noqa: NPY002
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_what_a_numba_policy_draws():
     def regrets(**settings):
         agents = [drawing, lambda observation: drawing(observation)]

@@ -55,6 +55,7 @@ def test_the_verdict_sees_the_gain(cli, scenario, tmp_path):
 
 
 @pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.slow
 def test_tuning_finds_the_optimum(unit, monkeypatch):
     monkeypatch.setattr("lb_gym.agents._tuning.search._ARRIVALS", 8e6)
     found = evaluate(hedge(unit), ["tuned"], exact=True)

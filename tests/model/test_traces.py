@@ -37,6 +37,7 @@ def test_a_small_trace_gives_the_utility_worked_out_on_paper():
 
 
 @given(st.integers(0, 999), st.sampled_from([1, 5, 255, 256, 257, 900]))
+@pytest.mark.slow
 def test_replay_agrees_with_a_plain_count_under_many_ties(seed, count):
     rng = np.random.default_rng(seed)
     starts = np.r_[0, rng.integers(60, size=count - 1)]

@@ -53,12 +53,14 @@ def play(page, cli, capsys):
 
 
 @pytest.mark.parametrize("page", sorted(set(PAGES) - {"docs/tutorial.md", "docs/advice.md"}))
+@pytest.mark.slow_unless("docs/environment.md")
 def test_examples_run_and_print_what_the_page_shows(page, cli, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = play(page, cli, capsys)
     assert ("lb_gym" in names) == bool(blocks(page, "python"))
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows_and_its_agent_learns(cli, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = play("docs/tutorial.md", cli, capsys)
@@ -80,6 +82,7 @@ def test_the_readme_shows_what_the_demos_baselines_earn():
     assert all(is_printed(line, printed, False) for line in (heading, *baselines))
 
 
+@pytest.mark.slow
 def test_the_worked_example_says_what_its_page_says(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(lb_gym.example_trace().parent, "example")

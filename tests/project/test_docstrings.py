@@ -32,6 +32,7 @@ MEMBERS = {
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.slow_unless("lb_gym.Score")
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"gym": gym, "lb_gym": lb_gym}
@@ -54,6 +55,7 @@ def test_arguments_fields_and_results_are_explained(name):
         assert {f.name for f in dataclasses.fields(value) if f.name[0] != "_"} <= explained
 
 
+@pytest.mark.slow
 def test_a_type_checker_knows_the_environments_options(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import lb_gym\n"

@@ -97,6 +97,7 @@ def test_every_public_name_resolves():
         assert all(getattr(module, name) is not None for name in module.__all__)
 
 
+@pytest.mark.slow
 def test_heavy_libraries_load_only_when_needed(tmp_path):
     program = """if True:
         import sys, lb_gym._cli
@@ -107,6 +108,7 @@ def test_heavy_libraries_load_only_when_needed(tmp_path):
     assert "pretrained" in run_python(program, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_wheel_has_one_package_that_nothing_shadows(tmp_path):
     ignore = shutil.ignore_patterns(
         ".*", "__pycache__", "*.egg-info", "build", "results", "runs", "site"
@@ -136,6 +138,7 @@ def test_the_wheel_has_one_package_that_nothing_shadows(tmp_path):
     assert float(run_python(program, tmp_path / "project", NUMBA_CACHE_DIR="", **places)) > 0
 
 
+@pytest.mark.slow
 def test_a_child_can_be_forked_after_threaded_evaluation(tmp_path):
     program = """if True:
         import os, lb_gym
@@ -158,6 +161,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 def test_the_simpy_peer_models_the_same_system(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     from simpy_model import CallbackModel, Model

@@ -31,6 +31,7 @@ def holds(now, before):
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.pickle")), ids=name_of)
+@pytest.mark.slow_unless("35db933")
 def test_a_released_system_or_result_opens_whole_and_pickles_under_public_names(path):
     before = json.loads((path.parent / "facts.json").read_text())[path.stem]
     value = pickle.loads(path.read_bytes())

@@ -32,6 +32,7 @@ def test_every_released_call_still_binds(release):
 
 
 @pytest.mark.parametrize("part", [released.flags, released.json_keys, released.choices])
+@pytest.mark.slow_unless("choices")
 def test_flags_keys_and_choices_only_grow(release, part):
     now = described(part)
     for name, before in release[part.__name__].items():
@@ -39,18 +40,21 @@ def test_flags_keys_and_choices_only_grow(release, part):
 
 
 @pytest.mark.parametrize("part", [released.trajectories, released.vector_trajectories])
+@pytest.mark.slow_unless("e534164")
 def test_a_seed_gives_the_released_trajectory(release, part):
     for now, before in zip(described(part), release.get(part.__name__, ()), strict=False):
         assert now[0] == before[0]
         assert now[1:] == pytest.approx(before[1:], rel=1e-9)
 
 
+@pytest.mark.slow_unless("e534164")
 def test_a_seed_gives_the_compiled_agents_their_released_regrets(release):
     regrets = described(released.regrets)
     for now, before in zip(regrets, release.get("regrets", ()), strict=False):
         assert now[: len(before)] == pytest.approx(before, rel=1e-9)
 
 
+@pytest.mark.slow_unless("e534164")
 def test_the_scores_are_those_that_were_released(release):
     before = release.get("scores", [])
     assert described(released.scores)[: len(before)] == pytest.approx(before, rel=1e-6)

@@ -48,6 +48,7 @@ def test_a_version_1_sweep_and_its_run_open_whole(v1):
     assert resume(run, steps=1024)["steps"] == 1024
 
 
+@pytest.mark.slow
 def test_a_version_1_policy_opens(v1):
     found = evaluate(make_system("tiers", n=16), [v1 / "policy.toml"], exact=True, optimum=False)
     assert found[0].utility == pytest.approx(1.54121, abs=1e-5)
@@ -76,6 +77,7 @@ def test_the_other_kinds_of_version_1_policy_earn_what_they_did(v1, name, system
         ("stale", {"n": 8, "reports": "periodic:interval=0.3,dispatchers=3"}, 0.14670319146051986),
     ],
 )
+@pytest.mark.slow
 def test_a_version_2_run_earns_what_it_did_and_resumes(name, system, regret, tmp_path):
     run = shutil.copytree(STORED / "v2" / name, tmp_path / name)
     found = evaluate(make_system("tiers", **system), [run], optimum=False)
@@ -85,12 +87,14 @@ def test_a_version_2_run_earns_what_it_did_and_resumes(name, system, regret, tmp
     assert (run / "curve.csv").read_text().startswith(curve)
 
 
+@pytest.mark.slow
 def test_a_version_2_policy_earns_what_it_did():
     system = make_system("tiers", n=8, reports="periodic:interval=0.3,dispatchers=3")
     found = evaluate(system, [STORED / "v2/deal-policy.toml"], optimum=False)
     assert found[0].regret == pytest.approx(0.13063133307545807, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_version_3_run_earns_what_it_did_and_resumes(tmp_path):
     run = shutil.copytree(STORED / "v3/dispatcher", tmp_path / "run")
     system = make_system("tiers", n=4, reports="periodic:interval=0.3,dispatchers=3")

@@ -17,7 +17,6 @@ from lb_gym import FAMILIES, InputError, PoolClass, System, evaluate, make_syste
 from lb_gym.sb3 import ScoreCallback, UtilityLBVecEnv
 
 ANY, SIZE, SHAPE = FAMILIES
-slow = pytest.mark.slow
 
 
 def stored(family):
@@ -45,6 +44,7 @@ def plain_score(agent, family, **settings):
     return shares.sum() / total, np.hypot.reduce(errors) / total, shares
 
 
+@pytest.mark.slow
 def test_a_rules_score_is_a_plain_computation_on_the_32_systems():
     (found,) = score("whittle", ANY)
     expected, error, shares = plain_score("whittle", ANY, replications=4, threads=1)
@@ -54,7 +54,7 @@ def test_a_rules_score_is_a_plain_computation_on_the_32_systems():
     assert (found.deviations, len(found.shares)) == ([], 32)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_stored_references_earn_their_stored_regrets(family, tmp_path):
     errors = []
@@ -100,7 +100,8 @@ class Negated(VecEnvWrapper):
 
 
 @pytest.mark.filterwarnings("ignore:The observations of")
-@pytest.mark.parametrize("kind", ["vector", pytest.param("single", marks=slow)])
+@pytest.mark.parametrize("kind", ["vector", "single"])
+@pytest.mark.slow
 def test_a_policy_plays_through_its_wrappers_on_every_system(kind):
     def unturned(observations):
         return greedy(-observations)
@@ -112,7 +113,7 @@ def test_a_policy_plays_through_its_wrappers_on_every_system(kind):
     assert score(unturned, env, quick=True)[0].shares == pytest.approx([0] * 32, abs=1e-9)
 
 
-@slow
+@pytest.mark.slow
 def test_quick_intervals_cover_the_full_scores():
     agents = ["whittle", "general", "sed", "slta"]
     pairs = zip(
@@ -122,7 +123,7 @@ def test_quick_intervals_cover_the_full_scores():
     assert sum(misses) <= 2  # three or more of twelve have a chance of 2%
 
 
-@slow
+@pytest.mark.slow
 def test_the_callback_scores_a_model_on_larger_systems_under_its_normaliser():
     envs = VecNormalize(UtilityLBVecEnv.from_task(ANY, 4))
     callback = ScoreCallback(SHAPE, every=128)
@@ -132,6 +133,7 @@ def test_the_callback_scores_a_model_on_larger_systems_under_its_normaliser():
     assert callback.curve[0]["score"] == score(model, other, quick=True)[0].score
 
 
+@pytest.mark.slow
 def test_explain_takes_a_test_system_with_the_benchmarks_observations():
     system = FAMILIES[ANY].test_systems[28]
     regrets = stored(ANY)[28]["regrets"]
@@ -140,7 +142,8 @@ def test_explain_takes_a_test_system_with_the_benchmarks_observations():
         assert gap == pytest.approx(regrets["jlmu"] - regrets["reference"], rel=1e-4)
 
 
-@pytest.mark.parametrize("algo", ["es", pytest.param("ppo", marks=slow)])
+@pytest.mark.parametrize("algo", ["es", "ppo"])
+@pytest.mark.slow
 def test_a_run_on_a_family_resumes_and_is_an_agent_for_other_systems(algo, cli, tmp_path):
     steps = {"es": 400_000, "ppo": 512}[algo]
     runs = [tmp_path / "first", tmp_path / "second"]
@@ -169,7 +172,7 @@ def test_a_run_on_a_family_resumes_and_is_an_agent_for_other_systems(algo, cli, 
             lb_gym.train.train(ANY, tmp_path / "third", warm_start="jlmu")
 
 
-@slow
+@pytest.mark.slow
 def test_es_learns_caution_and_the_threads_change_nothing(tmp_path):
     for threads in (1, 2):
         lb_gym.train.train(
@@ -181,13 +184,9 @@ def test_es_learns_caution_and_the_threads_change_nothing(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("task", "least"),
-    [
-        (ANY, 0.95),
-        pytest.param(SIZE, 0.9, marks=slow),
-        *(pytest.param(task, 0.9, marks=slow) for task in list(lb_gym.TASKS)[:4]),
-    ],
+    ("task", "least"), [(ANY, 0.95), (SIZE, 0.9), *((task, 0.9) for task in list(lb_gym.TASKS)[:4])]
 )
+@pytest.mark.slow_unless("Any-v0")
 def test_the_general_agent_is_near_the_best_known(task, least):
     (found,) = score("general", task)
     assert found.score > least
@@ -195,12 +194,14 @@ def test_the_general_agent_is_near_the_best_known(task, least):
 
 
 @pytest.mark.parametrize("scenario", ["streaming", "capacities", "mixed"])
+@pytest.mark.slow_unless("streaming")
 def test_the_general_agent_is_hardly_cautious_where_that_does_not_pay(scenario):
     greedy, general = evaluate(scenario, ["jlmu", "general"], optimum=False, replications=4).results
     assert general.regret < 1.05 * greedy.regret
 
 
 @given(st.integers(0, 999), st.permutations(range(4)), st.integers(2, 4), st.integers(-30, 30))
+@pytest.mark.slow
 def test_the_general_agent_ignores_the_unit_and_the_order_of_classes(seed, order, count, power):
     drawn = [FAMILIES[family].draw(np.random.default_rng(seed)) for family in (ANY, SHAPE)]
     classes = [*drawn[0].classes[:2], *drawn[1].classes[1:]][:count]

@@ -23,6 +23,7 @@ def test_the_reference_policies_score_0_and_1_and_the_result_says_that_it_is_qui
     assert score("jlmu", TINY)[0].quick is False
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_full_score_about_19_times_in_20(monkeypatch):
     covered = []
     agents = ["whittle", "slta", "jsq", "sed"]
@@ -43,6 +44,7 @@ def weights_after(algorithm, callback, wrap=lambda envs: envs, **settings):
 
 
 @pytest.mark.parametrize(("algorithm", "settings"), [(PPO, {"n_steps": 32}), (DQN, {})])
+@pytest.mark.slow
 def test_the_callback_logs_scores_and_leaves_training_alone(algorithm, settings, tmp_path):
     callback = ScoreCallback(TINY, every=500, deterministic=False)
     _, watched = weights_after(algorithm, callback, tensorboard_log=str(tmp_path), **settings)
@@ -54,6 +56,7 @@ def test_the_callback_logs_scores_and_leaves_training_alone(algorithm, settings,
     ]
 
 
+@pytest.mark.slow
 def test_the_callback_plays_through_the_normaliser_of_the_training():
     callback = ScoreCallback(TINY, every=1024)
     model, _ = weights_after(PPO, callback, VecNormalize, n_steps=128, learning_rate=0.0)
@@ -75,12 +78,14 @@ def test_a_network_plays_on_more_pools_as_its_model_does(trained, cli):
         evaluate(make_system("tiers", n=8), [trained])
 
 
+@pytest.mark.slow
 def test_a_network_that_tells_pools_apart_keeps_to_its_number(tmp_path):
     lb_gym.train.train("hedge", tmp_path, steps=256, action="pool", observation="pools")
     with pytest.raises(InputError, match="class actions and histograms"):
         evaluate(make_system("hedge", n=8), [tmp_path])
 
 
+@pytest.mark.slow
 def test_a_run_of_es_carries_its_caution_to_more_pools(tmp_path):
     lb_gym.train.train(make_system("tiers", n=8), tmp_path, algo="es", steps=8_000_000)
     found = score(tmp_path, "UtilityLB-Medium-v0", quick=True)

@@ -24,6 +24,7 @@ STALE = "UtilityLB-Stale-v0"
 
 
 @pytest.mark.parametrize("task", TASKS)
+@pytest.mark.slow_unless("UtilityLB-Medium-v0")
 def test_both_checkers_pass_and_the_spec_is_complete(task):
     env = gym.make(task)
     check_both(env.unwrapped)
@@ -37,6 +38,7 @@ def test_both_checkers_pass_and_the_spec_is_complete(task):
 
 
 @pytest.mark.parametrize("task", TASKS)
+@pytest.mark.slow_unless("UtilityLB-Medium-v0")
 def test_the_best_known_policy_reaches_the_threshold_and_jlmu_does_not(task):
     def returns(name):
         envs = gym.make_vec(task, 100)
@@ -67,6 +69,7 @@ def test_scores_run_from_jlmu_to_the_best_known():
     assert "whittle" in repr(scores)
 
 
+@pytest.mark.slow
 def test_a_policy_is_scored_through_the_wrappers_of_its_task():
     class Spare:
         batched = True
@@ -82,6 +85,7 @@ def test_a_policy_is_scored_through_the_wrappers_of_its_task():
         score("jlmu", gym.make("UtilityLB-v0"))
 
 
+@pytest.mark.slow
 def test_the_command_trains_on_a_task_and_scores_the_run(cli, tmp_path):
     cli("train", "--scenario", "UtilityLB-Stale-v0", "--steps", 256, "--out", tmp_path)
     assert (
@@ -100,6 +104,7 @@ def short(monkeypatch):
     monkeypatch.setattr("lb_gym._evaluation.plan._USUAL_ARRIVALS", 2000)
 
 
+@pytest.mark.slow
 def test_the_command_samples_and_says_so(cli, tmp_path, short):
     """An untrained network draws nearly uniformly, and its likeliest action is far worse."""
     lb_gym.train.train(STALE, tmp_path, steps=8, learning_rate=1e-9)
@@ -113,6 +118,7 @@ def test_the_command_samples_and_says_so(cli, tmp_path, short):
     assert " yes " in cli("score", "--agents", tmp_path, "--sample")
 
 
+@pytest.mark.slow
 def test_another_interface_is_a_deviation(tmp_path, short):
     lb_gym.train.train(STALE, tmp_path, steps=256, action="class")
     scores = score([tmp_path, "jlmu"], STALE)
@@ -122,6 +128,7 @@ def test_another_interface_is_a_deviation(tmp_path, short):
     assert "picks pools" in score("slta", TINY)[0].deviations[0]
 
 
+@pytest.mark.slow
 def test_a_wrapper_that_reads_the_true_state_is_a_deviation(short):
     class Peeking(gym.ObservationWrapper):
         def observation(self, observation):
@@ -219,6 +226,7 @@ def test_one_policy_does_not_count_as_several_seeds(tmp_path):
 @pytest.mark.parametrize(
     "change", [{"observation": "pools"}, {"reward": "utility"}, {"learning_rate": 0.01}]
 )
+@pytest.mark.slow_unless("change2")
 def test_seeds_with_other_settings_get_a_warning_and_keep_their_deviations(tmp_path, change, short):
     runs = [tmp_path / "usual", tmp_path / "changed"]
     lb_gym.train.train(TINY, runs[0], steps=256)
@@ -232,6 +240,7 @@ def test_seeds_with_other_settings_get_a_warning_and_keep_their_deviations(tmp_p
     assert name in str(scores).split("\n\n")[2]
 
 
+@pytest.mark.slow
 def test_a_run_states_its_head_start_and_is_scored_on_its_own_task(tmp_path, cli, short):
     ended = cli(
         "train", "--scenario", TINY, "--algo", "es", "--steps", 9999, "--out", tmp_path / "a"
@@ -247,6 +256,7 @@ def test_a_run_states_its_head_start_and_is_scored_on_its_own_task(tmp_path, cli
         assert str(scores).splitlines()[2].split()[-3:] == [algo, f"{steps:,}", head_start]
 
 
+@pytest.mark.slow
 def test_seeds_are_scored_together_from_python_and_the_command(cli, tmp_path, short):
     runs = [tmp_path / name for name in "abcd"]
     for run, (task, seed) in zip(runs, itertools.product([TINY, SMALL], [0, 1]), strict=True):

@@ -49,6 +49,7 @@ class ByHand:
         return logits.argmax(1).numpy(), state if self.remembers else None
 
 
+@pytest.mark.slow
 def test_a_recurrent_module_scores_as_with_its_state_passed_by_hand(shortest):
     module = Recurrent()
     found, by_hand, forgetful = score([module, ByHand(module), ByHand(module, False)], TINY)
@@ -67,6 +68,7 @@ def test_a_memory_under_another_name_gets_a_warning(shortest):
         score(Unusual(), TINY)
 
 
+@pytest.mark.slow
 def test_the_callback_gives_a_normaliser_the_statistics_of_the_training():
     callback = ScoreCallback(normalised(training=False), every=128)
     model = learner(normalised())
@@ -75,6 +77,7 @@ def test_the_callback_gives_a_normaliser_the_statistics_of_the_training():
     assert callback.curve[0]["score"] == score(model, model.get_env(), quick=True)[0].score
 
 
+@pytest.mark.slow
 def test_the_callback_uses_the_trainings_wrappers_on_another_benchmark_of_the_same_shape():
     small, medium = "UtilityLB-Small-v0", "UtilityLB-Medium-v0"
 
@@ -93,6 +96,7 @@ def test_the_callback_refuses_a_benchmark_that_does_not_fit_before_the_first_ste
     assert model.num_timesteps == 0
 
 
+@pytest.mark.slow
 def test_a_normaliser_without_the_trainings_statistics_gets_a_warning(shortest):
     model = learner(normalised()).learn(128)
     with pytest.warns(UserWarning, match="never updated"):
@@ -111,6 +115,7 @@ def test_a_normaliser_without_the_trainings_statistics_gets_a_warning(shortest):
         score(learner(gym.make(TINY)).learn(32).policy, TINY)
 
 
+@pytest.mark.slow
 def test_a_wrapper_of_the_training_that_is_left_out_is_named(shortest, tmp_path):
     flipped = gym.wrappers.TransformObservation(gym.make(TINY), lambda x: 1 - x, None)
     model = learner(flipped).learn(32)

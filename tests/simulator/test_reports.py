@@ -93,6 +93,7 @@ TABLE = {
 
 
 @pytest.mark.parametrize(("name", "interval"), TABLE)
+@pytest.mark.slow
 def test_reference_values(name, interval):
     """They have standard errors of up to 0.004."""
     cells = [("jlmu", 1), ("jlmu", 4), ("jlmu", 16), ("power-of-2", 1), ("power-of-2", 16)]
@@ -106,6 +107,7 @@ def test_reference_values(name, interval):
         assert reference.agrees(result, value, slack=2 * 0.004), (agent, dispatchers, result)
 
 
+@pytest.mark.slow
 def test_tasks_and_their_dispatchers_do_not_depend_on_the_policy():
     paths = []
     for arguments in ({}, {"action": "class"}):
@@ -121,6 +123,7 @@ def test_tasks_and_their_dispatchers_do_not_depend_on_the_policy():
     assert stats.chisquare(np.bincount(5 * senders[::2] + senders[1::2])).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_short_intervals_tend_to_fresh_state():
     known = reference.EXACT["tiers", 4]["jlmu"]
     found = [
@@ -131,6 +134,7 @@ def test_short_intervals_tend_to_fresh_state():
     assert reference.agrees(found[2], known)
 
 
+@pytest.mark.slow
 def test_ties_in_a_view_are_drawn_uniformly_also_for_class_actions():
     envs = gym.make_vec(ID, 4000, n=8, action="class", start="empty", reports=reports(9))
     envs.reset(seed=0)
@@ -153,6 +157,7 @@ def test_ties_in_a_view_are_drawn_uniformly_also_for_class_actions():
         {"arrivals": "sinusoidal:amplitude=1,period=9", "observe_load": True},
     ],
 )
+@pytest.mark.slow_unless("arguments1")
 def test_both_environments_agree_and_pass_the_checkers(arguments):
     arguments = arguments | {"reports": reports(0.7, 3), "max_episode_steps": 150}
     check_both(gym.make(ID, **arguments).unwrapped)
@@ -164,6 +169,7 @@ def test_both_environments_agree_and_pass_the_checkers(arguments):
         assert np.array_equal(ours[4]["dispatcher"][:2], theirs[4]["dispatcher"])
 
 
+@pytest.mark.slow
 def test_a_view_may_grow_far_past_the_true_tasks():
     env = gym.make(ID, reports=reports(1e5), start="empty", action="pool", max_episode_steps=-1)
     env.reset(seed=0)
@@ -176,6 +182,7 @@ def test_a_view_may_grow_far_past_the_true_tasks():
     )
 
 
+@pytest.mark.slow
 def test_a_rule_has_a_memory_for_each_dispatcher():
     env = gym.make(ID, reports=reports(1, 3))
     agent, (observation, _) = make("round-robin", env), env.reset(seed=0)
@@ -200,6 +207,7 @@ def test_a_rule_has_a_memory_for_each_dispatcher():
     assert found[0].utility == pytest.approx(found[1].utility, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_forecast_is_jlmu_with_fresh_state_and_does_not_herd():
     assert evaluate("tiers", ["forecast"], horizon=100)[0].gain == pytest.approx(0, abs=1e-12)
     for n in (50, 500):
@@ -208,6 +216,7 @@ def test_forecast_is_jlmu_with_fresh_state_and_does_not_herd():
         assert result.utility - result.ci95 > 9.069
 
 
+@pytest.mark.slow
 def test_tuned_beats_the_reference_rules_by_a_percent():
     (result,) = evaluate(
         make_system("tiers", n=16, reports=reports(0.1, 16)), ["tuned"], optimum=False
@@ -215,6 +224,7 @@ def test_tuned_beats_the_reference_rules_by_a_percent():
     assert result.utility - result.ci95 > 1.01 * 1.448
 
 
+@pytest.mark.slow
 def test_messages_have_their_closed_forms():
     agents = ["jlmu", "power-of-3", "random", "slta", "first-fit"]
     found = evaluate("tiers", agents, horizon=1000)
@@ -289,6 +299,7 @@ def test_what_cannot_be_done_is_refused(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_files_flags_training_and_sweeps_take_reports(cli, tmp_path):
     text = 'rho = 1\nreports = { kind = "periodic", interval = 0.5, dispatchers = 2 }\n'
     (tmp_path / "s.toml").write_text(text + '[[classes]]\npools = 2\nutility = "capped:cap=1"')

@@ -43,6 +43,7 @@ def test_gaps_between_arrivals_are_exponential_and_independent():
 
 
 @pytest.mark.parametrize("service", reference.SERVICES)
+@pytest.mark.slow_unless("pareto:shape=2.5")
 def test_closed_forms_hold_for_every_duration(service):
     found = evaluate(make_system(n=16, service=service), ["jlmu", "random"], optimum=False)
     assert reference.agrees(found["jlmu"], reference.hedge_under_jlmu(16, 1))
@@ -52,6 +53,7 @@ def test_closed_forms_hold_for_every_duration(service):
 
 
 @pytest.mark.parametrize("service", SURVIVAL)
+@pytest.mark.slow
 def test_the_equilibrium_start_is_stationary(service):
     system = make_system(n=200_000, service=service)
     path = record_trajectory(system, "random", [0, 0.3, 0.8, 2], start="equilibrium")
@@ -71,6 +73,7 @@ def test_the_equilibrium_start_is_stationary(service):
     ],
     ids=["wave", "steps", "periodic"],
 )
+@pytest.mark.slow_unless("deterministic")
 def test_the_number_of_tasks_follows_the_mt_g_infinity_formula(service, arrivals, factor):
     system, times = make_system(n=40_000, service=service, arrivals=arrivals), [1.2, 1.9, 2.8, 4.4]
     for time, tasks in zip(times, record_trajectory(system, "jlmu", times).tasks, strict=True):
@@ -78,6 +81,7 @@ def test_the_number_of_tasks_follows_the_mt_g_infinity_formula(service, arrivals
         assert abs(tasks - mean) < 4 * np.sqrt(mean / system.n) + 1e-4
 
 
+@pytest.mark.slow
 def test_bursts_have_the_mean_and_variance_of_a_modulated_process():
     arrivals = "bursts:factors=[0.5,3],dwell=[4,1]"
     envs = gym.make_vec("UtilityLB-v0", 3000, arrivals=arrivals, observe_load=True, start="empty")

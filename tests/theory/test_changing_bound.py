@@ -31,6 +31,7 @@ def test_the_command_gives_the_reference_values(cli, arrivals, best, bound, regr
 @pytest.mark.parametrize(
     ("arrivals", "even", "wider"), [(WAVE, 1.41154, 1.3991), (BURSTS, 1.32273, 1.3143)]
 )
+@pytest.mark.slow
 def test_each_width_gives_the_reference_bound(arrivals, even, wider):
     space = StateSpace(make_system("tiers", n=16, arrivals=arrivals))
     for width, value in ((1, even), (2, wider)):
@@ -52,6 +53,7 @@ def test_each_width_gives_the_reference_bound(arrivals, even, wider):
         ),
     ],
 )
+@pytest.mark.slow_unless("factors=[3")
 def test_a_small_system_has_the_optimum_of_a_general_solver(arrivals, factor_at, periods):
     system = System(make_system(n=3).classes, 0.6, mu=2, arrivals=arrivals)
     optimum = reference.optimum_under(system, factor_at, periods, most=25)
@@ -79,6 +81,7 @@ LOADS = [
 
 @settings(max_examples=20)
 @given(systems(classes=2, pools=3), st.sampled_from(LOADS))
+@pytest.mark.slow
 def test_no_simulated_policy_passes_the_bound(system, arrivals):
     found = evaluate(
         make_system(system, arrivals=arrivals), ["jlmu", "whittle", "jsq"], horizon=2000
@@ -119,6 +122,7 @@ def test_a_load_that_never_repeats_is_refused():
         tight_bound(make_system(arrivals="piecewise:times=[0,5],factors=[1,2]"))
 
 
+@pytest.mark.slow
 def test_steps_in_time_are_shortened_until_their_error_is_small():
     classes = [lb_gym.PoolClass(1, "quadratic:a=2,b=0.13"), lb_gym.PoolClass(1, "capped:cap=1")]
     arrivals = "piecewise:times=[0,0.065],factors=[3.2,0],period=0.135"
@@ -134,6 +138,7 @@ def test_steps_in_time_are_shortened_until_their_error_is_small():
         "bursts:factors=[2,0],dwell=[0.0005,0.0005]",
     ],
 )
+@pytest.mark.slow_unless("period=0.0001")
 def test_a_load_that_flickers_takes_few_calls_and_has_the_bound_of_its_mean(arrivals, monkeypatch):
     calls = []
     spend = Budget.spend

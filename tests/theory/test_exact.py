@@ -33,6 +33,7 @@ def test_exact_values_match_the_reference(name, n):
     ],
     ids=str,
 )
+@pytest.mark.slow_unless("0.7")
 def test_the_optimum_matches_a_linear_program(system):
     assert solve(system).optimal == pytest.approx(reference.linear_program(system), abs=1e-6)
 

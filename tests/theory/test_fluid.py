@@ -28,6 +28,7 @@ def test_mass_relaxes_exponentially_from_any_state(system, fractions):
 
 
 @pytest.mark.parametrize("name", lb_gym.SCENARIOS)
+@pytest.mark.slow_unless("capacities")
 def test_trajectories_end_at_the_optimal_assignment(name):
     start = np.zeros((len(make_system(name).classes), 15))
     start[0] = 1
@@ -37,6 +38,7 @@ def test_trajectories_end_at_the_optimal_assignment(name):
 
 
 @pytest.mark.parametrize(("name", "tasks"), [("streaming", (0, 0)), ("tiers", (6, 0, 4))])
+@pytest.mark.slow
 def test_a_million_pools_follow_the_fluid_model(name, tasks):
     system, times = make_system(name, n=1_000_000), np.linspace(0, 1.5, 16)
     path = record_trajectory(system, "jlmu", times, start=np.repeat(tasks, system.pools))

@@ -30,6 +30,7 @@ def bound_with(system, width):
 
 
 @given(systems(classes=2, pools=4).filter(is_curved))
+@pytest.mark.slow
 def test_the_bound_falls_with_the_width_to_the_optimum(system):
     """The optimum here is the exact value of a real policy, which owes nothing to free moves."""
     optimum = evaluate(system, ["optimal"], exact=True)[0].utility
@@ -40,6 +41,7 @@ def test_the_bound_falls_with_the_width_to_the_optimum(system):
 
 
 @given(systems(classes=2, pools=2).filter(is_curved))
+@pytest.mark.slow
 def test_every_round_of_tightening_is_a_bound(system):
     problem, optimum = series(system), reference.gifted_optimum(system, width=99, most=22)
     bounds = [problem.bound for _ in problem.rounds()]
@@ -48,6 +50,7 @@ def test_every_round_of_tightening_is_a_bound(system):
 
 
 @given(systems(classes=2, pools=3).filter(is_curved), st.integers(1, 2))
+@pytest.mark.slow
 def test_the_bound_for_a_width_is_the_plain_optimum_with_free_moves(system, width):
     expected = reference.gifted_optimum(system, width)
     assert bound_with(system, width) == pytest.approx(expected, abs=1e-6)
@@ -69,6 +72,7 @@ def test_solve_reaches_further_where_the_ends_meet():
     assert reference.agrees(found[0], 1.541214)
 
 
+@pytest.mark.slow
 def test_a_system_whose_ends_do_not_meet_is_refused_with_its_bound(monkeypatch):
     monkeypatch.setattr("lb_gym._theory.limits.BRACKETING_WORK", 3e9)
     with pytest.raises(InputError, match=r"too large to solve. The optimum is at most 9\.10"):

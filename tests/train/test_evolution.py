@@ -57,6 +57,7 @@ def plain_choice(system, arrays, occupancy, load, levels):
 
 
 @given(systems(pools=3), st.integers(0, 99), st.sampled_from([0, 2]))
+@pytest.mark.slow
 def test_the_policy_follows_its_plain_statement(system, seed, levels):
     arrays = random_arrays(system, seed)
     trained = Interface(system, "class", "histogram" if levels else "pools", levels, True)
@@ -70,6 +71,7 @@ def test_the_policy_follows_its_plain_statement(system, seed, levels):
 
 
 @pytest.mark.parametrize("levels", [2, 12])
+@pytest.mark.slow
 def test_compiled_it_sees_only_what_the_observation_holds(levels):
     system = make_system("tiers", n=8, arrivals=WAVE)
     arguments = {"action": "class", "observation": "histogram", "observe_load": True}
@@ -81,6 +83,7 @@ def test_compiled_it_sees_only_what_the_observation_holds(levels):
 
 
 @pytest.mark.parametrize(("reports", "name"), [(None, "jlmu"), (STALE, "forecast")])
+@pytest.mark.slow
 def test_without_a_bonus_it_is_jlmu_or_forecast(reports, name):
     system = make_system("tiers", n=8, reports=reports)
     rule = SlotScores(Interface(system), random_arrays(system, 0, size=0))
@@ -89,6 +92,7 @@ def test_without_a_bonus_it_is_jlmu_or_forecast(reports, name):
 
 
 @pytest.mark.parametrize("workload", [{}, {"reports": STALE}, {"arrivals": WAVE}, {"trace": "x"}])
+@pytest.mark.slow
 def test_each_variant_on_a_shared_tape_earns_what_a_run_of_its_own_does(workload):
     workload = {"trace": lb_gym.example_trace()} if "trace" in workload else workload
     system = make_system("tiers", n=8, **workload)
@@ -109,6 +113,7 @@ def run(tmp_path_factory):
     return folder, train("UtilityLB-Small-v0", folder, **QUICK, threads=2)
 
 
+@pytest.mark.slow
 def test_it_finds_the_optimum_and_says_what_it_does(run):
     folder, done = run
     known = reference.EXACT["tiers", 4]
@@ -151,6 +156,7 @@ def test_neither_threads_nor_an_interruption_change_the_result(run, tmp_path):
     assert resume(tmp_path, steps=9_000_000)["steps"] >= 9_000_000
 
 
+@pytest.mark.slow
 def test_on_the_wave_it_beats_what_cannot_read_the_load(cli, tmp_path):
     flags = (
         "--scenario",
@@ -176,6 +182,7 @@ def test_on_the_wave_it_beats_what_cannot_read_the_load(cli, tmp_path):
         ({"reports": STALE, "arrivals": WAVE}, {"action": "class", "observation": "histogram"}),
     ],
 )
+@pytest.mark.slow
 def test_it_gains_under_every_workload(workload, settings, tmp_path):
     system = make_system(**workload)
     train(system, tmp_path, **QUICK | {"steps": 3_000_000}, **settings)
@@ -183,6 +190,7 @@ def test_it_gains_under_every_workload(workload, settings, tmp_path):
     assert result.gain > 5 * result.gain_ci95
 
 
+@pytest.mark.slow
 def test_it_learns_the_whole_of_a_long_cycle(tmp_path):
     """Caution gains in the quiet half, and loses in the busy one unless it reads the load."""
     load = "piecewise:times=[0,{}],factors=[0.4,3.1],period={}"
@@ -192,6 +200,7 @@ def test_it_learns_the_whole_of_a_long_cycle(tmp_path):
     assert ours.gain > tuned.gain + ours.gain_ci95 + tuned.gain_ci95
 
 
+@pytest.mark.slow
 def test_on_a_trace_the_holdout_stays_unseen(cli, tmp_path):
     trace = lb_gym.read_trace(lb_gym.example_trace())
     other = lb_gym.Trace(trace.starts, np.r_[trace.ends[:-400], np.full(400, trace.span)])
@@ -203,6 +212,7 @@ def test_on_a_trace_the_holdout_stays_unseen(cli, tmp_path):
     assert found["holdout"]["results"][0]["gain"] > 0
 
 
+@pytest.mark.slow
 def test_where_jlmu_is_optimal_it_is_kept(tmp_path):
     system = make_system(n=128)
     assert "is JLMU" in train(system, tmp_path, **QUICK | {"steps": 2_000_000})["learned"]
@@ -238,6 +248,7 @@ def test_damaged_weights_are_refused(run, tmp_path, change):
         evaluate("tiers", [folder])
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_each_learner_its_own_settings(tmp_path):
     settings = {"horizon": 50, "workers": 1, "training": {"steps": 512, "hidden": [4]}}
     found = sweep("hedge", tmp_path / "both", agents=["es", "ppo"], **settings)
@@ -246,6 +257,7 @@ def test_a_sweep_gives_each_learner_its_own_settings(tmp_path):
         sweep("hedge", tmp_path / "one", agents=["es"], **settings)
 
 
+@pytest.mark.slow
 def test_it_needs_neither_torch_nor_the_train_extra(tmp_path):
     program = """if True:
         import sys
@@ -258,6 +270,7 @@ def test_it_needs_neither_torch_nor_the_train_extra(tmp_path):
     assert run_python(program, tmp_path) == "2\n"
 
 
+@pytest.mark.slow
 def test_the_words_for_a_slow_wave_follow_the_loads_own_slope():
     """A load this slow is in equilibrium, so Whittle's policy acts alike on the way up and down."""
     system = make_system("hedge", arrivals="sinusoidal:amplitude=0.5,period=100000")
@@ -268,6 +281,7 @@ def test_the_words_for_a_slow_wave_follow_the_loads_own_slope():
     assert rising > 0.1
 
 
+@pytest.mark.slow
 def test_on_a_trace_checkpoints_are_judged_on_tasks_that_the_search_never_plays(tmp_path):
     """Tasks are short at first and long at the end, so the utility tells which were played."""
     starts = np.arange(3000.0)

@@ -44,6 +44,7 @@ def column(rows, name):
     return np.array([row[name] for row in rows])
 
 
+@pytest.mark.slow
 def test_the_papers_table_lies_within_the_noise_of_our_runs(reproduce, monkeypatch):
     monkeypatch.setattr(table1, "RUNS", 20)
     report = reproduce("table1")
@@ -62,6 +63,7 @@ def test_the_papers_table_lies_within_the_noise_of_our_runs(reproduce, monkeypat
     assert re.search(papers_cells + r"<td>9\.143\d{1,2} ±0\.0+\d{1,2}</td>", report.page)
 
 
+@pytest.mark.slow
 def test_the_counterexample_has_the_closed_form_of_jlmu(reproduce):
     rows = reproduce("counterexample").rows
     for row in rows:
@@ -84,6 +86,7 @@ def test_the_classes_of_mixed_fill_in_turns(reproduce):
     assert f"{turns}, then class 1" in report.page
 
 
+@pytest.mark.slow
 def test_the_band_of_paths_closes_on_the_fluid_model(reproduce):
     report = reproduce("fluid")
     assert len(report.rows) > 50
@@ -111,6 +114,7 @@ def test_slta_settles_when_predicted_from_both_sides(reproduce):
     assert np.abs(column(wave, "r") - column(wave, "optimal_r")).max() <= 2
 
 
+@pytest.mark.slow
 def test_convergence_follows_the_law_where_it_holds(reproduce, monkeypatch):
     monkeypatch.setattr(convergence, "REPLICATIONS", 10)
     report = reproduce("convergence")

@@ -150,6 +150,7 @@ def test_a_scheduler_without_workers_gets_a_hint_and_a_limit(tmp_path, monkeypat
         sweep("hedge", tmp_path, agents=["jlmu"], scheduler=cluster.scheduler_address)
 
 
+@pytest.mark.slow
 def test_the_demo_stops_at_the_optimum_and_says_what_it_learned(cli, tmp_path):
     found = cli("demo", "--n", 2, "--out", tmp_path, "--json")
     assert found["steps"] < 600_000

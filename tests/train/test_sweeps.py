@@ -33,6 +33,7 @@ def expected(tmp_path_factory):
     return (folder / "results.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_cell_is_an_evaluation(expected):
     rows = list(csv.DictReader(expected.splitlines()))
     assert {"n", "rho", "agent", "utility", "ci95"} < set(rows[0])
@@ -42,6 +43,7 @@ def test_a_cell_is_an_evaluation(expected):
     assert reference.agrees(result, reference.EXACT["hedge", 2]["random"])
 
 
+@pytest.mark.slow
 def test_two_workers_a_kill_and_a_resume_change_nothing(tmp_path, cli, expected):
     flags = ["sweep", *FLAGS.split(), "--workers", "2", "--out", str(tmp_path)]
     program = "from lb_gym._cli import main; main()"
@@ -57,6 +59,7 @@ def test_two_workers_a_kill_and_a_resume_change_nothing(tmp_path, cli, expected)
     assert saved == {path: path.stat().st_mtime_ns for path in saved}
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, expected):
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
@@ -81,6 +84,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, expected
     assert len(list(tmp_path.glob("runs/*/weights.npz"))) == 4
 
 
+@pytest.mark.slow
 def test_a_dead_worker_costs_only_its_own_cell(tmp_path):
     def kill_one(done, total):
         if done == 1:
@@ -95,6 +99,7 @@ def test_a_dead_worker_costs_only_its_own_cell(tmp_path):
     assert len(sweep("hedge", tmp_path, n=range(2, 10), agents=["jlmu"], workers=1)["results"]) == 8
 
 
+@pytest.mark.slow
 def test_failed_and_skipped_cells_are_reported_beside_the_others(tmp_path, cli):
     flags = [
         "--n",

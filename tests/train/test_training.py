@@ -49,6 +49,7 @@ def test_ppo_beats_greedy_and_keeps_its_best_policy(trained):
         ({"trace": lb_gym.example_trace()}, {"holdout": 0.3}, "regret"),
     ],
 )
+@pytest.mark.slow_unless("settings3")
 def test_a_run_turns_back_into_the_same_model(tmp_path, system, settings, reward):
     system = make_system("tiers", **system)
     train(system, tmp_path, **TINY | settings)
@@ -68,6 +69,7 @@ def test_a_run_turns_back_into_the_same_model(tmp_path, system, settings, reward
     assert model.learn(64).num_timesteps >= 64
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_weights_even_across_an_interruption(tmp_path):
     def interrupt(done, total, best):
         if done > 1500:
@@ -87,6 +89,7 @@ def test_the_seed_fixes_the_weights_even_across_an_interruption(tmp_path):
 
 
 @pytest.mark.parametrize(("how", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+@pytest.mark.slow
 def test_a_killed_command_goes_on_with_resume(tmp_path, cli, how, status):
     flags = ["--out", tmp_path, "--checkpoint-steps", 1024, "--envs", 8, "--validation-steps", 400]
     command = [sys.executable, "-m", "lb_gym.train", *map(str, flags)]
@@ -104,6 +107,7 @@ def test_a_killed_command_goes_on_with_resume(tmp_path, cli, how, status):
     assert curve.read_text().startswith(before)
 
 
+@pytest.mark.slow
 def test_a_large_system_starts_as_good_as_jlmu(tmp_path):
     system = make_system("tiers", n=32)
     train(system, tmp_path, **TINY | {"validation_steps": 20_000})
@@ -198,6 +202,7 @@ def test_a_missing_extra_is_named(tmp_path, cli, monkeypatch, module, flags, ext
 
 @pytest.mark.parametrize("name", ["hedge", "tiers"])
 @pytest.mark.parametrize("n", [4, 8])
+@pytest.mark.slow_unless("hedge")
 def test_shipped_agents_are_nearly_optimal(name, n):
     assert (
         evaluate(make_system(name, n=n), ["pretrained", "optimal"], horizon=2000)[0].gap_closed

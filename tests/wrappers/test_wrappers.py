@@ -106,6 +106,7 @@ STACKS = {
 
 
 @pytest.mark.parametrize("name", STACKS)
+@pytest.mark.slow_unless("frames")
 def test_the_score_is_that_of_stepping_by_hand(name):
     expected = by_hand(STACKS[name]())
     assert scores(STACKS[name](), scrambler, Batched()) == pytest.approx([expected] * 2, rel=1e-6)
@@ -133,6 +134,7 @@ def test_statistics_are_frozen_and_the_environment_is_left_alone(kind):
     assert found == pytest.approx([by_hand(env)] * 2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_model_is_scored_under_its_normaliser_and_refused_without():
     env = VecNormalize(UtilityLBVecEnv(4, **ARGUMENTS), norm_reward=False)
     model = PPO("MlpPolicy", env, n_steps=64, seed=0).learn(256)
@@ -150,6 +152,7 @@ class Masked(gym.Wrapper):
         return self.unwrapped.occupancy == self.unwrapped.occupancy.min()
 
 
+@pytest.mark.slow
 def test_masks_reach_the_policies_that_name_them():
     def last_allowed(observation, action_masks):
         return np.flatnonzero(action_masks)[-1]
@@ -166,6 +169,7 @@ def test_masks_reach_the_policies_that_name_them():
         assert scores(given, last_allowed, Many()) == pytest.approx([expected] * 2)
 
 
+@pytest.mark.slow
 def test_wrapped_policies_meet_the_tasks_of_the_baselines():
     env = wrappers.TransformObservation(gym.make(ID, action="class"), np.negative, None)
     found = evaluate(env, [lambda x: int(x[2:].max() == 0), "jlmu"], horizon=100, replications=3)
@@ -173,6 +177,7 @@ def test_wrapped_policies_meet_the_tasks_of_the_baselines():
     assert found[0].loads == pytest.approx(found[1].loads)
 
 
+@pytest.mark.slow
 def test_a_built_in_agent_scores_what_it_earns_with_a_short_histogram():
     env = single(action="class", observation="histogram", levels=1)
     agent = lb_gym.agents.make("jlmu", env)
@@ -254,6 +259,7 @@ def test_what_cannot_be_applied_is_refused_by_name(wrap, message):
     assert np.array_equal(env.unwrapped.occupancy, first)
 
 
+@pytest.mark.slow
 def test_wrappers_in_other_processes_are_refused_and_watchers_are_not():
     settings = {"vector_kwargs": {"context": "spawn"}, "max_episode_steps": 9}
     for wrapper in (wrappers.RecordEpisodeStatistics, wrappers.NormalizeObservation):
@@ -344,6 +350,7 @@ def outage_of_all():
         outage_of_all,
     ],
 )
+@pytest.mark.slow
 def test_a_wrapper_that_differs_between_episodes_gets_an_honest_interval(make):
     def greedy(observation):
         return int(observation[2:].min() == 0)
@@ -355,6 +362,7 @@ def test_a_wrapper_that_differs_between_episodes_gets_an_honest_interval(make):
 
 
 @pytest.mark.parametrize("with_env", [False, True])
+@pytest.mark.slow
 def test_a_loaded_model_that_lacks_its_normaliser_gets_a_warning(tmp_path, with_env):
     envs = UtilityLBVecEnv(4, **ARGUMENTS)
     normalised = VecNormalize(envs)
