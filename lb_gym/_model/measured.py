@@ -1,14 +1,14 @@
 """Utilities from load tests: the concave curve nearest to the measured points."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lb_gym._checks import InputError, number_list, whole
+from lb_gym._checks import InputError, number_list, true_or_false, whole
 from lb_gym._readers.forking import fork_safe
 from lb_gym._specs import Part, check_keys
 from lb_gym._types import Floats
@@ -37,11 +37,15 @@ class Measured(Part):
 
     The points may come in any order, and repeat. The curve is straight between them, and goes on
     with its last slope. Unless there is a point at 0 tasks, it starts from u(0) = 0.
+
+    If `per_task` is true, the values are what each task gets, and are multiplied by the tasks.
     """
 
     kind = "measured"
     tasks: tuple[float, ...]
     values: tuple[float, ...]
+    per_task: bool | None = field(default=None, compare=False, repr=False)
+    """None if the user has not said. It is never true once the values are multiplied."""
 
     def __post_init__(self) -> None:
         self._set(tasks=number_list("tasks", self.tasks), values=number_list("values", self.values))
@@ -50,6 +54,11 @@ class Measured(Part):
                 f"A measured utility needs one value for each of its tasks, but has "
                 f"{len(self.tasks)} tasks and {len(self.values)} values."
             )
+        if self.per_task is not None:
+            true_or_false("per_task", self.per_task)
+        if self.per_task:
+            totals = tuple(x * value for x, value in zip(self.tasks, self.values, strict=True))
+            self._set(values=totals, per_task=False)
         if min(self.tasks) < 0 or len(set(self.tasks)) < 2:
             raise InputError("tasks must be zero or more, and have at least two different numbers.")
         if (
@@ -63,6 +72,11 @@ class Measured(Part):
         knots, heights, slopes = self._curve
         piece = np.maximum(np.searchsorted(knots, x, side="right") - 1, 0)
         return np.asarray(heights[piece] + slopes[piece] * (x - knots[piece]))
+
+    def spec(self) -> dict[str, Any]:
+        """`per_task` is kept only where it settles a doubt, so other files stay as they were."""
+        is_needed = self.per_task is not None and self._never_rises
+        return {k: x for k, x in super().spec().items() if k != "per_task" or is_needed}
 
     @property
     def last_tested(self) -> float:
@@ -84,8 +98,29 @@ class Measured(Part):
         """`misfit` as a share of the range of the values."""
         return self.misfit / self._range
 
-    @cached_property
+    @property
     def warning(self) -> str | None:
+        return " ".join(filter(None, (self.doubt, self._not_concave))) or None
+
+    @property
+    def doubt(self) -> str | None:
+        """A warning if the values look like one task's, and `per_task` does not say."""
+        if self.per_task is not None or not self._never_rises:
+            return None
+        return (
+            "The load test yields no more with many tasks than with few, and then less, so its "
+            "values may be what each task gets. If so, set per_task = true in its utility. If they "
+            "are the whole server's, set per_task = false."
+        )
+
+    @property
+    def _never_rises(self) -> bool:
+        """Whether the values begin near their highest, and end clearly lower."""
+        means = self._levels.means[self._levels.tasks > 0]
+        return bool(means[0] > 0.85 * means.max() > 0 and means[-1] < 0.9 * means[0])
+
+    @cached_property
+    def _not_concave(self) -> str | None:
         """A warning if the points are further from concave than their noise explains."""
         tasks, means, counts = self._levels
         gaps = means - self(tasks)
@@ -95,10 +130,12 @@ class Measured(Part):
             return None
         worst = np.argmax(np.abs(gaps))
         origin = "" if tasks[0] == 0 else " With no point at 0 tasks, the curve starts from 0."
+        is_open = self.per_task is None and not self.doubt
+        remedy = " If the values are one task's, set per_task = true." if is_open else ""
         return (
             f"The measured utility is clearly not concave: at {tasks[worst]:g} tasks it is "
             f"{means[worst]:.4g}, but the nearest concave curve, which is used instead, has "
-            f"{means[worst] - gaps[worst]:.4g}. Give a whole pool's values, not a task's.{origin}"
+            f"{means[worst] - gaps[worst]:.4g}.{remedy}{origin}"
         )
 
     @property
@@ -155,12 +192,18 @@ def with_points(spec: dict[str, Any], folder: Path) -> dict[str, Any]:
     from lb_gym._readers.samples import read_points
 
     options = ("tasks_column", "values_column", "decimal")
-    check_keys("measured utility", spec, ("kind", "file"), (*options, "where"))
+    check_keys("measured utility", spec, ("kind", "file"), (*options, "where", "per_task"))
     tasks_name, values_name, decimal = (str(spec[x]) if x in spec else None for x in options)
     path = folder / str(spec["file"])
+    per_task = spec.get("per_task")
     tasks, values, cautions = fork_safe(
-        read_points, path, tasks_name, values_name, decimal, spec.get("where")
+        read_points, path, tasks_name, values_name, decimal, spec.get("where"), per_task is not None
     )
     for caution in cautions:
         warnings.warn(f"{spec['file']}: {caution}", stacklevel=2)
-    return {"kind": Measured.kind, "tasks": tasks.tolist(), "values": values.tolist()}
+    return {
+        "kind": Measured.kind,
+        "tasks": tasks.tolist(),
+        "values": values.tolist(),
+        "per_task": per_task,
+    }

@@ -57,6 +57,7 @@ def read_trace(
     keep_open: bool = False,
     need_durations: bool = True,
     where: str | Sequence[str] | Mapping[str, object] | None = None,
+    min_duration: float | None = None,
 ) -> Trace:
     """Read the tasks of a table. Unusable rows get a warning, and are in `skipped`.
 
@@ -81,6 +82,8 @@ def read_trace(
             `make_system` draws their durations from a `service`.
         where: Read only the rows with given values: "backend=app", a list of such texts, or
             {"backend": "app"}. A column may have several values. The other rows are in `skipped`.
+        min_duration: Leave out tasks that last less than this, such as health checks. It is in
+            seconds, or in the file's own unit if that names none.
 
     Returns:
         The tasks. Its `reading` says how the file was understood.

@@ -32,6 +32,8 @@ class Options:
     """The log_format of an NGINX log, as it stands in nginx.conf."""
     where: tuple[str, ...] = ()
     """Read only the rows with these values, as in: --where backend=app status=200."""
+    min_duration: float | None = None
+    """Leave out tasks that last fewer seconds than this, such as health checks."""
     dates: str | None = None
     """day-first, month-first or year-first, for unclear dates; or ignore, for clock times alone."""
     decimal: str | None = None
@@ -91,6 +93,8 @@ class Recording(NamedTuple):
     """The names of the servers in order, if the file has any."""
     served_by: Array | None
     """For each task, the place of its server among those."""
+    unmatched: Mapping[str, str] = {}
+    """A warning for each `column=value` of --where that no row has."""
 
 
 def name_of(source: object) -> str:

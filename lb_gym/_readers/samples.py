@@ -36,6 +36,12 @@ _TASKS = Role("tasks", ["tasks"], word_list(_COUNTS), ["x", "n"])
 _VALUES = Role("values", ["values", "value", "utility"], word_list(_RATES), ["y", "u"])
 _FOR_ONE_TASK = r"\buser\b|\bper (task|vu|thread|conn|client|session|stream|req|worker)"
 _REPEATS = r"\b(run|rep|repeat|repetition|trial|iter|iteration|seed|sample|attempt|round|time|date)"
+_OUTCOMES = {
+    "(failed|crashed|aborted|exit( code| status)?)$": "0|false|no|",
+    "(success|successful|succeeded|ok|passed|valid)$": "1|true|yes|ok",
+    "status|result|outcome|state": "ok|success|succeeded|pass|passed|done|completed?|200",
+}
+"""For the names of columns that say how a run went, what they hold if it went well."""
 _Wanted = Mapping[str, tuple[Role, str | None]]
 """For each key that names a column, its role and the name given."""
 
@@ -50,7 +56,12 @@ def read_durations(path: Path, column: str | None, decimal: str | None) -> Float
 
 
 def read_points(
-    path: Path, tasks_name: str | None, values_name: str | None, decimal: str | None, where: object
+    path: Path,
+    tasks_name: str | None,
+    values_name: str | None,
+    decimal: str | None,
+    where: object,
+    is_rate_settled: bool,
 ) -> tuple[Floats, Floats, list[str]]:
     """The number of tasks and the utility of each point, and any warnings."""
     wanted = {"tasks_column": (_TASKS, tasks_name), "values_column": (_VALUES, values_name)}
@@ -63,12 +74,45 @@ def read_points(
         _require_every_row("a number of tasks", columns[0], ~(tasks >= 0), rows)
         _require_every_row("a value", columns[1], np.isnan(values), rows)
         settled = [named_place(table.names, name, "where") for name in conditions(where)]
-        for place, column in rows.columns.items():
-            if column not in columns and place not in settled:
+        others = {place: c for place, c in rows.columns.items() if c not in columns}
+        for place, column in others.items():
+            if place not in settled:
                 _check_one_system(tasks, values, column)
-        if values_name is None:
+        if values_name is None and not is_rate_settled:
             _check_whole_server(tasks, values, columns[1].name)
-        return tasks, values, []
+        failures = _failed_runs(tasks, values, rows.lines, others, settled)
+        return tasks, values, [*rows.unmatched.values(), *failures]
+
+
+def _failed_runs(
+    tasks: Floats, values: Floats, lines: Array, others: dict[int, Column], settled: list[int]
+) -> list[str]:
+    """A warning of runs that a column marks as failed, or that gave 0 where others did not."""
+    is_zero = (values == 0) & (tasks > 0)
+    failed = is_zero & (tasks <= tasks[values > 0].max(initial=0))
+    remedy = "Remove them, or mark them in a column and keep the others with the key 'where'."
+    for place, column in others.items():
+        labels = column.cells.cast(pl.String).fill_null("")
+        is_good = _good_runs(column.name, labels)
+        if is_good is None and is_zero.any() and labels.filter(~is_zero).n_unique() == 1:
+            is_good = (labels == labels.filter(~is_zero)[0]).to_numpy()
+        if is_good is not None and is_good.any() and not is_good.all():
+            if place in settled:
+                return []
+            failed = ~is_good
+            remedy = f'Keep the others with where = "{column.name}={labels.filter(is_good)[0]}".'
+            break
+    notes = describe_skipped({"runs that seem to have failed": lines[failed]})
+    return [f"the curve is fitted to all rows, including {note} {remedy}" for note in notes]
+
+
+def _good_runs(name: str, labels: pl.Series) -> Array | None:
+    """Which runs succeeded, if the column is one that says so."""
+    for names, good in _OUTCOMES.items():
+        if re.search(rf"\b({names})\b", " ".join(words_of(name))):
+            is_good = labels.str.contains(rf"(?i)^({good})$")
+            return is_good.to_numpy() if is_good.any() and labels.n_unique() <= 5 else None
+    return None
 
 
 def _check_one_system(tasks: Floats, values: Floats, labels: Column) -> None:
@@ -96,7 +140,8 @@ def _check_whole_server(tasks: Floats, values: Floats, name: str) -> None:
     if is_falling or re.search(_FOR_ONE_TASK, " ".join(words_of(name))):
         raise InputError(
             f"{name!r} seems to be what each task gets, but a utility is what the whole server "
-            "yields. Name the column that has that, even this one, with the key 'values_column'."
+            "yields. Name the column that has that, even this one, with the key 'values_column'. "
+            "Or set per_task = true, which multiplies the values by the tasks."
         )
 
 
@@ -114,7 +159,8 @@ def _locust_points(
     for column, read in zip(columns[:3], numbers, strict=False):
         _require_every_row("a number", column, np.isnan(read) & (users != 0), rows)
     values = np.maximum(values - others[0], 0) if others else values
-    return locust.held_points(users, values, *np.nan_to_num(others[1:]))
+    tasks, values, warnings = locust.held_points(users, values, *np.nan_to_num(others[1:]))
+    return tasks, values, [*rows.unmatched.values(), *warnings]
 
 
 def _search(wanted: _Wanted) -> Search:

@@ -218,6 +218,13 @@ def account_for(
     return ~unusable, skipped | rows.left_out, warnings
 
 
+def too_short(tasks: Tasks, least: float) -> Array:
+    """The rows whose tasks last less than that, by more than the rounding of their times."""
+    if len(tasks.sources) == 1:
+        raise InputError("--min-duration needs durations, and the file has only arrivals.")
+    return np.asarray(tasks.ends - tasks.starts < least - 2 * np.spacing(np.abs(tasks.ends)))
+
+
 def _suspicions(tasks: Tasks, usable: Array, rows: Rows) -> list[str]:
     notes = []
     starts = tasks.starts[usable]

@@ -7,18 +7,21 @@ import functools
 import numpy as np
 import polars as pl
 
-from lb_gym._checks import InputError, located, one_of
+from lb_gym._checks import InputError, located, non_negative, one_of
 from lb_gym._readers.columns import choice as choosing
 from lb_gym._readers.columns.choice import Choice, choose
 from lb_gym._readers.columns.column import Column, Kind
 from lb_gym._readers.columns.names import END, SECONDS, START, named_place, words_of
 from lb_gym._readers.columns.parsing import ORDERS
+from lb_gym._readers.columns.rivals import disagreements
+from lb_gym._readers.events import PAIRING, has_column_of_events, naming_events
 from lb_gym._readers.formats.detection import open_table
 from lb_gym._readers.formats.lines import Lines, Spaced
 from lb_gym._readers.formats.table import CellTable, EmptyFileError, Rows, check_length, read_rows
 from lb_gym._readers.joining import joined
 from lb_gym._readers.programs.log import Log, open_text_log, recognised, resembled
 from lb_gym._readers.programs.program import UNNAMED, UNSERVED, Program
+from lb_gym._readers.programs.shoutcast import NEXT_SONG, whole_visits
 from lb_gym._readers.programs.slurm import job_places, without_steps
 from lb_gym._readers.recording import (
     FIELDS,
@@ -30,7 +33,7 @@ from lb_gym._readers.recording import (
     is_coarse,
     name_of,
 )
-from lb_gym._readers.tasks import account_for, closed, open_rows, tasks_of
+from lb_gym._readers.tasks import account_for, closed, open_rows, tasks_of, too_short
 from lb_gym._readers.times.ticks import has_whole_seconds, spread_over_a_second, tick_of
 from lb_gym._readers.times.timeline import Times, read_times
 from lb_gym._readers.times.times_of_day import Moment, check_no_day_is_lost, unset_clocks
@@ -55,13 +58,18 @@ def read_tasks(source: object, options: Options, need_durations: bool) -> Record
                     raise
             check_length(sum(len(part.starts) for part in parts), MAX_TRACE_TASKS)
     recording = parts[0] if len(parts) == 1 else joined(parts, name_of(source))
-    return recording._replace(warnings=recording.warnings + empty)
+    unmatched = [
+        f"{name_of(source)}: {warning}"
+        for condition, warning in parts[0].unmatched.items()
+        if all(condition in part.unmatched for part in parts)
+    ]
+    return recording._replace(warnings=recording.warnings + empty + unmatched)
 
 
 def _read_one(source: object, options: Options, need_durations: bool) -> Recording:
     search = choosing.trace_search(options)._replace(most_rows=MAX_TRACE_TASKS, sheet=options.sheet)
     open_log = functools.partial(open_text_log, options, search)
-    with open_table(source, search, open_log) as table:
+    with open_table(source, search, open_log) as table, naming_events(table, options):
         if log := recognised(table, options):
             return _from_log(name_of(source), log, options, need_durations)
         if options.log_format is not None:
@@ -132,6 +140,8 @@ def _from_table(name: str, table: CellTable, options: Options, need_durations: b
         doubts.append("Its durations have no stated unit. Give that with --duration-unit.")
     if program and doubts:
         raise InputError(f"This resembles a log of {program}, with other keys. {' '.join(doubts)}")
+    if not (choice.end or choice.duration or options.where) and has_column_of_events(table):
+        doubts.append(f"every row is taken for an arrival. {PAIRING}")
     recording.warnings.extend(f"{name}: {doubt}" for doubt in doubts)
     return recording
 
@@ -140,7 +150,8 @@ def _from_log(name: str, log: Log, options: Options, need_durations: bool) -> Re
     """The tasks of a known program's log, whose entry says what each field is."""
     program = log.program
     directions = [log.names.index("direction")] if "direction" in program.derived else []
-    rows = read_rows(log, [*range(len(FIELDS)), *directions], MAX_TRACE_TASKS, options.where)
+    places = [*range(len(FIELDS)), *directions, *_places_of_songs(log)]
+    rows = read_rows(log, places, MAX_TRACE_TASKS, options.where)
     if any(rows.columns[at].cells.drop_nulls().n_unique() > 1 for at in directions):
         raise InputError(
             "This log has both the requests that a workload received and those that it sent, so a "
@@ -174,6 +185,12 @@ def _from_log(name: str, log: Log, options: Options, need_durations: bool) -> Re
     return recording
 
 
+def _places_of_songs(table: CellTable) -> list[int]:
+    """The columns of the listener and the song, if a log has a row for each song."""
+    has_songs = isinstance(table, Log) and "song" in table.program.derived
+    return [table.names.index(name) for name in ("listener", "song") if has_songs]
+
+
 def _check_unit(program: Program, durations: Column, tasks: Recording) -> None:
     """Programs write seconds with a fraction, and smaller units without."""
     is_whole = not durations.cells.head(10_000).cast(pl.String).str.contains("[.,e]").any()
@@ -198,6 +215,20 @@ def _recording(
         tasks = closed(tasks, open_start, open_end, given[0])
         notes.append(f"{is_open.sum():,} open task(s) are cut at the edges of the recording.")
     usable, skipped, warnings = account_for(tasks, rows, is_open)
+    if start and end and not (durations or options.end_column or isinstance(table, Log)):
+        warnings += disagreements(table, rows, start, end, options)
+    unwanted = {}
+    if songs := [rows.columns[place].cells for place in _places_of_songs(table)]:
+        longer, unwanted[NEXT_SONG] = whole_visits(tasks.starts, tasks.ends, *songs)
+        tasks = tasks._replace(ends=longer)
+    if options.min_duration:
+        unwanted["shorter than --min-duration"] = too_short(tasks, options.min_duration)
+    for reason, affected in unwanted.items():
+        if (usable & affected).any():
+            skipped[reason] = rows.lines[usable & affected]
+            usable &= ~affected
+    if not usable.any():
+        raise EmptyFileError(f"The tasks all last less than --min-duration {options.min_duration}.")
     starts, ends = tasks.starts[usable], tasks.ends[usable]
     stamps = given[0].values[usable]
     tick = tick_of(stamps)
@@ -220,9 +251,13 @@ def _recording(
         program=program,
         tick=tick,
     )
-    servers = ((), None) if server is None else _numbered(rows.columns[server].cells.filter(usable))
+    names, served_by = (
+        ((), None) if server is None else _numbered(rows.columns[server].cells.filter(usable))
+    )
     warnings = [f"{name}: {warning}" for warning in warnings]
-    return Recording(starts, ends, skipped, warnings, reading, given[0].origin, *servers)
+    return Recording(
+        starts, ends, skipped, warnings, reading, given[0].origin, names, served_by, rows.unmatched
+    )
 
 
 def _numbered(cells: pl.Series) -> tuple[tuple[str, ...], Array]:
@@ -237,6 +272,8 @@ def _highest(times: Times, scores: Floats, usable: Array) -> str:
 
 
 def _check_options(options: Options) -> None:
+    if options.min_duration is not None:
+        non_negative("--min-duration", options.min_duration)
     if options.dates is not None:
         one_of("--dates", options.dates, (*ORDERS, "ignore"))
     for unit in (options.time_unit, options.duration_unit):

@@ -1,6 +1,7 @@
 """Utilities from load tests, the alpha-fair family, and descriptions on one line."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -28,7 +29,7 @@ def test_concave_points_are_joined_from_zero_and_continued():
 
 
 @given(st.lists(st.tuples(st.integers(1, 9), st.integers(-9, 30)), min_size=2, max_size=12))
-@pytest.mark.filterwarnings("ignore:.*not concave")
+@pytest.mark.filterwarnings("ignore:.*(not concave|per_task)")
 def test_no_concave_curve_is_nearer(points):
     tasks, values = np.array([*points, (10, 20)]).T
     utility = measured(tasks, values)
@@ -58,6 +59,17 @@ def test_noise_alone_gives_no_warning(repeats):
 def test_a_bend_the_wrong_way_gives_a_warning(values):
     with pytest.warns(UserWarning, match="clearly not concave"):
         measured(range(1, len(values) + 1), values)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("per_task", "at_eight"), [(True, 160), (False, 20)])
+def test_a_stored_system_keeps_what_per_task_settled(per_task, at_eight):
+    utility = {"kind": "measured", "tasks": [1, 4, 8], "values": [30, 30, 20], "per_task": per_task}
+    system = System([PoolClass(1, utility)], 1)
+    for same in (system, from_plain(to_plain(system)), pickle.loads(pickle.dumps(system))):
+        assert same.classes[0].utility(np.array([8])) == pytest.approx([at_eight])
+        assert same.classes[0].utility.warning is None
+    assert ("per_task" in str(to_plain(system))) == (not per_task)
 
 
 def test_a_file_of_points_is_stored_inline_and_its_misfit_reported(cli, tmp_path):

@@ -20,12 +20,57 @@ def points(tmp_path):
     return read
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rps per user", "throughput/user", "tpsPerStream", "tps"])
 def test_a_rate_for_each_user_is_not_taken_for_the_servers(name, points):
     rows = [(users, total / users, total) for users, total in TOTALS.items()]
     with pytest.raises(InputError, match=r"what each task gets.*'values_column'"):
         points(f"users,{name},frames", rows)
     assert points(f"users,{name},frames", rows, values_column="frames") == [*TOTALS.items()]
+
+
+EACH = [(1, 24.9), (2, 25.1), (4, 25), (6, 24.8), (10, 15), (20, 7.5)]
+"""What a stream gets from a server that can do 150 in all."""
+
+
+@pytest.mark.parametrize(("name", "keys"), [("fps", {"values_column": "fps"}), ("value", {})])
+def test_a_curve_that_is_flat_and_then_falls_warns_until_per_task_is_set(name, keys, points):
+    with pytest.warns(UserWarning, match="per_task = true.*per_task = false"):
+        assert points(f"streams,{name}", EACH, **keys) == EACH
+    assert points(f"streams,{name}", EACH, per_task=True, **keys) == [(n, n * x) for n, x in EACH]
+    assert points(f"streams,{name}", EACH, per_task=False, **keys) == EACH
+
+
+def test_per_task_settles_a_name_that_speaks_of_one_task(points):
+    rows = [(users, total / users) for users, total in TOTALS.items()]
+    assert points("users,rps per user", rows, per_task=True) == [*TOTALS.items()]
+    with pytest.raises(InputError, match="per_task must be True or False"):
+        points("users,rps per user", rows, per_task="yes")
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad", "share"),
+    [
+        ("success", 1, 0, 0),
+        ("Status", "OK", "timeout", 0.4),
+        ("exit code", 0, 137, 0),
+        ("note", "a", "b", 0),
+    ],
+)
+def test_failed_runs_get_a_warning_that_names_where(name, good, bad, share, points):
+    rows = [*((*point, good) for point in TOTALS.items()), (8, 200 * share, bad)]
+    with pytest.warns(UserWarning, match="seem to have failed|not concave") as caught:
+        points(f"users,rps,{name}", rows)
+    assert f'line 6. Keep the others with where = "{name}={good}"' in str(caught[0].message)
+    assert points(f"users,rps,{name}", rows, where=f"{name}={good}") == [*TOTALS.items()]
+    with pytest.warns(UserWarning, match=f"where {name}=typo matches no row"):
+        points(f"users,rps,{name}", rows, where={name: [good, "typo"]})
+
+
+def test_a_zero_among_sound_runs_gets_a_warning_but_a_collapse_at_the_end_does_not(points):
+    with pytest.warns(UserWarning, match="seem to have failed.*line 6.*'where'"):
+        points("users,rps", [*TOTALS.items(), (8, 0)])
+    assert len(points("users,rps", [*TOTALS.items(), (16, 0)])) == 5
 
 
 def test_a_server_that_slows_past_its_peak_is_no_rate_for_each_user(points):

@@ -1,5 +1,6 @@
 """Logs that differ from a program's default: each is read rightly, or asks for what settles it."""
 
+import contextlib
 import json
 import re
 
@@ -93,6 +94,7 @@ RETRIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", RETRIES)
 def test_a_retried_request_lasts_as_long_as_its_last_try(form, read):
     def line(s, d, k):
@@ -177,6 +179,7 @@ FAILURES = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAILURES)
 def test_a_connection_that_failed_is_no_task_though_no_server_is_named(name, read):
     head, served, failed = FAILURES[name]
@@ -234,6 +237,7 @@ def test_a_streams_own_address_is_not_the_server(read):
     assert tasks_in(read(lambda *task: line(*task).replace(' "', ' [::1]:443 "', 1))) == TASKS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row",
     [
@@ -259,6 +263,7 @@ def caddy(end, duration):
     return {"ts": UNIX + end / 1000, "logger": "http.log.access", "duration": duration}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "flags"),
     [
@@ -380,6 +385,7 @@ SESSION_LOGS = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SESSION_LOGS)
 def test_logs_of_sessions_need_no_flag(name, read):
     program, line, head, tail = SESSION_LOGS[name]
@@ -446,6 +452,7 @@ def test_haproxys_common_format(mode, read):
     assert (tasks_in(trace), trace.servers) == (TASKS, ("be/s1", "be/s2"))
 
 
+@pytest.mark.slow
 def test_real_haproxys_common_format_gives_the_servers_that_got_the_tasks(tmp_path):
     with Rig(make_system("hedge", n=2), tmp_path) as rig:
         usual = plain_haproxy(rig.system, rig.bind, "http")
@@ -458,6 +465,7 @@ def test_real_haproxys_common_format_gives_the_servers_that_got_the_tasks(tmp_pa
     )
 
 
+@pytest.mark.slow
 def test_real_nginxs_retry_goes_to_the_server_that_answered(tmp_path):
     own = '$remote_addr - - [$time_local] "$request" $status 0 "-" "-" $server_addr:$server_port '
     own += "$request_time $upstream_addr $upstream_response_time $upstream_connect_time"
@@ -485,6 +493,7 @@ WRAPPINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapping", WRAPPINGS)
 @pytest.mark.parametrize(
     "name", ["haproxy http", "nginx ingress", "nginx json", "istio", "caddy console", "alb"]
@@ -586,7 +595,9 @@ def test_where_keeps_what_plain_python_keeps(labels):
     frame = pl.DataFrame(
         {"start": starts, "end": starts + 1, "Site": sites, "zone": np.array(zones, float)}
     )
-    trace = read_trace(frame, where={"site": ["a.", "b=c"], "zone": 2})
+    unmatched = pytest.warns(UserWarning, match="Site=b=c matches no row")
+    with contextlib.nullcontext() if "b=c" in sites else unmatched:
+        trace = read_trace(frame, where={"site": ["a.", "b=c"], "zone": 2})
     kept = [at for at, (site, zone) in enumerate(labels) if site in ("a.", "b=c") and zone == 2]
     assert trace.starts.tolist() == kept
     assert sum(map(len, trace.skipped.values())) == len(labels) - len(kept)

@@ -222,6 +222,7 @@ def test_a_duration_that_the_log_lacks_is_not_made_up(write):
     assert len(make_system(trace=plain, service="exponential", rho=0.1).trace) == 4
 
 
+@pytest.mark.slow
 @given(st.sampled_from(["haproxy http", "haproxy tcp", "nginx labelled", "envoy", "k6"]), st.data())
 def test_a_last_line_that_is_cut_anywhere_gives_no_wrong_task(tmp_path_factory, name, data):
     last = LOGS[name][-1](50_000, 17_000, 2).removesuffix("\nvus,1743465637,2.000000,200")
@@ -335,6 +336,7 @@ def test_a_bare_time_beside_a_duration_may_be_the_end(write):
     assert read_trace(path, end_column="ts").span == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "durations"),
     [

@@ -38,6 +38,7 @@ def read(tmp_path):
     return call
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAME)
 @pytest.mark.parametrize("characters_at_once", [1, 1000])
 @pytest.mark.parametrize(
@@ -73,6 +74,7 @@ def test_unusable_rows_are_reported_with_their_lines(read):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "message", "options", "span"),
     [

@@ -61,6 +61,7 @@ def test_parquet_and_polars(tmp_path):
         read_trace(tmp_path / "cut.parquet")
 
 
+@pytest.mark.slow
 def test_pandas():
     pandas = pytest.importorskip("pandas")
     frame = pandas.DataFrame(COLUMNS)
@@ -108,6 +109,7 @@ def test_limits_hold_for_what_is_unpacked(tmp_path, monkeypatch, kind):
         read_trace(path)
 
 
+@pytest.mark.slow
 def test_polars_loads_for_a_file_only_and_survives_a_fork():
     program = """if True:
         import os, signal, sys, gymnasium, lb_gym
@@ -170,6 +172,7 @@ def run_alone(program, *arguments):
     return subprocess.run(command, check=True, timeout=120, capture_output=True, text=True).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", ["", "import lb_gym"])
 def test_a_worker_reads_after_its_parent_has_used_polars_by_itself(first):
     program = f"""if True:
@@ -186,6 +189,7 @@ def test_a_worker_reads_after_its_parent_has_used_polars_by_itself(first):
     assert run_alone(program) == "[1561]\n"
 
 
+@pytest.mark.slow
 def test_forked_environments_take_a_frame_of_several_chunks():
     program = """if True:
         import os, signal, gymnasium, polars, lb_gym
@@ -224,6 +228,7 @@ def workbook_with(path, rows):
             )
 
 
+@pytest.mark.slow
 def test_small_files_that_unpack_to_much_are_read_or_refused_within_2_gb(tmp_path):
     text = pl.Series(["x" * 15_000_000]).extend(pl.Series(["y"])).gather([0] * 200)
     tasks = {"start": range(200), "duration": [2] * 200}

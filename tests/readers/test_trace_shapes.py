@@ -76,12 +76,14 @@ def tasks(trace):
     return list(zip(trace.starts.round(6).tolist(), trace.ends.round(6).tolist(), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAME)
 @pytest.mark.filterwarnings("error", "ignore:.*many logs give the end")
 def test_shapes_of_the_same_tasks(read, name):
     assert tasks(read(SAME[name])) == TASKS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "message", "options"),
     [
@@ -160,6 +162,7 @@ def test_a_refusal_names_what_settles_it(read, text, message, options):
     assert tasks(read(text, **options)) == TASKS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -188,6 +191,7 @@ def test_two_plausible_readings_stop(read, text, message):
         read(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "end", "hours"),
     [
@@ -205,6 +209,7 @@ def test_years_and_zones(read, start, end, hours):
     assert read(f"start,end\n{start},{end}").span == 3600 * hours
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cell",
     [
@@ -227,6 +232,7 @@ def test_times_of_day_run_past_midnight(read):
     assert tasks(read(text)) == [(0, 1800), (6300, 8100), (10800, 11100)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("good", "bad"),
     [
@@ -296,6 +302,7 @@ def test_a_standard_workload_starts_after_its_wait(read):
         assert tasks(read(text)) == [(0, 5), (10, 17)]
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(st.integers(0, 10**7), st.integers(1, 10**6)), min_size=1, max_size=8),
     st.sampled_from(

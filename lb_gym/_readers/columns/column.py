@@ -50,10 +50,14 @@ class Column:
             return Kind.SPANS
         sample = parsing.spelled_out(sample, sample, self.is_named_date)
         is_number = parsing.is_number(sample)
+        if is_number.all():
+            return Kind.NUMBERS
         day, clock = parsing.split_dates(sample.filter(~is_number))
         is_date = np.array([parsing.is_day(text) for text in day], bool)
-        is_clock = ~np.isnan(parsing.read_clocks(sample)[0])
-        is_span = ~np.isnan(parsing.read_spans(sample)) & ~is_clock
+        is_clock = is_span = np.zeros(len(sample), bool)
+        if is_date.sum() < len(sample):  # these take long, and could not outnumber the dates
+            is_clock = ~np.isnan(parsing.read_clocks(sample)[0])
+            is_span = ~np.isnan(parsing.read_spans(sample)) & ~is_clock
         counts = {
             Kind.DATES: int(is_date.sum()),
             Kind.SPANS if is_span.any() else Kind.CLOCKS: int((is_clock | is_span).sum()),

@@ -143,6 +143,14 @@ def unit_of(name: str) -> str | None:
     return next((UNIT_WORDS[word] for word in last + spelled if word in UNIT_WORDS), None)
 
 
+def may_be_duration(name: str) -> bool:
+    """Whether a name speaks of a length of time, and not of some other than the task's own."""
+    words = words_of(name)
+    of_time = r"\b((session|up|play|connection)?(time|length)|len)\b"
+    is_timed = unit_of(name) or re.search(of_time, " ".join(words)) or key(name) in UNIT_WORDS
+    return bool(is_timed or DURATION.claims(name)) and set(words).isdisjoint(_DOUBTS)
+
+
 def named_places(names: Sequence[str], wanted: str) -> list[int]:
     """The columns that the user may mean: by the very name, a looser spelling, or a number."""
     for spell in (str, key, _bare_key):

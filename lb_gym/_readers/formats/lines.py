@@ -58,12 +58,12 @@ class Lines(CellTable):
     def __init__(self, path: Path, header: Header) -> None:
         self.names = header.names
         self.last_line = header.last_line
-        self._path = path
+        self.path = path
         self.header = header
 
     def blocks(self, places: Sequence[int]) -> Iterator[pl.DataFrame]:
         self.garbled = []
-        with open_text(self._path) as stream:
+        with open_text(self.path) as stream:
             if self.is_utf8 and stream.encoding == "cp1252":
                 stream.reconfigure(encoding="utf-8", errors="replace")
             for _ in range(self.header.line):
@@ -172,9 +172,15 @@ class Delimited(Lines):
             try:
                 rows.append((number, next(reader)))
             except csv.Error as error:
-                raise InputError(
-                    f"Line {number} is not valid CSV ({error}); check its quotes."
-                ) from None
+                # Some programs do not double the quotes in a field, as in ""Ann" <200>".
+                own = lines[number - line]
+                is_paired = line + reader.line_num == number + 1 and own.count('"') % 2 == 0
+                cells = own.replace('"', "").split(self.delimiter)
+                if not is_paired or len(cells) != len(self.names):
+                    raise InputError(
+                        f"Line {number} is not valid CSV ({error}); check its quotes."
+                    ) from None
+                rows.append((number, cells))
         return block_of(rows, len(self.names), places), reader.line_num
 
 
@@ -206,6 +212,7 @@ class Spaced(Lines):
 
 def open_delimited(path: Path, head: list[str], search: Search) -> CellTable:
     """The table under the delimiter that gives the best header."""
+    head = [_without_w3c_mark(line, head[-1]) for line in head]
     grids = {delimiter: _grid(head, delimiter) for delimiter in _DELIMITERS}
     headers = {delimiter: find_header(grid, search) for delimiter, grid in grids.items()}
     delimiter = max(headers, key=lambda mark: headers[mark].merit)
@@ -229,6 +236,12 @@ def open_delimited(path: Path, head: list[str], search: Search) -> CellTable:
             if spaced.merit[0] == 1:
                 return Spaced(path, spaced, gap)
     return Delimited(path, header, ",")
+
+
+def _without_w3c_mark(line: str, row: str) -> str:
+    """In the W3C's format, "#Fields:" leads the header, which may have spaces for a row's tabs."""
+    names, marks = re.subn(r"(?i)^#Fields:\s*", "", line)
+    return "\t".join(names.split()) if marks and "\t" in row and "\t" not in names else names
 
 
 def _has_enclosed_space(line: str) -> bool:

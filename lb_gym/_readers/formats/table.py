@@ -1,7 +1,7 @@
 """A table in any format: its header, and the cells of the columns that are asked for."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -137,6 +137,8 @@ class Rows(NamedTuple):
     lines: Array
     columns: dict[int, Column]
     left_out: dict[str, Array]
+    unmatched: Mapping[str, str] = {}
+    """A warning for each `column=value` of --where that no row has."""
 
     def without(self, reason: str, unwanted: Array) -> "Rows":
         if not unwanted.any():
@@ -147,7 +149,7 @@ class Rows(NamedTuple):
             for place, column in self.columns.items()
         }
         gone = np.union1d(self.left_out.get(reason, lines[:0]), self.lines[unwanted])
-        return Rows(lines, columns, self.left_out | {reason: gone})
+        return Rows(lines, columns, self.left_out | {reason: gone}, self.unmatched)
 
 
 def first_rows(table: CellTable) -> Rows:
@@ -163,15 +165,17 @@ def read_rows(table: CellTable, places: Sequence[int], most_rows: int, where: ob
     """Those columns of the rows that meet the conditions of --where."""
     wanted = {named_place(table.names, x, "--where"): y for x, y in conditions(where).items()}
     seen = {place: set[str]() for place in wanted}
+    unmatched = [(place, value) for place, values in wanted.items() for value in values]
     blocks = []
     for block in filter(len, table.blocks(sorted({0, *places, *wanted}))):
         check_length(block["line"][-1] - HEADER_LINES, most_rows)
         for place, values in wanted.items():
             cells = block[str(place)].cast(pl.String).str.strip_chars()
             seen[place].update(cells.drop_nulls().unique(maintain_order=True).head(20))
-            # A spreadsheet may write 2 as 2.0, and Python writes true as True.
-            forms = "|".join(rf"{pl.escape_regex(value)}(\.0+)?" for value in values)
-            is_other = ~cells.fill_null("").str.contains(f"(?i)^({forms})$")
+            is_other = ~_has_any(cells, values)
+            unmatched = [
+                (at, x) for at, x in unmatched if at != place or not _has_any(cells, [x]).any()
+            ]
             is_other &= cells.is_not_null() | block["fault"].is_null()
             reason = pl.lit(f"{UNWANTED}{table.names[place]}={' or '.join(values)}")
             block = block.with_columns(fault=pl.when(is_other).then(reason).otherwise("fault"))
@@ -183,7 +187,20 @@ def read_rows(table: CellTable, places: Sequence[int], most_rows: int, where: ob
             notes.append(f"No row fits: {table.names[place]!r} has {shown(sorted(cells_seen))}.")
         error = EmptyFileError if wanted else InputError
         raise error(" ".join(["The file has no usable rows.", *notes]))
-    return rows
+    warnings = {}
+    for place, value in unmatched:
+        condition = f"{table.names[place]}={value}"
+        warnings[condition] = (
+            f"where {condition} matches no row: {table.names[place]!r} has "
+            f"{shown(sorted(seen[place]))}."
+        )
+    return rows._replace(unmatched=warnings)
+
+
+def _has_any(cells: pl.Series, values: list[str]) -> pl.Series:
+    # A spreadsheet may write 2 as 2.0, and Python writes true as True.
+    forms = "|".join(rf"{pl.escape_regex(value)}(\.0+)?" for value in values)
+    return cells.fill_null("").str.contains(f"(?i)^({forms})$")
 
 
 def check_length(rows: int, most_rows: int) -> None:

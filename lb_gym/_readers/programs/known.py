@@ -43,10 +43,26 @@ def _failing(flags: str) -> Callable[[pl.LazyFrame], pl.LazyFrame]:
     return lambda rows: rows.with_columns(left_out(pl.col("flags").str.contains(flags)), _ADDRESS)
 
 
+def _is_own_error(longest_body: int) -> pl.Expr:
+    """Whether a proxy itself answered that it got no connection. A server's own page is longer."""
+    size = pl.col("size").cast(pl.Float64, strict=False).fill_null(0)
+    return pl.col("status").str.contains(r"^50[234](\.0)?$") & (size <= longest_body)
+
+
+def _from_caddy(rows: pl.LazyFrame) -> pl.LazyFrame:
+    return rows.with_columns(left_out(_is_own_error(longest_body=0)))
+
+
 def _from_traefik(rows: pl.LazyFrame) -> pl.LazyFrame:
     """Any field may be turned off. Only a request that was routed has `flags` other than 0."""
     unnamed = pl.when(pl.col("flags") != "0").then(pl.lit(UNNAMED))
-    return rows.with_columns(_ADDRESS.fill_null(unnamed), pl.coalesce("start", "detail"))
+    return rows.with_columns(
+        _ADDRESS.fill_null(unnamed), pl.coalesce("start", "detail"), left_out(_TRAEFIKS_ERROR)
+    )
+
+
+def _from_traefiks_text(rows: pl.LazyFrame) -> pl.LazyFrame:
+    return _failing("^-$")(rows).with_columns(left_out(_TRAEFIKS_ERROR))
 
 
 def _from_jmeter(rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -72,6 +88,7 @@ def _checked_by_bit_rate(program: Program, lines: list[str]) -> Program:
 
 
 _ADDRESS = pl.col("server").str.replace(r"^\w+://([^/]*).*", "${1}")
+_TRAEFIKS_ERROR = _is_own_error(longest_body=len("Service Unavailable\n"))
 _TIMER = "[-+0-9]+"
 _TIME_KEYS = "time timestamp @timestamp ts"
 _UNCONNECTED = "Connect(Timeout)?Exception|UnknownHost|NoRoute|BindException|[Cc]onnect timed out"
@@ -129,9 +146,10 @@ PROGRAMS = (
     Program(
         "Traefik",
         "ms",
-        rf" \[(?<start>{CLF_TIME} [+-][0-9]{{4}})\] {TEXT} [-0-9]+ [-0-9]+ {TEXT} {TEXT} "
+        rf" \[(?<start>{CLF_TIME} [+-][0-9]{{4}})\] {TEXT} (?<status>[-0-9]+) "
+        rf"(?<size>[-0-9]+) {TEXT} {TEXT} "
         rf'[0-9]+ (?:"(?<flags>[^"]*)"|-) "?(?<server>[^ "]*)"? (?<duration>[0-9]+)ms',
-        refine=_failing("^-$"),
+        refine=_from_traefiks_text,
     ),
     Program(
         "Icecast",
@@ -186,7 +204,14 @@ PROGRAMS = (
     Program(
         "Caddy",
         "s",
-        keys={"end": f"ts {_TIME_KEYS}", "duration": "duration", "logger": "logger"},
+        keys={
+            "end": f"ts {_TIME_KEYS}",
+            "duration": "duration",
+            "logger": "logger",
+            "status": "status",
+            "size": "size",
+        },
+        refine=_from_caddy,
         is_task={"logger": pl.col("logger").str.starts_with("http.log.access")},
         may_differ=True,
     ),
@@ -194,7 +219,9 @@ PROGRAMS = (
         "Caddy",
         "s",
         r"(?<end>[0-9/]{10} [0-9:.]+)\t[^\t]+\thttp\.log\.access.*"
-        r'"duration": "?(?<duration>[^",]+)"?,',
+        r'"duration": "?(?<duration>[^",]+)"?,'
+        r'(?: "size": (?<size>[0-9]+),)?(?: "status": (?<status>[0-9]+))?',
+        refine=_from_caddy,
         may_differ=True,
     ),
     Program(
@@ -204,8 +231,10 @@ PROGRAMS = (
             "start": "StartUTC StartLocal",
             "detail": "StartLocal",
             "duration": "Duration",
-            "server": "ServiceAddr ServiceURL ServiceURL.Host",
-            "flags": "ServiceName RouterName OriginDuration OriginStatus",
+            "server": "ServiceAddr ServiceURL ServiceURL.Host BackendAddr BackendURL(.Host)?",
+            "status": "DownstreamStatus OriginStatus",
+            "size": "DownstreamContentSize OriginContentSize",
+            "flags": "ServiceName RouterName OriginDuration OriginStatus BackendName",
         },
         refine=_from_traefik,
     ),
@@ -241,6 +270,17 @@ PROGRAMS = (
         keys=_W3C_KEYS | {"duration": "(?i)x.duration", "event": "(?i)x.event"},
         is_task={"event": pl.col("event") == "disconnect"},
         refine=lambda rows: rows.with_columns(end=_W3C_TIME),
+    ),
+    Program(
+        "SHOUTcast",
+        "s",
+        keys=_W3C_KEYS
+        | {"duration": "x-duration", "sign": "avgbandwidth", "ip": "c-ip", "label": "cs-uri-stem"},
+        refine=lambda rows: rows.with_columns(end=_W3C_TIME),
+        derived={
+            "listener": pl.format("{} {}", "ip", pl.col("label").str.replace(r"\?.*", "")),
+            "song": pl.col("label"),
+        },
     ),
     Program(
         "RADIUS accounting",

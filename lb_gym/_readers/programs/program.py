@@ -13,7 +13,7 @@ import polars as pl
 UNSERVED = "reached no server"
 UNNAMED = ":"
 """The `server` of a request that reached one, in a log that does not say which."""
-OPTIONAL = ("server", "flags", "detail", "backend", "thread", "label", "fifth")
+OPTIONAL = ("server", "flags", "detail", "backend", "thread", "label", "fifth", "status", "size")
 """The fields that a table may lack."""
 CLF_TIME = "[0-9]{2}/[A-Za-z]{3}/[0-9]{4}:[0-9:]{8}"
 ISO_TIME = "[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.]+(?:Z|[+-][0-9:]+)"

@@ -1,0 +1,69 @@
+"""Columns that were not chosen, but seem to hold the durations and disagree with the ends."""
+
+import contextlib
+import re
+
+import numpy as np
+
+from lb_gym._checks import InputError
+from lb_gym._readers.columns.column import Column, Kind
+from lb_gym._readers.columns.names import SECONDS, may_be_duration, words_of
+from lb_gym._readers.formats.table import CellTable, Rows, first_rows, read_rows
+from lb_gym._readers.recording import MAX_TRACE_TASKS, Options
+from lb_gym._readers.times.amounts import read_amounts
+from lb_gym._readers.times.dates import decimal_mark
+from lb_gym._readers.times.timeline import Times
+from lb_gym._types import Floats
+
+_SAME_TOTAL = 1.25
+_WHOLE_SESSION = r"(session|connection|online) ?(time|len|length|sec|secs|seconds|minutes)\b"
+
+
+def disagreements(
+    table: CellTable, rows: Rows, start: Times, end: Times, options: Options
+) -> list[str]:
+    """A warning for each such column."""
+    used = (start.moment.time.name, end.moment.time.name)
+    names = enumerate(table.names)
+    named = [place for place, name in names if may_be_duration(name) and name not in used]
+    top = first_rows(table).columns if named else {}
+    places = [at for at in named if top[at].kind in (Kind.NUMBERS, Kind.CLOCKS, Kind.SPANS)]
+    if not places:
+        return []
+    others = read_rows(table, places, MAX_TRACE_TASKS, options.where)
+    others = others.without("", ~np.isin(others.lines, rows.lines))
+    lasting = end.values - start.values
+    warnings = []
+    for column in others.columns.values():
+        with contextlib.suppress(InputError):  # a column that cannot be read is no evidence
+            mark = decimal_mark([column], options.decimal, table.delimiter)
+            row = _worst_row(lasting, read_amounts(column, mark).seconds(None), column)
+            if row is not None:
+                warnings.append(
+                    f"the columns disagree: {column.quote(row)}, but {start.moment.name!r} is "
+                    f"{start.moment.text(row)!r} and {end.moment.name!r} is "
+                    f"{end.moment.text(row)!r}. The end is used. Pass --duration-column "
+                    f"{column.name!r} if that is right, or else --end-column {end.moment.name!r}."
+                )
+    return warnings
+
+
+def _worst_row(lasting: Floats, amounts: Floats, column: Column) -> int | None:
+    """Where a column of durations is furthest off, if its total is far off.
+
+    It is one of durations if it equals them in a quarter of the rows, or if its name says so.
+    """
+    rows = np.flatnonzero((lasting >= 0) & (amounts > 0))
+    if not len(rows):
+        return None
+    lasting = lasting[rows]
+    readings = [factor * amounts[rows] for factor in SECONDS.values()]
+    slack = np.clip(1, 0.02 * lasting, 0.1 * lasting)
+    agreeing = [x for x in readings if np.mean(np.abs(lasting - x) <= slack) >= 0.25]
+    if not agreeing and re.search(_WHOLE_SESSION, " ".join(words_of(column.name))):
+        agreeing = readings
+    if not agreeing or any(
+        1 / _SAME_TOTAL < lasting.sum() / x.sum() < _SAME_TOTAL for x in agreeing
+    ):
+        return None
+    return int(rows[np.abs(lasting - agreeing[0]).argmax()])
