@@ -1,7 +1,7 @@
 """A policy as a list of steps, such as "fill capped to 1; capped to 2 in 8 pools; then linear".
 
 A task goes to the least loaded pool of the class of the first step that is not yet done. After the
-last step, the policy is JLMU.
+last step, the policy is JLMU, or else it spreads tasks by weights that it holds.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -124,6 +124,7 @@ class _Parameters(NamedTuple):
     counts.
     """
     worth: Floats
+    """The index table that decides once all steps are done."""
 
 
 @inline
@@ -154,14 +155,22 @@ def _greedy_in_view(
 class Ranked(Rule):
     choose = staticmethod(_ranked)
     deterministic = True
+    weights: Sequence[int] = ()
+    """If there are any, a task that no step takes goes to the least (tasks + 1) / weight."""
 
-    def __init__(self, system: System, steps: Iterable[Step]) -> None:
+    def __init__(self, system: System, steps: Iterable[Step], weights: Sequence[int] = ()) -> None:
         super().__init__(system)
         self.order = without_covered_steps(steps)
+        self.weights = tuple(weights)
         self.choose_in_view = None if self.order else _greedy_in_view
 
+    def _after_the_steps(self, levels: int) -> Floats:
+        if self.weights:
+            return np.asarray(-np.arange(1, levels + 1) / np.array(self.weights)[:, None])
+        return ranking(self.system).worth(levels)
+
     def parameters(self, levels: int) -> _Parameters:
-        worth = ranking(self.system).worth(levels)
+        worth = self._after_the_steps(levels)
         unit = 2 * np.abs(worth[:, 0]).max() or 1.0
         first_step = np.empty(worth.shape, np.uint32)
         tasks: list[int] = []
@@ -177,7 +186,7 @@ class Ranked(Rule):
         return _Parameters(first_step, np.array(tasks), np.array(priority), worth)
 
     def ignored_classes(self, levels: int) -> Array:
-        worth = ranking(self.system).worth(levels)
+        worth = self._after_the_steps(levels)
         limited = [step.pool_class for step in self.order if step.tasks < NO_LIMIT]
         return np.asarray(flat_rows(worth) & ~np.isin(range(len(worth)), limited))
 

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,6 +13,7 @@ from lb_gym._specs import check_keys, table
 from lb_gym._text import printable
 from lb_gym.agents._deal import Deal
 from lb_gym.agents._forecast import Forecast
+from lb_gym.agents._parametric.index import LARGEST_WEIGHT
 from lb_gym.agents._tuning.order import (
     NO_LIMIT,
     Order,
@@ -23,9 +25,9 @@ from lb_gym.agents._tuning.order import (
 )
 
 FORMAT = "lb-gym policy"
-FORMAT_VERSION = 2
-"""Version 2 adds `[deal]`. Other policies are written as version 1, which earlier releases read."""
-_KEYS = ("format", "tuned_for", "pools", "greedy_slots", "order", "forecast", "deal")
+FORMAT_VERSION = 3
+"""Version 2 adds `[deal]`, and 3 `weights`. A policy gets the lowest version that holds it."""
+_KEYS = ("format", "tuned_for", "pools", "greedy_slots", "order", "weights", "forecast", "deal")
 
 Tunable: TypeAlias = Ranked | Forecast | Deal
 
@@ -47,14 +49,26 @@ def in_words(rule: Tunable) -> str:
         return (
             f"age the report at {rule.decay:g} times the rate at which tasks leave{spare}{others}"
         )
-    greedy, steps = shortened(system, rule.order)
+    greedy, steps = _as_written(rule)
     if not steps:
         return "JLMU itself: always the slot that is worth the most"
     parts = [f"JLMU's best {greedy} slots"] if greedy else []
     parts += steps_in_words(system, steps)
-    if steps[-1].tasks < NO_LIMIT:
+    if rule.weights:
+        parts.append(f"then by weight ({weights_in_words(system, rule.weights)})")
+    elif steps[-1].tasks < NO_LIMIT:
         parts.append("then as JLMU")
     return "fill " + "; ".join(parts)
+
+
+def weights_in_words(system: System, weights: Sequence[int]) -> str:
+    pairs = zip(system.class_names, weights, strict=True)
+    return ", ".join(f"{name} {weight}" for name, weight in pairs)
+
+
+def _as_written(rule: Ranked) -> tuple[int, Order]:
+    """A rule with weights does not go on as JLMU, so none of its steps can be left out."""
+    return (0, rule.order) if rule.weights else shortened(rule.system, rule.order)
 
 
 def _deal_in_words(rule: Deal) -> str:
@@ -83,10 +97,11 @@ def steps_in_words(system: System, steps: Order) -> list[str]:
 
 def as_toml(rule: Tunable) -> str:
     system = rule.system
+    weights = rule.weights if isinstance(rule, Ranked) else ()
     lines = [
         f"# {printable(in_words(rule))}",
         f"format = {_value(FORMAT)}",
-        f"format_version = {FORMAT_VERSION if isinstance(rule, Deal) else 1}",
+        f"format_version = {3 if weights else 2 if isinstance(rule, Deal) else 1}",
         f"tuned_for = {_value(str(system))}",
         f"pools = {list(system.pools)}",
     ]
@@ -101,13 +116,14 @@ def as_toml(rule: Tunable) -> str:
     if isinstance(rule, Forecast):
         lines += ["", "[forecast]", *(f"{k} = {_value(x)}" for k, x in rule.options().items())]
         return "\n".join(lines) + "\n"
-    greedy, steps = shortened(system, rule.order)
+    greedy, steps = _as_written(rule)
     if greedy:
         lines.append(f"greedy_slots = {greedy}")
-    lines += [
-        "",
-        "# A task goes to the first step that is not done; after the last, as under JLMU.",
-    ]
+    then = "as under JLMU"
+    if weights:
+        lines.append(f"weights = {list(weights)}")
+        then = "to the least (tasks + 1) / weight"
+    lines += ["", f"# A task goes to the first step that is not done; after the last, {then}."]
     return "\n".join(
         [*lines, "order = [", *(f"    {_entry(system, step)}," for step in steps), "]\n"]
     )
@@ -143,7 +159,7 @@ def policy_from(given: dict[str, Any], system: System, name: str = "The policy")
 
 def _from_section(given: dict[str, Any], system: System) -> Forecast | Deal:
     name, rule = ("deal", Deal) if "deal" in given else ("forecast", Forecast)
-    if ({"order", "greedy_slots", "forecast"} - {name}) & set(given):
+    if ({"order", "greedy_slots", "weights", "forecast"} - {name}) & set(given):
         raise InputError(f"A policy has a [{name}] section or another kind of rule, not both.")
     options = table(name, given[name])
     check_keys(name, options, (), rule(system).options())
@@ -163,7 +179,14 @@ def _ranked(given: dict[str, Any], system: System) -> Ranked:
                 raise InputError("It would never get a task, as an earlier entry covers it.")
         steps.append(step)
         reached[step.pool_class] = step.tasks
-    return Ranked(system, steps)
+    if "weights" not in given:
+        return Ranked(system, steps)
+    weights = given["weights"]
+    if not isinstance(weights, list) or len(weights) != len(system.pools):
+        raise InputError(f"weights needs a number for each of the {len(system.pools)} classes.")
+    if not steps or steps[-1].tasks == NO_LIMIT:
+        raise InputError("weights take over after the order, so its last entry needs a fill_to.")
+    return Ranked(system, steps, [whole("A weight", w, most=LARGEST_WEIGHT) for w in weights])
 
 
 def _step(entry: dict[str, Any], system: System) -> Step:

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from lb_gym._advice import rules
 from lb_gym._advice.doubts import Doubt
 from lb_gym._advice.fit import doubts_about_log, misfit
 from lb_gym._advice.gains import per_task
-from lb_gym._advice.verdict import judge
+from lb_gym._advice.verdict import Verdict, judge
 from lb_gym._checks import InputError, true_or_false
 from lb_gym._evaluation.results import Evaluation
 from lb_gym._evaluation.suite import evaluate, labelled_agents
@@ -23,8 +24,9 @@ from lb_gym._releases import Stored
 from lb_gym._text import printable
 from lb_gym._types import PathLike
 from lb_gym.agents._interface.registry import build, is_tuned
+from lb_gym.agents._parametric.index import WeightedRule
+from lb_gym.agents._recorded import split_for
 from lb_gym.agents._tuned import TunedPolicy
-from lb_gym.agents._tuning.policy_file import as_toml
 
 POLICY_FILE = "advised.toml"
 _NOT_IN_JSON = ("verdict", "evaluation")
@@ -74,6 +76,14 @@ class Advice(Stored):
     def __repr__(self) -> str:
         return f"<Advice: {self}>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: x for k, x in super().__getstate__().items() if k != "_judged"}
+
+    @cached_property
+    def _judged(self) -> Verdict:
+        """`advise` sets this. A pickle holds no private class, so its copy works it out anew."""
+        return judge(self.evaluation, self._for_page["doubts_about_log"], self._for_page["misfit"])
+
     def to_dict(self) -> dict[str, Any]:
         """The advice as plain data.
 
@@ -109,7 +119,7 @@ class Advice(Stored):
             warnings.warn(f"{file} is from an earlier run, and not advised now.", stacklevel=2)
         if flags is not None:
             case = case._replace(flags=list(flags))
-        return write_advice(file, judge(self.evaluation, case.doubts_about_log, case.misfit), case)
+        return write_advice(file, self._judged, case)
 
 
 def advise(
@@ -131,6 +141,9 @@ def advise(
     otherwise the first agent. The advised rule is the best whose gain is larger than its interval,
     even if no server yields more past its load test. Nothing is advised if the model does not fit
     the log, as with web requests, which end sooner on a fast or quiet server.
+
+    A rule that `export` can write is measured as it is written: past the end of a load test, it
+    spreads tasks by weight.
 
     Args:
         system: A scenario's name, a TOML file or a `System`, usually with a log as its trace.
@@ -168,10 +181,14 @@ def advise(
     labelled = _with_tuning(
         rules.with_present_rule(labelled_agents(agents), system), system, holdout
     )
-    by_label = dict(labelled)
+    labels, agents = map(list, zip(*labelled, strict=True))
+    measured_on = system if holdout is None else split_for(agents, system, holdout)[1]
+    exports = [None, *(rules.exported(agent, measured_on, system) for agent in agents[1:])]
+    changed = {k: each for k, each in enumerate(exports) if each and each.steps.departs}
+    played = [changed[k].steps.rule if k in changed else x for k, x in enumerate(agents)]
     evaluation = evaluate(
         system,
-        by_label if len(by_label) == len(labelled) else [agent for _, agent in labelled],
+        dict(zip(labels, played, strict=True)) if len(set(labels)) == len(labels) else played,
         horizon=horizon,
         warmup=warmup,
         replications=replications,
@@ -180,14 +197,20 @@ def advise(
         threads=threads,
         holdout=holdout,
     )
-    of_log = doubts_about_log(system, labelled[0][1], holdout, fixed_durations)
+    for place, (policy, _) in changed.items():  # an order has neither the agent's label nor weights
+        evaluation.results[place] = dataclasses.replace(evaluation[place], agent=labels[place])
+        if isinstance(policy, WeightedRule):
+            evaluation = dataclasses.replace(evaluation, weights=tuple(policy.weights.tolist()))
+    of_log = doubts_about_log(system, agents[0], holdout, fixed_durations)
     for_page = {
         "system": system,
         "flags": _flags_of(scenario, system),
         "doubts_about_log": of_log,
         "misfit": misfit(of_log, fixed_durations),
+        "exportable": [label for label, each in zip(labels, exports, strict=True) if each],
+        "spreading": [labels[place] for place in changed],
     }
-    return _advice_from(evaluation, [agent for _, agent in labelled], for_page)
+    return _advice_from(evaluation, exports, for_page)
 
 
 def check_folder(folder: Path) -> None:
@@ -217,31 +240,29 @@ def _flags_of(scenario: Scenario, system: System) -> list[str]:
     return flags
 
 
-def _advice_from(evaluation: Evaluation, agents: list[Any], for_page: dict[str, Any]) -> Advice:
+def _advice_from(
+    evaluation: Evaluation, exports: list[rules.Exported | None], for_page: dict[str, Any]
+) -> Advice:
     system = for_page["system"]
     verdict = judge(evaluation, for_page["doubts_about_log"], for_page["misfit"])
-    exportable = []
-    policy = steps = None
-    for lead, agent in zip(verdict.leads, agents, strict=True):
-        if (rule := rules.exportable_rule(agent, evaluation.system)) is not None:
-            exportable.append(lead.result.agent)
-            if lead is verdict.advised:
-                order = rules.as_order(rule, system)
-                policy, steps = as_toml(order), rules.steps_in_full(order, system)
     best = verdict.advised
+    export = next((x for x, lead in zip(exports, verdict.leads, strict=True) if lead is best), None)
+    steps, weights = rules.steps_to_tell(export.steps.rule, system) if export else ([], ())
+    of_rule = {"steps": [tuple(step) for step in steps], "weights": weights}
     percent, error = best.percents() if best else (None, None)
     compared = {"present": best.base, "advised": best.result} if best else {}
-    return Advice(
+    advice = Advice(
         advised=best.result.agent if best else None,
         doubts=verdict.doubts,
         present=verdict.present.agent,
         gain_percent=percent,
         gain_percent_ci95=error,
         fits=verdict.fits,
-        rule=rules.rule_in_words(system, steps) if steps else None,
+        rule=rules.rule_in_words(system, steps, weights) if steps else None,
         per_task={name: per_task(system, result) for name, result in compared.items()},
-        verdict=verdict.in_words(exportable),
+        verdict=verdict.in_words(for_page["exportable"], for_page["spreading"]),
         evaluation=evaluation,
-        _for_page=for_page
-        | {"exportable": exportable, "policy": policy, "steps": [tuple(s) for s in steps or ()]},
+        _for_page=for_page | of_rule | {"policy": export.as_file() if export else None},
     )
+    vars(advice)["_judged"] = verdict
+    return advice

@@ -75,10 +75,15 @@ def extrapolation(
 
 
 def about_the_measurement(system: System, holdout: float | None) -> list[Doubt]:
-    """The doubts that a system's whole trace raises about any figure measured on it."""
+    """The doubts that a system's load tests and whole trace raise about any figure."""
+    of_tests = [
+        Doubt(kind="per_task", text=f"Class {name}: {c.utility.doubt}")
+        for name, c in zip(system.class_names, system.classes, strict=True)
+        if isinstance(c.utility, Measured) and c.utility.doubt
+    ]
     if system.trace is None:
-        return []
-    return [*_clock(system.trace), *_drift(system, holdout), *_tails(system.trace)]
+        return of_tests
+    return [*of_tests, *_clock(system.trace), *_drift(system, holdout), *_tails(system.trace)]
 
 
 def _clock(trace: Trace) -> list[Doubt]:

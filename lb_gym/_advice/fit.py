@@ -18,7 +18,7 @@ from lb_gym._evaluation.suite import evaluate
 from lb_gym._model.measured import Measured
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, class_of_pools, ranking
-from lb_gym._model.trace import Trace, unscaled
+from lb_gym._model.trace import Trace, served, unscaled
 from lb_gym._text import TextTable
 from lb_gym._types import Array, Floats
 from lb_gym.agents._recorded import recorded_pools
@@ -31,6 +31,8 @@ _SAME_RATE = 1.2
 """A yield within this factor of the arrival rate is taken to be that rate."""
 _SIMILAR_RATE = 1.5
 """The same for one class, whose load test may be further off."""
+_VERY_SHORT = (0.002, 0.01, 0.05)
+"""The shares of the mean duration below which tasks may be probes, in the order they are tried."""
 _NEIGHBOURS = 16
 _BLOCK = 64
 _MOST_GROUPS = 20
@@ -47,12 +49,44 @@ def doubts_about_log(
     logged = (
         system if (original := unscaled(trace)) is trace else make_system(system, trace=original)
     )
+    doubts = _signs_of_requests(logged, present, fixed_durations)
+    _blame_short_tasks(doubts, logged, present)
+    return [*doubts, *about_the_measurement(system, holdout)]
+
+
+def _signs_of_requests(system: System, present: Any, fixed_durations: bool) -> list[Doubt]:
+    trace = system.trace
+    assert trace is not None
     return [
-        *_unequal_durations(logged, original),
-        *_counts_its_own_tasks(logged, original, present),
-        *_slowdown(original, fixed_durations),
-        *about_the_measurement(system, holdout),
+        *_unequal_durations(system, trace),
+        *_counts_its_own_tasks(system, trace, present),
+        *_slowdown(trace, fixed_durations),
     ]
+
+
+def _blame_short_tasks(doubts: list[Doubt], system: System, present: Any) -> None:
+    """Add the remedy to each doubt that the log would not raise without its very short tasks."""
+    trace = system.trace
+    assert trace is not None
+    durations = trace.ends - trace.starts
+    for share in _VERY_SHORT if doubts else ():
+        least = float(f"{share * durations.mean():.1g}")
+        kept = durations >= least
+        if np.mean(~kept) < 3 * share:  # exponential durations have one such share below it
+            continue
+        served_by = None if trace.served_by is None else trace.served_by[kept]
+        rest = served(trace.starts[kept], trace.ends[kept], trace.servers, served_by)
+        # An agent that is an object may be tied to the whole log.
+        agent = present if isinstance(present, str) else "jlmu"
+        left = {d["kind"] for d in _signs_of_requests(make_system(system, trace=rest), agent, True)}
+        if lifted := [doubt for doubt in doubts if doubt["kind"] not in left]:
+            for doubt in lifted:
+                doubt["text"] += (
+                    f" The cause may be {np.sum(~kept):,} very short tasks, since the log raises "
+                    "no such doubt without them. If they are health checks or pings, pass "
+                    f"--min-duration {least:g}."
+                )
+            return
 
 
 def misfit(doubts: list[Doubt], fixed_durations: bool) -> str:

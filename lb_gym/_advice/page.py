@@ -1,13 +1,14 @@
 """One page for an engineer: what to do, how sure that is, and the evidence."""
 
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from lb_gym._advice import evidence, rules
 from lb_gym._advice.doubts import Doubt
 from lb_gym._advice.gains import Lead, per_task
-from lb_gym._advice.verdict import Verdict
+from lb_gym._advice.verdict import ONLY_NEAR, Verdict, as_exported
 from lb_gym._evaluation.results import weights_in_words
 from lb_gym._export.steps import step_in_words
 from lb_gym._model.measured import Measured
@@ -39,6 +40,10 @@ class Case(NamedTuple):
     """The text of the advised policy's file, if it is one of those."""
     steps: list[tuple[int, int]]
     """That policy's steps."""
+    weights: Sequence[int] = ()
+    """The weights that take over after those steps, if any do."""
+    spreading: Sequence[str] = ()
+    """The labels of the agents whose exports reach the end of a load test."""
 
 
 def write_advice(policy_file: Path, verdict: Verdict, case: Case) -> Path:
@@ -83,7 +88,8 @@ def _what_to_do(verdict: Verdict, case: Case) -> Section:
     if verdict.advised is not None:
         name = verdict.advised.result.agent
         if case.steps:
-            words = rules.rule_in_words(case.system, [Step(*step) for step in case.steps])
+            steps = [Step(*step) for step in case.steps]
+            words = rules.rule_in_words(case.system, steps, case.weights)
             action = f"Change to the rule that this page calls {name}. {words}"
         elif name in _MEANINGS:
             action = f"Change to {name}: {_MEANINGS[name]}."
@@ -196,9 +202,7 @@ def _deploy(verdict: Verdict, case: Case, policy_file: Path) -> Section:
             "balance HTTP."
         ]
         if target == "nginx":
-            paragraphs.append(
-                "NGINX can only come near the rule. The command says what that loses."
-            )
+            paragraphs.append(ONLY_NEAR)
         if any(isinstance(pool_class.utility, Measured) for pool_class in system.classes):
             paragraphs.append(
                 "Nothing is known past the end of a load test, so there the configuration spreads "
@@ -281,7 +285,8 @@ def _all_rules(verdict: Verdict, case: Case) -> Section:
     headings = ("rule", "where a task goes", case.system.unit or "yield", "gain", "can be deployed")
     table = TextTable(headings, cells, notes=weights_in_words(evaluation))
     title = "All rules that were tried"
-    return Section("policies", title, [text], figure, evaluation.rows(), table=table)
+    paragraphs = [text, *as_exported(case.spreading)]
+    return Section("policies", title, paragraphs, figure, evaluation.rows(), table=table)
 
 
 def _deployment(agent: str, case: Case) -> str:

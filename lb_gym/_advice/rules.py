@@ -1,23 +1,17 @@
 """The rules that advice compares: which is in use, which can be deployed, and what each does."""
 
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from lb_gym._checks import InputError
-from lb_gym._export.steps import step_in_words, steps_of
-from lb_gym._model.measured import Measured
+from lb_gym._export.steps import Steps, fixed_order_rule, peak_of, step_in_words, steps_of
 from lb_gym._model.servers import both_name_servers
-from lb_gym._model.system import System, class_shares, most_tasks, ranking
+from lb_gym._model.system import System, class_shares
 from lb_gym._simulator.rule import Rule
-from lb_gym.agents._interface.registry import build, is_name
+from lb_gym.agents._interface.registry import is_name
 from lb_gym.agents._recorded import is_as_recorded, is_recorded, recorded_pools
-from lb_gym.agents._tuning.order import (
-    NO_LIMIT,
-    Ranked,
-    Step,
-    joined_steps,
-    order_of,
-    without_covered_steps,
-)
+from lb_gym.agents._tuning.order import NO_LIMIT, Ranked, Step
+from lb_gym.agents._tuning.policy_file import as_toml, weights_in_words
 
 RULES = {
     "least-conn": "fewest tasks for its weight",
@@ -35,8 +29,6 @@ RULES = {
 BUILT_INTO = {"haproxy": "HAProxy", "nginx": "NGINX", "envoy": "Envoy"}
 _EXPORTED = ("jlmu", "whittle", "tuned", "least-conn", "sed")
 _STEPS_IN_A_SENTENCE = 6
-_MOST_TESTED_TASKS = 5_000
-"""A policy file has up to a line for each task, so it follows a load test only this far."""
 
 Labelled = list[tuple[str, Any]]
 
@@ -75,60 +67,50 @@ def with_present_rule(agents: Labelled, system: System) -> Labelled:
     return [("recorded", "recorded"), *(pair for pair in agents if not is_recorded(pair[1]))]
 
 
-def exportable_rule(agent: Any, system: System) -> Rule | None:
-    """The agent's rule, if `export` can write it."""
-    if is_name(agent):
-        # Other named agents are not built, because some of them take long.
-        is_exported = agent.partition(":")[0] in _EXPORTED and system.reports is None
-        return cast(Rule, build(agent, system, {})) if is_exported else None
+class Exported(NamedTuple):
+    """An agent's own rule, and what `export` makes of it."""
+
+    policy: Rule
+    steps: Steps
+
+    def as_file(self) -> str:
+        """An order that `export` leaves as it is keeps its short form."""
+        policy, rule = self.policy, self.steps.rule
+        return as_toml(policy if isinstance(policy, Ranked) and not rule.weights else rule)
+
+
+def exported(agent: Any, measured_on: System, system: System) -> Exported | None:
+    """What `export` makes of an agent for the whole `system`, unless it refuses the agent."""
+    if is_name(agent) and agent.partition(":")[0] not in _EXPORTED:
+        return None  # it is not built, because some agents take long
     try:
-        return steps_of(agent, system).rule
+        policy = fixed_order_rule(agent, measured_on)
+        return Exported(policy, steps_of(policy, system))
     except InputError:
         return None
 
 
-def peak_of(system: System) -> int:
-    return most_tasks(system) if system.trace is None else system.trace.peak_tasks
-
-
-def as_order(rule: Rule, system: System) -> Ranked:
-    """An exportable rule as an order of filling, which a policy file can hold.
-
-    A rule such as `whittle` or `sed` depends on the load that it was made for. Its order does not,
-    and decides as the rule does up to twice the system's peak, and to the end of the load tests.
-    """
-    if isinstance(rule, Ranked):
-        return rule
-    measured = [(c.pools, c.utility) for c in system.classes if isinstance(c.utility, Measured)]
-    tested = sum(pools * int(utility.last_tested) for pools, utility in measured)
-    tasks = max(2 * peak_of(system) + 10 * system.n, min(tested, _MOST_TESTED_TASKS))
-    table = rule.parameters(tasks // min(system.pools) + 2)
-    return Ranked(rule.system, order_of(system, table, tasks))
-
-
-def steps_in_full(rule: Ranked, system: System) -> list[Step]:
-    """The steps that place the system's peak of tasks, with those that are left to JLMU."""
-    peak = peak_of(system)
-    far = 2 * peak + 10 * system.n
-    greedy = order_of(system, ranking(system).worth(far // min(system.pools) + 2), far)
-    *limited, last = joined_steps(without_covered_steps((*rule.order, *greedy)))
+def steps_to_tell(rule: Ranked, system: System) -> tuple[list[Step], Sequence[int]]:
+    """The steps that place the system's peak of tasks, and any weights that follow them."""
     placed: dict[int, int] = {}
-    for count, step in enumerate(limited, 1):
+    for count, step in enumerate(rule.order[:-1], 1):
         placed[step.pool_class] = step.tasks
-        if sum(placed.values()) >= peak:
-            return limited[:count]
-    return [*limited, last._replace(tasks=NO_LIMIT)]
+        if sum(placed.values()) >= peak_of(system):
+            return list(rule.order[:count]), ()
+    return list(rule.order), rule.weights
 
 
 def is_too_long_for_a_sentence(steps: list[Step]) -> bool:
     return len(steps) > _STEPS_IN_A_SENTENCE
 
 
-def rule_in_words(system: System, steps: list[Step]) -> str:
+def rule_in_words(system: System, steps: list[Step], weights: Sequence[int]) -> str:
     told = ", then to ".join(step_in_words(system, step) for step in steps[:_STEPS_IN_A_SENTENCE])
     if is_too_long_for_a_sentence(steps):
         told += ", and so on"
     text = f"Send new tasks to {told}. Within a class, take the server with the fewest tasks."
-    if steps[-1].tasks < NO_LIMIT and not is_too_long_for_a_sentence(steps):
+    if weights:
+        text += f" Spread further tasks by weight ({weights_in_words(system, weights)})."
+    elif steps[-1].tasks < NO_LIMIT and not is_too_long_for_a_sentence(steps):
         text += f" That covers the peak of {peak_of(system):,} tasks at once."
     return text

@@ -1,14 +1,16 @@
 """Whether to change the rule that is in use, and how sure that is."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from lb_gym._advice.doubts import Doubt, extrapolation
 from lb_gym._advice.gains import WORTH_A_CHANGE, Lead, leads_over_first
-from lb_gym._advice.rules import BUILT_INTO
+from lb_gym._advice.rules import BUILT_INTO, program_of
 from lb_gym._evaluation.results import Evaluation, Result, from_optimal
 from lb_gym._model.system import System
 from lb_gym._text import percent_of, rounded_up
+
+ONLY_NEAR = "NGINX can only come near the advised rule; lb-gym export says what that loses."
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,13 @@ class Verdict:
     def present(self) -> Result:
         return self.evaluation[0]
 
-    def in_words(self, exportable: Collection[str]) -> str:
+    def in_words(self, exportable: Collection[str], spreading: Sequence[str]) -> str:
         if not self.fits:
             return self.finding
-        sentences = [self.finding, *self.alternatives(exportable)]
+        sentences = [self.finding, *self.alternatives(exportable), *as_exported(spreading)]
+        is_exported = self.advised is not None and self.advised.result.agent in exportable
+        if is_exported and program_of(self.evaluation.system) == "nginx":
+            sentences.append(ONLY_NEAR)
         if (room := percent_of(self.room(), self.present.utility)) is not None:
             sentences.append(f"No policy could gain more than {rounded_up(room)}.")
         if self.evaluation.system.trace is not None:
@@ -98,6 +103,15 @@ def judge(evaluation: Evaluation, of_log: list[Doubt], misfit: str) -> Verdict:
         doubts += [doubt for doubt in doubts_about(seemingly_best, system) if doubt not in doubts]
     advised = best if best.holds(system) else None
     return Verdict(evaluation, leads, advised, finding, doubts + of_log)
+
+
+def as_exported(spreading: Sequence[str]) -> list[str]:
+    """A sentence on the agents whose exports reach the end of a load test, if there are any."""
+    text = (
+        f"The figures of {', '.join(spreading)} are for what lb-gym export writes, which spreads "
+        "tasks by weight past the end of a load test."
+    )
+    return [text] if spreading else []
 
 
 def in_the_unit(lead: Lead, system: System) -> str:

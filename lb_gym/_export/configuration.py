@@ -14,8 +14,8 @@ from lb_gym._evaluation.results import half_width
 from lb_gym._evaluation.suite import evaluate
 from lb_gym._export import haproxy, nginx
 from lb_gym._export.nginx_search import Configured, best_settings
-from lb_gym._export.steps import Steps, steps_of
-from lb_gym._export.untested import ends_in_words, ends_of_tests, weights_in_words
+from lb_gym._export.steps import Steps, fixed_order_rule, order_in_words, steps_of
+from lb_gym._export.untested import ends_in_words, ends_of_tests
 from lb_gym._files import write_atomically
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.servers import servers_by_class
@@ -23,8 +23,9 @@ from lb_gym._model.system import System
 from lb_gym._text import estimate, percent_of, printable
 from lb_gym._types import PathLike
 from lb_gym.agents._interface.registry import label
+from lb_gym.agents._tuning.policy_file import weights_in_words
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_SERVERS = 2_000
 _LONGEST_NAME = 200
 _ADDRESS = re.compile(r"(\*?|[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}|\[([0-9A-Fa-f:.]+)\]):([0-9]{1,5})")
@@ -80,10 +81,11 @@ def configure(system: System, agent: Any, to: str, bind: str, mode: str) -> Conf
     one_of("mode", mode, ("tcp", "http"))
     _check_address("bind", bind, may_be_any=True)
     _check_servers(system)
-    steps = steps_of(agent, system)
+    steps = steps_of(fixed_order_rule(agent, system), system)
+    words = order_in_words(system, steps.rule.order)
     summary = [
         f"The policy {label(agent)}, for {system}.",
-        f"A new task goes to {steps.words}. In a class, the server with the fewest tasks gets it.",
+        f"A new task goes to {words}. In a class, the server with the fewest tasks gets it.",
     ]
     loss = None
     if to == "haproxy":
@@ -100,6 +102,11 @@ def configure(system: System, agent: Any, to: str, bind: str, mode: str) -> Conf
         if ends_of_tests(system):
             summary.append(nginx.spreading_in_words(rule))
         notes, lines = nginx.notes(rule, mode), nginx.lines(rule, bind, mode)
+    if steps.departs:
+        summary.append(
+            "At times this load takes the policy past a load test, so the export may earn less "
+            "than evaluate or tune gave for the policy. evaluate --report allows for that."
+        )
     paragraphs = [f"Written by lb-gym export, format version {FORMAT_VERSION}.", *summary, *notes]
     comment = "\n#\n".join(
         textwrap.fill(
@@ -115,10 +122,13 @@ def configure(system: System, agent: Any, to: str, bind: str, mode: str) -> Conf
 
 
 def _spreading_in_words(system: System, steps: Steps) -> str:
+    ends = ends_of_tests(system)
+    index, tasks = steps.rule.order[-1]
+    is_end_of_test = index in ends and tasks == ends[index] * system.pools[index]
     return (
-        f"{ends_in_words(system)} So once the servers are filled that far, with "
-        f"{steps.spread_from:,} tasks running, further tasks are spread by weight "
-        f"({weights_in_words(system, steps.weights)})."
+        f"{f'{ends_in_words(system)} So once' if is_end_of_test else 'Once'} the servers are "
+        f"filled that far, with {steps.spread_from:,} tasks running, further tasks are spread by "
+        f"weight ({weights_in_words(system, steps.weights)})."
     )
 
 

@@ -8,18 +8,21 @@ All of that happens in `use_backend` rules. A user's `accept` or `allow` ends th
 `http-request` rules that follow it, but nothing skips these.
 """
 
+from collections.abc import Sequence
 from itertools import chain, islice, zip_longest
 
 from lb_gym._export.steps import Steps, step_in_words
-from lb_gym._export.untested import weights_in_words
 from lb_gym._model.servers import Server, servers_by_class
 from lb_gym._model.system import System
 from lb_gym._text import printable
 from lb_gym.agents._parametric.index import LARGEST_WEIGHT
 from lb_gym.agents._tuning.order import NO_LIMIT, Step, level_and_pools
+from lb_gym.agents._tuning.policy_file import weights_in_words
 
 _NO_SERVER = 2**40
 """The least load of a class in which no server can take a task. It is past every step."""
+_FAILED = "txn.failed"
+"""The variable with the `backend/server` that a task tries while all servers are down."""
 _MOST_BACKUPS = 4
 _MOST_RETRIES = 16
 
@@ -37,7 +40,10 @@ def notes(system: System, steps: Steps) -> list[str]:
         f"weight ({weights_in_words(system, steps.weights)}). One failed connection marks a "
         "server down until its health checks pass again, and the task is tried on another. If "
         "its class has no other, the task goes to a backup from another class, where the rule "
-        "does not count it and a weight of 0 set at run time does not apply.",
+        "does not count it and a weight of 0 set at run time does not apply. A backup has a "
+        "maxconn of its own, so its server can then pass that limit. While all servers are down, "
+        "a task still tries one that is not in maintenance and has a weight, and a second later "
+        "any that has returned.",
         "To merge it into your own file, copy all the backends. Copy all the use_backend lines, in "
         "their order, to the end of your frontend, and remove any that led to your old backend. "
         "Your accept and allow rules may stay. Keep your own log target and timeouts; lb-gym reads "
@@ -89,7 +95,9 @@ def _backend(servers: list[Server], backups: list[Server], mode: str) -> list[st
         "    option redispatch 1",
         "    option allbackups",
         f"    retries {min(len(servers) + len(backups) + 1, _MOST_RETRIES)}",
-        "    default-server slowstart 0",
+        "    option persist",
+        f"    use-server %[var({_FAILED}),field(2,/)] if {{ var({_FAILED}) -m found }}",
+        "    default-server slowstart 0 fastinter 100ms downinter 250ms",
     ]
     for server in servers:
         line = f"    server {server.label} {server.address} check"
@@ -110,7 +118,7 @@ def _backups(classes: list[list[Server]], own: list[Server]) -> list[Server]:
 def _rules(system: System, steps: Steps, classes: list[list[Server]]) -> list[str]:
     rules = []
     known: set[str] = set()
-    for step in steps.order:
+    for step in steps.rule.order:
         index = step.pool_class
         if _least(index) not in known:
             known.add(_least(index))
@@ -128,7 +136,29 @@ def _rules(system: System, steps: Steps, classes: list[list[Server]]) -> list[st
             rules += _finding_least(index, servers)
     rules += _spreading(classes, steps.weights)
     rules.append("# If all servers are at their maxconn, the task waits in a queue.")
-    return rules + [f"use_backend {s.backend} if {_is_in_service(s)}" for s in chain(*classes)]
+    rules += [f"use_backend {s.backend} if {_is_in_service(s)}" for s in chain(*classes)]
+    rules.append("# If all servers are down, one is drawn by weight, since it may have returned.")
+    return rules + _trying_a_failed_server(classes, steps.weights)
+
+
+def _trying_a_failed_server(classes: list[list[Server]], weights: Sequence[int]) -> list[str]:
+    """Each failed server replaces the choice so far, with its share of the weight so far.
+
+    `srv_is_up` holds for a watcher unless its server is in maintenance, as it has no check.
+    """
+    total = "txn.failed_weight"
+    rules = [_setting(classes[0][0].backend, total, "int(0)")]
+    for servers, weight in zip(classes, weights, strict=True):
+        for server in servers:
+            conditions = (
+                f"!{{ srv_is_up({server.path}) }}",
+                f"{{ srv_is_up({_watcher(server)}/{server.label}) }}",
+                f"{{ srv_uweight({server.path}) gt 0 }}",
+                f"{{ var({total}),add({weight}),set-var({total}) -m found }}",
+                f"{{ rand,mod({total}) lt {weight} }}",
+            )
+            rules.append(_setting(server.backend, _FAILED, f"str({server.path})", *conditions))
+    return [*rules, f"use_backend %[var({_FAILED}),field(1,/)] if {{ var({_FAILED}) -m found }}"]
 
 
 def _finding_least(index: int, servers: list[Server]) -> list[str]:
@@ -173,7 +203,7 @@ def _is_open(system: System, step: Step) -> str:
     return below(least, level)
 
 
-def _spreading(classes: list[list[Server]], weights: list[int]) -> list[str]:
+def _spreading(classes: list[list[Server]], weights: Sequence[int]) -> list[str]:
     """Rules that take the class with the least (tasks + 1) / weight on one of its servers."""
     lightest = "txn.lightest"
     finding = [_setting(classes[0][0].backend, lightest, f"int({_NO_SERVER})")]

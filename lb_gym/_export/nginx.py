@@ -4,15 +4,21 @@ Each tier of classes is an upstream. Its backups are all the servers again, with
 weights and no limit, so a task always finds a server if one is up. That uses up NGINX's only means
 of falling back. The second tier is therefore chosen by counting: `limit_conn`, in a dry run, marks
 each task that comes while the first tier is full.
+
+That count includes tasks that went to a backup while the first tier was down. Making the second
+tier the backups would avoid this, but leave no third resort. Without the first tier among the
+backups, tasks are lost while the second is down. With it, least_conn gives each of those idle
+lines a task before the second tier is full, on every ordinary day.
 """
 
 from itertools import chain
 
 from lb_gym._export.nginx_search import Configured, room_of, tiers_of
 from lb_gym._export.steps import tasks_in_words
-from lb_gym._export.untested import ends_in_words, weights_in_words
+from lb_gym._export.untested import ends_in_words
 from lb_gym._model.servers import Server, has_host_name, servers_by_class
 from lb_gym._text import printable
+from lb_gym.agents._tuning.policy_file import weights_in_words
 
 _UPSTREAMS = ("lb_gym", "lb_gym_second")
 _STREAM_MODULE = (
@@ -58,7 +64,8 @@ def spreading_in_words(rule: Configured) -> str:
     return (
         f"{ends} So once {room:,} tasks run, further tasks are spread "
         f"by weight ({weights_in_words(system, rule.spare_weights)}). NGINX spreads those further "
-        "tasks alone, without regard to the others that a server has."
+        "tasks alone, without regard to the others "
+        "that a server has, so the simulation is only close there."
     )
 
 
@@ -71,6 +78,11 @@ def notes(rule: Configured, mode: str) -> list[str]:
             " NGINX takes each IP address of a host name for a server of its own, and logs that "
             "address. lb-gym resolves the names again when it reads the log."
         )
+    returning = (
+        "A server that has failed is tried again after a second or two."
+        if mode == "tcp"
+        else "A server that has failed gets one task every second or two, until one of them ends."
+    )
     block = "server" if mode == "tcp" else "location"
     merging = (
         "To merge it into your own file, copy the lines from log_format down to the last upstream "
@@ -88,6 +100,11 @@ def notes(rule: Configured, mode: str) -> list[str]:
             " The limit_conn here only counts, and refuses nobody. It switches off any limit_conn "
             "of your own for that block."
         )
+        returning += (
+            f" But a task that came while the servers of {_UPSTREAMS[0]} were down keeps its place "
+            "in their count, so they fill again only as such tasks end. NGINX cannot count where "
+            "a task went, and has no third group of servers to fall back on."
+        )
     return [
         limits,
         "In operation: NGINX notices that a server is down only by a failed connection, which it "
@@ -95,6 +112,7 @@ def notes(rule: Configured, mode: str) -> list[str]:
         f"lines, by weight ({weights_in_words(rule.system, rule.spare_weights)}). NGINX cannot "
         "drain a server at run time, and takes no weight of 0. Instead, add the word down to every "
         "line of that server, and reload: its running tasks go on.",
+        returning,
         f"{merging} lb-gym reads the log as it is written here.",
     ]
 
@@ -146,9 +164,9 @@ def _upstream(name: str, rule: Configured, tier: list[int]) -> list[str]:
         weight, most, _ = rule.settings[index]
         if index in tier:
             options = f"weight={weight} max_conns={most}" if most else f"weight={weight}"
-            own += [_server(server, options) for server in servers]
+            own += [_server(server, f"{options} fail_timeout=1s") for server in servers]
         if most or index not in tier:
-            options = f"weight={rule.spare_weights[index]} backup"
+            options = f"weight={rule.spare_weights[index]} fail_timeout=1s backup"
             backups += [_server(server, options) for server in servers]
     zone = f"zone {name} {256 + 4 * rule.system.n}k;"  # where several workers share their counts
     return _block(f"upstream {name}", [zone, "least_conn;", *own, *backups])

@@ -5,7 +5,7 @@ connections, and a second tier of servers that get a task only when the first ti
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -52,7 +52,7 @@ class Configured(Nginx):
     differ from the program, which keeps a separate count of such tasks.
     """
 
-    def __init__(self, system: System, settings: Settings, spare_weights: list[int]) -> None:
+    def __init__(self, system: System, settings: Settings, spare_weights: Sequence[int]) -> None:
         super().__init__(system)
         self.settings = _within_the_tests(system, settings)
         self.spare_weights = spare_weights
@@ -120,7 +120,7 @@ def _starts(system: System, steps: Steps) -> Iterator[Settings]:
     weights = whole_weights(system).tolist()
     yield tuple(map(Setting, weights))
     levels: dict[int, int] = {}
-    for step in steps.order[:12]:
+    for step in steps.rule.order[:12]:
         level = 0 if step.tasks == NO_LIMIT else level_and_pools(system, step)[0]
         levels[step.pool_class] = level
         limited = [

@@ -1,10 +1,12 @@
 """A policy as a plain order of steps, which is what a configuration can hold."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from lb_gym._checks import InputError
 from lb_gym._export.untested import ends_of_tests, spreading_weights
-from lb_gym._model.system import System, most_tasks, ranking
+from lb_gym._model.system import System, most_tasks, peak_tasks, ranking
 from lb_gym._simulator.rule import Rule
 from lb_gym.agents._forecast import Forecast
 from lb_gym.agents._interface.agent import RuleAgent
@@ -32,29 +34,53 @@ _STALE = "it is for stale reports, while a load balancer counts its own connecti
 
 
 class Steps(NamedTuple):
-    rule: Rule
-    order: Order
-    """It ends with a step that has no limit, or else where the rule would pass a load test."""
+    rule: Ranked
+    """The rule that the configuration follows, which the simulator can play and a file can hold.
+
+    Its order ends with a step that has no limit, or else its weights take over.
+    """
     capacity: int
-    """With up to this many tasks running, the order decides just as the rule does."""
-    spread_from: int | None
-    """The tasks that run when all steps are done, or None if the last step has no limit."""
-    weights: list[int]
+    """With up to this many tasks running, the steps decide just as the policy does."""
+    weights: Sequence[int]
     """Each class's weight, for the tasks that no step can take."""
-    words: str
+    departs: bool
+    """Whether the rule leaves the policy, at a load test's end that the system's load passes."""
+
+    @property
+    def spread_from(self) -> int | None:
+        """The tasks that run when all steps are done, or None if the last step has no limit."""
+        return sum(dict(self.rule.order).values()) if self.rule.weights else None
 
 
-def steps_of(agent: Any, system: System) -> Steps:
-    rule = _rule(agent, system)
-    order, capacity = _far_enough(rule, system)
-    order = _within_the_tests(system, order)
-    if len(order) > MAX_STEPS:
+def steps_of(policy: Rule, system: System) -> Steps:
+    """The policy as it is exported: up to the end of a load test, and then by weight.
+
+    A policy that has weights of its own says where they take over, and so stays as it is.
+    """
+    if isinstance(policy, Ranked) and policy.weights:
+        steps = Steps(policy, NO_LIMIT, policy.weights, False)
+    else:
+        order, capacity = _far_enough(policy, system)
+        order = _within_the_tests(system, order)
+        weights = spreading_weights(system)
+        rule = Ranked(policy.system, order, weights if order[-1].tasks < NO_LIMIT else ())
+        rule.tuned_on = policy.tuned_on
+        steps = Steps(rule, capacity, weights, _likely_peak(system) > sum(dict(order).values()))
+    if (length := len(steps.rule.order)) > MAX_STEPS:
         raise InputError(
-            f"The policy's order has {len(order):,} entries, past the limit of {MAX_STEPS:,}."
+            f"The policy's order has {length:,} entries, past the limit of {MAX_STEPS:,}."
         )
-    spread_from = None if order[-1].tasks == NO_LIMIT else sum(dict(order).values())
-    weights = spreading_weights(system)
-    return Steps(rule, order, capacity, spread_from, weights, _in_words(system, order))
+    return steps
+
+
+def peak_of(system: System) -> int:
+    return most_tasks(system) if system.trace is None else system.trace.peak_tasks
+
+
+def _likely_peak(system: System) -> float:
+    """A log's peak, or else the tasks that run for all but a millionth of the time or less."""
+    mean = peak_tasks(system)
+    return mean + 5 * math.sqrt(mean) + 5 if system.trace is None else system.trace.peak_tasks
 
 
 def step_in_words(system: System, step: Step) -> str:
@@ -72,7 +98,7 @@ def tasks_in_words(count: int) -> str:
     return "1 task" if count == 1 else f"{count:,} tasks"
 
 
-def _in_words(system: System, order: Order) -> str:
+def order_in_words(system: System, order: Order) -> str:
     words = ", then ".join(step_in_words(system, step) for step in order[:_STEPS_TOLD])
     if len(order) > _STEPS_TOLD:
         words += f", and so on for {len(order):,} entries in all"
@@ -85,9 +111,8 @@ def _far_enough(rule: Rule, system: System) -> tuple[Order, int]:
     It reaches to twice the peak load. It goes further while it stays short, and to the end of the
     load tests while it stays well within the limit on steps.
     """
-    peak = most_tasks(system) if system.trace is None else system.trace.peak_tasks
     tested = sum(system.pools[index] * end for index, end in ends_of_tests(system).items())
-    capacity = 2 * peak + 10 * system.n
+    capacity = 2 * peak_of(system) + 10 * system.n
     while True:
         order = _unrolled(rule, system, capacity)
         is_short = 2 * capacity <= _AMPLE_TASKS and len(order) < _FEW_STEPS
@@ -117,7 +142,7 @@ def _unrolled(rule: Rule, system: System, capacity: int) -> Order:
     return (*limited, last._replace(tasks=NO_LIMIT))
 
 
-def _rule(agent: Any, system: System) -> Rule:
+def fixed_order_rule(agent: Any, system: System) -> Rule:
     """The agent's rule, or the reason why no configuration can express it."""
     rule: Any = None
     if system.reports is not None:

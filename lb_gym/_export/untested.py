@@ -34,11 +34,6 @@ def spreading_weights(system: System) -> list[int]:
     return [int(weight) for weight in whole_weights(system)]
 
 
-def weights_in_words(system: System, weights: list[int]) -> str:
-    pairs = zip(system.class_names, weights, strict=True)
-    return ", ".join(f"{name} {weight}" for name, weight in pairs)
-
-
 def ends_in_words(system: System) -> str:
     ends = ends_of_tests(system).items()
     each = ", ".join(f"{system.class_names[index]} {end:,}" for index, end in ends)

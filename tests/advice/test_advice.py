@@ -35,6 +35,7 @@ def on_traces(base, tasks, count):
     return (make_system(base, trace=poisson_trace(seed, tasks, load)) for seed in range(count))
 
 
+@pytest.mark.slow
 def test_an_optimal_rule_is_hardly_ever_advised_against():
     base = make_system("hedge")
     best = [[0.05] * 5, [1, 0.9, 0.8, 0, 0]]
@@ -46,6 +47,7 @@ def test_an_optimal_rule_is_hardly_ever_advised_against():
     assert sum("slowdown" in kinds(each) for each in found) <= 2
 
 
+@pytest.mark.slow
 def test_a_true_gain_of_three_percent_is_advised():
     base = make_system("tiers", n=6)
     gain = evaluate(base, "whittle", exact=True)[0].gain_percent
@@ -127,6 +129,7 @@ def test_drift(speed):
     assert kinds(advice(system, ["jsq", "tuned"], 0.3)) == ["drift"] * (speed > 1)
 
 
+@pytest.mark.slow
 def test_the_page_starts_from_the_logs_own_choices(cli, tmp_path):
     flags = ["--scenario", EXAMPLE, "--trace", LOG]
     found = cli("evaluate", *flags, "--holdout", 0.3, "--report", tmp_path, "--json")
@@ -143,6 +146,7 @@ def test_the_page_starts_from_the_logs_own_choices(cli, tmp_path):
         assert float(shown) == round(true, len(shown.partition(".")[2]))
 
 
+@pytest.mark.slow
 def test_without_named_servers_the_present_rule_is_that_of_the_logs_program(cli, tmp_path):
     line = '192.0.2.9 [01/Apr/2025:00:00:{:02} +0000] TCP 200 5 7 20.000 "192.0.2.1:80"\n'
     (tmp_path / "log").write_text("".join(map(line.format, range(0, 60, 5))))
@@ -151,6 +155,7 @@ def test_without_named_servers_the_present_rule_is_that_of_the_logs_program(cli,
     assert "Name these servers" in cli.stderr
 
 
+@pytest.mark.slow
 def test_the_default_report_keeps_the_released_rules_in_their_places(cli, tmp_path):
     found = cli("evaluate", "--horizon", 50, "--report", tmp_path, "--json")
     released = [
@@ -165,12 +170,14 @@ def test_the_default_report_keeps_the_released_rules_in_their_places(cli, tmp_pa
     assert [r["agent"] for r in found["results"]] == [*released, "haproxy", "nginx", "envoy"]
 
 
+@pytest.mark.slow
 def test_with_another_number_of_servers_the_first_agent_is_the_present_rule(cli, tmp_path):
     flags = ["evaluate", "--scenario", EXAMPLE, "--trace", LOG, "--n", 5, "--report", tmp_path]
     assert cli(*flags, "--agents", "sed", "jlmu", "--json")["advice"]["present"] == "sed"
     assert "the scenario lacks" in cli(*flags, "--agents", "sed", "recorded", status=2)
 
 
+@pytest.mark.slow
 def test_the_command_prints_what_the_function_returns(cli, tmp_path):
     found = lb_gym.advise(make_system(EXAMPLE, trace=LOG), ["haproxy", "sed"], 0.3)
     flags = ["--scenario", EXAMPLE, "--trace", LOG, "--holdout", 0.3, "--agents", "haproxy", "sed"]
@@ -182,6 +189,7 @@ def test_the_command_prints_what_the_function_returns(cli, tmp_path):
     assert pickle.loads(pickled).save(tmp_path, flags=list(map(str, flags[:4]))).read_text() == page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["tuned", "whittle", "sed", "jlmu"])
 def test_the_saved_policy_is_the_one_that_was_measured(agent, tmp_path):
     classes = [replace(c, weight=None) for c in make_system(EXAMPLE).classes]
@@ -192,12 +200,13 @@ def test_the_saved_policy_is_the_one_that_was_measured(agent, tmp_path):
     assert saved.utility == pytest.approx(found.evaluation[agent].utility, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_page_has_the_rule_the_unit_and_a_command_that_runs(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     flags = ["--scenario", EXAMPLE, "--trace", LOG, "--holdout", 0.3, "--report", "my advice"]
     found = cli("evaluate", *flags, "--agents", "first-fit", "nginx", "tuned", "--json")
     page = Path(found["report"]).read_text()
-    assert "gpu servers until each has 3 tasks, then to cpu servers." in page
+    assert "gpu servers until each has 3 tasks, then to cpu servers until each has 12" in page
     assert re.findall(r"<tr><td>(Present|Advised|Ceiling)", page) == [
         "Present",
         "Advised",
@@ -245,6 +254,7 @@ def test_a_unit_is_only_a_label():
         make_system(as_data(plain) | {"unit": 3})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log", "before", "outcome"),
     [
@@ -263,6 +273,7 @@ def test_the_check_on_a_log_gives_a_verdict_with_an_interval(cli, log, before, o
     assert (found["check"]["gain_percent_ci95"] > 1e-9) == (outcome != "tie")
 
 
+@pytest.mark.slow
 def test_tune_on_a_trace_has_the_interval_of_its_stretches(cli):
     result = cli("tune", "--scenario", EXAMPLE, "--trace", LOG, "--json")["results"][0]
     gains = result["gain_by_stretch"]

@@ -39,12 +39,14 @@ def as_files(system, folder):
     return ["--scenario", folder / "s.toml", "--trace", folder / "log.csv", "--server-column", "at"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_requests_get_no_advice_even_with_fixed_durations(seed):
     found = advise(made_up.requests(seed, 3000), ["sed", "jlmu"], 0.3, True, replications=1)
     assert (found.advised, found.fits, found.gain_percent) == (None, False, None)
     assert "fit" in kinds(found.doubts)
     assert str(found).startswith("The model does not fit")
+    assert "--min-duration" not in str(found.doubts)
 
 
 def test_requests_are_known_without_their_servers_and_at_another_load():
@@ -79,6 +81,36 @@ def test_durations_that_differ_between_classes(factor, are_named):
         assert abs(np.log(ratio)) == pytest.approx(np.log(factor), abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*per_task", "ignore:Too few losses")
+@pytest.mark.parametrize("per_task", [None, True, False])
+def test_a_load_test_that_may_be_one_tasks_is_a_doubt_until_the_key_is_set(per_task):
+    test = {"kind": "measured", "tasks": [1, 8, 40], "values": [30, 30, 6]}
+    test |= {} if per_task is None else {"per_task": per_task}
+    found = advise(System([PoolClass(2, test)], 2), ["random", "jsq"], horizon=200)
+    texts = [doubt["text"] for doubt in found.doubts if doubt["kind"] == "per_task"]
+    assert ["per_task = true" in text for text in texts] == [True] * (per_task is None)
+
+
+@pytest.mark.parametrize("kind", ["slowdown", "fit"])
+def test_a_doubt_that_very_short_tasks_cause_names_min_duration(kind, cli, tmp_path):
+    """Probes come at all hours, so quiet moments have more of them. Pings all go to one class."""
+    tests = [{"kind": "measured", "tasks": [1, 90], "values": [x, 90 * x]} for x in (20, 10)]
+    base = System([PoolClass(1, test) for test in tests], 2)
+    rng = np.random.default_rng(0)
+    starts = np.sort(24 * rng.integers(20, size=1500) + rng.uniform(0, 8, 1500))
+    short = np.arange(0, 480, 0.4) if kind == "slowdown" else starts - 1e-3
+    ends = np.r_[starts + rng.exponential(1, 1500), short + 1e-4]
+    pools = rng.integers(2, size=len(ends))
+    pools[1500:] *= kind == "slowdown"
+    flags = as_files(made_up.with_log(base, np.r_[starts, short], ends, pools), tmp_path)
+    command = ["evaluate", *flags, "--agents", "recorded", "--json"]
+    (text,) = (x["text"] for x in cli(*command)["check"]["doubts"] if x["kind"] == kind)
+    remedy = re.search(r"pass (--min-duration) (\S+)\.$", text).groups()
+    assert cli(*command, *remedy)["check"]["fits"]
+    assert "(shorter than --min-duration)" in cli.stderr
+
+
+@pytest.mark.slow
 def test_sessions_with_a_true_gain_get_advice():
     found = [
         advise(made_up.with_a_true_gain(k), ["whittle"], 0.3, replications=1) for k in range(10)
@@ -86,6 +118,7 @@ def test_sessions_with_a_true_gain_get_advice():
     assert sum(each.advised == "whittle" for each in found) >= 9
 
 
+@pytest.mark.slow
 def test_longer_sessions_at_busy_hours_get_advice_only_with_fixed_durations():
     advised = 0
     for seed in range(10):
@@ -97,6 +130,7 @@ def test_longer_sessions_at_busy_hours_get_advice_only_with_fixed_durations():
     assert advised >= 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("durations", made_up.DURATIONS)
 def test_the_best_rule_ties_with_itself(durations):
     logs = (made_up.under_the_best_rule(seed, durations) for seed in range(20))
@@ -105,6 +139,7 @@ def test_the_best_rule_ties_with_itself(durations):
     assert sum(not each.fits for each in found) <= 1
 
 
+@pytest.mark.slow
 def test_no_command_shows_a_gain_where_the_model_does_not_fit(cli, tmp_path):
     flags = as_files(made_up.requests(0, 1000), tmp_path)
     (tmp_path / "policies.png").touch()
@@ -150,6 +185,7 @@ def utility_by_hand(system, pools, since):
     return total / (trace.span - since) / system.n
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.integers(10, 400), st.sampled_from([0.2, 0.5, 0.8]))
 def test_beside_recorded_every_agent_starts_with_the_running_tasks(seed, tasks, holdout):
     rng = np.random.default_rng(seed)

@@ -36,6 +36,7 @@ def test_exact_reference_values():
     assert "Weights: small 5, medium 10, large 15." in str(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n", "values"),
     [("capacities", 64, (3.0977, 3.0992, 3.0620)), ("streaming", 50, (9.1610, 9.1610, 9.1591))],
@@ -112,6 +113,7 @@ def test_occupancies_are_exact_on_a_trace_and_in_a_chain():
     assert result.occupancy[1] == pytest.approx((1 / 3, 2 / 3))
 
 
+@pytest.mark.slow
 def test_the_report_is_one_page_in_which_names_stay_text(cli, tmp_path):
     (tmp_path / "t.csv").write_text("<u>a,b\n" + "".join(f"{k},{k + 2.5}\n" for k in range(50)))
     utility = '{ kind = "measured", tasks = [1, 2, 4], values = [1, 1.7, 2] }'
@@ -138,6 +140,7 @@ def test_the_report_is_one_page_in_which_names_stay_text(cli, tmp_path):
     assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"] * 4
 
 
+@pytest.mark.slow
 def test_the_verdict_names_a_gain_with_its_size(cli, tmp_path):
     found = cli(
         "evaluate", "--agents", "jlmu", "jsq", "optimal", "--exact", "--report", tmp_path, status=2
@@ -161,6 +164,7 @@ def plain_envoy(trace, weights):
         yield pool
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.integers(1, 4), st.integers(2, 9)), min_size=1, max_size=3))
 def test_envoy_with_unequal_weights_follows_its_plain_statement(classes):
     pools = [PoolClass(k, f"log:resources={w + k}", weight=w) for k, w in [(2, 1), *classes]]
@@ -169,12 +173,14 @@ def test_envoy_with_unequal_weights_follows_its_plain_statement(classes):
     assert evaluate(system, "envoy")[0].utility == pytest.approx(utility_of(system, chosen))
 
 
+@pytest.mark.slow
 def test_envoy_with_equal_weights_draws_two_with_replacement():
     env = gym.make(ID, scenario=System([PoolClass(4, np.sqrt)], 1))
     counts = np.bincount(make("envoy", env, seed=0).predict(np.tile([2, 0, 3, 1], (16000, 1)))[0])
     assert stats.chisquare(counts, [3000, 7000, 1000, 5000]).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_haproxy_and_nginx_spread_their_ties_in_predict():
     env = gym.make(ID, scenario=System([PoolClass(1, np.sqrt, weight=w) for w in (1, 2, 3)], 1))
 
@@ -205,6 +211,7 @@ def test_the_example_earns_what_it_did_on_the_real_programs():
     assert [result.utility for result in found.results] == pytest.approx([37.44, 38.04], rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["haproxy", "nginx", "envoy"])
 def test_stepping_earns_what_the_compiled_rule_does(name):
     system = make_system(lb_gym.example_trace().with_name("servers.toml"))

@@ -39,6 +39,7 @@ def with_text(name, address="192.0.2.1:80"):
     return System([first, PoolClass(None, "linear:slope=0.1", servers={"b": "h:1"})], 1, name=name)
 
 
+@pytest.mark.slow
 @given(st.text(min_size=1, max_size=150) | st.text(" \n\r#{};$\"'\\a", min_size=1))
 def test_a_name_adds_no_directive(name):
     text = export(with_text(name), "jlmu")
@@ -149,6 +150,7 @@ def test_the_command_replaces_no_file_unasked(cli, tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == [text]
 
 
+@pytest.mark.slow
 def test_the_manual_shows_what_the_command_prints(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(EXAMPLE.parent, "example")

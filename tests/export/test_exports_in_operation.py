@@ -16,6 +16,7 @@ import lb_gym
 from lb_gym import PoolClass, System, export, make_system, read_trace
 from lb_gym._model.servers import pools_named
 
+pytestmark = pytest.mark.slow
 V1 = STORED / "v1"
 both_modes = pytest.mark.parametrize("mode", ["tcp", "http"])
 both_programs = pytest.mark.parametrize("name", ["haproxy", "nginx"])

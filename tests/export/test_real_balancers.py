@@ -21,6 +21,7 @@ import lb_gym
 from lb_gym import PoolClass, System, evaluate, export, make_system, read_trace
 from lb_gym._export.configuration import configure
 
+pytestmark = pytest.mark.slow
 PLAIN = {"haproxy": plain_haproxy, "nginx": plain_nginx}
 EXAMPLE = lb_gym.example_trace().with_name("servers.toml")
 SPLIT = """order = [
@@ -152,7 +153,8 @@ def agreement(system, agent, trace, pools, below=np.inf):
     ("scenario", "agent"),
     [("tiers", "tuned"), ("tiers", "split"), ("capacities", "jlmu"), ("capacities", "whittle")],
 )
-def test_haproxy_runs_an_exported_policy_exactly(scenario, agent, mode, tmp_path):
+def test_haproxy_runs_an_exported_policy_exactly(scenario, agent, mode, tmp_path, monkeypatch):
+    monkeypatch.setattr("lb_gym.agents._tuning.search._ARRIVALS", 8e6)
     if agent == "split":
         agent = tmp_path / "policy.toml"
         agent.write_text(SPLIT)
@@ -259,7 +261,8 @@ def test_the_programs_accept_any_names(name, tmp_path):
     assert "ALERT" not in check(name, export(system, "jlmu", to=name), tmp_path)
 
 
-def test_from_a_log_to_advice_to_an_export_to_the_gain_in_the_next_log(cli, tmp_path):
+def test_from_a_log_to_advice_to_an_export_to_the_gain_in_the_next_log(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("lb_gym.agents._tuning.search._ARRIVALS", 2e6)
     tasks = poisson_trace(5, 1500, 5, 0.025)
     with Rig(make_system(EXAMPLE), tmp_path) as rig:
         scenario = tmp_path / "servers.toml"

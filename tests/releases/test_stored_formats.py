@@ -8,7 +8,7 @@ import balancers
 import pytest
 from common import STORED
 
-from lb_gym import evaluate, make_system
+from lb_gym import PoolClass, System, Trace, evaluate, make_system
 from lb_gym.train import load_model, resume, sweep
 
 
@@ -91,6 +91,14 @@ def test_a_version_2_policy_earns_what_it_did():
     assert found[0].regret == pytest.approx(0.13063133307545807, rel=1e-9)
 
 
+def test_a_version_3_policy_spreads_by_its_weights():
+    """With 13 tasks, the order holds 2 + 4. The other 7 bring the two servers to 9 and 4."""
+    classes = [PoolClass(1, "linear:slope=1", "gpu"), PoolClass(1, "linear:slope=10", "cpu")]
+    system = make_system(System(classes, 1), trace=Trace([0] * 13, [1] * 13))
+    found = evaluate(system, [STORED / "v3/weights-policy.toml"])
+    assert found[0].loads == pytest.approx((9, 4))
+
+
 def test_a_version_3_run_earns_what_it_did_and_resumes(tmp_path):
     run = shutil.copytree(STORED / "v3/dispatcher", tmp_path / "run")
     system = make_system("tiers", n=4, reports="periodic:interval=0.3,dispatchers=3")
@@ -101,7 +109,7 @@ def test_a_version_3_run_earns_what_it_did_and_resumes(tmp_path):
 
 @pytest.mark.parametrize("mode", ["tcp", "http"])
 @pytest.mark.parametrize("name", ["haproxy", "nginx"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_export_is_accepted_by_its_program(tmp_path, version, name, mode):
     path = Path(shutil.copy(STORED / f"v{version}/{name}-{mode}.cfg", tmp_path))
     assert f"format version {version}." in path.read_text()
