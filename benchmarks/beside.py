@@ -14,13 +14,17 @@ from pathlib import Path
 ID = "UtilityLB-v0"
 TIERS = {"scenario": "tiers", "n": 16, "action": "class", "observation": "histogram"}
 REPORTS = "periodic:interval=0.1,dispatchers=4"
-ROUNDS = 21
+WAVE = "sinusoidal:amplitude=0.5,period=24"
+ROUNDS = int(os.environ.get("ROUNDS", 21))
 TRIALS = {
     "single": ("single", ID, {}),
     "single, histogram": ("single", ID, TIERS),
     "vector": ("vector", ID, {}),
     "vector, histogram": ("vector", ID, TIERS),
-    "vector, Wave": ("vector", "UtilityLB-Wave-v0", {"count": 256}),
+    "vector, Wave": ("vector", "UtilityLB-Wave-v0", {}),
+    "vector, lognormal": ("vector", ID, TIERS | {"service": "lognormal:cv=2"}),
+    "vector, changing load": ("vector", ID, TIERS | {"arrivals": WAVE}),
+    "single, Wave": ("single", "UtilityLB-Wave-v0", {}),
     "vector, Stale": ("vector", "UtilityLB-Stale-v0", {}),
     "vector, histogram, reports": ("vector", ID, TIERS | {"reports": REPORTS}),
     "JLMU": ("compiled", "jlmu", {}),

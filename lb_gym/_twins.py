@@ -30,7 +30,7 @@ _MISSING = object()
 _PLAIN = (str, bytes, numbers.Number, np.generic, np.dtype, enum.Enum, CodeType, type(None))
 _CONTAINERS = (list, tuple, dict, set, frozenset)
 _OUTSIDE = {"Env", "VectorEnv", "VecEnv", "AECEnv", "BaseBuffer", "Logger", "System", "Dispatcher"}
-_OUTSIDE |= {"Batch", "Groups", "Options"}
+_OUTSIDE |= {"Batch", "Groups", "Options", "CategoricalDistribution"}
 """Objects of these classes hold no memory of a policy, and can be large. Copies share them."""
 
 
@@ -69,6 +69,30 @@ class Survey:
         """An iterator that cannot be copied, such as a generator, if there is one."""
         stuck = (x for x in self.shared if isinstance(x, Iterator) and not isinstance(x, io.IOBase))
         return next(stuck, None)
+
+    def contents(self) -> list[Any]:
+        """Something that differs between two surveys if anything that was found has changed."""
+        numbers_of = {id(value): number for number, value in enumerate(self.found)}
+
+        def plainly(value: Any) -> Any:
+            return repr(value) if isinstance(value, _PLAIN) else numbers_of.get(id(value))
+
+        shared = set(map(id, self.shared))
+        contents: list[Any] = [[plainly(place.read()) for place in self.places.values()]]
+        for value in self.found:
+            if "Tensor" in _class_names(value.__class__):
+                contents.append(value.detach().cpu().double().numpy().tobytes())
+            elif isinstance(value, np.ndarray) and value.dtype != object:
+                contents.append(value.tobytes())
+            elif isinstance(value, FunctionType | type | ModuleType):
+                contents.append(id(value))
+            elif type(value) is dict:  # predicting takes a torch module out of training mode
+                contents.append(
+                    [(plainly(k), plainly(x)) for k, x in value.items() if k != "training"]
+                )
+            elif id(value) not in shared:
+                contents.append(list(map(plainly, gc.get_referents(value))))
+        return contents
 
     def _inside(self, value: Any) -> Iterable[Any]:
         kind: Any = type(value)

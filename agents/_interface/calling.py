@@ -6,6 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from lb_gym._types import Array
 _OPTIONAL = ("state", "episode_start", "deterministic")
 _ON_REQUEST = ("action_masks", "dispatcher")
 """These are passed only to a policy whose signature names them."""
+drawing_from: ContextVar[Any] = ContextVar("drawing_from", default=np.random.gumbel)
+"""What gives the noise by which `by_scores` draws."""
 _STATE = re.compile(r"(.*_)?(states?|hidden|memory|carry|h|h_?0|hxs?|hc)")
 """The usual names of a recurrent module's state."""
 
@@ -64,8 +67,8 @@ def is_state(state: Any) -> bool:
     return state is not None and not (isinstance(state, tuple) and not state)
 
 
-def row_of(batch: Any, row: int | slice) -> Any:
-    """One row of a batch, which may be a dict or a tuple of batches."""
+def row_of(batch: Any, row: Any) -> Any:
+    """One row, or some rows, of a batch, which may be a dict or a tuple of batches."""
     if isinstance(batch, dict):
         return {key: row_of(part, row) for key, part in batch.items()}
     if isinstance(batch, tuple):
@@ -86,7 +89,7 @@ def by_scores(scores: Array, choices: int | None, deterministic: bool, masks: An
         return scores  # actions already
     scores = _checked(scores, choices)
     if not deterministic:
-        scores = _as_logits(scores) + np.random.gumbel(size=scores.shape)  # noqa: NPY002
+        scores = _as_logits(scores) + drawing_from.get()(size=scores.shape)
     return np.asarray((scores if masks is None else np.where(masks, scores, -np.inf)).argmax(1))
 
 

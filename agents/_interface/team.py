@@ -184,6 +184,15 @@ class Team:
             agent.seed(int(derive_seeds(self._seed or 0, f"member {row} {sender}")[0]))
 
 
+def common_member(team: Team) -> Any:
+    """The policy of all members, if they are alike and take batches. Otherwise None."""
+    first, *others = team.policies
+    if isinstance(first, RuleAgent) or not users_function(first, None)[1]:
+        return None
+    own = Survey(first).contents() if others else None
+    return first if all(x is first or Survey(x).contents() == own for x in others) else None
+
+
 def for_an_evaluation(team: Team) -> tuple[Team, Callable[[int], None]]:
     """A team with new members, and what seeds those of our agents that were made without a seed."""
     fresh = copy.copy(team)

@@ -3,10 +3,10 @@
 A task in a slot of little worth moves into a better one when another task of its pool leaves. That
 pays where the worths fall off a cliff: a drop from one slot to the next that is more than twice the
 drop after it. Slots that are worth less than any in use count as level ground. So a slot's score is
-its worth, plus a share of each cliff among the three drops before it, less a share of any right
-after it. Where the worths fall evenly, the policy is JLMU.
+its worth, plus a share of each cliff among the three drops before it. Where the worths fall
+evenly, the policy is JLMU.
 
-The network gives those four shares. It sees no worth, so the unit of utility does not matter. With
+The network gives those three shares. It sees no worth, so the unit of utility does not matter. With
 L tasks on average, it sees by how many times sqrt(L) they outnumber the slots above each cliff, and
 how many pools of the class are past the slot. Near capacity, those measures suit every size. With
 a surplus of s, a hole above a cliff costs as much as if it stayed open for 1 / s^2 mean durations,
@@ -31,7 +31,7 @@ from lb_gym.agents._parametric.index import flat_rows
 _OF_THE_SLOT = 8
 INPUTS = _OF_THE_SLOT + 3
 HIDDEN = 12
-OUTPUTS = 4
+OUTPUTS = 3
 SHAPES = {"hidden": (HIDDEN, 1 + INPUTS), "output": (OUTPUTS, 1 + INPUTS + HIDDEN)}
 """Each row begins with its bias. The outputs read the inputs as well as the hidden units."""
 WEIGHTS = sum(map(math.prod, SHAPES.values()))
@@ -47,7 +47,7 @@ class _Parameters(NamedTuple):
     """The layers end to end. Then come keys and scores that it remembers, which begin as zeros."""
     worth: Floats
     steps: Floats
-    """At `[class, level]`, the heights of the four cliffs, of which the last is negative."""
+    """At `[class, level]`, the heights of the three cliffs."""
     has_steps: Array
     surplus: Floats
     """At `[class, level, cliff, height]`, how far the tasks outnumber the slots above there."""
@@ -80,9 +80,9 @@ def _score(parameters: _Parameters, index: Any, level: Any, free: int, size: int
             signals[1 + INPUTS + unit] = math.tanh(total)
         else:
             cliff = unit - HIDDEN
-            tasks = max(level - cliff, 1) if cliff < OUTPUTS - 1 else level + 1
+            tasks = max(level - cliff, 1)
             # Pools that are past a cliff open no holes above it.
-            past = size - free + cliff * size if cliff < OUTPUTS - 1 else 0
+            past = size - free + cliff * size
             most = 0.0
             for surplus in parameters.surplus[index, level, cliff]:
                 surplus = max(surplus + tasks * past / parameters.spread, 0)
@@ -151,8 +151,8 @@ class SlotNetwork(Rule):
 
         floor = -ranked[np.searchsorted(slots.tasks_before, tasks + _FARTHEST * spread) - 1]
         sizes = np.array(system.pools)[:, None]
-        edges = np.maximum([above, own, *below], floor)
-        feet, tops = edges[[1, 2, 3, 0]], edges[[2, 3, 4, 1]]
+        edges = np.maximum([own, *below], floor)
+        feet, tops = edges[:-1], edges[1:]
         heights = (np.arange(_HEIGHTS) + 0.5) / _HEIGHTS
         surpluses = surplus(feet[..., None] + (tops - feet)[..., None] * heights)
         shown = (*np.moveaxis(surpluses[0], 2, 0)[[0, -1]], surplus(below[1]), surplus(own))
@@ -165,7 +165,6 @@ class SlotNetwork(Rule):
         )
         drops = [np.maximum(own - np.maximum(above, floor), 0), *np.diff([own, *below], axis=0)]
         steps = [np.maximum(drop - 2 * later, 0) for later, drop in itertools.pairwise(drops)]
-        steps.append(np.minimum(2 * drops[1] - drops[0], 0))
         return _Parameters(
             with_memo(self._weights[None])[0],
             np.ascontiguousarray(own),

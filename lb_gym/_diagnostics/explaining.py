@@ -11,10 +11,11 @@ from lb_gym._checks import InputError, located, true_or_false, whole
 from lb_gym._diagnostics.explanation import UNEVEN, Explanation
 from lb_gym._envs.options import Interface
 from lb_gym._evaluation.plan import make_plan
+from lb_gym._evaluation.playing import play_predictor
 from lb_gym._evaluation.policies import Policy, as_policy, exact_policy, predictor_of
 from lb_gym._evaluation.python_policies import Predictor
 from lb_gym._evaluation.results import mean_and_half_width
-from lb_gym._evaluation.simulation import Advance, play_predictor
+from lb_gym._evaluation.simulation import Advance
 from lb_gym._evaluation.suite import setting_of, warn_of_what_policies_miss
 from lb_gym._model.system import (
     System,

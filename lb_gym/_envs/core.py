@@ -143,6 +143,8 @@ def limit_given_to_make(
     them, the environment would truncate at its own default when asked for more. The first is a
     public parameter. The second is in a local variable, for which the registry stands in.
     """
+    while caller is not None and caller.f_code.co_name == "__setattr__":
+        caller = caller.f_back
     if caller is None or spec is None or caller.f_code.co_name != "make":
         return None, None
     if not caller.f_globals.get("__name__", "").startswith("gymnasium."):

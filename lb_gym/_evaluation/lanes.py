@@ -142,6 +142,9 @@ class BareLane:
         self._batch = _joined(self.measurements)
         self._unread = np.zeros((4, self.rows))
 
+    def has_drawn(self) -> bool:
+        return False
+
     def reset(self) -> Any:
         return self._batch.reset(np.zeros(self.rows), self._unread).reshape(self.rows, -1)
 
@@ -185,6 +188,10 @@ class WrappedLane:
         elif singles and singles[0].has_wrapper_attr("action_masks"):
             makers = [env.get_wrapper_attr("action_masks") for env in singles]
             self.masks = makers[0] if self.single else lambda: np.stack([make() for make in makers])
+
+    def has_drawn(self) -> bool:
+        """Whether a wrapper has drawn from a generator of its own."""
+        return self._copier.has_drawn()
 
     def reset(self) -> Any:
         if self._for_sb3:

@@ -29,7 +29,7 @@ from lb_gym.agents._interface.calling import (
     users_function,
 )
 from lb_gym.agents._interface.registry import CODE, build, is_code, is_tuned, label, load
-from lb_gym.agents._interface.team import Team, check_size, for_an_evaluation
+from lb_gym.agents._interface.team import Team, check_size, common_member, for_an_evaluation
 from lb_gym.agents._optimal import Optimal
 from lb_gym.agents._parametric.network import Network, NetworkRule
 from lb_gym.agents._parametric.observing import CompiledFunction
@@ -175,11 +175,13 @@ def _users_policy(
 ) -> Policy:
     if stack is not None and stack.obstacle:
         raise InputError(f"{label(agent)}: {stack.obstacle}")
-    for member in agent.policies if isinstance(agent, Team) else [agent]:
-        choices = check_training(member, interface, stack)
-    forget = None
+    for each in agent.policies if isinstance(agent, Team) else [agent]:
+        choices = check_training(each, interface, stack)
+    forget = member = None
     if isinstance(agent, Team):
         check_size(agent, dispatchers_of(interface.system))
+        with located(label(agent)):
+            member = common_member(agent)
         agent, forget = for_an_evaluation(agent)
     rule = None
     with located(label(agent)):
@@ -189,7 +191,9 @@ def _users_policy(
             rule = CompiledFunction(agent, interface)
     if forget is not None:
         predict = partial(predict, dispatcher=0)  # for when there are no reports to say so
-    predictor = Predictor(predict, interface, batched, stack, deterministic, forget, chances)
+    predictor = Predictor(
+        predict, interface, batched, stack, deterministic, forget, chances, common_member=member
+    )
     return Policy(rule, predictor, is_users=True)
 
 

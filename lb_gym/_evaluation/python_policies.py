@@ -28,6 +28,8 @@ class Predictor:
     """For a policy that draws its actions: from observations and masks to the chance of each."""
     is_ours: bool = False
     """Whether it is a built-in agent, which keeps each dispatcher's memory to itself."""
+    common_member: Any = None
+    """For a `Team`, the policy of all its members, if those are alike and take batches."""
 
     def act(self, shown: Any, **extras: Any) -> tuple[Any, Any]:
         """The action or actions, and the policy's state."""

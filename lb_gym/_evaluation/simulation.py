@@ -1,4 +1,4 @@
-"""Simulating the replications of a plan, for a compiled rule or for a policy in Python."""
+"""Simulating the replications of a plan under a compiled rule."""
 
 import contextlib
 import math
@@ -8,26 +8,20 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from lb_gym._evaluation.fairness import unfairness, warn_of
-from lb_gym._evaluation.generators import seeded_globally
-from lb_gym._evaluation.lanes import Lane, Player, Replications, Watch, lane_for
 from lb_gym._evaluation.plan import Plan, stretch_ends
-from lb_gym._evaluation.python_policies import Predictor
 from lb_gym._jit import seeded_numba
-from lb_gym._model.system import System, arrival_rate
+from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule
 from lb_gym._simulator.running import Run, padded_sum
 from lb_gym._simulator.simulator import footprint
 from lb_gym._theory.asymptotics.bounds import finite_bound
 from lb_gym._types import Array, Floats
-from lb_gym._wrappers.copying import draws_for_all_copies, fixed_width
 
 Advance = Callable[[float], None]
 """A function that is told each further fraction of the work that is done."""
 
-_NUMBERS_IN_A_BATCH = 1e6
+NUMBERS_IN_A_BATCH = 1e6
 
 
 class Paths(NamedTuple):
@@ -87,10 +81,10 @@ def simulate_rule(
             run.advance(math.inf if to_the_end else plan.end, tick)  # with the very last events
         tick(plan.end)
         totals = run.totals().since(before)
-        return *totals._replace(slot_time=_trimmed(totals.slot_time)), [*lost, totals.regret]
+        return *totals._replace(slot_time=trimmed(totals.slot_time)), [*lost, totals.regret]
 
     # Large systems take turns, so that memory does not grow with the number of cores.
-    threads = max(1, min(threads, int(10 * _NUMBERS_IN_A_BATCH / footprint(system))))
+    threads = max(1, min(threads, int(10 * NUMBERS_IN_A_BATCH / footprint(system))))
     keys = (plan.task_keys(), plan.policy_keys(), begins or [0.0] * plan.replications)
     if threads == 1:
         totals = list(map(replicate, *keys))
@@ -105,74 +99,16 @@ def simulate_rule(
     per_time = 1 / (system.n * plan.horizon)
     return Paths(
         np.array(regret) * per_time,
-        _filled(system, plan, slot_times),
+        filled_of(system, plan, slot_times),
         np.array(best) * per_time,
         sum(events),
         sum(arrivals),
         sum(messages),
-        _by_stretch(lost) * per_time,
+        by_stretch(lost) * per_time,
     )
 
 
-def play_predictor(
-    predictor: Predictor,
-    plans: Sequence[tuple[System, Plan]],
-    advance: Advance,
-    watch: Watch | None = None,
-) -> list[dict[str, Any]]:
-    """Play a policy in Python. For each plan, return the policy's own fields of `Paths`."""
-    replications = Replications(plans)
-    total = len(replications.seeds)
-    stack = predictor.stack
-    width = None if stack is None else fixed_width(stack)
-    largest = max(footprint(system) for system, _ in plans)
-    together = width or max(1, int(_NUMBERS_IN_A_BATCH / largest))
-    if not predictor.batched:
-        together = 1  # the policy may keep a memory of its own
-    if stack is not None and draws_for_all_copies(stack):
-        together = 1
-    system, plan = plans[0]
-    calls = arrival_rate(system) * plan.end * math.ceil(total / together)
-    leaks = tuple(unfairness(predictor, system, plan, calls))
-    peeked = False
-    slot_times: list[Floats] = []
-    lost: list[Floats] = []
-    # On matrices this small, BLAS threads gain nothing, and spin for the cores of other workers.
-    with threadpool_limits(1, "blas"):
-        for first in range(0, total, together):
-            count = min(together, total - first)
-            # Wrappers of a fixed width get the last replication several times over.
-            numbers = np.minimum(np.arange(width or count), count - 1) + first
-            seed = int(replications.seeds[first])
-            with seeded_globally(seed):
-                lane = lane_for(predictor, replications, numbers)
-                if watch is not None:
-                    _attach(watch, lane, np.where(np.arange(lane.rows) < count, numbers, -1))
-                if predictor.forget is not None:
-                    predictor.forget(seed)
-                _play(predictor, lane, count / total, advance)
-            played = [row for part in lane.measurements for row in part.slot_time()]
-            slot_times += map(_trimmed, played[:count])
-            lost += [row for part in lane.measurements for row in part.regret_so_far()][:count]
-            peeked |= any(part.peeked for part in lane.measurements)
-    warn_of(leaks)
-    found = []
-    for index, (system, plan) in enumerate(plans):
-        own = np.flatnonzero(replications.plan_of == index)
-        regrets = np.array([lost[number] for number in own]) * (1 / (system.n * plan.horizon))
-        filled = _filled(system, plan, [slot_times[number] for number in own])
-        figures = {"regret": regrets[:, -1], "filled": filled, "stretches": _by_stretch(regrets)}
-        found.append(figures | {"peeked": peeked, "leaks": leaks})
-    return found
-
-
-def _attach(watch: Watch, lane: Lane, numbers: Array) -> None:
-    parts = np.split(numbers, len(lane.measurements))
-    for measurement, part in zip(lane.measurements, parts, strict=True):
-        measurement.watcher = (watch, part)
-
-
-def _by_stretch(lost: Any) -> Floats:
+def by_stretch(lost: Any) -> Floats:
     """Turn each replication's regret so far, at the ends of the stretches, into one per stretch.
 
     The figures are scaled so that their mean, and not their sum, is the regret of the whole.
@@ -181,24 +117,12 @@ def _by_stretch(lost: Any) -> Floats:
     return np.asarray(np.diff(means, prepend=0) * len(means))
 
 
-def _play(predictor: Predictor, lane: Lane, share: float, advance: Advance) -> None:
-    player = Player(predictor, lane)
-    observations = lane.reset()
-    done = 0.0
-    while done < 1:
-        for _ in range(16):
-            observations = lane.step(player.decide(observations, player.masks()))
-        before = done
-        done = min(part.done() for part in lane.measurements)
-        advance((done - before) * share)
-
-
-def _trimmed(slot_time: Floats) -> Floats:
+def trimmed(slot_time: Floats) -> Floats:
     """Drop the levels that no pool reached."""
     return slot_time[:, : np.flatnonzero(slot_time.any(axis=0)).max(initial=0) + 1].copy()
 
 
-def _filled(system: System, plan: Plan, slot_times: Sequence[Array]) -> Floats:
+def filled_of(system: System, plan: Plan, slot_times: Sequence[Array]) -> Floats:
     total = padded_sum(slot_times)
     total /= np.array(system.pools)[:, None] * plan.horizon * plan.replications
     return np.clip(total, 0, 1, out=total)

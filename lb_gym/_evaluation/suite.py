@@ -20,9 +20,10 @@ from lb_gym._evaluation.plan import (
     warn_of_a_lingering_start,
     warn_of_a_partial_cycle,
 )
+from lb_gym._evaluation.playing import play_predictor
 from lb_gym._evaluation.policies import Policy, as_policy, exact_policy
 from lb_gym._evaluation.results import Evaluation, Result, half_width, too_few_losses
-from lb_gym._evaluation.simulation import Advance, Paths, play_predictor, simulate_rule
+from lb_gym._evaluation.simulation import Advance, Paths, simulate_rule
 from lb_gym._jit import cores
 from lb_gym._model.system import System, require_fresh_state, require_memoryless
 from lb_gym._progress import Report, reporting

@@ -67,9 +67,14 @@ class _WithCv(Durations):
 class Lognormal(_WithCv):
     kind = "lognormal"
 
-    def sample(self, rng: Generator, count: int) -> Floats:
+    @property
+    def of_the_logarithm(self) -> tuple[float, float]:
+        """The mean and the standard deviation of a duration's logarithm."""
         variance = math.log1p(self.cv**2)
-        logarithms = rng.normal(-variance / 2, math.sqrt(variance), count)
+        return -variance / 2, math.sqrt(variance)
+
+    def sample(self, rng: Generator, count: int) -> Floats:
+        logarithms = rng.normal(*self.of_the_logarithm, count)
         return np.exp(logarithms, out=logarithms)
 
     def length_biased(self, rng: Generator, count: int) -> Floats:

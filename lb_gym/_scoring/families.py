@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from lb_gym._evaluation.plan import Plan, make_plan
+from lb_gym._evaluation.playing import play_predictor
 from lb_gym._evaluation.policies import Policy
-from lb_gym._evaluation.simulation import Advance, Paths, play_predictor, simulate_rule
+from lb_gym._evaluation.simulation import Advance, Paths, simulate_rule
 from lb_gym._evaluation.suite import paths_of
 from lb_gym._jit import cores
 from lb_gym._model.families import FAMILIES

@@ -33,6 +33,11 @@ def share_lanes(source: Array, start: Any, stop: Any, size: Any, target: Array, 
     target.flat[at : at + LANES] = counts / np.float32(size)
 
 
+def high_product(first: Any, second: Any) -> Any:
+    """The upper half of the product of two unsigned 64-bit numbers."""
+    return np.uint64(int(first) * int(second) >> 64)
+
+
 def give_way() -> None:
     """Let another thread have this core, if one is waiting for it."""
     time.sleep(0)
@@ -141,6 +146,16 @@ def _recall(typing: Any, table: Any, at: Any, like: Any) -> Any:
     return like(table, types.int64, like), generate
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _high_product(typing: Any, first: Any, second: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(value, wide) for value in values))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return types.uint64(types.uint64, types.uint64), generate
+
+
 _sched_yield = types.ExternalFunction("sched_yield", types.int32())
 _compiled_as = {"jit_options": OPTIONS | {"forceinline": True}, "strict": False}
 overload(prefetch, **_compiled_as)(lambda *_: lambda array, at: _prefetch(array, at))
@@ -150,6 +165,7 @@ overload(give_way, **_compiled_as)(
 )
 overload(keep, **_compiled_as)(lambda *_: lambda a, row, b: _keep(a, row * _WORDS_IN_A_ROW, b))
 overload(recall, **_compiled_as)(lambda *_: lambda a, row, b: _recall(a, row * _WORDS_IN_A_ROW, b))
+overload(high_product, **_compiled_as)(lambda *_: lambda a, b: _high_product(a, b))
 overload(copy_lanes, **_compiled_as)(lambda *_: lambda a, b, c, d: _copy_lanes(a, b, c, d))
 overload(share_lanes, **_compiled_as)(
     lambda *_: lambda a, b, c, d, e, f: _share_lanes(a, b, c, d, e, f)

@@ -1,4 +1,4 @@
-"""From the starts and ends of a chunk of tasks to events on the tape.
+"""From the starts and ends of some tasks to events on the tape.
 
 The ends are dealt into buckets by their times, which leaves little for a last sort to do. Tasks
 are numbered: first those that run already, by their places in the list, then the new ones.
@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._jit import inline, kernel, with_fixed_types
+from lb_gym._simulator.machine import prefetch
 from lb_gym._simulator.pools import ONE
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._types import Array, Floats
 
 _BUCKETS_FOR_A_TASK = 2
+_FETCHED_AHEAD = 256
 
 
 class Scratch(NamedTuple):
@@ -30,14 +32,22 @@ class Scratch(NamedTuple):
     place_of: Array
 
 
-class NewTasks(NamedTuple):
-    first: float
-    """The start of the first task."""
-    later: Floats
-    """The starts of the other tasks in order, and last that of the task that follows them."""
+class Drawn(NamedTuple):
+    """A chunk of tasks for each environment."""
+
+    starts: Floats
+    """At `[env, task]`, in order. The last is that of the task that follows the chunk."""
     ends: Floats
     """The ends of the tasks; or if `mu` is not zero, their durations times `mu`."""
     mu: float
+
+
+class Running(NamedTuple):
+    """The tasks that run at some arrival, in the order of the tape's list."""
+
+    count: Array
+    times: Floats
+    """At `[env, 0, place]` a start, and at `[env, 1, place]` an end."""
 
 
 class Events(NamedTuple):
@@ -66,38 +76,43 @@ def scratch_for(tasks: int) -> Scratch:
 @with_fixed_types
 @kernel
 def merge(
-    scratch: Scratch, running: Floats, new: NewTasks, events: Events, env: int, at: int
-) -> tuple[int, int, int]:
-    """Write from `at` on; return where that ends, the tasks that still run, and the most at once.
+    scratch: Scratch,
+    drawn: Drawn,
+    piece: tuple[int, int],
+    running: tuple[Running, Running],
+    events: Events,
+) -> tuple[int, int]:
+    """Write the events from one drawn task up to another, and the tasks that then still run.
 
-    `running` holds the starts and the ends of the earlier tasks.
+    Returns the length of the tape, and the most tasks that run at once.
     """
-    first, later, ends, mu = new
-    earlier = running.shape[1]
-    tasks = earlier + len(ends)
-    starts = scratch.starts[earlier:]
-    for task in range(earlier):
-        scratch.starts[task] = running[0, task]
-        scratch.ends[task] = running[1, task]
-    starts[0] = first
-    for step in range(len(later)):
-        starts[step + 1] = later[step]
-    for step in range(len(ends)):
-        scratch.ends[np.uint64(earlier + step)] = (
-            starts[step] + ends[step] / mu if mu else ends[step]
-        )
-    for task in range(earlier):
-        scratch.task_at[task] = scratch.place_of[task] = task
-    _sort_ends(scratch, tasks, first, starts[len(ends)])
-    return _interleave(scratch, earlier, tasks, events, env, at)
-
-
-@with_fixed_types
-@kernel
-def keep_running(scratch: Scratch, running: Floats) -> None:
-    for place in range(running.shape[1]):
-        running[0, place] = scratch.starts[scratch.task_at[place]]
-        running[1, place] = scratch.ends[scratch.task_at[place]]
+    first, stop = piece
+    before, after = running
+    at = most = 0
+    for env in range(len(before.count)):
+        earlier = before.count[env]
+        for task in range(earlier):
+            scratch.starts[task] = before.times[env, 0, task]
+            scratch.ends[task] = before.times[env, 1, task]
+            scratch.task_at[task] = scratch.place_of[task] = task
+        starts, ends = drawn.starts[env, first : stop + 1], drawn.ends[env, first:stop]
+        new_starts, new_ends = scratch.starts[earlier:], scratch.ends[earlier:]
+        for task in range(len(starts)):
+            new_starts[task] = starts[task]
+        for task in range(len(ends)):
+            new_ends[task] = starts[task] + ends[task] / drawn.mu if drawn.mu else ends[task]
+        coming = min(env + 1, len(before.count) - 1) * drawn.starts.shape[1] + first
+        for task in range(0, min(len(starts), _FETCHED_AHEAD), 8):
+            prefetch(drawn.starts, coming + task)
+            prefetch(drawn.ends, coming + task)
+        _sort_ends(scratch, earlier + len(ends), starts[0], starts[len(ends)])
+        at, left, highest = _interleave(scratch, earlier, earlier + len(ends), events, env, at)
+        after.count[env] = left
+        for place in range(left):
+            after.times[env, 0, place] = scratch.starts[scratch.task_at[place]]
+            after.times[env, 1, place] = scratch.ends[scratch.task_at[place]]
+        most = max(most, highest)
+    return at, most
 
 
 @inline
@@ -161,40 +176,33 @@ def _interleave(
     events: Events,
     env: int,
     at: int,
-) -> tuple[int, int, int]:
+) -> tuple[Any, Any, Any]:
     """Merge starts and ends onto the tape. At equal times, tasks that have arrived leave first.
 
-    Neither loop has a branch for the processor to guess.
+    The loop has no branch for the processor to guess. It keeps the list of running tasks too, which
+    costs little while it waits for the next comparison.
     """
     time, leaver, arrival_at = events.time, events.leaver, events.arrival_at[env]
-    arriving = np.uint64(earlier)
+    arriving = running = most = np.uint64(earlier)
     left = np.uint64(0)
     stop = np.uint64(at)
     while arriving <= np.uint64(tasks):
         start = scratch.starts[arriving]
         end = scratch.sorted_ends[left]
-        task = scratch.leaving[left]
+        task = np.uint64(scratch.leaving[left])
         leaves = np.uint64((end <= start) & (task < arriving))
-        time[stop] = end if leaves else start
-        leaver[stop] = task if leaves else ARRIVAL
+        if_leaving = np.uint64(0) - leaves  # all ones or all zeros, to choose by
+        running -= leaves
+        place = running ^ ((running ^ np.uint64(scratch.place_of[task])) & if_leaving)
+        mover = arriving ^ ((arriving ^ np.uint64(scratch.task_at[running])) & if_leaving)
+        scratch.task_at[place] = mover
+        scratch.place_of[mover] = place
+        time[stop] = min(end, start) if task < arriving else start
+        leaver[stop] = np.uint32(place) | (ARRIVAL & np.uint32(~if_leaving))
         arrival_at[arriving - np.uint64(earlier)] = stop
         left += leaves
         arriving += ONE - leaves
+        running += ONE - leaves
         stop += ONE
-
-    arriving = running = most = np.uint64(earlier)
-    for event in range(np.uint64(at), stop):
-        task = leaver[event]
-        arrives = np.uint64(task == ARRIVAL)
-        running -= ONE - arrives
-        place = np.uint64(scratch.place_of[min(np.uint64(task), arriving)])
-        mover = np.uint64(scratch.task_at[running])
-        place = running if arrives else place
-        mover = arriving if arrives else mover
-        scratch.task_at[place] = mover
-        scratch.place_of[mover] = place
-        leaver[event] = ARRIVAL if arrives else np.uint32(place)
-        running += arrives
-        arriving += arrives
         most = max(most, running)
-    return int(stop), int(running) - 1, int(most)
+    return np.int64(stop), np.int64(running) - 1, np.int64(most)

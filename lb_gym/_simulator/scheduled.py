@@ -1,73 +1,76 @@
 """Tasks whose end is known when they arrive: any durations, any arrivals, and traces.
 
-A source draws a chunk of tasks, and sorting their ends gives the events.
+A source draws a chunk of tasks, and sorting their ends gives the events. The sizes of the chunks
+fix the random numbers. Each is sorted piece by piece as it is played, so that the tape stays in the
+cache, and the tasks after an episode's end are never sorted.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from lb_gym._simulator.merging import Events, NewTasks, keep_running, merge, scratch_for
+from lb_gym._simulator.merging import Drawn, Events, Running, merge, scratch_for
 from lb_gym._simulator.tape import ARRIVAL, Block, Tape
 from lb_gym._types import Array, Floats
 
 _LONGEST_CHUNK = 8192
 
 
-class Tasks(NamedTuple):
-    times: NewTasks
-    first_load: float
-    later_loads: Floats | None
-    """The load at each start as a multiple of rho, if it changes."""
-
-
 class Source(Protocol):
-    """The tasks of one episode."""
+    """The tasks of one episode in each environment. Arrays have a row for each."""
 
-    running: Floats
+    running: list[Floats]
     """The ends of the tasks that run at time zero."""
+    mu: float
+    """What the `ends` that it writes must be divided by to give durations; zero for true ends."""
+    has_loads: bool
+    is_compiled: bool
+    """Whether `write_ends` takes no call for each environment, and so may be called often."""
 
-    def take(self, count: int) -> Tasks:
-        """The next `count` tasks, or all that are left."""
+    def take(self, starts: Floats, loads: Floats) -> int:
+        """Write the next starts, and if it `has_loads` the load at each as a multiple of rho.
 
-    def redraw(self, key: int, step: int, time: float, load: float, born: Floats) -> None:
+        The last entries are those of the task that follows. Returns the number of tasks, which is
+        less than there is room for only at the end of a trace.
+        """
+
+    def write_ends(self, ends: Floats, first: int, stop: int) -> None:
+        """Go on with the ends of the tasks of the last `take`, from the first up to another."""
+
+    def redraw(self, keys: Array, step: int, times: Floats, loads: Floats, born: list[Any]) -> None:
         """Go back to a task of the last `take`, with another future and so other `running`.
 
         `born` holds the starts of the tasks that run then, or NaN for those of time zero.
         """
 
 
-class _Chunk(NamedTuple):
-    """Room that is used again and again: fresh pages would cost more than the events."""
-
-    time: Floats
-    leaver: Array
-    arrival_at: Array
-    load: Floats
-
-
 class ScheduledWorkload:
-    def __init__(self, source: Callable[[int, int | None], Source], mean_tasks: float) -> None:
-        self._source = source
-        # Each chunk looks at every running task, so chunks keep in proportion to those.
+    """Tasks from a source, for episodes that usually have that many steps."""
+
+    def __init__(
+        self, source: Callable[[Array, Array | None], Source], mean_tasks: float, episode_steps: int
+    ) -> None:
+        self._new_source = source
+        # Each piece looks at every running task, so chunks and pieces keep in proportion to those.
         self._least = max(256, int(mean_tasks) // 4)
-        self._room = _Chunk(
-            np.zeros(0), np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0)
-        )
+        self._least_piece = int(3 * mean_tasks) + 1
+        self._episode_steps = episode_steps
+        self._room: dict[str, Array] = {}
         self._scratch = scratch_for(0)
+        self._turn = False
 
     def reset(self, keys: Array, tasks: Array | None) -> Array:
-        counts = [None] * len(keys) if tasks is None else tasks.tolist()
-        self._sources = list(map(self._source, keys.tolist(), counts))
-        self._running = [_with_starts(np.nan, source.running) for source in self._sources]
-        self._size = self._least
-        self._used = self._steps = 0
-        return np.array([len(source.running) for source in self._sources])
+        self._source = self._new_source(keys, tasks)
+        self._steps_left = self._episode_steps
+        self._start_from(np.nan)
+        return self._running.count.copy()
 
     def redraw(self, keys: Array, tape: Tape, tasks: Array) -> None:
-        for env, (source, key) in enumerate(zip(self._sources, keys.tolist(), strict=True)):
-            born = self._running_before[env][0].tolist()
+        starts = []
+        for env in range(len(keys)):
+            born = self._before.times[env, 0, : self._before.count[env]].tolist()
             played = slice(self._arrival_at[env, 0], tape.cursor[env])
             for time, place in zip(tape.time[played], tape.leaver[played].tolist(), strict=True):
                 if place == ARRIVAL:
@@ -75,75 +78,79 @@ class ScheduledWorkload:
                 else:
                     born[place] = born[-1]
                     born.pop()
-            step = int(np.sum(tape.leaver[played] == ARRIVAL))
-            load = 1.0 if self._load is None else self._load[env, step]
-            source.redraw(key, step, tape.time[played.stop], load, np.array(born))
-            self._running[env] = _with_starts(born, source.running)
-        self._size = self._least
-        self._used = self._steps = 0
+            starts.append(np.array(born))
+        step = self._piece.start + int(np.sum(tape.leaver[played] == ARRIVAL))
+        loads = self._loads[:, step] if self._source.has_loads else np.ones(len(keys))
+        self._source.redraw(keys, step, tape.time[tape.cursor], loads, starts)
+        self._steps_left += self._steps - step
+        self._start_from(np.concatenate(starts))
 
     def block(self, steps: int) -> Block:
         if self._used == self._steps:
             self._next_chunk()
-        first = self._used
-        self._used = min(self._used + steps, self._steps)
-        tape = Tape(self._time, self._leaver, self._arrival_at[:, first].copy())
-        load = None if self._load is None else self._load[:, first : self._used + 1]
-        events = int(self._arrival_at[-1, self._used]) + 1
+        if self._used == self._piece.stop:
+            self._next_piece(steps)
+        first, self._used = self._used, min(self._used + steps, self._piece.stop)
+        arrival_at = self._arrival_at[:, first - self._piece.start :]
+        tape = Tape(self._time, self._leaver, arrival_at[:, 0].copy())
+        load = self._loads[:, first : self._used + 1] if self._source.has_loads else None
+        events = int(arrival_at[-1, self._used - first]) + 1
         return Block(tape, events, self._used - first, self._most_tasks, load)
 
     def __getstate__(self) -> dict[str, Any]:
         """The parts in use are kept by themselves, so a copy needs none of the spare room."""
-        return vars(self) | {"_room": _Chunk._make(part[:0] for part in self._room)}
+        return vars(self) | {"_room": {}}
+
+    def _start_from(self, starts: Floats | float) -> None:
+        """Begin with the tasks that the source has running, which have those starts."""
+        counts = np.array(list(map(len, self._source.running)))
+        self._running = Running(counts, np.empty((len(counts), 2, counts.max())))
+        is_used = np.arange(counts.max()) < counts[:, None]
+        self._running.times[:, 0][is_used] = starts
+        self._running.times[:, 1][is_used] = np.concatenate(self._source.running)
+        self._size = self._least
+        self._used = self._steps = 0
 
     def _next_chunk(self) -> None:
-        size = self._size
-        envs = len(self._sources)
+        size, source = self._size, self._source
         self._size = max(self._least, min(2 * size, _LONGEST_CHUNK))
-        self._running_before = self._running.copy()
-        counts = [running.shape[1] for running in self._running]
-        time, leaver, arrival_at, load = self._make_room(
-            sum(counts) + envs * (2 * size + 1), envs * (size + 1)
-        )
-        if len(self._scratch.ends) < max(counts) + size + 2:
-            self._scratch = scratch_for(max(counts) * 9 // 8 + size)
-        arrival_at, load = (
-            part[: envs * (size + 1)].reshape(envs, -1) for part in (arrival_at, load)
-        )
-        scratch = self._scratch
-        events = Events(time, leaver, arrival_at)
-        at = most = 0
-        for env, source in enumerate(self._sources):
-            tasks = source.take(size)
-            at, left, highest = merge(scratch, self._running[env], tasks.times, events, env, at)
-            self._running[env] = np.empty((2, left))
-            keep_running(scratch, self._running[env])
-            most = max(most, highest)
-            if tasks.later_loads is not None:
-                load[env, 0] = tasks.first_load
-                load[env, 1 : len(tasks.later_loads) + 1] = tasks.later_loads
-        self._time = time[:at]
-        self._leaver = leaver[:at]
-        self._arrival_at = arrival_at
-        self._load = None if tasks.later_loads is None else load
-        self._used = 0
-        self._steps = len(tasks.times.ends)
-        self._most_tasks = most
+        shape = (len(self._running.count), size + 1)
+        self._drawn = Drawn(self._spare("starts", shape), self._spare("ends", shape), source.mu)
+        self._loads = self._spare("loads", (shape[0], shape[1] * source.has_loads))
+        self._steps = source.take(self._drawn.starts, self._loads)
+        self._used = self._with_ends = 0
+        self._piece = range(0)
+        self._needed = min(self._steps_left, self._steps)
+        self._steps_left -= self._steps
 
-    def _make_room(self, events: int, arrivals: int) -> _Chunk:
-        if len(self._room.time) < events or len(self._room.load) < arrivals:
-            events += events // 8
-            self._room = _Chunk(
-                np.empty(events),
-                np.empty(events, np.uint32),
-                np.empty(arrivals, np.uint32),
-                np.empty(arrivals),
-            )
-        return self._room
+    def _next_piece(self, steps: int) -> None:
+        drawn, first = self._drawn, self._used
+        # A trace has ties, whose order would depend on where the pieces end.
+        size = steps * -(-self._least_piece // steps) if drawn.mu else self._steps
+        self._piece = piece = range(first, min(first + size, self._steps))
+        if piece.stop > self._with_ends:
+            stop = max(piece.stop, self._needed) if first < self._needed else self._steps
+            stop = piece.stop if self._source.is_compiled else stop
+            self._source.write_ends(drawn.ends, self._with_ends, stop)
+            self._with_ends = stop
+        self._before = before = self._running
+        envs, most = len(before.count), int(before.count.max()) + len(piece)
+        if len(self._scratch.ends) < most + 2:
+            self._scratch = scratch_for(most * 9 // 8)
+        self._turn = not self._turn
+        times = self._spare(f"running {self._turn}", (envs, 2, most))
+        self._running = Running(np.empty_like(before.count), times)
+        room = (int(before.count.sum()) + envs * (2 * len(piece) + 1),)
+        self._arrival_at = self._spare("arrivals", (envs, len(piece) + 1), np.uint32)
+        time, leaver = self._spare("time", room), self._spare("leaver", room, np.uint32)
+        events = Events(time, leaver, self._arrival_at)
+        span = (piece.start, piece.stop)
+        at, self._most_tasks = merge(self._scratch, drawn, span, (before, self._running), events)
+        self._time, self._leaver = time[:at], leaver[:at]
 
-
-def _with_starts(starts: Any, ends: Floats) -> Floats:
-    running = np.empty((2, len(ends)))
-    running[0] = starts
-    running[1] = ends
-    return running
+    def _spare(self, name: str, shape: tuple[int, ...], kind: type = float) -> Array:
+        """Room that is used again and again: fresh pages would cost more than the events."""
+        size = math.prod(shape)
+        if name not in self._room or len(self._room[name]) < size:
+            self._room[name] = np.empty(size + size // 8, kind)
+        return self._room[name][:size].reshape(shape)

@@ -16,7 +16,7 @@ from lb_gym._simulator.events import Expectation, State, settle_all
 from lb_gym._simulator.memoryless import MemorylessWorkload
 from lb_gym._simulator.pools import allocate, at_least, with_levels
 from lb_gym._simulator.scheduled import ScheduledWorkload
-from lb_gym._simulator.sources import RandomTasks, TraceWindow
+from lb_gym._simulator.sources import RandomTasks, TraceWindows
 from lb_gym._simulator.tape import Block, Workload, joined_blocks, most_arrivals_within
 from lb_gym._simulator.views import first_views, streams_of
 from lb_gym._types import Array, Floats
@@ -254,12 +254,13 @@ def _workload(
         return MemorylessWorkload(mean_tasks, system.mu)
     if system.trace is not None:
         return ScheduledWorkload(
-            partial(TraceWindow, system.trace, begin, episode_steps, inherited=inherited),
+            partial(TraceWindows, system.trace, begin, episode_steps, inherited=inherited),
             mean_tasks,
+            episode_steps,
         )
     arrivals = system.arrivals.seen_from(begin) if begin else system.arrivals
     source = partial(RandomTasks, arrivals, system.service, mean_tasks, system.mu)
-    return ScheduledWorkload(source, min(mean_tasks, MAX_TASKS))
+    return ScheduledWorkload(source, min(mean_tasks, MAX_TASKS), episode_steps)
 
 
 @kernel

@@ -1,25 +1,31 @@
 """Where the tasks of a scheduled workload come from: distributions, sampled exactly, or a trace."""
 
-import functools
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from lb_gym._jit import inline, kernel
-from lb_gym._model.arrivals import Arrivals, Bursts, Moment, Piecewise, Sinusoidal
-from lb_gym._model.durations import Durations
+from lb_gym._model.arrivals import Arrivals, Bursts, Constant, Piecewise, Sinusoidal
+from lb_gym._model.durations import Durations, Exponential, Lognormal
 from lb_gym._model.trace import Trace, running_before
-from lb_gym._simulator.merging import NewTasks
-from lb_gym._simulator.scheduled import Tasks
+from lb_gym._simulator.pcg import (
+    Stream,
+    Streams,
+    exponential,
+    fill_exponential,
+    fill_normal,
+    put_back,
+    stream_of,
+    uniform,
+)
+from lb_gym._simulator.pools import ONE
 from lb_gym._types import Array, Floats
 
-Sample: TypeAlias = tuple[Floats, Floats | None, Array | None]
-"""The times; the factor at each, if that changes; and the phase at each, if there are phases."""
-
+_SPARE_OFFERS = 64
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
 
 
@@ -30,38 +36,72 @@ class RandomTasks:
         durations: Durations,
         mean_tasks: float,
         mu: float,
-        key: int,
-        tasks: int | None,
+        keys: Array,
+        tasks: Array | None,
     ) -> None:
         self._arrivals = arrivals
         self._durations = durations
         self._rate = mean_tasks * mu
-        self._mu = mu
-        self._rng = np.random.default_rng(key)
-        self._now = arrivals.begin(self._rng)
-        if tasks is None:
-            tasks = self._rng.poisson(mean_tasks * self._now.factor)
-        self.running = durations.remaining(self._rng, tasks) / mu
+        self.mu = mu
+        self.has_loads = not isinstance(arrivals, Constant)
+        self.is_compiled = isinstance(durations, Exponential | Lognormal)
+        self._streams = Streams(keys)
+        self._phases: Array | None = None
+        self.running = []
+        moments = []
+        for env, rng in self._streams.each():
+            moments.append(arrivals.begin(rng))
+            count = rng.poisson(mean_tasks * moments[-1].factor) if tasks is None else tasks[env]
+            self.running.append(durations.remaining(rng, count) / mu)
+        self._times, self._loads, self._phase = map(np.array, zip(*moments, strict=True))
 
-    def take(self, count: int) -> Tasks:
-        now = self._now
-        times, factors, phases = sample(self._arrivals, self._rng, self._rate, now, count)
-        lengths = self._durations.sample(self._rng, count)
-        self._before = now
-        self._phases = phases
-        phase = 0 if phases is None else phases[-1]
-        self._now = Moment(times[-1], 1.0 if factors is None else factors[-1], phase)
-        return Tasks(NewTasks(now.time, times, lengths, self._mu), now.factor, factors)
+    def take(self, starts: Floats, loads: Floats) -> int:
+        arrivals = self._arrivals
+        starts[:, 0] = self._times
+        loads[:, :1] = self._loads[:, None]
+        if isinstance(arrivals, Constant):
+            _at_a_constant_rate(self._streams.states, self._rate, starts)
+        elif isinstance(arrivals, Sinusoidal):
+            wave = (self._rate, arrivals.amplitude, 2 * np.pi / arrivals.period, arrivals.phase)
+            room = np.empty((2, math.ceil(starts.shape[1] * arrivals.peak) + _SPARE_OFFERS))
+            _by_thinning(self._streams.states, wave, room, starts, loads)
+        elif isinstance(arrivals, Piecewise):
+            for env, rng in self._streams.each():
+                _by_inversion(arrivals, rng, self._rate, starts[env], loads[env])
+        else:
+            assert isinstance(arrivals, Bursts)
+            self._phases = np.repeat(self._phase[:, None], starts.shape[1], axis=1)
+            for env, rng in self._streams.each():
+                _phase_by_phase(
+                    arrivals, rng, self._rate, starts[env], loads[env], self._phases[env]
+                )
+            self._phase = self._phases[:, -1]
+        self._times = starts[:, -1].copy()
+        self._loads = loads[:, -1].copy() if self.has_loads else self._loads
+        return starts.shape[1] - 1
 
-    def redraw(self, key: int, step: int, time: float, load: float, born: Floats) -> None:
-        self._rng = np.random.default_rng(key)
-        phase = self._before.phase if self._phases is None or not step else self._phases[step - 1]
-        self._now = Moment(time, load, phase)
-        first = np.isnan(born)
-        self.running = np.where(first, 0.0, born)
-        for group, draw in ((first, self._durations.remaining), (~first, self._durations.sample)):
-            ages = (self._now.time - self.running[group]) * self._mu
-            self.running[group] += _longer_than(ages, partial(draw, self._rng)) / self._mu
+    def write_ends(self, ends: Floats, first: int, stop: int) -> None:
+        durations = self._durations
+        if isinstance(durations, Exponential):
+            fill_exponential(self._streams.states, ends, (first, stop))
+        elif isinstance(durations, Lognormal):
+            fill_normal(self._streams.states, ends, (first, stop), durations.of_the_logarithm)
+            np.exp(ends[:, first:stop], out=ends[:, first:stop])
+        else:
+            for env, rng in self._streams.each():
+                ends[env, first:stop] = durations.sample(rng, stop - first)
+
+    def redraw(self, keys: Array, step: int, times: Floats, loads: Floats, born: list[Any]) -> None:
+        self._streams = Streams(keys)
+        self._times, self._loads = times, loads.copy()
+        self._phase = self._phase if self._phases is None else self._phases[:, step]
+        durations = self._durations
+        for env, rng in self._streams.each():
+            first = np.isnan(born[env])
+            self.running[env] = running = np.where(first, 0.0, born[env])
+            for group, draw in ((first, durations.remaining), (~first, durations.sample)):
+                ages = (times[env] - running[group]) * self.mu
+                running[group] += _longer_than(ages, partial(draw, rng)) / self.mu
 
 
 def _longer_than(ages: Floats, draw: Callable[[int], Floats]) -> Floats:
@@ -76,130 +116,107 @@ def _longer_than(ages: Floats, draw: Callable[[int], Floats]) -> Floats:
     return durations
 
 
-class TraceWindow:
-    """`steps` tasks in a row from a random place after `begin`, or all that there are.
+class TraceWindows:
+    """For each key, `steps` tasks in a row from a random place after `begin`, or all there are.
 
     `inherited` has the ends of tasks from before the trace, for a window that is the whole trace.
     """
 
     _RECENT = 50
     """The load is estimated from this many of the latest arrivals."""
+    mu = 0.0
+    has_loads = is_compiled = True
 
     def __init__(
         self,
         trace: Trace,
         begin: float,
         steps: int,
-        key: int,
-        tasks: int | None,
+        keys: Array,
+        tasks: Array | None,
         inherited: Floats | None = None,
     ) -> None:
         first = min(int(np.searchsorted(trace.starts, begin)), len(trace) - 1)
-        steps = min(steps, len(trace) - first)
         self._trace = trace
-        self._next = first + int(
-            np.random.default_rng(key).integers(len(trace) - first - steps + 1)
-        )
-        self._stop = self._next + steps
-        self._origin = trace.starts[self._next]
-        self.running = np.empty(0)
+        self._left = min(steps, len(trace) - first)
+        places = len(trace) - first - self._left + 1
+        self._next = first + np.array([rng.integers(places) for _, rng in Streams(keys).each()])
+        self._origins = trace.starts[self._next][:, None]
+        self.running = [np.empty(0)] * len(keys)
         if tasks is None and inherited is not None:
-            self.running = inherited
+            self.running = [inherited] * len(keys)
         elif tasks is None:
-            self.running = running_before(trace, self._next) - self._origin
+            self.running = [running_before(trace, k) - trace.starts[k] for k in self._next.tolist()]
 
-    def take(self, count: int) -> Tasks:
+    def take(self, starts: Floats, loads: Floats) -> int:
         trace = self._trace
-        first = self._next
-        self._next = min(first + count, self._stop)
-        index = np.arange(first, self._next + 1)
-        starts = trace.starts.take(index, mode="clip")
-        if self._next == len(trace):
-            starts[-1] = trace.span
+        count = min(starts.shape[1] - 1, self._left)
+        self._taken = index = self._next[:, None] + np.arange(count + 1)
+        self._next, self._left = index[:, -1], self._left - count
+        times = np.where(index < len(trace), trace.starts.take(index, mode="clip"), trace.span)
         gaps = np.minimum(index, self._RECENT)
         mean_gap = trace.span / len(trace)
         # One average gap more keeps the estimate finite when many tasks start together.
-        load = (gaps + 1) * mean_gap / (starts - trace.starts.take(index - gaps) + mean_gap)
-        starts -= self._origin
-        ends = trace.ends[first : self._next] - self._origin
-        return Tasks(NewTasks(starts[0], starts[1:], ends, 0.0), load[0], load[1:])
+        lasting = times - trace.starts.take(index - gaps) + mean_gap
+        loads[:, : count + 1] = (gaps + 1) * mean_gap / lasting
+        starts[:, : count + 1] = times - self._origins
+        return count
 
-    def redraw(self, key: int, step: int, time: float, load: float, born: Floats) -> None:
+    def write_ends(self, ends: Floats, first: int, stop: int) -> None:
+        ends[:, first:stop] = self._trace.ends[self._taken[:, first:stop]] - self._origins
+
+    def redraw(self, keys: Array, step: int, times: Floats, loads: Floats, born: list[Any]) -> None:
         raise NotImplementedError("a trace has only the future that was recorded")
 
 
-@functools.singledispatch
-def sample(arrivals: Arrivals, rng: Generator, rate: float, now: Moment, count: int) -> Sample:
-    """The next `count` arrivals. At a constant rate, unless the kind is one of those below."""
-    return _poisson(rng, rate, now.time, count), None, None
-
-
-@sample.register
-def _by_thinning(
-    arrivals: Sinusoidal, rng: Generator, rate: float, now: Moment, count: int
-) -> Sample:
-    times, factors = np.empty((2, count + 1))
-    peak = arrivals.peak
-    wave = (arrivals.amplitude, 2 * np.pi / arrivals.period, arrivals.phase)
-    reached = now.time
-    kept = 0
-    while kept < count:
-        offers = math.ceil((count - kept) * peak) + 64
-        offered = _poisson(rng, rate * peak, reached, offers)
-        kept = _thin(offered, rng.random(offers), np.empty(offers), wave, times, factors, kept)
-        reached = offered[-1]
-    return times[:count], factors[:count], None
-
-
-@sample.register
 def _by_inversion(
-    arrivals: Piecewise, rng: Generator, rate: float, now: Moment, count: int
-) -> Sample:
+    arrivals: Piecewise, rng: Generator, rate: float, starts: Floats, loads: Floats
+) -> None:
+    """Write the arrivals after the first entry, which is the present, and the load at each."""
+    now, times = starts[0], starts[1:]
     edges = np.array(arrivals.times)
     factors = np.array(arrivals.factors)
     widths = np.diff(edges, append=arrivals.period or np.inf)
-    laps, into = divmod(now.time, arrivals.period) if arrivals.period else (0.0, now.time)
-    work = _poisson(rng, rate, float(factors @ np.clip(into - edges, 0, widths)), count)
+    laps, into = divmod(now, arrivals.period) if arrivals.period else (0.0, now)
+    work = _poisson(rng, rate, float(factors @ np.clip(into - edges, 0, widths)), len(times))
     if arrivals.period is None:
-        times, step = _invert(work, edges, factors)
+        times[:], step = _invert(work, edges, factors)
     else:
         more_laps, work = np.divmod(work, np.cumsum(widths * factors)[-1])
-        times, step = _invert(work, edges, factors)
+        times[:], step = _invert(work, edges, factors)
         times += (laps + more_laps) * arrivals.period
-    return times, factors[step], None
+    loads[1:] = factors[step]
 
 
-@sample.register
 def _phase_by_phase(
-    arrivals: Bursts, rng: Generator, rate: float, now: Moment, count: int
-) -> Sample:
+    arrivals: Bursts, rng: Generator, rate: float, starts: Floats, loads: Floats, visited: Array
+) -> None:
+    """The same, with the phase at each arrival too."""
     factors = np.array(arrivals.factors)
     dwell = np.array(arrivals.dwell)
     kinds = len(arrivals.dwell)
-    work = _poisson(rng, rate, 0.0, count)
-    times = []
+    work = _poisson(rng, rate, 0.0, len(starts) - 1)
+    parts = []
     phases = []
-    edge = now.time
-    phase = now.phase
+    edge = starts[0]
+    phase = visited[0]
     while len(work):
         path = np.cumsum(np.r_[phase, rng.integers(1, kinds, 1024)]) % kinds
         edges = edge + np.r_[0, np.cumsum(rng.exponential(dwell[path[:-1]]))]
         offered = np.cumsum(np.diff(edges) * factors[path[:-1]])[-1]
         inside = np.searchsorted(work, offered)
         arrival_times, step = _invert(work[:inside], edges, factors[path[:-1]])
-        times.append(arrival_times)
+        parts.append(arrival_times)
         phases.append(path[step])
         work = work[inside:] - offered
         edge = edges[-1]
         phase = path[-1]
-    visited = np.concatenate(phases)
-    return np.concatenate(times), factors[visited], visited
+    starts[1:], visited[1:] = np.concatenate(parts), np.concatenate(phases)
+    loads[1:] = factors[visited[1:]]
 
 
 def _poisson(rng: Generator, rate: float, after: float, count: int) -> Floats:
-    times = rng.standard_exponential(count)
-    _add_up(times, rate, after)
-    return times
+    return np.asarray(after + rng.standard_exponential(count).cumsum() / rate)
 
 
 def _invert(work: Floats, edges: Floats, factors: Floats) -> tuple[Floats, Array]:
@@ -209,36 +226,51 @@ def _invert(work: Floats, edges: Floats, factors: Floats) -> tuple[Floats, Array
     return edges[step] + (work - done[step]) / factors[step], step
 
 
-@kernel
-def _add_up(gaps: Floats, rate: float, after: float) -> None:
+@inline
+def _poisson_times(stream: Stream, rate: float, after: float, times: Floats) -> Stream:
     total = 0.0
-    for at in range(len(gaps)):
-        total += gaps[at]
-        gaps[at] = total
-    for at in range(len(gaps)):
-        gaps[at] = after + gaps[at] / rate
+    for at in range(len(times)):
+        gap, stream = exponential(stream)
+        total += gap
+        times[at] = total
+    for at in range(len(times)):
+        times[at] = after + times[at] / rate
+    return stream
 
 
 @kernel
-def _thin(
-    offered: Floats,
-    draws: Floats,
-    factor: Floats,
-    wave: tuple[float, float, float],
-    times: Floats,
-    factors: Floats,
-    kept: int,
-) -> int:
-    """Keep each offer with a chance in proportion to its factor. The last place takes the rest."""
-    amplitude, speed, phase = wave
-    for at in range(len(offered)):
-        factor[at] = 1 + amplitude * _sine(speed * offered[at] + phase)
-    for at in range(len(offered)):
-        place = np.uint64(min(kept, len(times) - 1))
-        times[place] = offered[at]
-        factors[place] = factor[at]
-        kept += draws[at] * (1 + amplitude) < factor[at]
-    return kept
+def _at_a_constant_rate(states: Array, rate: float, starts: Floats) -> None:
+    for env in range(len(states)):
+        stream = _poisson_times(stream_of(states, env), rate, starts[env, 0], starts[env, 1:])
+        put_back(states, env, stream)
+
+
+@kernel
+def _by_thinning(
+    states: Array, wave: tuple[float, ...], room: Floats, starts: Floats, loads: Floats
+) -> None:
+    """Offer arrivals at the peak rate, and keep each with a chance in proportion to its load."""
+    rate, amplitude, speed, phase = wave
+    peak = 1 + amplitude
+    full = np.uint64(starts.shape[1])
+    for env in range(len(states)):
+        stream = stream_of(states, env)
+        reached = starts[env, 0]
+        place = ONE
+        while place < full:
+            count = math.ceil(np.int64(full - place) * peak) + _SPARE_OFFERS
+            offered, factors = room[0, :count], room[1, :count]
+            stream = _poisson_times(stream, rate * peak, reached, offered)
+            for at in range(count):
+                factors[at] = 1 + amplitude * _sine(speed * offered[at] + phase)
+            for at in range(count):
+                chance, stream = uniform(stream)
+                if place < full:
+                    starts[env, place] = offered[at]
+                    loads[env, place] = factors[at]
+                    place += np.uint64(chance * peak < factors[at])
+            reached = offered[count - 1]
+        put_back(states, env, stream)
 
 
 @inline

@@ -3,6 +3,7 @@
 import copy
 import functools
 import io
+import pickle
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from gymnasium import spaces
 
 from lb_gym._checks import InputError
-from lb_gym._seeds import reseed
+from lb_gym._seeds import generator_state, reseed
 from lb_gym._wrappers.stack import WATCHERS, Stack, is_a, is_library_class
 
 _STEPS_BETWEEN_CHECKS = 16
@@ -29,8 +30,11 @@ class Copier:
         self._seeds = np.random.default_rng(seed)
         self._raw_space = stack.options.observation_space()
         self._spaces_are_true = True
-        self.generators = 0
-        """The number of generators that have been seeded."""
+        self.generators: list[tuple[Any, bytes]] = []
+        """The generators that have been seeded, each with its state then."""
+
+    def has_drawn(self) -> bool:
+        return any(_state_of(generator) != first for generator, first in self.generators)
 
     def rewrapped(self, chain: list[Any], base: Any) -> Any:
         """Copies of the chain's wrappers around another base, with their statistics frozen."""
@@ -46,9 +50,10 @@ class Copier:
             elif not is_library_class(layer, *WATCHERS):
                 checks &= not is_a(layer, "VecNormalize")  # it keeps the raw observations' space
                 inner = self.copied(layer, memo, checks)
+                if is_a(layer, "VecEnv"):
+                    inner.num_envs = base.num_envs
                 if is_a(layer, "VecNormalize"):
                     inner.training = False
-                    inner.num_envs = base.num_envs
                     inner.returns = np.zeros(base.num_envs)
                 elif hasattr(type(layer), "update_running_mean"):
                     inner.update_running_mean = False
@@ -68,8 +73,8 @@ class Copier:
             is_shared = name == "class_attributes"  # of Stable-Baselines3's wrappers
             vars(twin)[name] = value if is_shared else _copy_or_share(value, memo, layer)
         for key, made in memo.items():
-            if key not in known and key != id(made):
-                self.generators += reseed(made, self._next_seed)
+            if key not in known and key != id(made) and reseed(made, self._next_seed):
+                self.generators.append((made, _state_of(made)))
         return twin
 
     def _next_seed(self, _: int) -> int:
@@ -114,6 +119,10 @@ def _checking(kind: Any) -> type:
     return type(kind.__name__, (kind,), body | {"__module__": kind.__module__})
 
 
+def _state_of(generator: Any) -> bytes:
+    return pickle.dumps(generator_state(generator))
+
+
 def lies_in(observations: Any, space: spaces.Space[Any]) -> bool:
     """Whether an observation, or a batch, is within a space's bounds. Dtypes do not count."""
     if isinstance(space, spaces.Dict) and isinstance(observations, dict):
@@ -151,18 +160,18 @@ def _copy_or_share(value: Any, memo: dict[int, Any], layer: Any) -> Any:
 
 
 def fixed_width(stack: Stack) -> int | None:
-    """The number of environments that the stack's vector wrappers insist on, if they do."""
+    """The number of environments that the stack's vector wrappers may insist on."""
     resizable = ("VecNormalize", "VecFrameStack", *WATCHERS)
     if all(is_library_class(layer, *resizable) for layer in stack.outer[1:]):
         return None
     return int(stack.outer[0].num_envs)
 
 
-def draws_for_all_copies(stack: Stack) -> bool:
+def may_draw_for_all_copies(stack: Stack) -> bool:
     """Whether a vector wrapper has a generator, whose draws may bind its copies together."""
     copier = Copier(stack, 0)
     memo = {id(layer): layer for layer in stack.outer}
     for layer in stack.outer[1:]:
         if not is_library_class(layer, "VecNormalize", *WATCHERS):
             copier.copied(layer, memo)
-    return copier.generators > 0
+    return bool(copier.generators)

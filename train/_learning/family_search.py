@@ -27,6 +27,8 @@ from lb_gym.agents._parametric.slot_network import (
 _DIRECTIONS = 32
 _SYSTEMS = 4
 _ARRIVALS = 4_000
+_DRAWS_FOR_A_LARGE_ONE = 4
+"""Half of the systems are the largest of this many, which teach most about still larger ones."""
 _FEWEST_ROUNDS = 20
 _NOISE = 0.08
 _FINAL_SHARE = 0.25
@@ -81,7 +83,9 @@ class FamilySearch:
 
     def _shares(self, variants: Floats, arrivals: int, key: int) -> Floats:
         """On a new system, each variant's regret as a share of the last one's, which is JLMU."""
-        system = self._family.draw(np.random.default_rng(key))
+        rng = np.random.default_rng(key)
+        drawn = (self._family.draw(rng) for _ in range(_DRAWS_FOR_A_LARGE_ONE if key % 2 else 1))
+        system = max(drawn, key=lambda each: each.n)
         rule = SlotNetwork(system, layers_of(self._greedy))
         regrets = Replay(system, key, arrivals, 0.0).regrets(rule, variants)
         return np.asarray(regrets[:-1] / (regrets[-1] or np.inf))

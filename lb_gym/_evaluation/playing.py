@@ -1,0 +1,220 @@
+"""Simulating the replications of a plan under a policy in Python, in batches as wide as can be.
+
+What a seed gives must not depend on how the replications are batched. A `Team` or an unknown vector
+wrapper is therefore safe only in narrow batches. It is tried in wide ones first, and that try is
+given up as soon as anything draws a random number that would then be another.
+"""
+
+import contextlib
+import copy
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from lb_gym._evaluation.fairness import unfairness, warn_of
+from lb_gym._evaluation.generators import Generators, seeded_globally
+from lb_gym._evaluation.lanes import (
+    Lane,
+    Player,
+    Replications,
+    Watch,
+    WrappedLane,
+    frozen,
+    lane_for,
+)
+from lb_gym._evaluation.plan import Plan
+from lb_gym._evaluation.python_policies import Predictor
+from lb_gym._evaluation.simulation import (
+    NUMBERS_IN_A_BATCH,
+    Advance,
+    by_stretch,
+    filled_of,
+    trimmed,
+)
+from lb_gym._model.system import System, arrival_rate, dispatchers_of
+from lb_gym._simulator.simulator import footprint
+from lb_gym._twins import Survey, Twin
+from lb_gym._types import Array, Floats
+from lb_gym._wrappers.copying import fixed_width, may_draw_for_all_copies
+from lb_gym._wrappers.stack import Stack, space_of
+from lb_gym.agents._interface.batched_team import BatchedTeam
+from lb_gym.agents._interface.calling import row_of
+
+_STEPS_BETWEEN_LOOKS = 16
+
+
+class _Batching(NamedTuple):
+    together: int
+    """How many replications a lane plays."""
+    width: int | None
+    """The rows that a lane must have, if wrappers insist. Spare rows repeat a replication."""
+
+
+class _Played(NamedTuple):
+    """For each replication, the slots' times and the regret so far; and whether any peeked."""
+
+    slot_times: list[Floats]
+    lost: list[Floats]
+    peeked: list[bool]
+
+
+class _UnsafeError(Exception):
+    """A wide batch would give other figures than narrow ones."""
+
+
+def play_predictor(
+    predictor: Predictor,
+    plans: Sequence[tuple[System, Plan]],
+    advance: Advance,
+    watch: Watch | None = None,
+) -> list[dict[str, Any]]:
+    """For each plan, return the policy's own fields of `Paths`."""
+    replications = Replications(plans)
+    safe, wide = _batchings(predictor, replications)
+    system, plan = plans[0]
+
+    def faults(batching: _Batching) -> list[str]:
+        lanes = math.ceil(len(replications.seeds) / batching.together)
+        return unfairness(predictor, system, plan, lanes * arrival_rate(system) * plan.end)
+
+    played = leaks = None
+    # On matrices this small, BLAS threads gain nothing, and spin for the cores of other workers.
+    with threadpool_limits(1, "blas"):
+        if wide != safe and watch is None:
+            # Members that prove to have no memory but their own states are fair.
+            is_a_bare_team = predictor.common_member is not None and predictor.stack is None
+            leaks = [] if is_a_bare_team else faults(wide)
+            # If the policy is at fault, the safe way raises the same again.
+            with contextlib.suppress(Exception):
+                played = _play_all(predictor, replications, wide, advance, is_a_try=True)
+        if played is None or leaks is None:
+            leaks = faults(safe)
+            played = _play_all(predictor, replications, safe, advance, watch)
+    warn_of(leaks)
+    found = []
+    for index, (system, plan) in enumerate(plans):
+        own = np.flatnonzero(replications.plan_of == index)
+        regrets = np.array([played.lost[k] for k in own]) * (1 / (system.n * plan.horizon))
+        filled = filled_of(system, plan, [played.slot_times[k] for k in own])
+        figures = {"regret": regrets[:, -1], "filled": filled, "stretches": by_stretch(regrets)}
+        found.append(figures | {"peeked": any(played.peeked), "leaks": tuple(leaks)})
+    return found
+
+
+def _batchings(predictor: Predictor, replications: Replications) -> tuple[_Batching, _Batching]:
+    """The way to batch that is always right, and the widest that is worth a try."""
+    stack = predictor.stack
+    largest = max(footprint(system) for system, _ in replications.plans)
+    most = min(max(1, int(NUMBERS_IN_A_BATCH / largest)), len(replications.seeds))
+    width = None if stack is None else fixed_width(stack)
+    # A policy that takes one observation at a time may keep a memory of its own.
+    is_alone = not predictor.batched or (stack is not None and may_draw_for_all_copies(stack))
+    safe = _Batching(1 if is_alone else width or most, width)
+    if not predictor.batched and predictor.common_member is None:
+        return safe, safe
+    if stack and width and width < most and _can_be_widened(stack, replications, width, most):
+        width = None
+    return safe, _Batching(width or most, width)
+
+
+def _can_be_widened(stack: Stack, replications: Replications, width: int, most: int) -> bool:
+    """Whether vector wrappers show the first copies the same when there are more of them."""
+    space = copy.deepcopy(space_of(stack, "action"))
+    space.seed(0)
+    actions = np.array([space.sample() for _ in range(7)])
+
+    def shown(rows: int) -> list[Any]:
+        lane = WrappedLane(stack, replications, np.arange(rows), False)
+        lane.reset()
+        steps = (lane.step(actions[(np.arange(rows) + 1) * step % 7]) for step in range(32))
+        return [frozen(row_of(observations, slice(width))) for observations in steps]
+
+    with contextlib.suppress(Exception), seeded_globally(0), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return shown(width) == shown(most)
+    return False
+
+
+def _play_all(
+    predictor: Predictor,
+    replications: Replications,
+    batching: _Batching,
+    advance: Advance,
+    watch: Watch | None = None,
+    is_a_try: bool = False,
+) -> _Played:
+    total = len(replications.seeds)
+    played = _Played([], [], [])
+    for first in range(0, total, batching.together):
+        count = min(batching.together, total - first)
+        numbers = np.minimum(np.arange(batching.width or count), count - 1) + first
+        seed = int(replications.seeds[first])
+        with contextlib.ExitStack() as entered:
+            entered.enter_context(seeded_globally(seed))
+            playing, has_changed = predictor, lambda: False
+            if is_a_try:
+                playing, has_changed = _on_trial(predictor, replications.seeds[numbers], entered)
+            lane = lane_for(playing, replications, numbers)
+            if watch is not None:
+                watched = np.where(np.arange(lane.rows) < count, numbers, -1)
+                parts = np.split(watched, len(lane.measurements))
+                for measurement, part in zip(lane.measurements, parts, strict=True):
+                    measurement.watcher = (watch, part)
+            if playing.forget is not None:
+                playing.forget(seed)
+            for look, share in enumerate(_play(playing, lane), 1):
+                advance(share * count / total)
+                is_due = is_a_try and (look.bit_count() == 1 or _done(lane) == 1)
+                if is_due and (lane.has_drawn() or has_changed()):
+                    raise _UnsafeError
+        slot_times = [row for part in lane.measurements for row in part.slot_time()]
+        played.slot_times.extend(map(trimmed, slot_times[:count]))
+        played.lost.extend([row for x in lane.measurements for row in x.regret_so_far()][:count])
+        played.peeked.extend(part.peeked for part in lane.measurements)
+    return played
+
+
+def _on_trial(
+    predictor: Predictor, seeds: Array, entered: contextlib.ExitStack
+) -> tuple[Predictor, Callable[[], bool]]:
+    """What plays a wide batch, and a test of whether it has drawn or remembered anything."""
+    watched: list[Any] = []
+    drawing = predictor.predict
+    if (member := predictor.common_member) is not None:
+        layers = [] if predictor.stack is None else predictor.stack.layers
+        code = [*map(type, layers), *map(vars, layers)]
+        twin = Twin(member, Survey(member, *code))
+        entered.enter_context(twin)
+        team = BatchedTeam(twin.root, dispatchers_of(predictor.interface.system), seeds)
+        predictor = dataclasses.replace(predictor, predict=team.predict, batched=True, forget=None)
+        drawing = team.call
+        watched = [team.call, *code]
+    generators = Generators(drawing)
+    entered.enter_context(generators.restored())
+    states = generators.states()
+    contents = Survey(*watched).contents()
+    return (
+        predictor,
+        lambda: (generators.states(), Survey(*watched).contents()) != (states, contents),
+    )
+
+
+def _play(predictor: Predictor, lane: Lane) -> Iterator[float]:
+    """Play a lane to its end. Now and then, give the further share of it that has been played."""
+    player = Player(predictor, lane)
+    observations = lane.reset()
+    done = 0.0
+    while done < 1:
+        for _ in range(_STEPS_BETWEEN_LOOKS):
+            observations = lane.step(player.decide(observations, player.masks()))
+        before, done = done, _done(lane)
+        yield done - before
+
+
+def _done(lane: Lane) -> float:
+    return min(part.done() for part in lane.measurements)
