@@ -12,6 +12,7 @@ from lb_gym.agents._pretrained import PRETRAINED
 
 LONG = "--steps 8000000 --envs 256 --checkpoint-steps 500000 --validation-steps 4000000"
 FLAGS = {
+    "general": "--scenario UtilityLB-Any-v0 --algo es",
     "hedge-4": "--scenario hedge --n 4",
     "hedge-8": "--scenario hedge --n 8",
     "hedge-16": "--scenario hedge --n 16",
