@@ -1,6 +1,6 @@
 """Measure lb-gym beside its peers: python benchmarks/run.py [PART ...]
 
-The parts are speed, tasks, teams, truth, learning, footprint and export.
+The parts are speed, tasks, teams, truth, families, fairness, learning, footprint and export.
 """
 
 import csv
@@ -16,6 +16,7 @@ import exported
 import footprint
 import numpy as np
 import peers
+import scores
 import speed
 import truth
 from rich import box
@@ -25,6 +26,7 @@ from rich.table import Table
 import lb_gym
 
 ID = "UtilityLB-v0"
+ANY = "UtilityLB-Any-v0"
 ROUNDS = 11
 SERVICES = {
     "deterministic": "deterministic",
@@ -100,8 +102,10 @@ def speed_table() -> Table:
 
 def tasks_table() -> Table:
     prepared = {"CartPole, 1024": speed.vector("CartPole-v1")}
-    prepared |= {task: speed.vector(task) for task in lb_gym.TASKS}
-    return compared(prepared, [(task, "CartPole, 1024", None) for task in lb_gym.TASKS], 5)
+    prepared |= {task: speed.vector(task) for task in (*lb_gym.TASKS, ANY)}
+    prepared |= {f"tiers, {name}": speed.vector(ID, **TIERS, **x) for name, x in MODES.items()}
+    pairs = [(name, "CartPole, 1024", None) for name in list(prepared)[1:]]
+    return compared(prepared, [*pairs, (ANY, "UtilityLB-Medium-v0", 0.2)], 5)
 
 
 def teams_table() -> Table:
@@ -194,7 +198,9 @@ if __name__ == "__main__":
         "speed": speed_table,
         "tasks": tasks_table,
         "teams": teams_table,
-        "truth": lambda: limits_table(truth.measure()),
+        "truth": lambda: limits_table(truth.on_one_core(truth.measure())),
+        "families": lambda: limits_table(truth.on_one_core(scores.on_families())),
+        "fairness": lambda: limits_table(truth.on_one_core(scores.of_fair_play())),
         "learning": learning_table,
         "footprint": lambda: limits_table(footprint.measure()),
         "export": export_table,

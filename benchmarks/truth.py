@@ -26,19 +26,22 @@ def model_for(task: str) -> PPO:
     return PPO("MlpPolicy", envs, n_steps=64, batch_size=512, n_epochs=4, seed=0).learn(40_000)
 
 
-def measure() -> Iterator[tuple[str, float, float, str]]:
-    """What is measured, the result, the most that we allow, and their unit."""
+Row = tuple[str, float, float, str]
+"""What is measured, the result, the most that we allow, and their unit."""
+
+
+def on_one_core(rows: Iterator[Row]) -> Iterator[Row]:
     cores, threads = os.sched_getaffinity(0), torch.get_num_threads()
     os.sched_setaffinity(0, {min(cores)})
     torch.set_num_threads(1)
     try:
-        yield from _on_one_core()
+        yield from rows
     finally:
         os.sched_setaffinity(0, cores)
         torch.set_num_threads(threads)
 
 
-def _on_one_core() -> Iterator[tuple[str, float, float, str]]:
+def measure() -> Iterator[Row]:
     models = {task: model_for(task) for task in lb_gym.TASKS}
     small, medium = "UtilityLB-Small-v0", "UtilityLB-Medium-v0"
     lb_gym.values(small)

@@ -156,7 +156,7 @@ def _play_all(
         seed = int(replications.seeds[first])
         with contextlib.ExitStack() as entered:
             entered.enter_context(seeded_globally(seed))
-            playing, has_changed = predictor, lambda: False
+            playing, has_changed = predictor, None
             if is_a_try:
                 playing, has_changed = _on_trial(predictor, replications.seeds[numbers], entered)
             lane = lane_for(playing, replications, numbers)
@@ -169,8 +169,8 @@ def _play_all(
                 playing.forget(seed)
             for look, share in enumerate(_play(playing, lane), 1):
                 advance(share * count / total)
-                is_due = is_a_try and (look.bit_count() == 1 or _done(lane) == 1)
-                if is_due and (lane.has_drawn() or has_changed()):
+                is_due = look.bit_count() == 1 or _done(lane) == 1
+                if has_changed and is_due and (lane.has_drawn() or has_changed()):
                     raise _UnsafeError
         slot_times = [row for part in lane.measurements for row in part.slot_time()]
         played.slot_times.extend(map(trimmed, slot_times[:count]))

@@ -45,7 +45,7 @@ class Drawn(NamedTuple):
 class Running(NamedTuple):
     """The tasks that run at some arrival, in the order of the tape's list."""
 
-    count: Array
+    tasks: Array
     times: Floats
     """At `[env, 0, place]` a start, and at `[env, 1, place]` an end."""
 
@@ -89,8 +89,8 @@ def merge(
     first, stop = piece
     before, after = running
     at = most = 0
-    for env in range(len(before.count)):
-        earlier = before.count[env]
+    for env in range(len(before.tasks)):
+        earlier = before.tasks[env]
         for task in range(earlier):
             scratch.starts[task] = before.times[env, 0, task]
             scratch.ends[task] = before.times[env, 1, task]
@@ -101,13 +101,13 @@ def merge(
             new_starts[task] = starts[task]
         for task in range(len(ends)):
             new_ends[task] = starts[task] + ends[task] / drawn.mu if drawn.mu else ends[task]
-        coming = min(env + 1, len(before.count) - 1) * drawn.starts.shape[1] + first
+        coming = min(env + 1, len(before.tasks) - 1) * drawn.starts.shape[1] + first
         for task in range(0, min(len(starts), _FETCHED_AHEAD), 8):
             prefetch(drawn.starts, coming + task)
             prefetch(drawn.ends, coming + task)
         _sort_ends(scratch, earlier + len(ends), starts[0], starts[len(ends)])
         at, left, highest = _interleave(scratch, earlier, earlier + len(ends), events, env, at)
-        after.count[env] = left
+        after.tasks[env] = left
         for place in range(left):
             after.times[env, 0, place] = scratch.starts[scratch.task_at[place]]
             after.times[env, 1, place] = scratch.ends[scratch.task_at[place]]

@@ -60,17 +60,22 @@ class ScheduledWorkload:
         self._room: dict[str, Array] = {}
         self._scratch = scratch_for(0)
         self._turn = False
+        self._used = self._most_tasks = 0
+        self._piece = range(0)
+        self._arrival_at: Array
+        self._time: Floats
+        self._leaver: Array
 
     def reset(self, keys: Array, tasks: Array | None) -> Array:
         self._source = self._new_source(keys, tasks)
         self._steps_left = self._episode_steps
         self._start_from(np.nan)
-        return self._running.count.copy()
+        return self._running.tasks.copy()
 
     def redraw(self, keys: Array, tape: Tape, tasks: Array) -> None:
         starts = []
         for env in range(len(keys)):
-            born = self._before.times[env, 0, : self._before.count[env]].tolist()
+            born = self._before.times[env, 0, : self._before.tasks[env]].tolist()
             played = slice(self._arrival_at[env, 0], tape.cursor[env])
             for time, place in zip(tape.time[played], tape.leaver[played].tolist(), strict=True):
                 if place == ARRIVAL:
@@ -114,7 +119,7 @@ class ScheduledWorkload:
     def _next_chunk(self) -> None:
         size, source = self._size, self._source
         self._size = max(self._least, min(2 * size, _LONGEST_CHUNK))
-        shape = (len(self._running.count), size + 1)
+        shape = (len(self._running.tasks), size + 1)
         self._drawn = Drawn(self._spare("starts", shape), self._spare("ends", shape), source.mu)
         self._loads = self._spare("loads", (shape[0], shape[1] * source.has_loads))
         self._steps = source.take(self._drawn.starts, self._loads)
@@ -134,13 +139,13 @@ class ScheduledWorkload:
             self._source.write_ends(drawn.ends, self._with_ends, stop)
             self._with_ends = stop
         self._before = before = self._running
-        envs, most = len(before.count), int(before.count.max()) + len(piece)
+        envs, most = len(before.tasks), int(before.tasks.max()) + len(piece)
         if len(self._scratch.ends) < most + 2:
             self._scratch = scratch_for(most * 9 // 8)
         self._turn = not self._turn
         times = self._spare(f"running {self._turn}", (envs, 2, most))
-        self._running = Running(np.empty_like(before.count), times)
-        room = (int(before.count.sum()) + envs * (2 * len(piece) + 1),)
+        self._running = Running(np.empty_like(before.tasks), times)
+        room = (int(before.tasks.sum()) + envs * (2 * len(piece) + 1),)
         self._arrival_at = self._spare("arrivals", (envs, len(piece) + 1), np.uint32)
         time, leaver = self._spare("time", room), self._spare("leaver", room, np.uint32)
         events = Events(time, leaver, self._arrival_at)

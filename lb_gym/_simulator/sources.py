@@ -78,7 +78,7 @@ class RandomTasks:
             self._phase = self._phases[:, -1]
         self._times = starts[:, -1].copy()
         self._loads = loads[:, -1].copy() if self.has_loads else self._loads
-        return starts.shape[1] - 1
+        return int(starts.shape[1]) - 1
 
     def write_ends(self, ends: Floats, first: int, stop: int) -> None:
         durations = self._durations
@@ -150,7 +150,7 @@ class TraceWindows:
 
     def take(self, starts: Floats, loads: Floats) -> int:
         trace = self._trace
-        count = min(starts.shape[1] - 1, self._left)
+        count = min(int(starts.shape[1]) - 1, self._left)
         self._taken = index = self._next[:, None] + np.arange(count + 1)
         self._next, self._left = index[:, -1], self._left - count
         times = np.where(index < len(trace), trace.starts.take(index, mode="clip"), trace.span)

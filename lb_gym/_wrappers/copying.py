@@ -68,7 +68,7 @@ class Copier:
         twin: Any = object.__new__(_checking(layer.__class__) if checks else type(layer))
         memo[id(layer)] = twin
         if checks:
-            vars(twin).update(_copier=self, _unchecked_steps=0)
+            vars(twin).update(lb_gym_copier=self, lb_gym_steps=0)
         for name, value in vars(layer).items():
             is_shared = name == "class_attributes"  # of Stable-Baselines3's wrappers
             vars(twin)[name] = value if is_shared else _copy_or_share(value, memo, layer)
@@ -107,9 +107,9 @@ def _checking(kind: Any) -> type:
     """A subclass of a wrapper, which has its copier check its observations now and then."""
 
     def counted(layer: Any, result: Any) -> Any:
-        layer._unchecked_steps = (layer._unchecked_steps + 1) % _STEPS_BETWEEN_CHECKS
-        if not layer._unchecked_steps:
-            layer._copier.check(layer, result[0])
+        layer.lb_gym_steps = (layer.lb_gym_steps + 1) % _STEPS_BETWEEN_CHECKS
+        if not layer.lb_gym_steps:
+            layer.lb_gym_copier.check(layer, result[0])
         return result
 
     if hasattr(kind, "step_wait") and not issubclass(kind, gym.vector.VectorEnv):

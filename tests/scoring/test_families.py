@@ -203,12 +203,12 @@ def test_the_general_agent_is_hardly_cautious_where_that_does_not_pay(scenario):
 @given(st.integers(0, 999), st.permutations(range(4)), st.integers(2, 4), st.integers(-30, 30))
 @pytest.mark.slow
 def test_the_general_agent_ignores_the_unit_and_the_order_of_classes(seed, order, count, power):
-    drawn = [FAMILIES[family].draw(np.random.default_rng(seed)) for family in (ANY, SHAPE)]
+    rng = np.random.default_rng(seed)
+    drawn = [FAMILIES[family].draw(rng) for family in (ANY, SHAPE)]
     classes = [*drawn[0].classes[:2], *drawn[1].classes[1:]][:count]
     order = [index for index in order if index < count]
     tables = [2.0**power * each.utility(np.arange(14.0)) for each in classes]
     others = [PoolClass(classes[k].pools, {"kind": "table", "values": tables[k]}) for k in order]
-    rng = np.random.default_rng(seed)
     tasks = [rng.integers(0, 6, (50, 1)) + rng.integers(0, 2, (50, each.pools)) for each in classes]
 
     def choices(classes, tasks):
