@@ -8,7 +8,7 @@ from pathlib import Path
 
 import lb_gym
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 from balancers import Rig, checking_every, plain_haproxy, poisson_trace
 
 TASKS = 2000
