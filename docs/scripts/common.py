@@ -1,5 +1,6 @@
-"""What the studies share. Their work goes to results/study, and resumes from there."""
+"""What the studies share. They resume from results/study, unless the product's code has changed."""
 
+import hashlib
 import json
 import os
 from collections.abc import Callable, Sequence
@@ -12,7 +13,11 @@ import lb_gym
 from lb_gym._files import write_atomically
 from lb_gym._pages.figures import png
 
-OUT = Path("results/study")
+ROOT = Path(__file__).parents[2]
+SOURCES = sorted(
+    path for part in ("lb_gym", "agents", "train") for path in ROOT.glob(f"{part}/**/*.py")
+)
+OUT = Path("results/study", hashlib.sha256(b"".join(map(Path.read_bytes, SOURCES))).hexdigest()[:8])
 WORKERS = int(os.environ.get("WORKERS", 0)) or None
 
 
@@ -35,6 +40,23 @@ def sweep(scenario: Any, name: str, **settings: Any) -> list[dict[str, Any]]:
     return outcome["results"]
 
 
+def trained(scenario: Any, name: str, **settings: Any) -> Path:
+    folder = OUT / name
+    if folder.exists():
+        lb_gym.train.resume(folder)
+    else:
+        lb_gym.train.train(scenario, folder, **settings)
+    return folder
+
+
+def span(figures: Sequence[float]) -> str:
+    """The range of some seeds' figures, as the manual's tables give it."""
+    low, high = (
+        f"{each:z.2f}".replace("-", "\N{MINUS SIGN}") for each in (min(figures), max(figures))
+    )
+    return low if low == high else f"{low} to {high}"
+
+
 def run_folder(sweep_name: str, n: int, seed: int, algo: str = "ppo") -> Path:
     (folder,) = (OUT / sweep_name / "runs").glob(f"n{n}_*_{algo}_seed{seed}")
     return folder
@@ -46,4 +68,4 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> No
 
 
 def save(figure: Figure, name: str) -> None:
-    write_atomically(Path(__file__).parents[1] / "images" / f"{name}.png", png(figure))
+    write_atomically(ROOT / "docs" / "images" / f"{name}.png", png(figure))

@@ -8,7 +8,7 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import torch
-from common import OUT, kept, print_table, save
+from common import kept, print_table, save, trained
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -47,31 +47,26 @@ def learning_speed(seed: int = 0) -> None:
     print_table(("benchmark", *headings), rows)
 
 
-def trained(system: lb_gym.System, name: str, **settings: object) -> object:
-    folder = OUT / name
-    if not folder.exists():
-        lb_gym.train.train(system, folder, **settings)
-    return folder
-
-
 def critic() -> None:
-    """PPO's critic in the states that its own policy meets."""
+    """PPO's critic against the values of the policy that PPO plays, which draws its actions."""
     task = "UtilityLB-Small-v0"
     model = lb_gym.train.load_model(trained(lb_gym.make_system(task), "critic"))
     envs = gym.make_vec(task, 2000)
     observations = envs.reset(seed=0)[0]
+    torch.manual_seed(0)
     for _ in range(100):
-        observations = envs.step(model.predict(observations, deterministic=True)[0])[0]
-    true = lb_gym.values(envs, model, model.gamma).v(envs.occupancy)
+        observations = envs.step(model.predict(observations, deterministic=False)[0])[0]
+    true = lb_gym.values(envs, model, model.gamma, deterministic=False).v(envs.occupancy)
     with torch.no_grad():
         learned = model.policy.predict_values(torch.as_tensor(observations)).numpy().ravel()
-    figure, ((axes,),) = new_figure(size=(4.6, 4.2))
+    figure, ((axes,),) = new_figure(size=(4.6, 4.4))
     axes.axline((true.mean(),) * 2, slope=1, color="0.6", lw=1, label="a perfect critic")
     axes.scatter(true, learned, s=9, color=COLOURS[0], alpha=0.35, lw=0, label="a state")
     axes.set(xlabel="true value", ylabel="PPO's critic", aspect="equal")
     axes.legend(frameon=False, loc="upper left")
     save(figure, "critic")
     error = np.sqrt(np.mean((learned - true) ** 2))
+    print(f"critic: {np.mean(learned - true):+.4f} too high on average")
     print(f"critic: root mean square error {error:.4f}, spread of the true values {true.std():.4f}")
 
 

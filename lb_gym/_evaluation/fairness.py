@@ -150,29 +150,49 @@ class _Test:
         self._plans = [(system, dataclasses.replace(plan, replications=1))]
         stack = predictor.stack
         layers = [] if stack is None else [*stack.bases[:1], *stack.layers]
-        self._survey = Survey(predictor.predict, *map(type, layers), *map(vars, layers))
+        self._code = [*map(type, layers), *map(vars, layers)]
+        self._survey = Survey(predictor.predict, *self._code)
         self._rows = np.zeros((stack and fixed_width(stack)) or 1, np.int64)
         self._record: list[_Step] = []
 
     def faults(self, steps: int) -> list[str]:
         if (iterator := self._survey.iterator) is not None:
             return [f"{_NOT_CHECKED}: it holds a {type(iterator).__name__} that cannot be copied"]
-        if found := self._play(_Script(self._record, range(steps + 1), True)):
+        first = Twin(self._predictor.predict, self._survey)
+        with first:
+            generators = Generators(first.root)
+            generators.seed(0)
+        contents = self._contents(first)
+        if found := self._play(range(steps + 1), first):
             return list(found)
         senders = [int(step.dispatcher[0]) for step in self._record[:steps]]
         busiest = sorted(set(senders), key=senders.count, reverse=True)
+        # A copy that its play has left unchanged is as good as a new one, and much quicker.
+        is_as_new = self._contents(first) == contents
         for dispatcher in busiest[: steps // _STEPS_FOR_A_COPY + 1]:
             # Every copy gets the first step too, which is the one that a reset shows.
             own = [at for at, sender in enumerate(senders) if sender == dispatcher or not at]
-            if found := self._play(_Script(self._record, [*own, own[-1] + 1], False)):
+            order = [*own, own[-1] + 1]
+            is_as_new = is_as_new and not self._play(order, first, generators)
+            if not is_as_new and (found := self._play(order)):
                 break
-        if found and self._play(_Script(self._record, range(steps + 1), False)):
+        if found and self._play(range(steps + 1)):
             return [f"{_NOT_CHECKED}: its copies differ even on the same steps"]
         return list(found)
 
-    def _play(self, script: _Script) -> dict[str, None]:
-        """Have new copies play the steps of a script, but for the last. Return their faults."""
-        twin = Twin(self._predictor.predict, self._survey)
+    def _contents(self, twin: Twin) -> list[Any]:
+        with twin:
+            return Survey(twin.root, *self._code).contents()
+
+    def _play(
+        self, order: Sequence[int], twin: Twin | None = None, known: Generators | None = None
+    ) -> dict[str, None]:
+        """Have copies play those steps, but for the last, and return their faults.
+
+        The first call makes the record. `known` has the generators of the twin, if they are known.
+        """
+        script = _Script(self._record, order, not self._record)
+        twin = twin or Twin(self._predictor.predict, self._survey)
         predictor = dataclasses.replace(self._predictor, predict=twin.root)
         faults: dict[str, None] = {}
         with twin:
@@ -184,7 +204,8 @@ class _Test:
             shown = lane.reset()
             for count, at in enumerate(script.order[:-1]):
                 if count < 2:  # the reset or the first call may have made further generators
-                    generators = Generators(twin.root, env, player.state)
+                    generators = Generators(env, player.state)
+                    generators.include(known or Generators(twin.root))
                     script.seed = generators.seed if predictor.stack else script.seed
                 step = self._record[at]
                 generators.seed(3 * at + 1)

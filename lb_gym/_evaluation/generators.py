@@ -39,14 +39,25 @@ class Generators:
         self._idle_spaces = [x for x in found if isinstance(x, gym.Space) and not x._np_random]
         self._agents = [each for each in found if isinstance(each, RuleAgent)]
 
+    def include(self, other: "Generators") -> "Generators":
+        self._own += other._own
+        self._idle_spaces += other._idle_spaces
+        self._agents += other._agents
+        return self
+
     def seed(self, seed: int) -> None:
         """Give them all one seed. Call this only inside `restored`."""
         seed_numba(seed)
         _seed_the_others(seed)
         while self._idle_spaces:  # a space makes its generator on first use
             self._own.append(self._idle_spaces.pop().np_random.bit_generator)
+        states: dict[type, Any] = {}
         for generator in self._own:
-            reseed(generator, lambda _: seed)
+            if isinstance(generator, np.random.BitGenerator):  # to set a state is much quicker
+                kind = type(generator)
+                generator.state = states.get(kind) or states.setdefault(kind, kind(seed).state)
+            else:
+                reseed(generator, lambda _: seed)
         for agent in self._agents:
             agent.stream[0] = seed
 
