@@ -27,7 +27,7 @@ from lb_gym._model.plain import to_plain
 from lb_gym._progress import Bars, bars
 from lb_gym._text import TextTable, estimate, gain_in_percent, number, percent_of, printable
 from lb_gym._theory.asymptotics.bounds import marginal_slot
-from lb_gym._theory.optimum.solver import USUAL_SECONDS, least_regret, mean_of_best
+from lb_gym._theory.optimum.solver import USUAL_SECONDS, bound_after, least_regret, mean_of_best
 from lb_gym.agents._parametric.saved import read_run
 from lb_gym.train._learning.folder import read_settings, read_system
 
@@ -66,12 +66,15 @@ def _bound(flags: of.Bound, bar: Bars) -> Iterator[Part]:
         raise InputError("--seconds goes with --tight.")
     system = system_of(flags)
     seconds = USUAL_SECONDS if flags.seconds is None else flags.seconds
-    tight = {"tight_bound": lb_gym.tight_bound(system, seconds)} if flags.tight else {}
+    bound = bound_after(system, seconds) if flags.tight else None
+    tight = {} if bound is None else {"tight_bound": bound.value}
+    advice = ["The tight bound was cut short. More --seconds may lower it."]
+    advice *= bound is not None and bound.is_cut_short
     if tight and not system.stationary:
         unavoidable = least_regret(system, tight["tight_bound"])
         found = tight | {"mean_best": mean_of_best(system), "least_regret": unavoidable}
         rows: list[Any] = [(k.replace("_", " "), x and estimate(x)) for k, x in found.items()]
-        yield Part(summary(system) | found, [TextTable(("", "value"), rows, str(system))])
+        yield Part(summary(system) | found, [TextTable(("", "value"), rows, str(system), advice)])
         return
     values = {
         "fluid_bound": lb_gym.fluid_bound(system),
@@ -95,6 +98,7 @@ def _bound(flags: of.Bound, bar: Bars) -> Iterator[Part]:
         f"its rank is r* = {slot.rank}.",
         "That is the best slot that the mean load does not fill in every pool.",
         f"No policy passes these values in the long run: {bounds}.",
+        *advice,
     ]
     headings = ("class", "pools", "optimal tasks per pool", "SLTA's threshold at r*")
     yield Part(summary(system) | values | details, [TextTable(headings, rows, str(system), notes)])

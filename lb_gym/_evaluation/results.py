@@ -105,6 +105,7 @@ class Evaluation(Stored):
         least_regret: By the tight bound, the regret that no policy can avoid.
         whole_weights: The weights as whole numbers, if an agent is `haproxy`, `nginx` or `envoy`.
         shortcoming: Why the simulation is too short to say how far a policy is from optimal.
+        bound_is_cut_short: Whether more time may lower the tight bound noticeably.
 
     Examples:
         >>> found = lb_gym.evaluate("hedge", ["jlmu"], exact=True)
@@ -128,6 +129,7 @@ class Evaluation(Stored):
     least_regret: float | None = None
     whole_weights: tuple[int, ...] | None = None
     shortcoming: str | None = None
+    bound_is_cut_short: bool = False
 
     def __repr__(self) -> str:
         return str(table_of(self))
@@ -233,6 +235,11 @@ def _notes(evaluation: Evaluation) -> list[str]:
         references["bound along the path"] = evaluation.path_bound
     ceilings = ", ".join(f"{name} {estimate(x)}" for name, x in references.items() if x is not None)
     notes = [f"No policy passes these values in the long run: {ceilings}."]
+    if evaluation.bound_is_cut_short:
+        notes.append(
+            "The tight bound was cut short, so the optimum may lie well below it. To go on, run "
+            "lb-gym bound --tight on this system."
+        )
     if evaluation.finite_bound is None:
         notes.append(
             "Utility is the time average. The fluid and finite bounds are left out, because they "

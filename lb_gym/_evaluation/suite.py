@@ -33,7 +33,7 @@ from lb_gym._text import percent_of
 from lb_gym._theory import limits
 from lb_gym._theory.asymptotics.bounds import finite_bound, fluid_bound
 from lb_gym._theory.chains.stationary import ExactValue, exact_utility
-from lb_gym._theory.optimum.solver import cheap_bound, is_solvable, least_regret
+from lb_gym._theory.optimum.solver import Bound, cheap_bound, is_solvable, least_regret
 from lb_gym._types import Floats
 from lb_gym._wrappers.stack import Stack, set_aside, take_apart
 from lb_gym.agents._interface.registry import label
@@ -194,9 +194,10 @@ def _evaluation(
     measured: _Measured,
     plan: Plan | None,
     optimal: float | None,
-    tight: float | None,
+    bound: Bound | None,
 ) -> Evaluation:
     """Put the measured figures beside the bounds. Without a plan, the values are exact."""
+    tight, is_cut_short = bound or (None, False)
     unavoidable = least_regret(system, tight)
     lacks = None if plan is None else shortcoming(system, plan)
     bounds: dict[str, Any] = {
@@ -226,6 +227,7 @@ def _evaluation(
         tight_bound=tight,
         least_regret=unavoidable,
         shortcoming=lacks,
+        bound_is_cut_short=is_cut_short,
         **bounds,
         **{field.name: getattr(plan, field.name, None) for field in dataclasses.fields(Plan)},
     )

@@ -34,9 +34,14 @@ def new_figure(
 
 
 def agent_style(agent: str, others: Sequence[str] = ()) -> dict[str, Any]:
-    """The same colour and marker for an agent in every figure, so that neither is needed alone."""
-    order = [*_AGENTS, *(name for name in others if name not in _AGENTS), agent]
-    lap, index = divmod(order.index(agent), len(COLOURS))
+    """A colour and a marker, so that neither is needed alone. The commonest agents keep theirs."""
+    if agent in _AGENTS:
+        place = _AGENTS.index(agent)
+    else:  # any other takes a colour that no agent in this figure has, while there is one
+        free = [index for index, name in enumerate(_AGENTS) if name not in others]
+        rank = [*(name for name in others if name not in _AGENTS), agent].index(agent)
+        place = free[rank] if rank < len(free) else len(COLOURS) + rank - len(free)
+    lap, index = divmod(place, len(COLOURS))
     marker = _MARKERS[(index + 3 * lap) % len(_MARKERS)]
     return {"color": COLOURS[index], "marker": marker, "label": plot_text(agent), "ms": 5}
 

@@ -121,9 +121,11 @@ def test_convergence_follows_the_law_where_it_holds(reproduce, monkeypatch):
     assert len(report.rows) > 50
     for row in report.rows:
         assert row["distance"] == pytest.approx(row["finite_bound_distance"] + row["regret"])
-    hedge, fractional, integral = where(report.rows, n=10_000, agent="jlmu")
+    hedge, full, fractional, integral = where(report.rows, n=10_000, agent="jlmu")
     for row in (hedge, fractional):
         assert row["n"] * row["regret"] == pytest.approx(row["limit_of_n_times_regret"], rel=0.06)
+    assert full["limit_of_root_n_times_regret"] == pytest.approx(0.95 / (2 * np.pi**0.5))
+    assert 100 * full["regret"] == pytest.approx(full["limit_of_root_n_times_regret"], rel=0.06)
     assert integral["limit_of_n_times_regret"] is None
     power = float(re.search(r"to the power (\S+),", report.page)[1])
     assert power == pytest.approx(-0.5, abs=0.03)

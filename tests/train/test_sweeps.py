@@ -13,7 +13,9 @@ from distributed import Client, LocalCluster
 
 import lb_gym
 from lb_gym import InputError, evaluate, make_system
+from lb_gym._pages.figures import agent_style
 from lb_gym.train import sweep
+from lb_gym.train._reports.sweep import gain_map
 
 GRID = {
     "n": [2, 4],
@@ -157,3 +159,23 @@ def test_names_stay_text_in_every_file(tmp_path, trained, monkeypatch):
     assert "<script>" not in page
     assert "=1+&lt;b&gt;" in page
     assert f",'{name}," in (tmp_path / "out/results.csv").read_text()
+
+
+def test_a_sweep_over_sizes_and_loads_maps_the_gain(tmp_path):
+    grid = {"agents": ["jlmu", "whittle"], "horizon": 200, "workers": 1}
+    rows = lb_gym.train.sweep("hedge", tmp_path, n=[2, 4], rho=[0.5, 1, 2], **grid)["results"]
+    assert (tmp_path / "map.png").exists()
+    (axes,) = gain_map(rows[:-1], "hedge").axes
+    cells = axes.images[0].get_array()
+    assert cells.shape == (3, 2)
+    assert cells.mask.sum() == 1
+    (row,) = [r for r in rows if (r["agent"], r["n"], r["rho"]) == ("whittle", 2, 1)]
+    assert cells[1, 0] == pytest.approx(100 * row["gain"] / (row["utility"] - row["gain"]))
+    lb_gym.train.sweep("hedge", tmp_path, n=[2, 4], rho=[1], **grid)
+    assert not (tmp_path / "map.png").exists()
+
+
+@pytest.mark.parametrize("agents", ["jlmu whittle tuned", "es general ppo jlmu sed tuned optimal"])
+def test_agents_in_one_figure_have_colours_of_their_own(agents):
+    names = agents.split()
+    assert len({agent_style(name, names)["color"] for name in names}) == len(names)

@@ -6,7 +6,7 @@ stops when the tight bound and the exact utility of that bound's policy are with
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from lb_gym._theory.optimum.changing_load import mean_best
 from lb_gym._theory.optimum.tightening import Budget, Tightening, effort_of, first_round_work
 
 USUAL_SECONDS = 45.0
+_WORTH_GOING_ON = 1e-4
 _SETTLED = 1e-9
 _ENDS_MEET = 1e-6
 Decisions = Discarded  # the first release's pickles of a Solution name it
@@ -110,6 +111,12 @@ def solve(system: Scenario) -> Solution:
     raise _too_large(system, reached)
 
 
+class Bound(NamedTuple):
+    value: float
+    is_cut_short: bool
+    """Whether more time may lower it noticeably."""
+
+
 def tight_bound(
     system: Scenario, seconds: float = USUAL_SECONDS, *, progress: Report | None = None
 ) -> float:
@@ -135,7 +142,10 @@ def tight_bound(
         >>> round(lb_gym.tight_bound("tiers"), 5)
         1.45884
     """
-    system = make_system(system)
+    return bound_after(make_system(system), seconds, progress).value
+
+
+def bound_after(system: System, seconds: float, progress: Report | None = None) -> Bound:
     if not has_tight_bound(system):
         raise InputError(
             "The tight bound needs Poisson arrivals, at a rate that is constant, periodic or in "
@@ -170,7 +180,7 @@ def least_regret(system: System, tight: float | None) -> float | None:
     return None if tight is None or best is None else max(best - tight, 0.0)
 
 
-def cheap_bound(system: System) -> float | None:
+def cheap_bound(system: System) -> Bound | None:
     """The tight bound after a second or two of work, if that gets anywhere."""
     if not has_tight_bound(system) or has_huge_tables(system):
         return None
@@ -192,18 +202,19 @@ def is_solvable(system: System, cheaply: bool = False) -> bool:
     )
 
 
-def _bound(system: System, budget: Budget) -> float:
+def _bound(system: System, budget: Budget) -> Bound:
     if system.arrivals.is_level:
         system = make_system(system, rho=system.rho * system.arrivals.peak, arrivals="constant")
     if has_huge_tables(system) or (space := StateSpace(system)).collapsed.all():
-        return loose_bound(system)
+        return Bound(loose_bound(system), False)
     series = Tightening(space, budget)
     if _within(space, min(limits.QUICK_WORK, budget.left() / 4)) and series.begin(space.most_tasks):
-        series.settle(_SETTLED)
+        is_cut_short = not series.settle(_SETTLED)
     else:
         for _ in series.rounds():
             pass
-    return min(series.bound + space.truncation_error, loose_bound(system))
+        is_cut_short = series.worth > _WORTH_GOING_ON * series.scale
+    return Bound(min(series.bound + space.truncation_error, loose_bound(system)), is_cut_short)
 
 
 def _where_the_ends_meet(space: StateSpace, series: Tightening, report: Report) -> Solution | None:

@@ -81,6 +81,8 @@ class Tightening:
         self.low = -math.inf
         """The lower rate of the present relaxation."""
         self._high = math.inf
+        self.worth = math.inf
+        """What the free moves of the last finished round are worth at most."""
         self.sweeps = 0
         # Tolerances are absolute for utilities of 1 to 100, and relative beyond.
         reach = max(space.steepest * space.system.rho, float(np.abs(space.utility[:, 0]).max()))
@@ -127,6 +129,7 @@ class Tightening:
             rates = self._free_moves()
             moves = sum(rate.sum() for rate in rates.values())
             worth = min(2 * self._space.steepest * moves / self._space.system.n, worth)
+            self.worth = worth
             yield worth
             if worth < 1e-8 * self.scale or not self._widen(rates):
                 self.settle(1e-8)
