@@ -260,4 +260,4 @@ def _is_users(file: str | None, module: str | None) -> bool:
     if file is None:  # a notebook, or a part of a library that is written in C
         return package in ("", "__main__") or package not in sys.modules
     folders = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-    return module == "__main__" or not file.startswith(folders)
+    return module == "__main__" or not str(file).startswith(folders)
