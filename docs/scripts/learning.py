@@ -59,7 +59,7 @@ def critic() -> None:
     true = lb_gym.values(envs, model, model.gamma, deterministic=False).v(envs.occupancy)
     with torch.no_grad():
         learned = model.policy.predict_values(torch.as_tensor(observations)).numpy().ravel()
-    figure, ((axes,),) = new_figure(size=(4.6, 4.4))
+    figure, ((axes,),) = new_figure(size=(4.6, 3.9))
     axes.axline((true.mean(),) * 2, slope=1, color="0.6", lw=1, label="a perfect critic")
     axes.scatter(true, learned, s=9, color=COLOURS[0], alpha=0.35, lw=0, label="a state")
     axes.set(xlabel="true value", ylabel="PPO's critic", aspect="equal")
