@@ -80,7 +80,7 @@ class _OfTheEpisode(TypedDict, total=False):
     render_mode: Literal["ansi", "rgb_array", "human"] | None
 
 
-class Arguments(_OfTheSystem, _OfTheInterface, _OfTheEpisode):
+class Arguments(_OfTheSystem, _OfTheInterface, _OfTheEpisode, total=False):
     """The keywords of an environment, for editors to show and check."""
 
     systems: Sequence[Scenario] | Callable[[np.random.Generator], Scenario] | None
