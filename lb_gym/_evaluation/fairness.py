@@ -30,12 +30,15 @@ _CALLS_FOR_A_STEP = 20
 """The stretch has one step for this many calls of the policy in the evaluation itself."""
 _FEWEST_STEPS = 96
 _MOST_STEPS = 2000
+_LONGER_WITH_A_MEMORY = 3
+"""A policy that remembers anything gets a longer stretch, since its memory may need a warm-up."""
 _STEPS_FOR_A_COPY = 20
 _STRAY_EVERY = 4
 """Wrappers get a random action this often, since a policy's own may never show their memory."""
 _BY_A_WRAPPER = "a wrapper shares past observations or actions among dispatchers"
 _BY_THE_STATE = "one state serves several dispatchers"
-_BY_THE_POLICY = "the policy remembers the tasks of other dispatchers"
+_BY_THE_POLICY = "the policy remembers the steps of other dispatchers"
+_LIKELY_CAUSE = "as they do if each call makes a generator without a seed"
 _NOT_CHECKED = "not checked for a memory that dispatchers share"
 
 
@@ -44,22 +47,26 @@ def unfairness(predictor: Predictor, system: System, plan: Plan, calls: float) -
     if dispatchers_of(system) == 1 or (predictor.is_ours and predictor.stack is None):
         return []
     steps = int(np.clip(calls / _CALLS_FOR_A_STEP, _FEWEST_STEPS, _MOST_STEPS))
-    if system.trace is not None:
-        steps = min(steps, len(system.trace) - 1)
+    most = _MOST_STEPS if system.trace is None else min(_MOST_STEPS, len(system.trace) - 1)
     users = Generators(predictor.predict, predictor.stack)  # copies may share some of these
     try:
         with warnings.catch_warnings(action="ignore"), users.restored():
-            return _Test(predictor, system, plan).faults(steps)
+            return _Test(predictor, system, plan).faults(min(steps, most), most)
     except Exception as error:
         return [f"{_NOT_CHECKED}: a copy raised {type(error).__name__} ({str(error)[:80]})"]
 
 
 def warn_of(faults: Iterable[str]) -> None:
     for fault in faults:
+        remedy = (
+            'Let the wrapper keep a memory for each info["dispatcher"].'
+            if fault == _BY_A_WRAPPER
+            else "Pass lb_gym.agents.Team(policy)."
+        )
         text = (
             f"Here {fault}, so each can know what the others have sent since the report. Real ones "
-            "cannot. Pass lb_gym.agents.Team(policy), and let any wrapper keep a memory for each "
-            'info["dispatcher"].'
+            "cannot. A count of steps, a past reward or random numbers that were drawn ahead are "
+            f"a memory too. {remedy}"
         )
         is_unknown = fault.startswith(_NOT_CHECKED)
         warnings.warn(f"The policy was {fault}." if is_unknown else text, stacklevel=1)
@@ -154,8 +161,9 @@ class _Test:
         self._survey = Survey(predictor.predict, *self._code)
         self._rows = np.zeros((stack and fixed_width(stack)) or 1, np.int64)
         self._record: list[_Step] = []
+        self._has_state = False
 
-    def faults(self, steps: int) -> list[str]:
+    def faults(self, steps: int, most: int) -> list[str]:
         if (iterator := self._survey.iterator) is not None:
             return [f"{_NOT_CHECKED}: it holds a {type(iterator).__name__} that cannot be copied"]
         first = Twin(self._predictor.predict, self._survey)
@@ -165,11 +173,18 @@ class _Test:
         contents = self._contents(first)
         if found := self._play(range(steps + 1), first):
             return list(found)
-        senders = [int(step.dispatcher[0]) for step in self._record[:steps]]
-        busiest = sorted(set(senders), key=senders.count, reverse=True)
         # A copy that its play has left unchanged is as good as a new one, and much quicker.
         is_as_new = self._contents(first) == contents
-        for dispatcher in busiest[: steps // _STEPS_FOR_A_COPY + 1]:
+        copies = steps // _STEPS_FOR_A_COPY + 1
+        if (self._has_state or not is_as_new) and _LONGER_WITH_A_MEMORY * steps <= most:
+            steps *= _LONGER_WITH_A_MEMORY
+            copies = copies // 2 + 1
+            self._record.clear()
+            if found := self._play(range(steps + 1)):
+                return list(found)
+        senders = [int(step.dispatcher[0]) for step in self._record[:steps]]
+        busiest = sorted(set(senders), key=senders.count, reverse=True)
+        for dispatcher in busiest[:copies]:
             # Every copy gets the first step too, which is the one that a reset shows.
             own = [at for at, sender in enumerate(senders) if sender == dispatcher or not at]
             order = [*own, own[-1] + 1]
@@ -177,7 +192,7 @@ class _Test:
             if not is_as_new and (found := self._play(order)):
                 break
         if found and self._play(range(steps + 1)):
-            return [f"{_NOT_CHECKED}: its copies differ even on the same steps"]
+            return [f"{_NOT_CHECKED}: its copies differ even on the same steps, {_LIKELY_CAUSE}"]
         return list(found)
 
     def _contents(self, twin: Twin) -> list[Any]:
@@ -216,6 +231,7 @@ class _Test:
                     faults[_BY_A_WRAPPER] = None
                     shown, masks = copy.deepcopy((step.shown, step.masks))
                 actions = player.decide(shown, masks)
+                self._has_state |= is_state(player.state)
                 if script.is_the_record:
                     step.chosen, step.played = frozen(actions), self._played(at, actions, masks)
                 elif frozen(actions) != step.chosen:

@@ -422,3 +422,18 @@ def test_a_count_is_fair_just_if_each_dispatcher_has_its_own(dispatchers, period
     with warnings.catch_warnings(record=True, action="always") as caught:
         lb_gym.evaluate(system, [policy], horizon=1, warmup=0, replications=1, optimum=False)
     assert any("what the others have sent" in str(each.message) for each in caught) != is_own
+
+
+class AfterAWarmUp:
+    batched = True
+
+    def predict(self, observations, episode_start):
+        self.steps = 0 if np.any(episode_start) else self.steps + 1
+        return (observations[:, :16].argmin(axis=1) + self.steps * (self.steps > 200)) % 16, None
+
+
+@pytest.mark.slow
+def test_a_quick_score_notices_a_memory_that_is_used_only_after_a_warm_up():
+    with pytest.warns(UserWarning, match="A count of steps"):
+        (found,) = score(AfterAWarmUp(), "UtilityLB-Stale-v0", quick=True)
+    assert found.deviations == ["the policy remembers the steps of other dispatchers"]
