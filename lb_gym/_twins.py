@@ -30,7 +30,7 @@ _MISSING = object()
 _PLAIN = (str, bytes, numbers.Number, np.generic, np.dtype, enum.Enum, CodeType, type(None))
 _CONTAINERS = (list, tuple, dict, set, frozenset)
 _OUTSIDE = {"Env", "VectorEnv", "VecEnv", "AECEnv", "BaseBuffer", "Logger", "System", "Dispatcher"}
-_OUTSIDE |= {"Batch", "Groups", "Options", "CategoricalDistribution"}
+_OUTSIDE |= {"Batch", "Groups", "Options", "CategoricalDistribution", "_Place"}
 """Objects of these classes hold no memory of a policy, and can be large. Copies share them."""
 
 

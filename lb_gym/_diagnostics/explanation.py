@@ -117,6 +117,8 @@ def distance_in_words(found: Explanation) -> str:
     gap = estimate(found.gap, found.ci95)
     if found.arrivals is None:
         gap = np.format_float_positional(found.gap, precision=3, fractional=False, trim="-")
+    if abs(found.gap) + (found.ci95 or 0) < 1e-12 * abs(found.ceiling):  # that is only rounding
+        gap = "0"
     percent = percent_of(found.gap, found.ceiling)
     share = "" if percent is None else f" ({_share(percent / 100)})"
     return f"is {gap}{share} below the {found.against}"

@@ -11,6 +11,7 @@ import numpy as np
 from lb_gym._checks import InputError, finite, non_negative, number_list, positive
 from lb_gym._model.measured import Measured, with_points
 from lb_gym._specs import Part, build, parse
+from lb_gym._text import printable
 from lb_gym._types import Floats
 
 Utility: TypeAlias = Callable[[Any], Any]
@@ -114,11 +115,13 @@ def as_utility(spec: object, folder: Path = Path()) -> Utility:
     if callable(spec):
         return spec
     given = parse("utility", spec)
+    source = ""
     if given["kind"] == Measured.kind and "file" in given:
+        source = f"{printable(given['file'])}: "
         given = with_points(given, folder)
     utility = build_utility(given)
     if isinstance(utility, Measured) and utility.warning:
-        warnings.warn(utility.warning, stacklevel=3)
+        warnings.warn(source + utility.warning, stacklevel=3)
     return utility
 
 

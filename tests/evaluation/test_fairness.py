@@ -21,6 +21,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 
 import lb_gym
 from lb_gym import score
+from lb_gym._twins import Survey
 from lb_gym.agents import Team
 from lb_gym.sb3 import UtilityLBVecEnv
 
@@ -437,3 +438,9 @@ def test_a_quick_score_notices_a_memory_that_is_used_only_after_a_warm_up():
     with pytest.warns(UserWarning, match="A count of steps"):
         (found,) = score(AfterAWarmUp(), "UtilityLB-Stale-v0", quick=True)
     assert found.deviations == ["the policy remembers the steps of other dispatchers"]
+
+
+def test_a_team_that_has_played_leads_to_no_globals_that_its_policy_never_names():
+    team = Team(with_a_global)
+    team.predict(np.zeros(17), dispatcher=0)
+    assert not any(each is RNG for each in Survey(team).found)

@@ -213,7 +213,7 @@ def _bound(system: System, budget: Budget) -> Bound:
     else:
         for _ in series.rounds():
             pass
-        is_cut_short = series.worth > _WORTH_GOING_ON * series.scale
+        is_cut_short = bool(series.worth > _WORTH_GOING_ON * series.scale)
     return Bound(min(series.bound + space.truncation_error, loose_bound(system)), is_cut_short)
 
 
