@@ -36,7 +36,6 @@ def test_class_actions_give_the_reference_values(agent, observation):
 
 @pytest.mark.parametrize("start", ["empty", "equilibrium"])
 @pytest.mark.parametrize(("name", "n"), [("tiers", 4), ("streaming", 10), ("mixed", 9)])
-@pytest.mark.slow
 def test_slta_follows_its_plain_statement_step_for_step(name, n, start):
     env = gym.make(ID, scenario=name, n=n, start=start)
     agent, (observation, _) = make("slta", env, seed=0), env.reset(seed=0)
