@@ -44,7 +44,6 @@ def plain_score(agent, family, **settings):
     return shares.sum() / total, np.hypot.reduce(errors) / total, shares
 
 
-@pytest.mark.slow
 def test_a_rules_score_is_a_plain_computation_on_the_32_systems():
     (found,) = score("whittle", ANY)
     expected, error, shares = plain_score("whittle", ANY, replications=4, threads=1)

@@ -125,7 +125,9 @@ def test_convergence_follows_the_law_where_it_holds(reproduce, monkeypatch):
     for row in (hedge, fractional):
         assert row["n"] * row["regret"] == pytest.approx(row["limit_of_n_times_regret"], rel=0.06)
     assert full["limit_of_root_n_times_regret"] == pytest.approx(0.95 / (2 * np.pi**0.5))
-    assert 100 * full["regret"] == pytest.approx(full["limit_of_root_n_times_regret"], rel=0.06)
+    assert 100 * full["regret"] == pytest.approx(
+        full["limit_of_root_n_times_regret"], abs=200 * full["ci95"]
+    )
     assert integral["limit_of_n_times_regret"] is None
     power = float(re.search(r"to the power (\S+),", report.page)[1])
     assert power == pytest.approx(-0.5, abs=0.03)

@@ -95,7 +95,7 @@ def draw_map(axes: Any, rows: Rows, sizes: Sequence[int], loads: Sequence[float]
     )
     for i, j in np.argwhere(~np.isnan(cells)):
         gain = cells[i, j]
-        style = {"color": "white" if abs(gain) > 3 else "black", "fontsize": 9}
+        style = {"color": "white" if abs(gain) > 2.5 else "black", "fontsize": 9}
         axes.text(
             j, i, f"{gain:z.{1 if abs(gain) >= 1 else 2}f}", ha="center", va="center", **style
         )
