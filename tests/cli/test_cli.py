@@ -70,6 +70,7 @@ def test_names_are_not_markup_in_the_terminal(cli, tmp_path):
     assert "[/b]:smile:\\x1b[2J" in cli("bound", "--scenario", tmp_path / "mine.toml")
 
 
+@pytest.mark.slow
 def test_the_demo_trains_compares_and_draws(cli, tmp_path):
     found = cli("demo", "--steps", 2048, "--out", tmp_path, "--json")
     assert [each["agent"] for each in found["results"]] == [

@@ -395,6 +395,7 @@ servers = { s2 = "192.0.2.2:80" }
 
 @pytest.mark.parametrize("name", ["haproxy http", "envoy"])
 @pytest.mark.parametrize("reports", [None, "periodic:interval=5,dispatchers=3"])
+@pytest.mark.slow_unless("None")
 def test_recorded_replays_the_log_by_name_or_address(name, reports, write):
     system = make_system(write(SCENARIO, "s.toml"), trace=write(log_of(name)), reports=reports)
     by_hand = (10 * 52 + 9.75 + 12.875) / 52 / 2

@@ -40,21 +40,27 @@ def test_flags_keys_and_choices_only_grow(release, part):
 
 
 @pytest.mark.parametrize("part", [released.trajectories, released.vector_trajectories])
-@pytest.mark.slow_unless("e534164")
+@pytest.mark.slow_unless("d7d6e9a")
 def test_a_seed_gives_the_released_trajectory(release, part):
     for now, before in zip(described(part), release.get(part.__name__, ()), strict=False):
         assert now[0] == before[0]
         assert now[1:] == pytest.approx(before[1:], rel=1e-9)
 
 
-@pytest.mark.slow_unless("e534164")
+def test_a_seed_gives_the_first_agent_its_released_regrets(release, monkeypatch):
+    monkeypatch.setattr(released, "AGENTS", released.AGENTS.split()[0])
+    for now, before in zip(released.regrets(), release.get("regrets", ()), strict=False):
+        assert now == pytest.approx(before[:1], rel=1e-9)
+
+
+@pytest.mark.slow
 def test_a_seed_gives_the_compiled_agents_their_released_regrets(release):
     regrets = described(released.regrets)
     for now, before in zip(regrets, release.get("regrets", ()), strict=False):
         assert now[: len(before)] == pytest.approx(before, rel=1e-9)
 
 
-@pytest.mark.slow_unless("e534164")
+@pytest.mark.slow
 def test_the_scores_are_those_that_were_released(release):
     before = release.get("scores", [])
     assert described(released.scores)[: len(before)] == pytest.approx(before, rel=1e-6)
