@@ -68,13 +68,14 @@ def _bound(flags: of.Bound, bar: Bars) -> Iterator[Part]:
     seconds = USUAL_SECONDS if flags.seconds is None else flags.seconds
     bound = bound_after(system, seconds) if flags.tight else None
     tight = {} if bound is None else {"tight_bound": bound.value}
-    advice = ["The tight bound was cut short. More --seconds may lower it."]
-    advice *= bound is not None and bound.is_cut_short
+    remarks = []
+    if bound is not None and bound.is_cut_short:
+        remarks.append("The tight bound was cut short. More --seconds may lower it.")
     if tight and not system.stationary:
         unavoidable = least_regret(system, tight["tight_bound"])
         found = tight | {"mean_best": mean_of_best(system), "least_regret": unavoidable}
         rows: list[Any] = [(k.replace("_", " "), x and estimate(x)) for k, x in found.items()]
-        yield Part(summary(system) | found, [TextTable(("", "value"), rows, str(system), advice)])
+        yield Part(summary(system) | found, [TextTable(("", "value"), rows, str(system), remarks)])
         return
     values = {
         "fluid_bound": lb_gym.fluid_bound(system),
@@ -98,7 +99,7 @@ def _bound(flags: of.Bound, bar: Bars) -> Iterator[Part]:
         f"its rank is r* = {slot.rank}.",
         "That is the best slot that the mean load does not fill in every pool.",
         f"No policy passes these values in the long run: {bounds}.",
-        *advice,
+        *remarks,
     ]
     headings = ("class", "pools", "optimal tasks per pool", "SLTA's threshold at r*")
     yield Part(summary(system) | values | details, [TextTable(headings, rows, str(system), notes)])

@@ -39,11 +39,10 @@ class Generators:
         self._idle_spaces = [x for x in found if isinstance(x, gym.Space) and not x._np_random]
         self._agents = [each for each in found if isinstance(each, RuleAgent)]
 
-    def include(self, other: "Generators") -> "Generators":
+    def include(self, other: "Generators") -> None:
         self._own += other._own
         self._idle_spaces += other._idle_spaces
         self._agents += other._agents
-        return self
 
     def seed(self, seed: int) -> None:
         """Give them all one seed. Call this only inside `restored`."""
