@@ -1,8 +1,9 @@
-"""What the studies share. They resume from results/study, unless the product's code has changed."""
+"""What the studies share. They resume from results/study, unless the product has changed."""
 
 import hashlib
 import json
 import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,20 @@ import lb_gym
 from lb_gym._files import write_atomically
 from lb_gym._pages.figures import png
 
-ROOT = Path(__file__).parents[2]
-SOURCES = sorted(
-    path for part in ("lb_gym", "agents", "train") for path in ROOT.glob(f"{part}/**/*.py")
-)
-OUT = Path("results/study", hashlib.sha256(b"".join(map(Path.read_bytes, SOURCES))).hexdigest()[:8])
+
+def fingerprint(package: Path) -> str:
+    """A hash of the product's code, and of the policies and systems that it ships."""
+    files = {
+        path
+        for folder in (package, package / "agents", package / "train")
+        for path in folder.rglob("*")
+        if path.suffix in (".py", ".json", ".npz", ".toml")
+    }
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(files)))).hexdigest()[:8]
+
+
+DOCS = Path(__file__).parents[1]
+OUT = Path("results/study", fingerprint(Path(lb_gym.__file__).parent))
 WORKERS = int(os.environ.get("WORKERS", 0)) or None
 
 
@@ -30,7 +40,9 @@ def kept(name: str, compute: Callable[[], Any]) -> Any:
 
 def ceiling(system: lb_gym.System) -> float:
     """The tight bound with default settings. For a system that is solvable, that is the optimum."""
-    return kept(f"bound-{system.name}-{system.n}", lambda: lb_gym.tight_bound(system))
+    return kept(
+        f"bound-{system.name}-{system.n}-{system.rho:g}", lambda: lb_gym.tight_bound(system)
+    )
 
 
 def sweep(scenario: Any, name: str, **settings: Any) -> list[dict[str, Any]]:
@@ -49,11 +61,9 @@ def trained(scenario: Any, name: str, **settings: Any) -> Path:
     return folder
 
 
-def span(figures: Sequence[float]) -> str:
+def span(figures: Sequence[float], form: str = "{:z.2f}") -> str:
     """The range of some seeds' figures, as the manual's tables give it."""
-    low, high = (
-        f"{each:z.2f}".replace("-", "\N{MINUS SIGN}") for each in (min(figures), max(figures))
-    )
+    low, high = (form.format(each) for each in (min(figures), max(figures)))
     return low if low == high else f"{low} to {high}"
 
 
@@ -62,10 +72,18 @@ def run_folder(sweep_name: str, n: int, seed: int, algo: str = "ppo") -> Path:
     return folder
 
 
-def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    lines = [headings, ["---", *["---:"] * (len(headings) - 1)], *rows]
-    print("", *(f"| {' | '.join(map(str, line))} |" for line in lines), sep="\n", flush=True)
+def publish(page: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a table, and put its rows into the page's table that has these headings."""
+    head, *lines = (f"| {' | '.join(map(str, line))} |\n" for line in (headings, *rows))
+    body = re.sub(r"(?<= )-(?=\d)", "\N{MINUS SIGN}", "".join(lines))
+    print(f"\n{head}{'| --- ' * len(headings)}|\n{body}", flush=True)
+    path = DOCS / f"{page}.md"
+    table = rf"^({re.escape(head)}\|.*\n)(?:\|.*\n)*"
+    text, found = re.subn(table, lambda old: old[1] + body, path.read_text("utf-8"), flags=re.M)
+    if found != 1:
+        raise LookupError(f"{path.name} has {found} tables with the headings {head.strip()}")
+    write_atomically(path, text)
 
 
 def save(figure: Figure, name: str) -> None:
-    write_atomically(ROOT / "docs" / "images" / f"{name}.png", png(figure))
+    write_atomically(DOCS / "images" / f"{name}.png", png(figure))

@@ -1,7 +1,7 @@
 """The table of docs/families.md: python docs/scripts/families.py"""
 
 import torch
-from common import kept, print_table, span, trained
+from common import kept, publish, span, trained
 
 import lb_gym
 
@@ -9,8 +9,8 @@ ANY = "UtilityLB-Any-v0"
 SEEDS = (0, 1, 2)
 
 
-def row(name: str, agents: list) -> list[str]:
-    cells = [name]
+def row(name: str, agents: list, term: str = "") -> list[str]:
+    cells = [f"[{name}](glossary.md#{term})" if term else name]
     for family in lb_gym.FAMILIES:
         rows = kept(f"{family}-{name}", lambda family=family: lb_gym.score(agents, family).rows())
         print(
@@ -28,10 +28,13 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     rows = [
         row("JLMU", ["jlmu"]),
-        row("Whittle's policy", ["whittle"]),
+        row("Whittle's policy", ["whittle"], "whittles-policy"),
         row("PPO", runs("ppo")),
         row("`es`", runs("es")),
         row("`general`", ["general"]),
-        ["ceiling", *(span([family.ceiling]) for family in lb_gym.FAMILIES.values())],
+        [
+            "[ceiling](glossary.md#ceiling)",
+            *(span([family.ceiling]) for family in lb_gym.FAMILIES.values()),
+        ],
     ]
-    print_table(("policy", *(family.split("-")[1] for family in lb_gym.FAMILIES)), rows)
+    publish("families", ("policy", *(family.split("-")[1] for family in lb_gym.FAMILIES)), rows)

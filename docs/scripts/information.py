@@ -1,166 +1,97 @@
-"""The study of docs/reports.md: python docs/scripts/information.py"""
+"""The study of docs/reports.md: python docs/scripts/information.py [PART ...]"""
 
-import numpy as np
-from common import kept, print_table, save, sweep
-from matplotlib.colors import to_rgba
+import sys
+from itertools import product
+
+from common import kept, publish, save, span, sweep
 
 import lb_gym
-from lb_gym._pages.figures import new_figure
-from lb_gym._text import COLOURS
+from lb_gym._pages.figures import BOUND_STYLES, agent_style, new_figure
 
 SYSTEMS = {"streaming": 50, "tiers": 16}
-INTERVALS = (0.1, 1)
-DISPATCHERS = (1, 4, 16)
-UNTUNED = ("jlmu", "slta", "power-of-2", "sed", "forecast", "deal")
-STALE = (*UNTUNED, "tuned:deal=true")
-LEFT_OUT = ("optimal", "pretrained", "forecast", "deal", "recorded", "haproxy", "nginx", "envoy")
-FRESH = [name for name in lb_gym.agents.NAMES if name not in LEFT_OUT]
-TUNED = STALE[-1]
+AGENTS = {
+    "JLMU": "jlmu",
+    "`power-of-2`": "power-of-2",
+    "`forecast`": "forecast",
+    "`deal`": "deal",
+    "tuned": "tuned:deal=true",
+}
+DRAWN = ("jlmu", "forecast", "deal")
+ELSEWHERE = {"streaming": (5, 9.75, 20), "tiers": (1, 1.5, 2)}
 
 
-def system_of(name: str, interval: float | None = None, dispatchers: int = 1) -> lb_gym.System:
-    reports = interval and {"kind": "periodic", "interval": interval, "dispatchers": dispatchers}
-    return lb_gym.make_system(name, n=SYSTEMS[name], reports=reports)
+def system_of(name: str, interval: float, dispatchers: int, **changes: float) -> lb_gym.System:
+    reports = {"kind": "periodic", "interval": interval, "dispatchers": dispatchers}
+    return lb_gym.make_system(name, **{"n": SYSTEMS[name]} | changes, reports=reports)
 
 
-def measured(name: str, interval: float | None = None, dispatchers: int = 1) -> dict[str, dict]:
-    def compute() -> list[dict]:
-        system = system_of(name, interval, dispatchers)
-        return lb_gym.evaluate(system, STALE if interval else FRESH, optimum=False).rows()
+def measured(system: lb_gym.System, agents: list[str]) -> dict[str, dict]:
+    rows = kept(
+        f"{system}, {len(agents)} agents",
+        lambda: lb_gym.evaluate(system, agents, optimum=False).rows(),
+    )
+    return {row["agent"]: row for row in rows}
 
-    return {row["agent"]: row for row in kept(f"reports-{name}-{interval}-{dispatchers}", compute)}
+
+def utilities() -> None:
+    table, widest = [], 0
+    for name, interval, dispatchers in product(SYSTEMS, (0.1, 1), (1, 4, 16)):
+        rows = measured(system_of(name, interval, dispatchers), [*AGENTS.values()]).values()
+        table.append([f"`{name}`", interval, dispatchers, *(f"{r['utility']:.3f}" for r in rows)])
+        widest = max(widest, *(row["ci95"] for row in rows))
+    print(f"widest half-width: {widest:.4f}")
+    publish("reports", ("scenario", "report interval", "dispatchers", *AGENTS), table)
+
+
+def loss(name: str, n: int, rho: float, agent: str) -> float:
+    """What 16 dispatchers lose against one."""
+    systems = (system_of(name, 0.1, count, n=n, rho=rho) for count in (1, 16))
+    one, many = (measured(system, ["jlmu", "deal"])[agent]["utility"] for system in systems)
+    return 1 - many / one
+
+
+def elsewhere() -> None:
+    table = []
+    for (name, loads), n in product(ELSEWHERE.items(), (16, 50, 200, 1000)):
+        losses = ([loss(name, n, rho, agent) for rho in loads] for agent in ("jlmu", "deal"))
+        table.append([f"`{name}`", f"{n:,}", *map(span, losses, ("{:.0%}", "{:z.1%}"))])
+    publish("reports", ("scenario", "n", "JLMU loses", "`deal` loses"), table)
+
+
+def messages() -> None:
+    figure, (panels,) = new_figure(1, 2, size=(3.7, 3.3))
+    for (name, n), axes in zip(SYSTEMS.items(), panels, strict=True):
+        fresh = measured(lb_gym.make_system(name, n=n), ["jlmu", "slta"])
+        print(name, {agent: round(row["messages"], 2) for agent, row in fresh.items()})
+        found = [measured(system_of(name, t, 4), [*DRAWN]) for t in (1, 0.3, 0.1, 0.03, 0.01)]
+        for agent in DRAWN:
+            points = ([rows[agent][key] for rows in found] for key in ("messages", "utility"))
+            axes.plot(*points, **agent_style(agent, [*DRAWN, "ppo"]))
+        style = BOUND_STYLES["finite bound"] | {"label": "jlmu with fresh state, which sends 1"}
+        axes.axhline(fresh["jlmu"]["utility"], **style)
+        axes.set(xscale="log", xlabel="messages for each task")
+        axes.set_title(str(lb_gym.make_system(name, n=n)), fontsize=10)
+        axes.xaxis.set_major_formatter("{x:g}")
+    panels[0].set_ylabel("utility")
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+    save(figure, "messages")
 
 
 def ppo() -> None:
     """With and without the dispatcher's own entries. All else is at its default."""
-    system = system_of("tiers", 1, 4)
     rows = []
-    for action in ("class", "pool"):
+    for label, action, seen in (("classes", "class", "histogram"), ("pools", "pool", "pools")):
+        rows.append([label])
         for shown in (False, True):
-            observation = "histogram" if action == "class" else "pools"
-            training = {"action": action, "observation": observation, "observe_dispatcher": shown}
+            training = {"action": action, "observation": seen, "observe_dispatcher": shown}
             name = f"reports-ppo-{action}-{shown}"
-            (cell,) = sweep(system, name, agents=["ppo"], training=training)
-            rows.append([action, shown, f"{cell['utility']:.4f} ±{cell['ci95']:.4f}"])
-    print_table(("actions", "observe_dispatcher", "utility"), rows)
-
-
-def label_fresh(axes, rows: list[dict]) -> None:
-    """Policies that lie too close to label apart share a label."""
-    near = np.ptp([row["utility"] for row in rows]) / 22
-    groups: list[list[dict]] = []
-    for row in sorted(rows, key=lambda row: (round(row["messages"], 1), -row["utility"])):
-        axes.plot(row["messages"], row["utility"], "s", color="0.25", ms=4)
-        head = groups[-1][0] if groups else None
-        if (
-            head
-            and abs(head["messages"] - row["messages"]) < 0.05
-            and head["utility"] - row["utility"] < near
-        ):
-            groups[-1].append(row)
-        else:
-            groups.append([row])
-    for group in groups:
-        label = ", ".join(row["agent"] for row in group).replace("power-of-d", "power-of-2")
-        place = (group[0]["messages"], group[0]["utility"])
-        left = round(place[0]) == 1
-        axes.annotate(
-            label,
-            place,
-            (-6 if left else 6, 0),
-            textcoords="offset points",
-            ha="right" if left else "left",
-            va="center",
-            fontsize=7,
-            bbox={"color": "white", "pad": 0.5, "alpha": 0.8},
-        )
-
-
-def against_messages() -> None:
-    figure, (panels,) = new_figure(1, 2, size=(5.6, 4.2))
-    for name, axes in zip(SYSTEMS, panels, strict=True):
-        fresh = measured(name)
-        for colour, agent in zip(COLOURS, STALE, strict=True):
-            rows = [measured(name, interval, 4)[agent] for interval in (0.01, *INTERVALS)]
-            points = np.array([(row["messages"], row["utility"]) for row in rows]).T
-            axes.plot(*points, "o--", color=colour, ms=4, lw=1, fillstyle="none", label=agent)
-        label_fresh(axes, list(fresh.values()))
-        axes.set_xscale("symlog", linthresh=0.3, linscale=0.8)
-        axes.set_xticks([0, 1, 10, 100], ["0", "1", "10", "100"])
-        axes.set(
-            xlabel="messages for each task",
-            ylabel="overall utility",
-            title=f"{name}, n = {SYSTEMS[name]}",
-        )
-    handles, labels = panels[0].get_legend_handles_labels()
-    title = "squares: fresh state.   lines: 4 dispatchers, with reports every 1, 0.1 and 0.01"
-    figure.legend(handles, labels, title=title, loc="outside lower center", ncols=7, frameon=False)
-    save(figure, "messages")
-    agents = ("jlmu", "slta", "power-of-d", "weighted-random")
-    print_table(
-        ("agent", *SYSTEMS),
-        [
-            [a, *(f"{measured(s)[a]['messages']:.2f}, {measured(s)[a]['bits']}" for s in SYSTEMS)]
-            for a in agents
-        ],
-    )
-
-
-def winners() -> None:
-    figure, (panels,) = new_figure(1, 2, size=(5.2, 2.8))
-    table = []
-    for name, axes in zip(SYSTEMS, panels, strict=True):
-        colours = np.zeros((len(INTERVALS), len(DISPATCHERS), 4))
-        for y, interval in enumerate(INTERVALS):
-            for x, dispatchers in enumerate(DISPATCHERS):
-                rows = measured(name, interval, dispatchers)
-                best = max((rows[agent] for agent in UNTUNED), key=lambda row: row["gain"])
-                best = best if best["gain"] > best["gain_ci95"] else rows["jlmu"]
-                colours[y, x] = to_rgba(COLOURS[STALE.index(best["agent"])], 0.35)
-                gain = "" if best is rows["jlmu"] else f" {best['gain_percent']:+.1f}%"
-                axes.text(
-                    x,
-                    y - 0.1,
-                    best["agent"] + gain,
-                    ha="center",
-                    va="center",
-                    weight="bold",
-                    size=9,
-                )
-                axes.text(
-                    x,
-                    y + 0.15,
-                    f"tuned {rows[TUNED]['gain_percent']:+z.1f}%",
-                    ha="center",
-                    va="center",
-                    size=9,
-                )
-                agents = ("jlmu", "power-of-2", "forecast", "deal", TUNED)
-                utilities = (f"{rows[agent]['utility']:.4f}" for agent in agents)
-                table.append([f"`{name}`", interval, dispatchers, *utilities])
-        axes.imshow(colours, aspect="auto")
-        axes.set_xticks(range(len(DISPATCHERS)), DISPATCHERS)
-        axes.set_yticks(range(len(INTERVALS)), INTERVALS)
-        axes.set(
-            xlabel="dispatchers",
-            ylabel="interval between reports",
-            title=f"{name}, n = {SYSTEMS[name]}",
-        )
-    save(figure, "winners")
-    agents = ("JLMU", "`power-of-2`", "`forecast`", "`deal`", "tuned")
-    print_table(("scenario", "report interval", "dispatchers", *agents), table)
-    widest = max(
-        row["ci95"]
-        for s in SYSTEMS
-        for t in INTERVALS
-        for d in DISPATCHERS
-        for row in measured(s, t, d).values()
-    )
-    print(f"widest half-width: {widest:.4f}")
+            (cell,) = sweep(system_of("tiers", 1, 4), name, agents=["ppo"], training=training)
+            print(f"{name}: half-width {cell['ci95']:.4f}")
+            rows[-1].append(f"{cell['utility']:.3f}")
+    publish("reports", ("PPO's actions", "plain", "with `observe_dispatcher`"), rows)
 
 
 if __name__ == "__main__":
-    against_messages()
-    winners()
-    print({agent: row["utility"] for agent, row in measured("tiers", 5, 4).items()})
-    ppo()
+    for part in sys.argv[1:] or ("utilities", "elsewhere", "messages", "ppo"):
+        globals()[part]()

@@ -8,7 +8,7 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import torch
-from common import kept, print_table, save, trained
+from common import kept, publish, save, trained
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -44,7 +44,7 @@ def learning_speed(seed: int = 0) -> None:
             scores = kept(f"curve-{task}-{learner}-{seed}", partial(curve, task, learner, seed))
             rows[-1] += [f"{np.mean(scores):.2f}", f"{scores[-1]:.2f}"]
     headings = (f"{name}, {which}" for name in LEARNERS for which in ("mean", "last"))
-    print_table(("benchmark", *headings), rows)
+    publish("tasks", ("benchmark", *headings), rows)
 
 
 def critic() -> None:
@@ -81,7 +81,9 @@ def more_pools() -> None:
             n, "widest half-width, in %", max(100 * r.gain_ci95 / r.utility for r in found.results)
         )
         rows.append([n, *(f"{result.gain_percent:+z.2f}%" for result in found.results)])
-    print_table(("pools", "PPO from 8 pools", "`es` from 8 pools", "`tuned` for this size"), rows)
+    publish(
+        "tasks", ("pools", "PPO from 8 pools", "`es` from 8 pools", "`tuned` for this size"), rows
+    )
 
 
 if __name__ == "__main__":

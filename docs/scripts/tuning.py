@@ -1,44 +1,34 @@
-"""The figures of docs/optimum.md: python docs/scripts/tuning.py [bracket] [random]"""
+"""How close `tuned` comes, for docs/optimum.md: python docs/scripts/tuning.py [PART ...]"""
 
 import sys
-import time
 from functools import partial
 
 import numpy as np
-from common import kept, print_table
+from common import ceiling, kept, publish
 
 import lb_gym
-from lb_gym._text import estimate
 from lb_gym._theory.optimum.solver import is_solvable
-from lb_gym.agents._tuned import Tuned
 
 SYSTEMS = [
-    *(("tiers", n) for n in (16, 32, 64, 128)),
-    ("streaming", 8),
-    ("capacities", 8),
-    ("mixed", 16),
+    *(("hedge", rho, n) for rho in (0.4, 0.5) for n in (16, 256)),
+    *(("tiers", rho, n) for rho in (1.5, 2) for n in (16, 32, 128)),
+    ("streaming", 9.75, 8),
+    ("capacities", 4, 8),
+    ("mixed", 9, 16),
 ]
 
 
-def timed(work, *arguments):
-    start = time.perf_counter()
-    return work(*arguments), time.perf_counter() - start
+def measure(name: str, rho: float, n: int) -> list[object]:
+    system = lb_gym.make_system(name, n=n, rho=rho)
+    bound = ceiling(system)
+    (best,) = lb_gym.evaluate(system, ["tuned"], replications=400, optimum=False).results
+    width = f"{(bound - best.utility + best.ci95) / bound:.3%}"
+    return [f"`{name}`", rho, n, f"{bound:.5f}", f"{best.utility:.5f}", width]
 
 
 def bracket() -> None:
-    def measure(name: str, n: int) -> list[str]:
-        system = lb_gym.make_system(name, n=n)
-        bound, bound_time = timed(lb_gym.tight_bound, system)
-        kept(f"bound-{system.name}-{system.n}", lambda: bound)
-        rule, tuning_time = timed(Tuned, system)
-        (best,) = lb_gym.evaluate(system, [rule], replications=400, optimum=False).results
-        width = f"{(bound - best.utility + best.ci95) / bound:.4%}"
-        shown = (f"{bound:.6f}", f"{bound_time:.0f} s", estimate(best.utility, best.ci95))
-        return [f"`{system.name}`", str(system.n), *shown, f"{tuning_time:.1f} s", width]
-
-    Tuned(lb_gym.make_system())  # compiles
-    rows = [kept(f"bracket-{name}-{n}", partial(measure, name, n)) for name, n in SYSTEMS]
-    print_table(("scenario", "n", "tight bound", "time", "`tuned`", "time", "apart, at most"), rows)
+    rows = [kept("bracket-{}-{}-{}".format(*each), partial(measure, *each)) for each in SYSTEMS]
+    publish("optimum", ("scenario", "ρ", "n", "tight bound", "`tuned`", "apart, at most"), rows)
 
 
 def random_system(rng: np.random.Generator) -> lb_gym.System:
@@ -66,10 +56,10 @@ def distances(seed: int) -> list[float]:
 def random() -> None:
     shares = np.array([kept(f"random-{seed}", partial(distances, seed)) for seed in range(100)])
     rows = [
-        [name, f"{np.median(column):z.3%}", f"{column.max():.3%}", int(np.sum(column > 1e-3))]
-        for name, column in zip(("JLMU", "Whittle", "`tuned`"), shares.T, strict=True)
+        [name, f"{np.median(column):z.3%}", f"{column.max():.3%}"]
+        for name, column in zip(("JLMU", "Whittle's policy", "`tuned`"), shares.T, strict=True)
     ]
-    print_table(("policy", "median distance", "largest", "systems past 0.1%"), rows)
+    publish("optimum", ("policy", "median distance", "largest"), rows)
     print("tuned below JLMU, at worst:", f"{(shares[:, 2] - shares[:, 0]).max():.4%}")
 
 

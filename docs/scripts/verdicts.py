@@ -10,6 +10,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -178,24 +179,32 @@ def tally(systems: Iterable[System], fixed_durations: bool = False) -> Counter[s
 
 
 def main() -> None:
+    from common import kept, publish  # the tests, which also use these logs, have their own
+
     warnings.simplefilter("ignore")
     for base in (lb_gym.make_system("tiers", n=6), WHERE_JLMU_IS_BEST):
         found = lb_gym.evaluate(base, "jlmu", exact=True)
         print(f"{base}: the optimum is {found.optimal / found[0].utility - 1:z.2%} above JLMU")
     seeds = range(LOGS)
     studies = {
-        "requests": (map(requests, range(SHARING_SYSTEMS)), False),
-        "a true gain": (map(with_a_true_gain, seeds), False),
-        "longer at busy hours, with fixed durations": (
-            (with_a_true_gain(k, 0.3) for k in seeds),
-            True,
+        "requests, on servers that share their capacity": map(requests, range(SHARING_SYSTEMS)),
+        "sessions, where a rule would gain 3%": map(with_a_true_gain, seeds),
+        "the same with longer sessions at busy hours, given `--fixed-durations`": (
+            with_a_true_gain(seed, 0.3) for seed in seeds
         ),
     }
-    for durations in DURATIONS:
-        logs = map(under_the_best_rule, seeds, [durations] * LOGS)
-        studies[f"the best rule, {durations}"] = (logs, False)
-    for name, (systems, fixed_durations) in studies.items():
-        print(f"{name}: {dict(tally(systems, fixed_durations))}", flush=True)
+    for durations, label in (
+        ("exponential", "the best rule's own, with exponential durations"),
+        ("lognormal", "the same with lognormal durations (\N{GREEK SMALL LETTER SIGMA} = 1.5)"),
+        ("pareto", "the same with Pareto durations (shape 1.3)"),
+    ):
+        studies[label] = map(under_the_best_rule, seeds, [durations] * LOGS)
+    rows = []
+    for label, systems in studies.items():
+        counts = kept(label, partial(tally, systems, "--fixed-durations" in label))
+        print(f"{label}: {counts}", flush=True)
+        rows.append([label, counts["logs"], counts["advised"]])
+    publish("advice", ("logs", "number", "got advice"), rows)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,201 @@
+"""What greed costs, for docs/results.md: python docs/scripts/greed.py [PART ...]"""
+
+import sys
+from functools import partial
+
+import numpy as np
+from common import kept, publish, save, sweep
+from scipy.stats import poisson, spearmanr
+
+import lb_gym
+from lb_gym._pages.figures import agent_style, new_figure, pools_axis
+from lb_gym.train._reports.sweep import draw_map
+
+SIZES = (4, 16, 64, 256, 1024)
+LOADS = {"hedge": (0.25, 0.4, 0.5, 0.6, 0.75, 1, 1.5), "tiers": (0.75, 1, 1.25, 1.5, 1.75, 2, 2.5)}
+CAPACITY = {"hedge": 0.5, "tiers": 1.5}
+CAUTIOUS = ("general", "tuned")
+RULES = ("jlmu", "slta", "whittle", *CAUTIOUS)
+PAPERS = ("streaming", "capacities", "mixed")
+ANY = lb_gym.FAMILIES["UtilityLB-Any-v0"]
+DRAWS = 1000
+PARTS = ("maps", "missed", "spare_worths", "papers", "distances", "random_systems")
+
+
+def grid(name: str) -> list[dict]:
+    return sweep(name, f"map-{name}", n=SIZES, rho=LOADS[name], agents=RULES, replications=64)
+
+
+def percent(row: dict, figure: str = "gain") -> float:
+    """A figure of a sweep's row, in percent of JLMU's utility."""
+    return 100 * (row[figure] or 0) / (row["utility"] - row["gain"])
+
+
+def best_known(rows: list[dict]) -> list[dict]:
+    """For each size and load, the row of the better of `tuned` and `general`."""
+    cautious = [row for row in rows if row["agent"] in CAUTIOUS]
+    return [*{(row["n"], row["rho"]): row for row in sorted(cautious, key=percent)}.values()]
+
+
+def maps() -> None:
+    figure, (panels,) = new_figure(1, 2, size=(3.7, 3.3))
+    for axes, (name, loads) in zip(panels, LOADS.items(), strict=True):
+        rows = best_known(grid(name))
+        draw_map(axes, rows, SIZES, loads)
+        full = loads.index(CAPACITY[name])
+        axes.axhspan(full - 0.5, full + 0.5, fill=False, color="black", lw=1.5, clip_on=False)
+        axes.set_title(f"{name}, with capacity at rho = {CAPACITY[name]}", fontsize=10)
+        print(f"{name}: widest half-width {max(percent(row, 'gain_ci95') for row in rows):.3f}%")
+        for row in rows:
+            if row["rho"] == CAPACITY[name]:
+                removed = row["gain"] / (row["regret"] + row["gain"])
+                print(f"at capacity with {row['n']} pools, {removed:.0%} of the regret is removed")
+    figure.suptitle("What caution gains over JLMU (%)")
+    save(figure, "cost-of-greed")
+
+
+def by_erlang(n: int, rho: float, spare: float = 0.05) -> float:
+    """JLMU's utility on `hedge`, whose capped pools form a loss system."""
+    lost = np.exp(poisson.logpmf(n // 2, n * rho) - poisson.logcdf(n // 2, n * rho))
+    return float(rho * (1 - lost) + spare * rho * lost)
+
+
+def optimum(n: int, rho: float, spare: float = 0.05) -> float:
+    """Of `hedge`, with this worth for a task in a linear pool."""
+    classes = [lb_gym.PoolClass(n // 2, x) for x in (f"linear:slope={spare}", "capped:cap=1")]
+    system = lb_gym.System(classes, rho)
+    return kept(f"optimum-{n}-{rho:g}-{spare}", lambda: lb_gym.solve(system).optimal)
+
+
+def best_gain(n: int, rho: float, spare: float = 0.05) -> float:
+    return 100 * (optimum(n, rho, spare) / by_erlang(n, rho, spare) - 1)
+
+
+def missed() -> None:
+    """How far the map of `hedge` lies below the optimum."""
+    gaps = {
+        (row["n"], row["rho"]): best_gain(row["n"], row["rho"]) - percent(row)
+        for row in best_known(grid("hedge"))
+    }
+    n, rho = max(gaps, key=gaps.get)
+    print(f"The optimum gains at most {gaps[n, rho]:.3f}% more, with n = {n} and rho = {rho}.")
+
+
+def spare_worths() -> None:
+    table = [
+        [spare, *(f"{best_gain(n, CAPACITY['hedge'], spare):z.2f}" for n in SIZES)]
+        for spare in (0.01, 0.05, 0.1, 0.2, 0.3)
+    ]
+    publish("results", ("worth of a spare slot", *(f"n = {n:,}" for n in SIZES)), table)
+
+
+def papers() -> None:
+    """The paper's scenarios, from a quarter of their own loads to one and a half times them."""
+    for name in PAPERS:
+        loads = [share * lb_gym.make_system(name).rho for share in (0.25, 0.5, 0.75, 1, 1.25, 1.5)]
+        rows = sweep(name, f"map-{name}", n=SIZES[:3], rho=loads, agents=CAUTIOUS, replications=64)
+        best = max(rows, key=percent)
+        print(f"{name}: at most {percent(best):.2f}%, with n = {best['n']} and rho = {best['rho']}")
+
+
+def utilities(n: int, rho: float) -> dict[str, float]:
+    system = lb_gym.make_system("hedge", n=n, rho=rho)
+    (general,) = lb_gym.evaluate(system, ["general"], replications=64, optimum=False).results
+    greedy = by_erlang(n, rho)
+    return {
+        "jlmu": greedy,
+        "general": greedy + general.gain,
+        "half-width": general.gain_ci95,
+        "optimum": optimum(n, rho),
+        "finite": lb_gym.finite_bound(system),
+        "fluid": lb_gym.fluid_bound(system),
+    }
+
+
+def on_hedge(n: int, rho: float) -> dict[str, float]:
+    return kept(f"hedge-{n}-{rho}", partial(utilities, n, rho))
+
+
+def distances() -> None:
+    sizes = [2**k for k in range(1, 11)]
+    figure, (panels,) = new_figure(1, 2, size=(3.7, 3.3), sharey=True)
+    laws = {
+        0.5: ("at capacity", 0.95 / np.sqrt(np.pi * np.array(sizes)), "0.536 / \N{SQUARE ROOT}n"),
+        1: ("at twice the capacity", 0.95 / np.array(sizes), "0.95 / n"),
+    }
+    styles = {
+        "jlmu": agent_style("jlmu") | {"marker": None, "lw": 2, "label": "JLMU"},
+        "optimum": {"color": "black", "lw": 1, "label": "optimum"},
+        "general": agent_style("general", ["jlmu"]) | {"marker": "o", "ls": "", "mfc": "none"},
+    }
+    for axes, (rho, (where, law, formula)) in zip(panels, laws.items(), strict=True):
+        rows = [on_hedge(n, rho) for n in sizes]
+        for name, style in styles.items():
+            axes.plot(sizes, [row["fluid"] - row[name] for row in rows], **style)
+        axes.plot(sizes, law, color="0.4", ls=":", label="the law")
+        axes.annotate(formula, (sizes[2], law[2]), (6, 6), textcoords="offset points", color="0.3")
+        pools_axis(axes, (2, 8, 32, 128, 1024))
+        axes.set(yscale="log", title=f"hedge {where}, rho = {rho}")
+        axes.title.set_fontsize(10)
+        widest = max(row["half-width"] / (row["fluid"] - row["general"]) for row in rows)
+        print(f"rho = {rho}: general's half-width is at most {widest:.1%} of its distance")
+    panels[0].set_yticks([0.001, 0.01, 0.1], ["0.001", "0.01", "0.1"])
+    panels[0].set_ylabel("utility below the fluid bound")
+    panels[0].legend(loc="lower left", frameon=False)
+    save(figure, "distance")
+
+    table = []
+    for n in SIZES:
+        table.append([f"{n:,}"])
+        for row in map(partial(on_hedge, n), laws):
+            regret = row["finite"] - row["jlmu"]
+            table[-1] += [f"{regret:.4f}", f"{(row['optimum'] - row['jlmu']) / regret:z.0%}"]
+    headings = (f"{what}, ρ = {rho}" for rho in laws for what in ("regret", "removed"))
+    publish("results", ("n", *headings), table)
+
+
+def drawn(seed: int) -> dict[str, float]:
+    """What marks one system of Any, and what `general` gains on it."""
+    system = ANY.draw(np.random.default_rng(seed))
+    spare, *others = (np.diff(each.utility(np.arange(13.0))) for each in system.classes)
+    good = [worths[worths > spare[0]] for worths in others]
+    slots = [pools * len(worths) for pools, worths in zip(system.pools[1:], good, strict=True)]
+    horizon = 20_000 / (system.n * system.rho)
+    (found,) = lb_gym.evaluate(system, ["general"], horizon=horizon, optimum=False).results
+    return {
+        "gain": found.gain_percent,
+        "pools": system.n,
+        "load": system.n * system.rho / sum(slots),
+        "spare worth": spare[0] / np.average([each.mean() for each in good], weights=slots),
+    }
+
+
+def random_systems() -> None:
+    rows = kept("any", lambda: [*map(drawn, range(DRAWS))])
+    marks = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    gains = marks["gain"]
+    costliest = gains > np.quantile(gains, 0.9)
+    for name, values in marks.items():
+        print(
+            f"{name}: median {np.median(values):.3f}, and {np.median(values[costliest]):.3f} in "
+            f"the costliest tenth; rank correlation with the gain {spearmanr(values, gains)[0]:.2f}"
+        )
+    print("the gains' extremes and outer deciles:", np.quantile(gains, [0, 0.1, 0.9, 1]).round(2))
+    print(f"general loses over 0.1% on {np.sum(gains < -0.1)} systems")
+    columns = np.digitize(marks["pools"], [8, 20])
+    lines = np.digitize(marks["spare worth"], [0.05, 0.15])
+    near = marks["load"] < 1.2
+    for j in range(3):
+        medians = (np.median(gains[(columns == j) & side]) for side in (near, ~near))
+        print("below and above 1.2 times the capacity: {:.1f}% and {:.1f}%".format(*medians))
+    table = [
+        [label, *(f"{np.median(gains[(lines == i) & (columns == j)]):.1f}%" for j in range(3))]
+        for i, label in enumerate(("under 5%", "5% to 15%", "over 15%"))
+    ]
+    sizes = ("3 to 7 pools", "8 to 19 pools", "20 to 48 pools")
+    publish("results", ("a spare slot's worth, to a good one's", *sizes), table)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        globals()[part]()
