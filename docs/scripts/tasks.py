@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import gymnasium as gym
-from common import ceiling, kept, publish, run_folder, span, sweep
+from common import kept, publish, run_folder, span, sweep
 
 import lb_gym
 from lb_gym._scoring.scoring import _SEED
@@ -38,10 +38,10 @@ def scores(task: str, method: str, sampled: bool = False) -> str:
 
 
 def highest_score(task: str) -> str:
-    """By the tight bound. Regrets are those of the scoring tasks."""
+    """By a tight bound of up to five minutes. Regrets are those of the scoring tasks."""
     system = lb_gym.make_system(task)
     greedy = lb_gym.evaluate(system, ["jlmu"], seed=_SEED, optimum=False)[0].regret
-    least = loose_bound(system) - ceiling(system)
+    least = loose_bound(system) - kept(f"tight-{task}", lambda: lb_gym.tight_bound(system, 300))
     (best,) = lb_gym.score([lb_gym.TASKS[task].best_known], task).results
     return f"{(greedy - least) / best.gain:.2f}"
 

@@ -10,7 +10,7 @@ from matplotlib.ticker import NullLocator
 from lb_gym._evaluation.results import Evaluation, ceiling_of
 from lb_gym._text import COLOURS, percent_of, plot_text
 
-_AGENTS = ("jlmu", "ppo", "whittle", "slta", "dqn", "a2c", "optimal")
+_AGENTS = ("jlmu", "ppo", "whittle", "slta", "a2c", "dqn", "optimal")
 _MARKERS = "os^vDPx"
 BOUND_STYLES: dict[str, dict[str, Any]] = {
     "finite bound": {"color": "0.35", "ls": "--", "lw": 1.2},
