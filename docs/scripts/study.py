@@ -147,7 +147,7 @@ def shipped() -> None:
                 utility = f"{found.utility:.5f} ±{found.ci95:.5f}"
             else:
                 utility = f"{lb_gym.evaluate(system, ['pretrained'], exact=True)[0].utility:.6f}"
-            rows.append([f"`{name}`", n, utility, f"{lb_gym.solve(system).optimal:.6f}"])
+            rows.append([f"`{name}`", n, utility, f"{ceiling(system):.6f}"])
     publish("results", ("scenario", "n", "`pretrained`", "optimum"), rows)
 
 
