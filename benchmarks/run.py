@@ -1,6 +1,6 @@
 """Measure lb-gym beside its peers: python benchmarks/run.py [PART ...]
 
-The parts are speed, tasks, teams, truth, families, fairness, learning, footprint and export.
+The parts are speed, sizes, tasks, teams, truth, families, fairness, learning, footprint, export.
 """
 
 import csv
@@ -100,6 +100,21 @@ def speed_table() -> Table:
     return compared(trials(), COMPARISONS, ROUNDS)
 
 
+def sizes_table() -> Table:
+    """The default environment and the simulator, at other sizes and loads than in `speed`."""
+    prepared, pairs = {}, []
+    for copies, n, rho in ((64, 4, 1), (1024, 4, 0.5), (1024, 4, 1), (1024, 16, 1), (1024, 128, 1)):
+        name, peer = f"{copies} copies, n = {n}, rho = {rho}", f"CartPole, {copies}"
+        prepared[peer] = speed.vector("CartPole-v1", copies)
+        prepared[name] = speed.vector(ID, copies, n=n, rho=rho)
+        pairs.append((name, peer, None))
+    prepared["JLMU"] = speed.compiled("jlmu")
+    for n, rho in ((4, 9.75), (500, 1), (500, 100), (10_000, 9.75)):
+        prepared[name := f"JLMU, n = {n}, rho = {rho}"] = speed.compiled("jlmu", n=n, rho=rho)
+        pairs.append((name, "JLMU", None))
+    return compared(prepared, pairs, ROUNDS)
+
+
 def tasks_table() -> Table:
     prepared = {"CartPole, 1024": speed.vector("CartPole-v1")}
     prepared |= {task: speed.vector(task) for task in (*lb_gym.TASKS, ANY)}
@@ -196,6 +211,7 @@ def export_table() -> Table:
 if __name__ == "__main__":
     parts = {
         "speed": speed_table,
+        "sizes": sizes_table,
         "tasks": tasks_table,
         "teams": teams_table,
         "truth": lambda: limits_table(truth.on_one_core(truth.measure())),

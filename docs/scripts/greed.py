@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from itertools import product
 
 import numpy as np
 from common import kept, publish, save, sweep
@@ -19,7 +20,7 @@ RULES = ("jlmu", "slta", "whittle", *CAUTIOUS)
 PAPERS = ("streaming", "capacities", "mixed")
 ANY = lb_gym.FAMILIES["UtilityLB-Any-v0"]
 DRAWS = 1000
-PARTS = ("maps", "missed", "spare_worths", "papers", "distances", "random_systems")
+PARTS = ("maps", "missed", "variations", "papers", "distances", "random_systems")
 
 
 def grid(name: str) -> list[dict]:
@@ -54,39 +55,39 @@ def maps() -> None:
     save(figure, "cost-of-greed")
 
 
-def by_erlang(n: int, rho: float, spare: float = 0.05) -> float:
+def by_erlang(n: int, rho: float) -> float:
     """JLMU's utility on `hedge`, whose capped pools form a loss system."""
     lost = np.exp(poisson.logpmf(n // 2, n * rho) - poisson.logcdf(n // 2, n * rho))
-    return float(rho * (1 - lost) + spare * rho * lost)
+    return float(rho * (1 - lost) + 0.05 * rho * lost)
 
 
-def optimum(n: int, rho: float, spare: float = 0.05) -> float:
-    """Of `hedge`, with this worth for a task in a linear pool."""
-    classes = [lb_gym.PoolClass(n // 2, x) for x in (f"linear:slope={spare}", "capped:cap=1")]
-    system = lb_gym.System(classes, rho)
-    return kept(f"optimum-{n}-{rho:g}-{spare}", lambda: lb_gym.solve(system).optimal)
-
-
-def best_gain(n: int, rho: float, spare: float = 0.05) -> float:
-    return 100 * (optimum(n, rho, spare) / by_erlang(n, rho, spare) - 1)
+def optimum(n: int, rho: float) -> float:
+    system = lb_gym.make_system("hedge", n=n, rho=rho)
+    return kept(f"optimum-{n}-{rho:g}", lambda: lb_gym.solve(system).optimal)
 
 
 def missed() -> None:
     """How far the map of `hedge` lies below the optimum."""
-    gaps = {
-        (row["n"], row["rho"]): best_gain(row["n"], row["rho"]) - percent(row)
-        for row in best_known(grid("hedge"))
-    }
+    gaps = {}
+    for row in best_known(grid("hedge")):
+        cell = row["n"], row["rho"]
+        gaps[cell] = 100 * (optimum(*cell) / by_erlang(*cell) - 1) - percent(row)
     n, rho = max(gaps, key=gaps.get)
     print(f"The optimum gains at most {gaps[n, rho]:.3f}% more, with n = {n} and rho = {rho}.")
 
 
-def spare_worths() -> None:
-    table = [
-        [spare, *(f"{best_gain(n, CAPACITY['hedge'], spare):z.2f}" for n in SIZES)]
-        for spare in (0.01, 0.05, 0.1, 0.2, 0.3)
-    ]
-    publish("results", ("worth of a spare slot", *(f"n = {n:,}" for n in SIZES)), table)
+def variations() -> None:
+    """`hedge` at capacity, with other caps and other worths of a spare slot."""
+    table, widest = [], 0
+    for cap, spare in product((1, 4, 10), (0.05, 0.3, 0.6)):
+        classes = [lb_gym.PoolClass(2, x) for x in (f"linear:slope={spare}", f"capped:cap={cap}")]
+        system, name = lb_gym.System(classes, cap / 2), f"hedge-{cap}-{spare}"
+        rows = best_known(sweep(system, name, n=SIZES, agents=CAUTIOUS, replications=64))
+        rows.sort(key=lambda row: row["n"])
+        table.append([cap, spare, *(f"{percent(row):z.2f}" for row in rows)])
+        widest = max(widest, *(percent(row, "gain_ci95") for row in rows))
+    print(f"widest half-width {widest:.3f}%")
+    publish("results", ("cap", "worth of a spare slot", *(f"n = {n:,}" for n in SIZES)), table)
 
 
 def papers() -> None:
@@ -150,7 +151,7 @@ def distances() -> None:
         for row in map(partial(on_hedge, n), laws):
             regret = row["finite"] - row["jlmu"]
             table[-1] += [f"{regret:.4f}", f"{(row['optimum'] - row['jlmu']) / regret:z.0%}"]
-    headings = (f"{what}, ρ = {rho}" for rho in laws for what in ("regret", "removed"))
+    headings = ("regret at capacity", "share removed", "regret at twice that load", "share removed")
     publish("results", ("n", *headings), table)
 
 
@@ -193,7 +194,7 @@ def random_systems() -> None:
         for i, label in enumerate(("under 5%", "5% to 15%", "over 15%"))
     ]
     sizes = ("3 to 7 pools", "8 to 19 pools", "20 to 48 pools")
-    publish("results", ("a spare slot's worth, to a good one's", *sizes), table)
+    publish("results", ("spare worth", *sizes), table)
 
 
 if __name__ == "__main__":

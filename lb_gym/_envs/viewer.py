@@ -1,4 +1,4 @@
-"""Pictures of the pools, by class and sorted by occupancy, against the optimal assignment."""
+"""Pictures of the pools, by class and sorted by occupancy, against the best placement."""
 
 import time as clock
 from typing import Any, NamedTuple
@@ -118,7 +118,7 @@ class Viewer:
         axes.set_xticks(middles, [f"{plot_text(name)} ({pools})" for name, pools in names])
         axes.set(xlim=(0, left), ylim=(0, 1.2 * self._top))
         axes.set_title(scene.heading, fontsize=10, family="monospace")
-        axes.legend([outline], ["optimal assignment"], loc="upper right", framealpha=1)
+        axes.legend([outline], ["best placement"], loc="upper right", framealpha=1)
 
 
 def _steps(heights: Array, left: int) -> tuple[Array, Array]:
