@@ -20,7 +20,6 @@ RULES = ("jlmu", "slta", "whittle", *CAUTIOUS)
 PAPERS = ("streaming", "capacities", "mixed")
 ANY = lb_gym.FAMILIES["UtilityLB-Any-v0"]
 DRAWS = 1000
-PARTS = ("maps", "missed", "variations", "papers", "distances", "random_systems")
 
 
 def grid(name: str) -> list[dict]:
@@ -35,7 +34,8 @@ def percent(row: dict, figure: str = "gain") -> float:
 def best_known(rows: list[dict]) -> list[dict]:
     """For each size and load, the row of the better of `tuned` and `general`."""
     cautious = [row for row in rows if row["agent"] in CAUTIOUS]
-    return [*{(row["n"], row["rho"]): row for row in sorted(cautious, key=percent)}.values()]
+    best = {(row["n"], row["rho"]): row for row in sorted(cautious, key=percent)}
+    return [best[cell] for cell in sorted(best)]
 
 
 def maps() -> None:
@@ -83,11 +83,32 @@ def variations() -> None:
         classes = [lb_gym.PoolClass(2, x) for x in (f"linear:slope={spare}", f"capped:cap={cap}")]
         system, name = lb_gym.System(classes, cap / 2), f"hedge-{cap}-{spare}"
         rows = best_known(sweep(system, name, n=SIZES, agents=CAUTIOUS, replications=64))
-        rows.sort(key=lambda row: row["n"])
         table.append([cap, spare, *(f"{percent(row):z.2f}" for row in rows)])
         widest = max(widest, *(percent(row, "gain_ci95") for row in rows))
     print(f"widest half-width {widest:.3f}%")
     publish("results", ("cap", "worth of a spare slot", *(f"n = {n:,}" for n in SIZES)), table)
+
+
+def shapes() -> None:
+    """Systems with 10 or 20 good slots, and with 1,000, in few pools or in many."""
+    multiples, table = (0.7, 1, 1.3, 2), []
+    for good, cap, spare in ((5, 2, 200), (2, 10, 2), (4, 250, 4), (50, 20, 500), (1000, 1, 10)):
+        utilities = {"linear:slope=0.002": spare, f"capped:cap={cap}": good}
+        system = lb_gym.System([lb_gym.PoolClass(k, x) for x, k in utilities.items()], 1)
+        loads = [each * good * cap / system.n for each in multiples]
+        rows = sweep(system, f"shape-{good}-{cap}", rho=loads, agents=CAUTIOUS, replications=64)
+        print(f"widest half-width {max(percent(row, 'gain_ci95') for row in rows):.3f}%")
+        gains = (f"{percent(row):z.1f}%" for row in best_known(rows))
+        table.append([f"{good:,}", cap, spare, *gains])
+    publish("results", ("good pools", "cap", "spare pools", *map(str, multiples)), table)
+
+
+def durations() -> None:
+    for service in ("deterministic", "lognormal:cv=2"):
+        system = lb_gym.make_system("hedge", rho=CAPACITY["hedge"], service=service)
+        name = f"hedge-{service.split(':')[0]}"
+        for row in best_known(sweep(system, name, n=(16, 256), agents=CAUTIOUS, replications=64)):
+            print(f"{service}, n = {row['n']}: {percent(row):.2f}%")
 
 
 def papers() -> None:
@@ -198,5 +219,6 @@ def random_systems() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        globals()[part]()
+    parts = (maps, missed, variations, shapes, durations, papers, distances, random_systems)
+    for part in [globals()[name] for name in sys.argv[1:]] or parts:
+        part()

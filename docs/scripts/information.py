@@ -17,7 +17,7 @@ AGENTS = {
     "tuned": "tuned:deal=true",
 }
 DRAWN = ("jlmu", "forecast", "deal")
-ELSEWHERE = {"streaming": (5, 9.75, 20), "tiers": (1, 1.5, 2)}
+ELSEWHERE = {"streaming": (2, 5, 9.75, 20), "tiers": (0.25, 0.5, 1, 1.25, 1.5, 2)}
 
 
 def system_of(name: str, interval: float, dispatchers: int, **changes: float) -> lb_gym.System:
