@@ -117,7 +117,7 @@ def sizes_table() -> Table:
 
 def tasks_table() -> Table:
     prepared = {"CartPole, 1024": speed.vector("CartPole-v1")}
-    prepared |= {task: speed.vector(task) for task in (*lb_gym.TASKS, ANY)}
+    prepared |= {task: speed.vector(task) for task in (*lb_gym.TASKS, *lb_gym.FAMILIES)}
     prepared |= {f"tiers, {name}": speed.vector(ID, **TIERS, **x) for name, x in MODES.items()}
     pairs = [(name, "CartPole, 1024", None) for name in list(prepared)[1:]]
     return compared(prepared, [*pairs, (ANY, "UtilityLB-Medium-v0", 0.2)], 5)
