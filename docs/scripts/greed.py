@@ -219,6 +219,6 @@ def random_systems() -> None:
 
 
 if __name__ == "__main__":
-    parts = (maps, missed, variations, shapes, durations, papers, distances, random_systems)
-    for part in [globals()[name] for name in sys.argv[1:]] or parts:
-        part()
+    parts = "maps missed variations shapes durations papers distances random_systems"
+    for part in sys.argv[1:] or parts.split():
+        globals()[part]()

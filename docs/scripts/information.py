@@ -27,7 +27,7 @@ def system_of(name: str, interval: float, dispatchers: int, **changes: float) ->
 
 def measured(system: lb_gym.System, agents: list[str]) -> dict[str, dict]:
     rows = kept(
-        f"{system}, {len(agents)} agents",
+        f"{system}, {' '.join(agents)}",
         lambda: lb_gym.evaluate(system, agents, optimum=False).rows(),
     )
     return {row["agent"]: row for row in rows}

@@ -43,24 +43,23 @@ def rules() -> None:
         rows = {row["agent"]: row for row in cells(grids[system.name], system)}
         gains = [f"{percent(rows[agent]):z.2f}" for agent in RULES.values()]
         greedy = rows["jlmu"]["utility"]
-        # JLMU's regret is measured far more precisely than its utility.
-        room = ceiling(system) - lb_gym.finite_bound(system) + rows["jlmu"]["regret"]
+        room = ceiling(system) - greedy
         about = (f"`{system.name}`", f"{system.rho:g}", system.n, f"{greedy:.3f}")
         table.append([*about, *gains, f"{100 * room / greedy:z.2f}"])
     publish("results", ("scenario", "ρ", "n", "JLMU's utility", *RULES, "tight bound"), table)
 
 
 def learned(name: str, label: str, training: dict) -> list[dict]:
-    grid = {"n": SIZES, "rho": LOADS[name], "agents": ["ppo"], "seeds": SEEDS}
-    return sweep(name, f"ppo-{label}-{name}", **grid, replications=64, training=training)
+    axes = {"n": SIZES, "rho": LOADS[name], "agents": ["ppo"], "seeds": SEEDS}
+    return sweep(name, f"ppo-{label}-{name}", **axes, replications=64, training=training)
 
 
 def learners() -> None:
     table = [[f"`{each.name}`", f"{each.rho:g}", each.n] for each in systems()]
-    for label, training in reversed(LEARNERS.values()):
+    for label, training in LEARNERS.values():
         rows = {name: learned(name, label, training) for name in LOADS}
         for line, system in zip(table, systems(), strict=True):
-            line.insert(3, span([*map(percent, cells(rows[system.name], system))]))
+            line.append(span([*map(percent, cells(rows[system.name], system))]))
         widest = max(percent(row, "gain_ci95") for each in rows.values() for row in each)
         print(f"{label}: widest half-width {widest:.3f}%")
     publish("results", ("scenario", "ρ", "n", *LEARNERS), table)

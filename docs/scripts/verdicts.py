@@ -186,12 +186,11 @@ def main() -> None:
         found = lb_gym.evaluate(base, "jlmu", exact=True)
         print(f"{base}: the optimum is {found.optimal / found[0].utility - 1:z.2%} above JLMU")
     seeds = range(LOGS)
+    declared = "the same with longer sessions at busy hours, given `--fixed-durations`"
     studies = {
         "requests, on servers that share their capacity": map(requests, range(SHARING_SYSTEMS)),
         "sessions, where a rule would gain 3%": map(with_a_true_gain, seeds),
-        "the same with longer sessions at busy hours, given `--fixed-durations`": (
-            with_a_true_gain(seed, 0.3) for seed in seeds
-        ),
+        declared: (with_a_true_gain(seed, 0.3) for seed in seeds),
     }
     for durations, label in (
         ("exponential", "the best rule's own, with exponential durations"),
@@ -201,7 +200,7 @@ def main() -> None:
         studies[label] = map(under_the_best_rule, seeds, [durations] * LOGS)
     rows = []
     for label, systems in studies.items():
-        counts = kept(label, partial(tally, systems, "--fixed-durations" in label))
+        counts = kept(label, partial(tally, systems, fixed_durations=label == declared))
         print(f"{label}: {counts}", flush=True)
         rows.append([label, counts["logs"], counts["advised"]])
     publish("advice", ("logs", "number", "got advice"), rows)
