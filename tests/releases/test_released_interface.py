@@ -9,6 +9,7 @@ from common import ROOT
 
 FOLDER = ROOT / "tests/released"
 FILES = sorted(FOLDER.glob("*.json"))
+TRAJECTORIES = [released.trajectories, released.vector_trajectories, released.system_trajectories]
 described = functools.cache(lambda part: part())
 
 
@@ -39,8 +40,8 @@ def test_flags_keys_and_choices_only_grow(release, part):
         assert set(before) <= set(now[name]), name
 
 
-@pytest.mark.parametrize("part", [released.trajectories, released.vector_trajectories])
-@pytest.mark.slow_unless("d7d6e9a")
+@pytest.mark.parametrize("part", TRAJECTORIES)
+@pytest.mark.slow_unless("bc0b1df")
 def test_a_seed_gives_the_released_trajectory(release, part):
     for now, before in zip(described(part), release.get(part.__name__, ()), strict=False):
         assert now[0] == before[0]
@@ -60,11 +61,12 @@ def test_a_seed_gives_the_compiled_agents_their_released_regrets(release):
         assert now[: len(before)] == pytest.approx(before, rel=1e-9)
 
 
+@pytest.mark.parametrize("part", [released.scores, released.family_scores, released.team_regrets])
 @pytest.mark.slow
-def test_the_scores_are_those_that_were_released(release):
-    before = release.get("scores", [])
-    assert described(released.scores)[: len(before)] == pytest.approx(before, rel=1e-6)
+def test_the_scores_are_those_that_were_released(release, part):
+    before = release.get(part.__name__, [])
+    assert described(part)[: len(before)] == pytest.approx(before, rel=1e-6)
 
 
 def test_every_release_is_described():
-    assert {"e534164", "35db933", "6f3937d", "d7d6e9a"} <= {path.stem for path in FILES}
+    assert {"e534164", "35db933", "6f3937d", "d7d6e9a", "bc0b1df"} <= {path.stem for path in FILES}

@@ -111,6 +111,24 @@ def test_a_version_3_run_earns_what_it_did_and_resumes(tmp_path):
     assert resume(run, steps=2560)["steps"] == 2560
 
 
+@pytest.mark.parametrize(
+    ("name", "system", "regret", "steps", "utility"),
+    [
+        ("family", "UtilityLB-Any-v0/1", 0.35997292286430516, 4096, 0.5856543543102761),
+        ("family-es", "UtilityLB-Any-v0/1", 0.027948240622090188, 6_000_000, 1.0930929151532955),
+        ("warm-dqn", make_system("tiers", n=16), 0.06761923631136439, 8192, 1.5269257845156983),
+    ],
+)
+@pytest.mark.slow
+def test_a_run_of_release_5_earns_what_it_did_and_resumes_as_it_did(
+    name, system, regret, steps, utility, tmp_path
+):
+    """The figures are those that the release itself gave."""
+    run = shutil.copytree(STORED / "v4" / name, tmp_path / name)
+    assert evaluate(system, [run], optimum=False)[0].regret == pytest.approx(regret, rel=1e-9)
+    assert resume(run, steps=steps)["best_utility"] == pytest.approx(utility, rel=1e-3)
+
+
 @pytest.mark.parametrize("mode", ["tcp", "http"])
 @pytest.mark.parametrize("name", ["haproxy", "nginx"])
 @pytest.mark.parametrize("version", [1, 2, 3])

@@ -84,6 +84,30 @@ def data(folder):
         with contextlib.chdir(examples):
             logged = lb_gym.make_system("servers.toml", trace="synthetic-haproxy.log")
             found["advice"] = lb_gym.advise(logged, holdout=0.3)
+        found |= values_of_policies()
+    if hasattr(lb_gym, "FAMILIES"):
+        found["family"] = family = lb_gym.FAMILIES["UtilityLB-Any-v0"]
+        found["drawn"] = family.draw(np.random.Generator(np.random.PCG64(0)))
+        found["family-scores"] = lb_gym.score("general", family.id, quick=True)
+        found["score"] = found["family-scores"][0]
+        by_class = gym.make("UtilityLB-Tiny-v0")
+        found["values-drawn"] = lb_gym.values(by_class, "pretrained", deterministic=False)
+    return found
+
+
+def values_of_policies():
+    """In version 0.4.0, the values of a policy held that policy's agent."""
+    policies = {name: name for name in ("jlmu", "whittle", "tuned", "pretrained", "first-fit")}
+    by_class = gym.make("UtilityLB-Tiny-v0")
+    policies |= {
+        "table": np.array([[0.5, 0.5, 0.5], [1, 1, 0]]),
+        "solved": lb_gym.agents.make("optimal", by_class),
+        "network": lb_gym.agents.make("pretrained", by_class),
+    }
+    found = {}
+    for name, policy in policies.items():
+        with contextlib.suppress(lb_gym.InputError):  # not every release can value each of them
+            found[f"values-{name}"] = lb_gym.values(by_class, policy)
     return found
 
 
@@ -122,6 +146,8 @@ def facts(value):
     if isinstance(value, getattr(lb_gym, "Values", ())):
         states = [[0, 0, 0, 0], [2, 0, 1, 3]]
         return [value.gamma, value.q(states).tolist(), value.v(states).tolist()]
+    if isinstance(value, getattr(lb_gym, "Family", ())):
+        return [value.id, list(value.pools), [str(system) for system in value.test_systems]]
     if hasattr(value, "save"):
         return [str(value), lb_gym.evaluate(value.system, [value], **SHORT)[0].regret]
     if hasattr(value, "rows"):

@@ -15,6 +15,7 @@ import tempfile
 
 import gymnasium as gym
 import numpy as np
+import remembering
 
 import lb_gym
 import lb_gym.sb3
@@ -47,7 +48,7 @@ WORKLOADS = [
 ]
 AGENTS = (
     "jlmu slta whittle jsq power-of-d sed first-fit least-request forecast tuned pretrained "
-    "haproxy nginx envoy deal"
+    "haproxy nginx envoy deal general"
 )
 JSON_COMMANDS = [
     "bound",
@@ -70,6 +71,15 @@ JSON_COMMANDS = [
     "score --agents whittle --quick --tasks UtilityLB-Tiny-v0",
     "evaluate --agents jlmu --exact --explain",
     "evaluate --scenario {servers} --trace {log} --agents recorded jlmu",
+    "score --agents general --quick --tasks UtilityLB-Any-v0",
+    "train --scenario UtilityLB-Any-v0 --steps 256 --out {out}/family",
+]
+EVERY_PART = {"observe_system": True, "observe_load": True, "observe_dispatcher": True}
+WITH_SYSTEMS = [
+    *((family, {"max_episode_steps": 400}) for family in lb_gym.FAMILIES),
+    ("UtilityLB-v0", EVERY_PART),
+    ("UtilityLB-v0", EVERY_PART | WORKLOADS[1] | WORKLOADS[2] | {"observation": "histogram"}),
+    ("UtilityLB-v0", EVERY_PART | WORKLOADS[2] | {"systems": ["tiers", "capacities"]}),
 ]
 
 
@@ -184,6 +194,36 @@ def vector_trajectories():
     return found
 
 
+def system_trajectories():
+    """The same where the observation shows the system, with the bounds of the observation."""
+    found = []
+    for name, arguments in WITH_SYSTEMS:
+        envs = gym.make_vec(name, 3, **arguments)
+        digest, totals = hashlib.sha256(envs.reset(seed=7)[0].tobytes()), np.zeros(2)
+        digest.update(envs.observation_space.low.tobytes() + envs.observation_space.high.tobytes())
+        for step in range(1500):
+            actions = (step**2 // 7 + np.arange(3)) % envs.single_action_space.n
+            observations, rewards, *_, info = envs.step(actions)
+            digest.update(observations.tobytes())
+            totals += rewards.sum(), info["dt"].sum()
+        found.append([digest.hexdigest()[:16], *totals])
+    return found
+
+
+def family_scores():
+    """The full and the quick score of `general` on each family, with their intervals."""
+    both = [lb_gym.score("general", list(lb_gym.FAMILIES), quick=quick) for quick in (False, True)]
+    return [figure for each in both for x in each.results for figure in (x.score, x.ci95)]
+
+
+def team_regrets():
+    """What a seed gives teams of policies that remember, in each of the places for a memory."""
+    system = lb_gym.make_system("tiers", **WORKLOADS[2])
+    teams = [lb_gym.agents.Team(policy) for policy in remembering.policies(system)]
+    found = lb_gym.evaluate(system, teams, horizon=20, replications=3, seed=7, optimum=False)
+    return [result.regret for result in found.results]
+
+
 def scores():
     """The full and the quick score of Whittle's policy on each benchmark, with their intervals."""
     both = [*lb_gym.score("whittle").results, *lb_gym.score("whittle", quick=True).results]
@@ -204,6 +244,6 @@ def choices():
 
 if __name__ == "__main__":
     parts = (public_names, flags, json_keys, choices, trajectories, vector_trajectories)
-    parts += (regrets, scores)
+    parts += (system_trajectories, regrets, team_regrets, scores, family_scores)
     text = json.dumps({part.__name__: part() for part in parts}, indent=1)
     print(re.sub(r"\n {3,}|\n  (?=])", " ", text))
