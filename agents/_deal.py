@@ -23,7 +23,7 @@ from lb_gym._jit import inline
 from lb_gym._model.arrivals import Bursts, Piecewise, Sinusoidal
 from lb_gym._model.system import System, far_tail, peak_tasks, ranking
 from lb_gym._simulator.pools import ONE, Pools
-from lb_gym._simulator.rule import Choose, Rule, Task
+from lb_gym._simulator.rule import Arrival, Choose, Rule
 from lb_gym._types import Array, Floats
 from lb_gym.agents._parametric.index import largest_index
 
@@ -72,10 +72,12 @@ class _Parameters(NamedTuple):
 
 
 @inline
-def _deal(parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def _deal(
+    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
     table = parameters.table
     n = len(pools.class_of)
-    if task.sent == 0 or not memory[n]:
+    if arrival.sent == 0 or not memory[n]:
         memory[n] = 1
         for pool in range(n):
             memory[pool] = pools.occupancy[0, pool]
@@ -83,14 +85,14 @@ def _deal(parameters: _Parameters, pools: Pools, task: Task, memory: Array, stre
     for pool in range(n):
         differs |= memory[pool] ^ table.report[pool]
     kept, dispatchers = table.entries.shape
-    if differs or table.dealt[0] > (task.sent + kept) * dispatchers:
+    if differs or table.dealt[0] > (arrival.sent + kept) * dispatchers:
         table.dealt[0] = 0
         for pool in range(n):
             table.report[pool] = memory[pool]
-    turn = dispatchers - 1 - task.dispatcher if task.sent % 2 else task.dispatcher
-    while table.dealt[0] <= task.sent * dispatchers + turn:
-        _deal_round(parameters, pools.class_of, task.sent * dispatchers + turn + 1)
-    return table.entries[task.sent % kept, turn]
+    turn = dispatchers - 1 - arrival.dispatcher if arrival.sent % 2 else arrival.dispatcher
+    while table.dealt[0] <= arrival.sent * dispatchers + turn:
+        _deal_round(parameters, pools.class_of, arrival.sent * dispatchers + turn + 1)
+    return table.entries[arrival.sent % kept, turn]
 
 
 @inline

@@ -15,13 +15,15 @@ from lb_gym._jit import inline
 from lb_gym._model.system import System
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import Choose, Task
+from lb_gym._simulator.rule import Arrival, Choose
 from lb_gym._types import Array
 from lb_gym.agents._parametric.index import ProgramsRule
 
 
 @inline
-def _better_of_two(weights: Array, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def _better_of_two(
+    weights: Array, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
     first = below(stream, len(pools.class_of))
     second = below(stream, len(pools.class_of))
     return second if pools.occupancy[0, second] < pools.occupancy[0, first] else first
@@ -34,7 +36,7 @@ def _replay_match(tree: Array, deadlines: Array, place: int) -> None:
 
 
 @inline
-def _earliest(weights: Array, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def _earliest(weights: Array, pools: Pools, arrival: Arrival, memory: Array, stream: Array) -> Any:
     n = len(pools.class_of)
     tree = memory[: 2 * n]
     deadlines = memory[2 * n :].view(np.float64)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from lb_gym._jit import inline
 from lb_gym._simulator.pools import Pools, least_loaded
-from lb_gym._simulator.rule import Task
+from lb_gym._simulator.rule import Arrival
 from lb_gym._types import Array, Floats
 from lb_gym.agents._parametric.index import WeightedRule, any_largest_index, largest_index
 
@@ -17,7 +17,7 @@ class _Parameters(NamedTuple):
 
 @inline
 def _first_fit(
-    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
 ) -> Any:
     for index, weight in enumerate(parameters.weights):
         if pools.occupancy[0, least_loaded(pools, 0, index)] < weight:
@@ -25,8 +25,8 @@ def _first_fit(
                 if pools.occupancy[0, pool] < weight:
                     return pool
     if parameters.stale:
-        return any_largest_index(parameters.sed, pools, task, memory, stream)
-    return largest_index(parameters.sed, pools, task, memory, stream)
+        return any_largest_index(parameters.sed, pools, arrival, memory, stream)
+    return largest_index(parameters.sed, pools, arrival, memory, stream)
 
 
 class FirstFit(WeightedRule):

@@ -16,7 +16,7 @@ from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.draws import fraction
 from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
-from lb_gym._simulator.rule import Rule, Task
+from lb_gym._simulator.rule import Arrival, Rule
 from lb_gym._types import Array, Floats
 
 
@@ -72,9 +72,11 @@ _draw = drawing_with(_no_bonus)
 
 
 @inline
-def _forecast(drawing: Drawing, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
-    slots = drawing.slots + drawing.slots_per_time * task.report_age
-    return _draw(drawing, 0, pools, stream, slots, math.exp(-drawing.decay * task.report_age))
+def _forecast(
+    drawing: Drawing, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
+    slots = drawing.slots + drawing.slots_per_time * arrival.report_age
+    return _draw(drawing, 0, pools, stream, slots, math.exp(-drawing.decay * arrival.report_age))
 
 
 @inline

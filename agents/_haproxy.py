@@ -14,7 +14,7 @@ from lb_gym._jit import inline
 from lb_gym._model.system import System
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import Task
+from lb_gym._simulator.rule import Arrival
 from lb_gym._types import Array, Floats
 from lb_gym.agents._parametric.index import (
     LARGEST_WEIGHT,
@@ -44,10 +44,10 @@ def _catch_up(pools: Pools, memory: Array, stream: Array) -> None:
 
 
 @inline
-def _leastconn(table: Floats, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
-    if task.running < 0:
+def _leastconn(table: Floats, pools: Pools, arrival: Arrival, memory: Array, stream: Array) -> Any:
+    if arrival.running < 0:
         _catch_up(pools, memory, stream)
-    choice = largest_index(table, pools, task, memory, stream)
+    choice = largest_index(table, pools, arrival, memory, stream)
     best = table[pools.class_of[choice], pools.occupancy[0, choice]]
     for index in range(len(table)):
         first = np.int64(pools.first[index])

@@ -7,12 +7,12 @@ import numpy as np
 from lb_gym._jit import inline
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
-from lb_gym._simulator.rule import Rule, Task
+from lb_gym._simulator.rule import Arrival, Rule
 from lb_gym._types import Array
 
 
 @inline
-def _jsq(parameters: int, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def _jsq(parameters: int, pools: Pools, arrival: Arrival, memory: Array, stream: Array) -> Any:
     classes = len(pools.first) - 1
     fewest = pools.occupancy[0, least_loaded(pools, 0, 0)]
     for index in range(1, classes):

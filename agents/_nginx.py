@@ -11,7 +11,7 @@ import numpy as np
 from lb_gym._jit import inline
 from lb_gym._model.system import System
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import Task
+from lb_gym._simulator.rule import Arrival
 from lb_gym._types import Array, Floats
 from lb_gym.agents._parametric.index import ProgramsRule, largest_index, pools_reaching
 
@@ -23,10 +23,10 @@ class Parameters(NamedTuple):
 
 @inline
 def _least_conn(
-    parameters: Parameters, pools: Pools, task: Task, credit: Array, stream: Array
+    parameters: Parameters, pools: Pools, arrival: Arrival, credit: Array, stream: Array
 ) -> Any:
     table = parameters.table
-    choice = largest_index(table, pools, task, credit, stream)
+    choice = largest_index(table, pools, arrival, credit, stream)
     best = table[pools.class_of[choice], pools.occupancy[0, choice]]
     most = credit[choice]
     total = 0

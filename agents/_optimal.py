@@ -7,7 +7,7 @@ import numpy as np
 from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.pools import Pools, least_loaded
-from lb_gym._simulator.rule import Choose, Rule, Task
+from lb_gym._simulator.rule import Arrival, Choose, Rule
 from lb_gym._theory.optimum.policy_table import Decisions, best_class, scratch_for
 from lb_gym._theory.optimum.solver import decisions_of, solve
 from lb_gym._types import Array, Floats
@@ -22,12 +22,12 @@ class _Parameters(NamedTuple):
 
 @inline
 def _optimal(
-    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
 ) -> Any:
     index = best_class(parameters.decisions, pools.first, pools.boundary[0], parameters.scratch)
     if index >= 0:
         return least_loaded(pools, 0, index)
-    return largest_index(parameters.worth, pools, task, memory, stream)
+    return largest_index(parameters.worth, pools, arrival, memory, stream)
 
 
 class Optimal(Rule):

@@ -9,7 +9,7 @@ from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import Rule, Task
+from lb_gym._simulator.rule import Arrival, Rule
 from lb_gym._types import Array, Floats
 
 
@@ -25,7 +25,7 @@ class _Parameters(NamedTuple):
 
 @inline
 def _power_of_d(
-    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
 ) -> Any:
     table, sample, sampled, stale = parameters
     choice = 0

@@ -5,12 +5,12 @@ from typing import Any
 from lb_gym._jit import inline
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import BlindRule, Task
+from lb_gym._simulator.rule import Arrival, BlindRule
 from lb_gym._types import Array
 
 
 @inline
-def _random(parameters: int, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def _random(parameters: int, pools: Pools, arrival: Arrival, memory: Array, stream: Array) -> Any:
     return below(stream, len(pools.class_of))
 
 

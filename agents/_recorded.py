@@ -12,12 +12,12 @@ from lb_gym._model.scenarios import split_system
 from lb_gym._model.servers import pools_named
 from lb_gym._model.system import System
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import BlindRule, Task
+from lb_gym._simulator.rule import Arrival, BlindRule
 from lb_gym._types import Array
 
 
 @inline
-def _recorded(choices: Array, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def _recorded(choices: Array, pools: Pools, arrival: Arrival, memory: Array, stream: Array) -> Any:
     number = memory[0]
     memory[0] = number + 1 if number + 1 < len(choices) else 0
     return choices[number]

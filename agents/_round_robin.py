@@ -4,12 +4,14 @@ from typing import Any
 
 from lb_gym._jit import inline
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import BlindRule, Task
+from lb_gym._simulator.rule import Arrival, BlindRule
 from lb_gym._types import Array
 
 
 @inline
-def _round_robin(parameters: int, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def _round_robin(
+    parameters: int, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
     pool = memory[0]
     memory[0] = pool + 1 if pool + 1 < len(pools.class_of) else 0
     return pool

@@ -14,7 +14,7 @@ from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
-from lb_gym._simulator.rule import Rule, Task
+from lb_gym._simulator.rule import Arrival, Rule
 from lb_gym._types import Array, Floats
 
 # The memory: r (zero before the first task), i_r, i_(r-1) (-1 if r is 1), the messages so
@@ -31,7 +31,9 @@ class _Parameters(NamedTuple):
 
 
 @inline
-def _slta(parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def _slta(
+    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
     if memory[R] == 0:
         _begin(parameters, pools, memory)
     current = memory[_CURRENT]

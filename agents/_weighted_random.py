@@ -7,13 +7,15 @@ import numpy as np
 from lb_gym._jit import inline
 from lb_gym._simulator.draws import below, fraction
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import BlindRule, Task
+from lb_gym._simulator.rule import Arrival, BlindRule
 from lb_gym._types import Array, Floats
 from lb_gym.agents._parametric.index import WeightedRule
 
 
 @inline
-def _weighted_random(shares: Floats, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def _weighted_random(
+    shares: Floats, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
     draw = fraction(stream)
     index = 0
     for share_so_far in shares[:-1]:

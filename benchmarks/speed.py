@@ -10,7 +10,7 @@ import numpy as np
 from simpy_model import CallbackModel, Model
 
 import lb_gym
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.policies import as_policy
 from lb_gym._evaluation.simulation import simulate_rule

@@ -3,6 +3,7 @@
 import importlib
 import sys
 import types
+import weakref
 from typing import Any, SupportsIndex
 
 from lb_gym._checks import InputError, check_version
@@ -16,16 +17,29 @@ _MOVED = {
     "_theory.solver": "_theory.optimum.solver",
     "_theory.valuation": "_theory.values.value_table",
     "_truth": "_diagnostics",
-    "_truth.values": "_diagnostics.values",
+    "_truth.values": "_diagnostics.old_values",
     **{f"_workloads{name}": f"_model{name}" for name in ("", ".arrivals", ".durations", ".trace")},
     "train._cli": "_cli",
 }
 """Modules that released pickles or installed scripts name, and where their contents are now."""
+_PLUMBING = (
+    "agent",
+    "calling",
+    "index",
+    "network",
+    "observing",
+    "rule_agent",
+    "slot_scores",
+    "team",
+)
 _OF_OLD_AGENTS = (
-    *("_envs.adapter", "_envs.turns", "_theory.exact", "agents._network", "agents._rule_agent"),
-    *(f"agents._plumbing{name}" for name in ("", ".agent", ".network", ".rule_agent", ".team")),
+    *("_envs.adapter", "_envs.turns", "_evaluation.stepping", "_theory.exact"),
+    *("agents._network", "agents._rule_agent", "agents._plumbing"),
+    *(f"agents._plumbing.{name}" for name in _PLUMBING),
 )
 """Modules that are named only by pickles of earlier releases' environments and agents."""
+OPENING: "weakref.WeakSet[Any]" = weakref.WeakSet()
+"""The old results that are being unpickled, and that can do without the agents inside them."""
 
 
 class Stored:
@@ -56,14 +70,12 @@ class OfThisVersion:
     Environments and agents hold arrays that kernels trust, and whose layout may change.
     """
 
-    _also_opens: tuple[str, ...] = ()
-
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"version": VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if (version := vars(self).pop("version", None)) not in (VERSION, *self._also_opens):
+        if (version := vars(self).pop("version", None)) != VERSION and not OPENING:
             raise _of_another_version(version)
 
 
@@ -82,15 +94,30 @@ class Discarded:
         return super().__new__(cls)
 
 
+class _OldAgent:
+    """Stands for any class of an old agent. Outside an old result, it is refused."""
+
+    def __new__(cls, *fields: object) -> "_OldAgent":
+        if not OPENING:
+            raise _of_another_version()
+        return super().__new__(cls)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return _OldAgent()  # for a pickled method
+
+
 class _FormerModule(types.ModuleType):
     """Stands under the name of a module that is gone, and loads its successor on first use."""
 
     def __getattr__(self, name: str) -> Any:
         # Pickles ask for classes, and scripts for `main`. Tools that scan all modules get nothing.
-        if not (name[0].isupper() or name == "main"):
+        is_class = name.removeprefix("_")[:1].isupper()
+        if not (is_class or name == "main" or (OPENING and not name.startswith("__"))):
             raise AttributeError(name)
         if (successor := _MOVED.get(self.__name__.removeprefix("lb_gym."))) is None:
-            raise _of_another_version()
+            return _OldAgent
         return getattr(importlib.import_module(f"lb_gym.{successor}"), name)
 
 

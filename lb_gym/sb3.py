@@ -13,7 +13,8 @@ from lb_gym._envs.options import options_of_task
 from lb_gym._envs.sb3_vec_env import UtilityLBVecEnv
 from lb_gym._evaluation.generators import seeded_globally
 from lb_gym._evaluation.policies import as_policy
-from lb_gym._scoring.scoring import Setting, score, shown_as, task_setting
+from lb_gym._model.methods import accepts
+from lb_gym._scoring.scoring import ShownTask, score, shown_as, task_setting
 from lb_gym._wrappers.stack import normalisers, take_apart
 
 # isort: split
@@ -88,7 +89,7 @@ class ScoreCallback(BaseCallback):
         self.logger.record("eval/score_ci95", found.ci95)
         self.logger.dump(self.num_timesteps)
 
-    def _env(self) -> Setting:
+    def _env(self) -> ShownTask:
         stack = take_apart(self.training_env)
         if stack is not None and self._setting.stack is not None:
             pairs = zip(normalisers(stack), normalisers(self._setting.stack), strict=False)
@@ -102,7 +103,9 @@ class ScoreCallback(BaseCallback):
         if shapes[0] != shapes[1]:
             return self._setting
         own = options_of_task(self._setting.task)
-        is_valid = stack.options.reward != "expected" or interface.system.memoryless
+        is_valid = stack.options.reward != "expected" or accepts(
+            "expected reward", interface.system
+        )
         reward = stack.options.reward if is_valid else own.reward
         stack.options = dataclasses.replace(own, interface=interface, reward=reward)
-        return Setting(self._setting.task, interface, stack)
+        return ShownTask(self._setting.task, interface, stack)

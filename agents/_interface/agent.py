@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from lb_gym._checks import InputError
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._jit import inline, kernel
 from lb_gym._model.system import dispatchers_of, most_tasks_in_view
 from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.pools import Pools, allocate, arrange
-from lb_gym._simulator.rule import Code, Rule, Task, dispatcher_of
+from lb_gym._simulator.rule import Arrival, Code, Rule, dispatcher_of
 from lb_gym._types import Array, Floats
 
 State: TypeAlias = tuple[Array, ...] | None
@@ -132,7 +132,8 @@ class RuleAgent(Agent):
         rule = self.rule
         interface = self._interface
         memory = self._recall(len(observations), state, episode_start)
-        seen = np.ascontiguousarray(observations[:, : interface.state_size])
+        parts = {name: observations[:, place] for name, place in interface.places.items()}
+        seen = np.ascontiguousarray(parts[interface.observation])
         highest = seen.max(initial=0)
         if not (seen.min(initial=0) >= 0 and highest <= self._highest):
             raise InputError(f"This is not an observation of {interface.observation}: {seen}")
@@ -143,14 +144,13 @@ class RuleAgent(Agent):
             levels += levels // 4
             self._tables = _Tables(allocate(interface.system, 1, levels), rule.parameters(levels))
 
-        stale = interface.system.reports is not None
-        ages = observations[:, interface.age_at].astype(float) if stale else np.zeros(len(seen))
-        loads = np.ones(len(seen))
-        if interface.observe_load:
-            loads = observations[:, interface.load_at].astype(float) / interface.system.rho
-        sent = np.zeros(len(seen), np.int64)
+        zeros = np.zeros((len(seen), 1))
+        ages = parts.get("report_age", zeros)[:, 0].astype(float)
+        rho = interface.system.rho
+        loads = parts.get("load", zeros + rho)[:, 0].astype(float) / rho
+        sent = parts.get("sent", zeros)
         if interface.observe_dispatcher:
-            own = observations[:, interface.dispatcher_at :]
+            own = np.hstack([parts["dispatcher"], sent])
             if not (
                 own.min(initial=0) >= 0
                 and own.max(initial=0) <= most_tasks_in_view(interface.system)
@@ -158,10 +158,11 @@ class RuleAgent(Agent):
                 raise InputError(
                     f"These entries are not a dispatcher's number and count of tasks: {own}"
                 )
-            dispatcher = own[:, :-1].argmax(axis=1)
-            sent = own[:, -1].astype(np.int64)
+            dispatcher = parts["dispatcher"].argmax(axis=1)
         senders = self._senders(dispatcher, len(seen))
-        asked = _Questions(seen, interface.levels, loads, ages, senders, sent)
+        asked = _Questions(
+            seen, interface.levels, loads, ages, senders, sent[:, 0].astype(np.int64)
+        )
         actions = np.empty(len(observations), np.int64)
         _decider(rule.code(interface.system))(self._tables, views, self.stream, asked, actions)
         if interface.action == "class":
@@ -222,9 +223,9 @@ def _decider(code: Code) -> Callable[..., None]:
         for row in range(len(actions)):
             _rebuild(tables.pools, asked.observations[row], asked.levels)
             sender = asked.dispatchers[row]
-            task = Task(asked.loads[row], asked.report_ages[row], -1, sender, asked.sent[row])
+            arrival = Arrival(asked.loads[row], asked.report_ages[row], -1, sender, asked.sent[row])
             recalled = memory[row, sender]
-            actions[row] = dispatch(tables.parameters, tables.pools, task, recalled, stream)
+            actions[row] = dispatch(tables.parameters, tables.pools, arrival, recalled, stream)
 
     return kernel(decide, variant=code.name)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lb_gym._checks import located
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._model.system import PoolClass, System
 from lb_gym._model.utilities import Table
 from lb_gym._simulator.rule import Rule
@@ -15,6 +15,7 @@ from lb_gym._types import Array
 from lb_gym.agents._interface.agent import Agent, RuleAgent, State
 
 _MOST_KEPT = 256
+_SYSTEM = ("worths", "class_sizes", "mean_tasks")
 
 
 class MixedAgent(Agent):
@@ -27,12 +28,12 @@ class MixedAgent(Agent):
         self._seeds = np.random.default_rng(seed)
         self._rule = rule
         self._agents: dict[bytes, RuleAgent] = {}
-        self._agent_for(interface.system_entries())
+        self._agent_for(np.concatenate([p.numbers for p in interface.parts if p.name in _SYSTEM]))
 
     def _act(
         self, observations: Array, state: State, episode_start: Any, dispatcher: Any
     ) -> tuple[Array, State]:
-        entries = observations[:, self._interface.state_size : self._interface.load_at]
+        entries = np.hstack([observations[:, self._interface.places[name]] for name in _SYSTEM])
         changes = np.flatnonzero((entries[1:] != entries[:-1]).any(axis=1)) + 1
         actions = [
             self._agent_for(entries[first]).predict(rows)[0]

@@ -13,7 +13,7 @@ from types import ModuleType
 from typing import Any
 
 from lb_gym._checks import InputError, check_keywords, unknown, whole
-from lb_gym._envs.core import options_of
+from lb_gym._envs.inside import options_of
 from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule
 from lb_gym._specs import parse

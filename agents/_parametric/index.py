@@ -9,7 +9,7 @@ from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import ONE, Pools, least_loaded
-from lb_gym._simulator.rule import Choose, Rule, Task
+from lb_gym._simulator.rule import Arrival, Choose, Rule
 from lb_gym._types import Array, Floats
 
 LARGEST_WEIGHT = 256
@@ -19,7 +19,9 @@ _LEAST_SHARE = 0.01
 
 
 @inline
-def largest_index(table: Floats, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def largest_index(
+    table: Floats, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
     """Take the pool with the largest entry, if no row rises. Ties go to the lower class."""
     choice = least_loaded(pools, 0, 0)
     best = table[0, pools.occupancy[0, choice]]
@@ -35,9 +37,11 @@ def largest_index(table: Floats, pools: Pools, task: Task, memory: Array, stream
 
 
 @inline
-def any_largest_index(table: Floats, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def any_largest_index(
+    table: Floats, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
     """Draw uniformly from all the pools that have the largest entry, if no row rises."""
-    pool = largest_index(table, pools, task, memory, stream)
+    pool = largest_index(table, pools, arrival, memory, stream)
     best = table[pools.class_of[pool], pools.occupancy[0, pool]]
     tied = 0
     for index in range(len(table)):
@@ -64,7 +68,7 @@ def pools_reaching(table: Floats, pools: Pools, index: Any, entry: float) -> Any
 
 @inline
 def _largest_of_any_table(
-    table: Floats, pools: Pools, task: Task, memory: Array, stream: Array
+    table: Floats, pools: Pools, arrival: Arrival, memory: Array, stream: Array
 ) -> Any:
     """Take the pool with the largest entry, looking at each group of equal pools once."""
     choice = pools.order[0, 0]

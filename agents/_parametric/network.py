@@ -1,76 +1,42 @@
 """Trained networks, run with NumPy alone or inside the event loop."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lb_gym._checks import InputError
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
+from lb_gym._envs.observing import observing
 from lb_gym._jit import inline
-from lb_gym._model.system import System, dispatchers_of
+from lb_gym._model.system import System
 from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.draws import scramble
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import Task
+from lb_gym._simulator.rule import Arrival, Choose
+from lb_gym._simulator.writing import Writer, variant_of
 from lb_gym._types import Array
 from lb_gym.agents._interface.agent import Agent, State, interface_of_agent
-from lb_gym.agents._parametric.observing import Observer, ObservingRule, observe, pool_for
+from lb_gym.agents._parametric.observing import ObservingRule, Seat, pool_for
 
 FEATURE_ARRAYS = ("source", "slope", "intercept", "centre")
-_USUAL_POOLS = 8
-"""A network for many systems scales its histograms as if each class had this many pools."""
 _MEMO_SIZE = 1 << 20
 _ACTION_BITS = np.uint64(_MEMO_SIZE - 1)
 
 
 def feature_arrays(interface: Interface) -> dict[str, Array]:
-    """How a network scales observations: log(1 + slope * x[source] + intercept) - centre.
-
-    A histogram becomes two counts for each entry, of the pools that reach the level and of
-    those that do not. On a log scale, no free pool and one free pool then stay as far apart at
-    n = 128 as at n = 4, and that is the difference on which good policies turn.
-    """
-    system = interface.system
-    size = interface.state_size
-    source = np.arange(size)
-    slope = np.ones(size)
-    intercept = np.zeros(size)
-    centre = np.full(size, np.log1p(system.rho))
-    if interface.levels:
-        sizes = [_USUAL_POOLS] * len(system.pools) if interface.observe_system else system.pools
-        pools = np.repeat(sizes, interface.levels)
-        source = np.r_[source, source]
-        slope = np.r_[pools, -pools]
-        intercept = np.r_[0 * pools, pools]
-        centre = np.r_[0 * pools, np.log1p(pools)]
-    if interface.observe_system:  # each worth's positive part and its negative one, then the counts
-        worths = np.arange(size, size + len(system.pools) * interface.worth_levels)
-        counts = np.arange(worths[-1] + 1, interface.load_at)
-        parts = [len(worths), len(worths), len(counts)]
-        source = np.r_[source, worths, worths, counts]
-        slope = np.r_[slope, np.repeat([20, -2, 1], parts)]
-        intercept = np.r_[intercept, np.zeros(sum(parts))]
-        centre = np.r_[centre, np.repeat([0.5, 0, 2], parts)]
-    if interface.observe_load:
-        source = np.r_[source, interface.load_at]
-        slope = np.r_[slope, 4 / system.rho]
-        intercept = np.r_[intercept, 0]
-        centre = np.r_[centre, np.log1p(4)]
-    if system.reports is not None:
-        source = np.r_[source, interface.age_at]
-        slope = np.r_[slope, 4 / system.reports.interval]
-        intercept = np.r_[intercept, 0]
-        centre = np.r_[centre, np.log1p(2)]
-    if interface.observe_dispatcher:
-        dispatchers = dispatchers_of(system)
-        source = np.r_[source, interface.dispatcher_at : interface.size]
-        slope = np.r_[slope, np.full(dispatchers, 4), 1]
-        intercept = np.r_[intercept, np.zeros(dispatchers + 1)]
-        centre = np.r_[centre, np.zeros(dispatchers + 1)]
-    numbers = (array.astype(np.float32) for array in (slope, intercept, centre))
-    return dict(zip(FEATURE_ARRAYS, (source.astype(np.int64), *numbers), strict=True))
+    """How a network scales observations: log(1 + slope * x[source] + intercept) - centre."""
+    pieces = [
+        [np.arange(interface.size)[interface.places[part.name]]]
+        + [np.broadcast_to(number, part.shape).ravel() for number in scaling]
+        for part in interface.parts
+        for scaling in part.scalings
+    ]
+    source, *numbers = (np.concatenate(column) for column in zip(*pieces, strict=True))
+    arrays: list[Array] = [source.astype(np.int64), *(x.astype(np.float32) for x in numbers)]
+    return dict(zip(FEATURE_ARRAYS, arrays, strict=True))
 
 
 class Network(Agent):
@@ -147,7 +113,7 @@ class _Net(NamedTuple):
 
 
 class _Parameters(NamedTuple):
-    observer: Observer
+    seat: Seat
     net: _Net
     signals: Array
     """float32[2, widest]: the input and the output of a layer."""
@@ -157,12 +123,23 @@ class _Parameters(NamedTuple):
     action in place of the low ones: one word, so threads can share it. Empty if nothing repeats."""
 
 
+@functools.cache
+def _chooser(writers: tuple[Writer, ...]) -> Choose:
+    observe = observing(writers)
+
+    def network(
+        parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+    ) -> Any:
+        observe(parameters.seat.observer, pools, arrival)
+        return pool_for(parameters.seat, pools, _action(parameters))
+
+    network.__name__ += variant_of(writers)
+    return inline(network)
+
+
 @inline
-def _network(
-    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
-) -> Any:
-    observe(parameters.observer, pools, task)
-    observation = parameters.observer.observation
+def _action(parameters: _Parameters) -> Any:
+    observation = parameters.seat.observer.observation
     memo = parameters.memo
     key = np.uint64(1)
     for at in range(len(observation)):
@@ -174,9 +151,9 @@ def _network(
         action = _best_output(parameters.net, observation, parameters.signals)
         entry = (key & ~_ACTION_BITS) | np.uint64(action)
         if not len(memo):
-            return pool_for(parameters.observer, pools, action)
+            return action
         memo[key & _ACTION_BITS] = entry
-    return pool_for(parameters.observer, pools, np.int64(entry & _ACTION_BITS))
+    return np.int64(entry & _ACTION_BITS)
 
 
 @inline
@@ -222,11 +199,10 @@ def _tanh(x: float) -> float:
 class NetworkRule(ObservingRule):
     """A network inside the event loop. It decides each state once, and remembers."""
 
-    choose = staticmethod(_network)
-
     def __init__(self, network: Network) -> None:
         interface = interface_of_agent(network)
         super().__init__(interface)
+        self.choose = _chooser(interface.writers)
         self.trained_n = network.trained_n
         source, *scaling = network.features
         parts = [part for weight, bias in network.layers for part in (bias, weight.ravel())]
@@ -239,10 +215,11 @@ class NetworkRule(ObservingRule):
                 network.relu,
             ]
         )
-        repeats = interface.size == interface.load_at and interface.choices <= _MEMO_SIZE
+        repeats = all(part.is_fixed for part in interface.parts[1:])
+        repeats &= interface.choices <= _MEMO_SIZE
         self._memo = np.zeros(_MEMO_SIZE * repeats, np.uint64)
         self._mixers = derive_seeds(0, "observations", interface.size)
 
     def parameters(self, levels: int) -> _Parameters:
         signals = np.zeros((2, self._net.widths.max()), np.float32)
-        return _Parameters(self.observer(), self._net, signals, self._mixers, self._memo)
+        return _Parameters(self.seat(), self._net, signals, self._mixers, self._memo)

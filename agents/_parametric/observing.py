@@ -8,28 +8,19 @@ import numba
 import numpy as np
 
 from lb_gym._checks import InputError
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
+from lb_gym._envs.observing import Observer, observer_of, observing
 from lb_gym._jit import inline
-from lb_gym._simulator.pools import Pools, least_loaded, write_observations
-from lb_gym._simulator.rule import Choose, Rule, Task
-from lb_gym._simulator.views import write_dispatcher
+from lb_gym._simulator.pools import Pools, least_loaded
+from lb_gym._simulator.rule import Arrival, Choose, Rule
+from lb_gym._simulator.writing import Writer
 from lb_gym._types import Array
 
 
-class Observer(NamedTuple):
-    """An `Interface`, as a kernel needs it."""
+class Seat(NamedTuple):
+    """What a compiled policy observes through, and what its actions mean."""
 
-    observation: Array
-    only_row: Array
-    levels: int
-    load_at: int
-    """Where the load goes in the observation, or -1."""
-    rho: float
-    most_load: float
-    age_at: int
-    """Where the report's age goes, or -1."""
-    dispatcher_at: int
-    """Where the dispatcher's entries begin, or -1."""
+    observer: Observer
     by_class: bool
     choices: int
     fault: Array
@@ -37,24 +28,12 @@ class Observer(NamedTuple):
 
 
 @inline
-def observe(observer: Observer, pools: Pools, task: Task) -> None:
-    observation = observer.observation
-    write_observations(pools, observer.only_row, observer.levels, observation, 0, 0)
-    if observer.load_at >= 0:
-        observation[observer.load_at] = min(observer.rho * task.load, observer.most_load)
-    if observer.age_at >= 0:
-        observation[observer.age_at] = task.report_age
-    if observer.dispatcher_at >= 0:
-        write_dispatcher(observation[observer.dispatcher_at :], task.dispatcher, task.sent)
-
-
-@inline
-def pool_for(observer: Observer, pools: Pools, action: Any) -> Any:
-    if not 0 <= action < observer.choices:
-        observer.fault[0] = 1
-        observer.fault[1] = action
+def pool_for(seat: Seat, pools: Pools, action: Any) -> Any:
+    if not 0 <= action < seat.choices:
+        seat.fault[0] = 1
+        seat.fault[1] = action
         return np.uint32(0)
-    return least_loaded(pools, 0, np.uint32(action)) if observer.by_class else np.uint32(action)
+    return least_loaded(pools, 0, np.uint32(action)) if seat.by_class else np.uint32(action)
 
 
 class ObservingRule(Rule):
@@ -64,23 +43,10 @@ class ObservingRule(Rule):
         self.anonymous = interface.action == "class"
         self.least_levels = interface.levels + 1
 
-    def observer(self) -> Observer:
+    def seat(self) -> Seat:
         interface = self.interface
-        observation = np.zeros(interface.size, np.float32)
-        observation[interface.state_size : interface.load_at] = interface.system_entries()
-        return Observer(
-            observation,
-            np.zeros(1, np.uint32),
-            interface.levels,
-            interface.load_at if interface.observe_load else -1,
-            interface.system.rho,
-            interface.most_load,
-            -1 if interface.system.reports is None else interface.age_at,
-            interface.dispatcher_at if interface.observe_dispatcher else -1,
-            interface.action == "class",
-            interface.choices,
-            np.zeros(2, np.int64),
-        )
+        by_class = interface.action == "class"
+        return Seat(observer_of(interface), by_class, interface.choices, np.zeros(2, np.int64))
 
 
 class CompiledFunction(ObservingRule):
@@ -100,21 +66,23 @@ class CompiledFunction(ObservingRule):
             ) from error
         if not isinstance(getattr(signature, "return_type", None), numba.types.Integer):
             raise InputError(f"It must take one observation and return an integer: {signature}.")
-        self.choose = _calling(function)
+        self.choose = _calling(function, interface.writers)
 
-    def parameters(self, levels: int) -> Observer:
-        return self.observer()
+    def parameters(self, levels: int) -> Seat:
+        return self.seat()
 
-    def verify(self, parameters: Observer) -> None:
+    def verify(self, parameters: Seat) -> None:
         if parameters.fault[0]:
             raise self.interface.bad_action(int(parameters.fault[1]))
 
 
 @functools.cache
-def _calling(function: Callable[[Array], int]) -> Choose:
+def _calling(function: Callable[[Array], int], writers: tuple[Writer, ...]) -> Choose:
+    observe = observing(writers)
+
     @inline
-    def choose(observer: Observer, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
-        observe(observer, pools, task)
-        return pool_for(observer, pools, np.int64(function(observer.observation)))
+    def choose(seat: Seat, pools: Pools, arrival: Arrival, memory: Array, stream: Array) -> Any:
+        observe(seat.observer, pools, arrival)
+        return pool_for(seat, pools, np.int64(function(seat.observer.observation)))
 
     return choose

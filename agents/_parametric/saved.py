@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lb_gym._checks import InputError, located, one_of
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._files import read_arrays, read_document
 from lb_gym._model.plain import from_plain
 from lb_gym._model.system import System, most_tasks, ranking

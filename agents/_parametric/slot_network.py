@@ -24,7 +24,7 @@ from lb_gym._checks import InputError
 from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.pools import ONE, Pools, least_loaded
-from lb_gym._simulator.rule import Rule, Task
+from lb_gym._simulator.rule import Arrival, Rule
 from lb_gym._types import Array, Floats
 from lb_gym.agents._parametric.index import flat_rows
 
@@ -93,7 +93,7 @@ def _score(parameters: _Parameters, index: Any, level: Any, free: int, size: int
 
 @inline
 def _best_slot(
-    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
 ) -> Any:
     choice = least_loaded(pools, 0, 0)
     best = -np.inf

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._checks import InputError
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.pools import ONE, Pools, fewer_than, least_loaded
-from lb_gym._simulator.rule import Choose, Rule, Task
+from lb_gym._simulator.rule import Arrival, Choose, Rule
 from lb_gym._types import Array, Floats
 from lb_gym.agents._forecast import Drawing, Forecast, drawing_with
 
@@ -48,15 +48,15 @@ class _Parameters(NamedTuple):
 
 
 @inline
-def _features(parameters: _Parameters, pools: Pools, task: Task) -> _Features:
-    running = task.running if task.running >= 0 else _tasks_above(pools, 0)
+def _features(parameters: _Parameters, pools: Pools, arrival: Arrival) -> _Features:
+    running = arrival.running if arrival.running >= 0 else _tasks_above(pools, 0)
     running -= _tasks_above(pools, parameters.levels)
     centre = parameters.centre
     scale = parameters.scale
     return (
         (running - centre[0]) * scale[0],
-        (min(task.load, parameters.most_load) - centre[1]) * scale[1],
-        (task.report_age - centre[2]) * scale[2],
+        (min(arrival.load, parameters.most_load) - centre[1]) * scale[1],
+        (arrival.report_age - centre[2]) * scale[2],
     )
 
 
@@ -89,9 +89,9 @@ def _bonus(given: tuple[_Parameters, _Features], pools: Pools, index: Any, level
 
 @inline
 def _best_score(
-    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
 ) -> Any:
-    given = (parameters, _features(parameters, pools, task))
+    given = (parameters, _features(parameters, pools, arrival))
     choice = least_loaded(pools, 0, 0)
     best = -np.inf
     index = np.uint64(0)
@@ -110,13 +110,13 @@ _draw = drawing_with(_bonus)
 
 @inline
 def _drawn_by_score(
-    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
 ) -> Any:
     drawing = parameters.drawing
     spread, growth, decay = parameters.weights[-3], parameters.weights[-2], parameters.weights[-1]
-    slots = 1 + spread * (drawing.slots - 1) + growth * drawing.slots_per_time * task.report_age
-    given = (parameters, _features(parameters, pools, task))
-    staying = math.exp(-decay * drawing.decay * task.report_age)
+    slots = 1 + spread * (drawing.slots - 1) + growth * drawing.slots_per_time * arrival.report_age
+    given = (parameters, _features(parameters, pools, arrival))
+    staying = math.exp(-decay * drawing.decay * arrival.report_age)
     return _draw(drawing, given, pools, stream, slots, staying)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
-from lb_gym._simulator.rule import Rule, Task
+from lb_gym._simulator.rule import Arrival, Rule
 from lb_gym._types import Array, Floats
 from lb_gym.agents._parametric.index import any_largest_index, flat_rows
 
@@ -128,7 +128,9 @@ class _Parameters(NamedTuple):
 
 
 @inline
-def _ranked(parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
+def _ranked(
+    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
     choice = np.uint32(0)
     best = -np.inf
     for index in range(len(parameters.worth)):
@@ -147,9 +149,9 @@ def _ranked(parameters: _Parameters, pools: Pools, task: Task, memory: Array, st
 
 @inline
 def _greedy_in_view(
-    parameters: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array
+    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
 ) -> Any:
-    return any_largest_index(parameters.worth, pools, task, memory, stream)
+    return any_largest_index(parameters.worth, pools, arrival, memory, stream)
 
 
 class Ranked(Rule):

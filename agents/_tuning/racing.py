@@ -7,6 +7,7 @@ import numpy as np
 
 from lb_gym._model.system import System, arrival_rate, cycle_of
 from lb_gym._seeds import derive_seeds
+from lb_gym._simulator.events import LOST
 from lb_gym._simulator.rule import Rule
 from lb_gym._simulator.running import Run, padded_sum
 from lb_gym._types import Floats
@@ -103,7 +104,7 @@ class Runner:
         if time > run.time:
             self._course.spend(self._course.rate * (time - run.time))
             run.advance(time)
-        return float(run.simulator.state.totals[1, 0] / self._course.system.n)
+        return float(run.simulator.state.totals[LOST, 0] / self._course.system.n)
 
     def beats(self, other: "Runner", checks: list[int], margin: float = 1.2) -> bool:
         """Whether it gains more than `margin` standard errors over the other runner."""

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lb_gym._checks import InputError
+from lb_gym._model.methods import require
 from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import System, peak_tasks, ranking
 from lb_gym._progress import reporting
@@ -39,6 +40,7 @@ def search(system: System, forecast: bool = True, deal: bool = False) -> Tunable
     for name, flag in (("forecast", forecast), ("deal", deal)):
         if not isinstance(flag, bool):
             raise InputError(f"{name} must be true or false, not {flag!r}.")
+    require("tuning", system)
     rule = _best_rule(system, forecast, deal and system.reports is not None)
     rule.tuned_on = system
     return rule

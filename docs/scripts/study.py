@@ -11,7 +11,7 @@ from tasks import FROM_SCRATCH, SEEDS
 
 import lb_gym
 from lb_gym._diagnostics.account import differences
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._evaluation.policies import as_policy
 from lb_gym._pages.figures import agent_style, new_figure
 from lb_gym._text import gain_in_percent

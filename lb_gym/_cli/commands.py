@@ -250,15 +250,15 @@ def _train(flags: of.Train, bar: Bars) -> Iterator[Part]:
     settings = settings_of(flags) | {"progress": bar.training}
     if flags.resume and flags.overwrite:
         raise InputError("Pass --resume or --overwrite, not both.")
-    if (family := family_of(flags)) is not None:
-        yield from _train_on_a_family(flags, family, settings)
-        return
+    family = family_of(flags)
+    system = None if family else _resumed_system(flags) if flags.resume else system_of(flags)
     if flags.resume:
-        system = _resumed_system(flags)
         done = lb_gym.train.resume(out, **settings)
     else:
-        system = system_of(flags)
-        done = lb_gym.train.train(system, out, overwrite=flags.overwrite, **settings)
+        done = lb_gym.train.train(system or str(family), out, overwrite=flags.overwrite, **settings)
+    if system is None:
+        yield _trained_on_a_family(str(family), out, done)
+        return
     best = estimate(done["best_utility"])
     lines = [
         f"Trained on {system} for {done['steps']:,} steps in {done['seconds']:.0f} s.",
@@ -274,12 +274,7 @@ def _train(flags: of.Train, bar: Bars) -> Iterator[Part]:
     yield Part({}, [f"Compare it with: lb-gym evaluate --agents {out} jlmu"])
 
 
-def _train_on_a_family(flags: of.Train, family: str, settings: dict[str, Any]) -> Iterator[Part]:
-    out = flags.out
-    if flags.resume:
-        done = lb_gym.train.resume(out, **settings)
-    else:
-        done = lb_gym.train.train(family, out, overwrite=flags.overwrite, **settings)
+def _trained_on_a_family(family: str, out: Path, done: dict[str, Any]) -> Part:
     lines = [
         f"Trained on {family} for {done['steps']:,} steps in {done['seconds']:.0f} s.",
         f"Kept the policy of step {done['best_steps']:,}.",
@@ -287,7 +282,7 @@ def _train_on_a_family(flags: of.Train, family: str, settings: dict[str, Any]) -
         f"Score it with: lb-gym score --agents {out}",
     ]
     about = {"scenario": family, "n": None, "rho": None}
-    yield Part(about | done | {"run": str(out), "holdout": None}, lines)
+    return Part(about | done | {"run": str(out), "holdout": None}, lines)
 
 
 def _resumed_system(flags: of.Train) -> lb_gym.System:

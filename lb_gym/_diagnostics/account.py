@@ -8,16 +8,17 @@ import numpy as np
 
 from lb_gym._diagnostics.explaining import LossByDecision, explained
 from lb_gym._diagnostics.explanation import costliest_in_words, distance_in_words, slot_in_words
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._evaluation.plan import sampling_plan
 from lb_gym._evaluation.policies import Policy, as_policy
 from lb_gym._evaluation.simulation import simulate_rule
 from lb_gym._jit import inline
 from lb_gym._model.arrivals import Sinusoidal
+from lb_gym._model.methods import accepts
 from lb_gym._model.system import System, ranking
 from lb_gym._progress import reporting
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import Choose, Rule, Task
+from lb_gym._simulator.rule import Arrival, Choose, Rule
 from lb_gym._theory.limits import QUICK_WORK
 from lb_gym._theory.values.advantages import advantages_of, is_quick
 from lb_gym._types import Array, Floats
@@ -30,7 +31,7 @@ _ARRIVALS = 200_000
 
 def account_of(agent: Rule | Network, system: System) -> str:
     policy = as_policy(agent, Interface(system))
-    if not system.memoryless or system.reports is not None or not is_quick(system):
+    if not accepts("explain", system) or not is_quick(system):
         assert policy.rule is not None
         return _differences_in_words(policy.rule)
     sentences = []
@@ -85,13 +86,15 @@ def _is_wave(system: System) -> bool:
 
 @functools.cache
 def _counting(choose: Choose) -> Choose:
-    def counted(given: _Parameters, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
-        pool = choose(given.inner, pools, task, memory, stream)
-        greedy = largest_index(given.worth, pools, task, memory, stream)
+    def counted(
+        given: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+    ) -> Any:
+        pool = choose(given.inner, pools, arrival, memory, stream)
+        greedy = largest_index(given.worth, pools, arrival, memory, stream)
         index, level = pools.class_of[pool], pools.occupancy[0, pool]
-        rising = int(task.load > given.previous_load[0])
+        rising = int(arrival.load > given.previous_load[0])
         if given.is_wave:
-            given.previous_load[0] = task.load
+            given.previous_load[0] = arrival.load
         given.arrivals[rising] += 1
         if (
             given.worth[index, level]

@@ -9,7 +9,7 @@ import numpy as np
 
 from lb_gym._checks import InputError, located, true_or_false, whole
 from lb_gym._diagnostics.explanation import UNEVEN, Explanation
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.playing import play_predictor
 from lb_gym._evaluation.policies import Policy, as_policy, exact_policy, predictor_of
@@ -17,12 +17,11 @@ from lb_gym._evaluation.python_policies import Predictor
 from lb_gym._evaluation.results import mean_and_half_width
 from lb_gym._evaluation.simulation import Advance
 from lb_gym._evaluation.suite import setting_of, warn_of_what_policies_miss
+from lb_gym._model.methods import require
 from lb_gym._model.system import (
     System,
     arrival_rate,
     class_of_pools,
-    require_fresh_state,
-    require_memoryless,
 )
 from lb_gym._progress import Report, reporting
 from lb_gym._seeds import derive_seeds
@@ -95,9 +94,7 @@ def explain(
 
 
 def check_explainable(system: System) -> None:
-    instead = "Compare policies with evaluate instead."
-    require_memoryless(system, "explain", instead)
-    require_fresh_state(system, "explain", instead)
+    require("explain", system)
 
 
 class LossByDecision:

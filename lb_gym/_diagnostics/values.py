@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lb_gym._checks import InputError, finite, located, true_or_false
-from lb_gym._envs.options import Options, options_for, options_of_task, whole_occupancy
+from lb_gym._envs.options import Options, options_for, options_of_task
+from lb_gym._envs.resets import whole_occupancy
 from lb_gym._evaluation.policies import as_policy, exact_policy, ignored_classes
-from lb_gym._model.system import class_of_pools, require_fresh_state, require_memoryless
+from lb_gym._model.methods import require
+from lb_gym._model.system import class_of_pools
 from lb_gym._progress import reporting
 from lb_gym._releases import Stored
 from lb_gym._tasks import BENCHMARKS
@@ -53,10 +55,7 @@ class Values(Stored):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_interface" in state:  # from version 0.4.0
-            self._action = vars(self).pop("_interface").action
-        else:
-            self._table = ValueTable.from_data(state["_table"])
+        self._table = ValueTable.from_data(state["_table"])
 
     def __repr__(self) -> str:
         return f"<Values of {self._system}, with gamma = {self.gamma:g}>"
@@ -163,9 +162,7 @@ def values(
         options = options_of_task(env) if str(env) in BENCHMARKS else options_for(env)
     options.require_one_system("values")
     system = options.interface.system
-    instead = "Estimate returns by simulation instead."
-    require_memoryless(system, "values", instead)
-    require_fresh_state(system, "values", instead)
+    require("values", system)
     extent = extent_of(system)
     chosen = None
     with reporting() as report, set_aside(stack), located(label(policy)):

@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from lb_gym._envs.observing import observation_of
 from lb_gym._envs.options import Options
 from lb_gym._jit import unchecked
 from lb_gym._model.system import System
 from lb_gym._simulator.events import State
+from lb_gym._simulator.pools import pools_of
+from lb_gym._simulator.rule import Arrival
 from lb_gym._simulator.simulator import Simulator
-from lb_gym._simulator.stepping import Mode, Setup, first_observer, stepper
-from lb_gym._simulator.views import write_dispatchers
+from lb_gym._simulator.stepping import Loads, Mode, Setup, first_observer, stepper
+from lb_gym._simulator.views import report_age
 from lb_gym._types import Array, Floats
 
 _BROKEN = -1
@@ -46,11 +49,12 @@ class Batch:
         self.stale = interface.system.reports is not None
         self.mode = Mode(
             by_class=interface.action == "class",
-            plain=not interface.levels and interface.size == interface.state_size,
             histogram=interface.levels > 0,
             reward=options.reward,
             stale=self.stale,
             measured=window is not None,
+            writers=interface.writers,
+            has_loads=bool(interface.writers) and not interface.system.stationary,
         )
         self.simulator = Simulator(
             interface.system,
@@ -69,7 +73,8 @@ class Batch:
             rows,
             interface.levels,
             interface.size,
-            interface.age_at,
+            interface.layout,
+            None,
             column,
             *(window or (0.0, 0.0)),
             options.reward_factor / interface.system.n,
@@ -77,8 +82,6 @@ class Batch:
         self._block_end = _BROKEN
         self._new_future: Callable[[int], Array] | None = None
         self._kernel: Any = None
-        self._system_entries = interface.system_entries()
-        self._has_extras = interface.size > interface.state_size + self.stale
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kernel": None}
@@ -94,13 +97,10 @@ class Batch:
         self.abandon()
         self.simulator.reset(keys, self._start if start is None else start)
         observations = np.empty(self._size, _SINGLE)
-        observe = first_observer(self.stale, self.stale and self.mode.orders_views)
+        self._begin_block()
         # Without the parts that it never reads, one compilation serves all rewards.
         state = self.simulator.state._replace(expectation=None, slot_times=None)
-        observe(state, self._setup, observations, outcome)
-        self._begin_block()
-        if self._has_extras:
-            self._write_extras(observations)
+        first_observer(self.mode)(state, self._setup, observations, outcome)
         self._block_end = self.simulator.block.steps
         return observations
 
@@ -128,8 +128,6 @@ class Batch:
         self._block_end = block_end
         if not played:
             self.interface.check_actions(actions)
-        if self._has_extras:
-            self._write_extras(observations)
         return observations
 
     def redraw(self, keys: Callable[[int], Array]) -> None:
@@ -169,6 +167,18 @@ class Batch:
         """Who has the waiting task, under reports."""
         return np.array(self.simulator.state.views.dispatcher)
 
+    def seen_by(self, dispatcher: int) -> Array:
+        """Under reports, what a dispatcher of the first environment would observe of the task."""
+        state, loads = self.simulator.state, self._setup.loads
+        views = state.views
+        is_current = views.heard[0, dispatcher] == views.latest[0]
+        report = views.heard.shape[1]
+        row = dispatcher if is_current else report
+        sent = int(views.pools.occupancy[row].sum()) - int(views.pools.occupancy[report].sum())
+        load = 1.0 if loads is None else float(loads.factors[loads.step[0], 0])
+        arrival = Arrival(load, float(report_age(views, 0, self.time()[0])), -1, dispatcher, sent)
+        return observation_of(self.interface, pools_of(views.pools, row), arrival)
+
     def _require_whole(self) -> None:
         if self._block_end == _BROKEN:
             raise reset_needed()
@@ -186,29 +196,10 @@ class Batch:
             raise ResetNeeded("The episode has played all its tasks of the trace. Call reset().")
 
     def _begin_block(self) -> None:
-        self._block_start = self.steps
-        interface = self.interface
-        block = self.simulator.block
-        if interface.observe_load:
-            factors = np.ones((1, block.steps + 1)) if block.load is None else block.load
-            loads = np.minimum(interface.system.rho * factors, interface.most_load)
-            self._loads = loads.astype(np.float32).T.copy()
-
-    def _write_extras(self, observations: Array) -> None:
-        """Write the entries that the step's kernel leaves: system, load and dispatcher."""
-        interface = self.interface
-        if interface.observe_system:
-            rows = observations.reshape(-1, interface.size)
-            rows[:, interface.state_size : interface.load_at] = self._system_entries
-        if interface.observe_load:
-            loads = self._loads[self.steps - self._block_start]
-            observations[interface.load_at :: interface.size] = loads
-        if interface.observe_dispatcher:
-            rows = observations.reshape(-1, interface.size)
-            if self.stale:
-                write_dispatchers(self.simulator.state.views, rows, interface.dispatcher_at)
-            else:
-                rows[:, -2:] = (1, 0)
+        if self.mode.has_loads:
+            assert self.simulator.block.load is not None
+            loads = Loads(self.simulator.block.load.T.copy(), np.zeros(1, np.int64))
+            self._setup = self._setup._replace(loads=loads)
 
 
 def reset_needed() -> ResetNeeded:

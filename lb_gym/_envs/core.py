@@ -1,18 +1,10 @@
-"""What the single and the vector environment have in common, and how other folders look inside."""
+"""What the single and the vector environment have in common."""
 
-import contextlib
-import dataclasses
-import json
-import os
 import sys
-import types
 import warnings
-from collections.abc import Iterable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
@@ -20,10 +12,9 @@ from gymnasium.utils import seeding
 from lb_gym._checks import InputError
 from lb_gym._envs.batch import Batch
 from lb_gym._envs.groups import Groups, Mixture
-from lb_gym._envs.options import ARGUMENTS, SYSTEM_ARGUMENTS, Options
+from lb_gym._envs.options import ARGUMENTS, Options
 from lb_gym._envs.shards import Shards
 from lb_gym._envs.viewer import Viewer
-from lb_gym._model.scenarios import as_data
 from lb_gym._model.system import System
 from lb_gym._types import Array, Floats
 
@@ -76,6 +67,11 @@ class Core:
         return self._episode_steps
 
     @property
+    def observation_parts(self) -> dict[str, slice]:
+        """Where each part lies in an observation, by its name and in their order."""
+        return dict(self._interface.places)
+
+    @property
     def np_random(self) -> np.random.Generator:
         """The generator. Assigning one in mid-episode draws a new future from the present state."""
         if self._np_random is None:
@@ -96,68 +92,6 @@ def _raw_keys(generator: np.random.Generator, count: int) -> Array:
     return generator.bit_generator.random_raw(count)
 
 
-def options_of(env: Any) -> Options | None:
-    """The options of the environment inside any wrappers and vector environments."""
-    inner = getattr(env, "unwrapped", env)
-    inner = vars(inner).get("single", inner) if hasattr(inner, "possible_agents") else inner
-    if isinstance(inner, Core):
-        return inner._options
-    if hasattr(inner, "get_attr"):
-        with contextlib.suppress(AttributeError):
-            every: list[Options] = inner.get_attr("_options")
-            return every[0]
-    return None
-
-
-def run_on(env: Core, batch: Batch | Groups, options: Options) -> None:
-    """Make an environment step another batch, in one endless episode, and draw nothing."""
-    env._batch = batch
-    env._episode_steps = sys.maxsize
-    env._options = dataclasses.replace(options, render_mode=None)
-    env._interface = options.interface
-    env.render_mode = None
-
-
-def batch_of(env: Core) -> Batch | Groups:
-    return env._batch
-
-
-@contextlib.contextmanager
-def replaced_batches(envs: Iterable[Core], replacement: Any) -> Iterator[None]:
-    batches = [(env, env._batch) for env in envs]
-    try:
-        for env, _ in batches:
-            env._batch = replacement
-        yield
-    finally:
-        for env, batch in batches:
-            env._batch = batch
-
-
-def limit_given_to_make(
-    caller: types.FrameType | None, spec: EnvSpec | None
-) -> tuple[int | None, int | None]:
-    """If the caller is `gym.make`, its `max_episode_steps` and the one that was registered.
-
-    `gym.make` keeps both for its TimeLimit wrapper and offers no way to ask for them. Unaware of
-    them, the environment would truncate at its own default when asked for more. The first is a
-    public parameter. The second is in a local variable, for which the registry stands in.
-    """
-    while caller is not None and caller.f_code.co_name == "__setattr__":
-        caller = caller.f_back
-    if caller is None or spec is None or caller.f_code.co_name != "make":
-        return None, None
-    if not caller.f_globals.get("__name__", "").startswith("gymnasium."):
-        return None, None
-    asked_for = (
-        caller.f_locals.get("env_spec"),
-        caller.f_locals.get("id"),
-        gym.registry.get(spec.id),
-    )
-    registered = next((each for each in asked_for if isinstance(each, EnvSpec)), spec)
-    return caller.f_locals.get("max_episode_steps"), registered.max_episode_steps
-
-
 def warn_of_attributes_on_wrappers() -> None:
     """Warn of a fixed attribute on a library's wrapper whose `reset` has called ours.
 
@@ -174,28 +108,3 @@ def warn_of_attributes_on_wrappers() -> None:
 
 def fixed_attribute(name: str) -> InputError:
     return InputError(f"{name} is fixed when the environment is made. Make another one.")
-
-
-def calls_our_class(spec: EnvSpec) -> bool:
-    """Whether the entry point is our class. A user's factory must keep its arguments as given."""
-    return str(spec.entry_point).startswith("lb_gym.")
-
-
-def plain_arguments(arguments: dict[str, Any], options: Options) -> dict[str, Any]:
-    """The same arguments as JSON data. A system that has no name or file is written out."""
-    plain = {name: _plain(value) for name, value in arguments.items()}
-    try:
-        json.dumps({name: plain.get(name) for name in ("scenario", "systems", *SYSTEM_ARGUMENTS)})
-    except TypeError:
-        if options.systems is None:
-            plain = {name: value for name, value in plain.items() if name not in SYSTEM_ARGUMENTS}
-            plain["scenario"] = as_data(options.interface.system)
-        elif isinstance(plain.get("systems"), list | tuple):
-            plain["systems"] = list(map(as_data, options.systems.known))
-    return plain
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, os.PathLike):
-        return str(Path(value).absolute())
-    return value.item() if isinstance(value, np.generic) else value

@@ -79,6 +79,7 @@ class Groups:
         self._parts = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
         self._interface = batches[0].interface
         self.stale = batches[0].stale
+        self._has_one_mode = len({batch.mode for batch in batches}) == 1
 
     def _on_each(self, method: str, arguments: list[tuple[Any, ...]]) -> list[Array]:
         pairs = zip(self._batches, arguments, strict=True)
@@ -131,14 +132,9 @@ class Mixture(Groups):
             ]
         )
 
-    def reset(self, keys: Array, outcome: Floats, start: str | Array | None = None) -> Array:
-        observations = super().reset(keys, outcome, start)
-        self._first_observations = observations.copy()
-        return observations
-
     def step(self, actions: Array, outcome: Floats) -> Array:
-        if self._interface.observe_load or self._interface.observe_dispatcher:
-            return super().step(actions, outcome)  # Python writes those entries
+        if not self._has_one_mode:
+            return super().step(actions, outcome)
         self._begin_step(actions)
         enter, step_groups = group_stepper(self._batches[0].mode)
         if self.steps >= self._table_ends:
@@ -148,7 +144,7 @@ class Mixture(Groups):
                 enter(self._table, group, state, setup)
             self._like = ready[0][:2]
             self._table_ends = min(end for *_, end in ready)
-        observations = self._first_observations.copy()  # the system's entries stay
+        observations = np.empty(self._envs * self._interface.size, np.float32)
         step_groups(self._table, self._like, actions, observations, outcome)
         self.steps += 1
         self._whole = True

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from pettingzoo import AECEnv
 
-from lb_gym._envs.core import batch_of
+from lb_gym._envs.inside import batch_of
 from lb_gym._envs.options import RENDER_MODES
 from lb_gym._envs.single import UtilityLBEnv
 from lb_gym._model.system import dispatchers_of, most_tasks
@@ -85,28 +85,10 @@ class Dispatchers(AECEnv):  # type: ignore[misc]
     def _show(self, observation: Array, info: dict[str, Any], to_all: bool) -> None:
         """Give the turn to whoever has the task. With `to_all`, the others see their views too."""
         turn = info.get("dispatcher", 0)
+        batch: Any = batch_of(self.single)
         self.agent_selection: str = self.possible_agents[turn]
         for number in range(len(self.agents)) if to_all else [turn]:
             agent = self.possible_agents[number]
-            self._seen[agent] = observation if number == turn else self._view(number, observation)
+            self._seen[agent] = observation if number == turn else batch.seen_by(number)
             self.infos[agent] = info | {"dispatcher": number}
         self.infos = {agent: self.infos[agent] | self._covered[agent] for agent in self.agents}
-
-    def _view(self, number: int, observation: Array) -> Array:
-        """What a dispatcher would observe if it had the task, given what the one with it does."""
-        interface = self.single._interface
-        batch: Any = batch_of(self.single)
-        views = batch.simulator.state.views
-        report = views.pools.occupancy[-1].astype(np.int64)
-        is_current = views.heard[0, number] == views.latest[0]
-        tasks = views.pools.occupancy[number].astype(np.int64) if is_current else report
-        view = observation.copy()
-        if interface.levels:
-            parts = np.split(tasks[:, None] > np.arange(interface.levels), views.pools.first[1:-1])
-            view[: interface.state_size] = np.ravel([part.mean(axis=0) for part in parts])
-        else:
-            view[: interface.state_size] = tasks
-        if interface.observe_dispatcher:
-            own = np.arange(len(self.possible_agents)) == number
-            view[interface.dispatcher_at :] = [*own, np.sum(tasks - report)]
-        return view

@@ -9,23 +9,11 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from lb_gym._checks import one_of
-from lb_gym._envs.core import (
-    Core,
-    calls_our_class,
-    fixed_attribute,
-    limit_given_to_make,
-    plain_arguments,
-    warn_of_attributes_on_wrappers,
-)
-from lb_gym._envs.options import (
-    ARGUMENTS,
-    RENDER_MODES,
-    Arguments,
-    chosen_systems,
-    integer_actions,
-    read_options,
-    start_of,
-)
+from lb_gym._envs.core import Core, fixed_attribute, warn_of_attributes_on_wrappers
+from lb_gym._envs.env_spec import calls_our_class, limit_given_to_make, plain_arguments
+from lb_gym._envs.interface import integer_actions
+from lb_gym._envs.options import ARGUMENTS, RENDER_MODES, Arguments, read_options
+from lb_gym._envs.resets import chosen_systems, start_of
 from lb_gym._model.scenarios import Scenario
 from lb_gym._model.system import System
 from lb_gym._types import Array

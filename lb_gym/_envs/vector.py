@@ -12,16 +12,11 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from lb_gym._checks import InputError, UnexpectedKeywordError, one_of, whole
-from lb_gym._envs.core import Core, calls_our_class, fixed_attribute, plain_arguments
-from lb_gym._envs.options import (
-    ARGUMENTS,
-    RENDER_MODES,
-    VectorArguments,
-    chosen_systems,
-    integer_actions,
-    read_options,
-    start_of,
-)
+from lb_gym._envs.core import Core, fixed_attribute
+from lb_gym._envs.env_spec import calls_our_class, plain_arguments
+from lb_gym._envs.interface import integer_actions
+from lb_gym._envs.options import ARGUMENTS, RENDER_MODES, VectorArguments, read_options
+from lb_gym._envs.resets import chosen_systems, start_of
 from lb_gym._envs.shards import ENVS_FOR_A_THREAD
 from lb_gym._jit import cores
 from lb_gym._model.scenarios import Scenario

@@ -10,14 +10,16 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._envs.batch import Batch
-from lb_gym._envs.core import batch_of, run_on
 from lb_gym._envs.groups import Groups
-from lb_gym._envs.options import Options, integer_actions
+from lb_gym._envs.inside import batch_of, run_on
+from lb_gym._envs.interface import integer_actions
+from lb_gym._envs.options import Options
 from lb_gym._envs.vector import UtilityLBVectorEnv
 from lb_gym._evaluation.generators import seeded_globally
 from lb_gym._evaluation.plan import Plan, stretch_ends
 from lb_gym._evaluation.python_policies import Predictor
 from lb_gym._model.system import System
+from lb_gym._simulator.events import LOST_IN_WINDOW
 from lb_gym._simulator.running import padded_sum
 from lb_gym._types import Array, Floats
 from lb_gym._wrappers.copying import Copier
@@ -63,7 +65,7 @@ class Measurement(Batch):
             while (
                 len(self._lost) < len(self._cuts) and self.time()[0] >= self._cuts[len(self._lost)]
             ):
-                self._lost.append(self.simulator.state.totals[2].copy())
+                self._lost.append(self.simulator.state.totals[LOST_IN_WINDOW].copy())
         else:
             outcome[:] = 0
         return self._shown
@@ -89,7 +91,7 @@ class Measurement(Batch):
 
     def regret_so_far(self) -> Floats:
         """For each environment, the regret up to the end of each stretch of the plan."""
-        return np.transpose([*self._lost, self.simulator.state.totals[2]])
+        return np.transpose([*self._lost, self.simulator.state.totals[LOST_IN_WINDOW]])
 
     def slot_time(self) -> Floats:
         return padded_sum([self.simulator.slot_time(self._plan.end), -self._slot_time])

@@ -10,11 +10,12 @@ import numpy as np
 from numba.extending import is_jitted
 
 from lb_gym._checks import InputError, check_keywords, located
-from lb_gym._envs.options import INTERFACE_ARGUMENTS, Interface
+from lb_gym._envs.interface import INTERFACE_ARGUMENTS, Interface
 from lb_gym._evaluation.python_policies import Predictor
 from lb_gym._evaluation.questioning import Questioner
 from lb_gym._evaluation.trained_models import check_training
-from lb_gym._model.system import System, dispatchers_of, require_fresh_state
+from lb_gym._model.methods import require
+from lb_gym._model.system import System, dispatchers_of
 from lb_gym._simulator.rule import Rule
 from lb_gym._specs import parse
 from lb_gym._theory.chains.states import StateSpace
@@ -150,7 +151,7 @@ def _built_in_policy(
     if isinstance(rule, Recorded):
         return Policy(Recorded(system))  # with a hold-out, these are other tasks
     if isinstance(rule, Optimal):
-        require_fresh_state(system, "The optimal policy", "The bounds still hold.")
+        require("optimal", system)
     # A histogram hides tasks above its levels, so that rule must be shown what stepping shows it.
     is_used_to_it = isinstance(rule, SlotScores) and rule.interface.levels == made_for.levels
     if stack is None and (is_used_to_it or not (made_for.levels and rule.looks)):

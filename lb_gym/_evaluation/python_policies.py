@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._types import Array
 from lb_gym._wrappers.stack import Stack
 from lb_gym.agents._interface.calling import Call

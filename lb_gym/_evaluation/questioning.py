@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from lb_gym._checks import InputError
-from lb_gym._envs.options import integer_actions
+from lb_gym._envs.interface import integer_actions
+from lb_gym._envs.observing import observations_of_states
 from lb_gym._evaluation.generators import Generators
 from lb_gym._evaluation.lanes import Measurement, Replications, WrappedLane, frozen
 from lb_gym._evaluation.plan import Plan
@@ -73,15 +74,7 @@ class Questioner:
 
     def _ask(self, holding: Array) -> Array:
         interface = self._predictor.interface
-        at_least = holding[:, :, ::-1].cumsum(2, np.int32)[:, :, -2::-1][:, :, : interface.levels]
-        histograms = np.zeros((*holding.shape[:2], interface.levels), np.float32)
-        histograms[:, :, : at_least.shape[2]] = at_least
-        histograms /= np.array(interface.system.pools, np.float32)[:, None]
-        rest = [*interface.system_entries(), *[interface.system.rho] * interface.observe_load]
-        rest += [1, 0] * interface.observe_dispatcher
-        observations = np.empty((len(holding), interface.size), np.float32)
-        observations[:, : interface.state_size] = histograms.reshape(len(holding), -1)
-        observations[:, interface.state_size :] = rest
+        observations = observations_of_states(interface, holding)
         if self._predictor.stack is not None:
             return self._through_wrappers(observations, holding)
         found = self._decide(observations, None, len(observations))

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lb_gym._checks import InputError, one_of, whole
-from lb_gym._envs.options import STARTS, Interface
+from lb_gym._envs.interface import Interface
+from lb_gym._envs.options import STARTS
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.policies import as_policy
 from lb_gym._jit import seeded_numba

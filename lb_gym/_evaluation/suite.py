@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._checks import InputError, located, whole
-from lb_gym._envs.options import Interface, interface_of_task, options_for
+from lb_gym._envs.interface import Interface
+from lb_gym._envs.options import interface_of_task, options_for
 from lb_gym._evaluation.plan import (
     Plan,
     make_plan,
@@ -25,7 +26,8 @@ from lb_gym._evaluation.policies import Policy, as_policy, exact_policy
 from lb_gym._evaluation.results import Evaluation, Result, half_width, too_few_losses
 from lb_gym._evaluation.simulation import Advance, Paths, simulate_rule
 from lb_gym._jit import cores
-from lb_gym._model.system import System, require_fresh_state, require_memoryless
+from lb_gym._model.methods import accepts, require
+from lb_gym._model.system import System
 from lb_gym._progress import Report, reporting
 from lb_gym._simulator.rule import Rule
 from lb_gym._tasks import TASKS
@@ -107,8 +109,7 @@ def evaluate(
     if not isinstance(deterministic, bool) or (exact and not deterministic):
         raise InputError("deterministic must be True or False, and exact evaluation needs True.")
     if exact:
-        require_memoryless(system, "Exact evaluation", "Evaluate by simulation instead.")
-        require_fresh_state(system, "Exact evaluation", "Evaluate by simulation instead.")
+        require("exact evaluation", system)
     with reporting(progress) as report, set_aside(stack):
         policies = [
             (name, as_policy(agent, interface, stack, deterministic, earlier))
@@ -201,8 +202,8 @@ def _evaluation(
     unavoidable = least_regret(system, tight)
     lacks = None if plan is None else shortcoming(system, plan)
     bounds: dict[str, Any] = {
-        "fluid_bound": fluid_bound(system) if system.stationary else None,
-        "finite_bound": finite_bound(system) if system.stationary else None,
+        "fluid_bound": fluid_bound(system) if accepts("bounds", system) else None,
+        "finite_bound": finite_bound(system) if accepts("bounds", system) else None,
     }
     results = []
     for (name, policy), row in zip(policies, measured.rows, strict=True):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lb_gym._checks import InputError
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._wrappers.copying import lies_in
 from lb_gym._wrappers.stack import Stack, is_a, normalisers, normalises, space_of, take_apart
 from lb_gym.agents._interface.registry import label

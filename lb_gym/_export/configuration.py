@@ -81,7 +81,7 @@ def configure(system: System, agent: Any, to: str, bind: str, mode: str) -> Conf
     one_of("mode", mode, ("tcp", "http"))
     _check_address("bind", bind, may_be_any=True)
     _check_servers(system)
-    steps = steps_of(fixed_order_rule(agent, system), system)
+    steps = steps_of(fixed_order_rule(agent, system, to), system)
     words = order_in_words(system, steps.rule.order)
     summary = [
         f"The policy {label(agent)}, for {system}.",

@@ -32,7 +32,7 @@ _SEED = 7919
 """Other than the seed on which the result is measured."""
 
 
-class Setting(NamedTuple):
+class ServerLines(NamedTuple):
     """What the `server` lines of one class say."""
 
     weight: int
@@ -42,7 +42,7 @@ class Setting(NamedTuple):
     """Whether the class is in the second tier."""
 
 
-Settings: TypeAlias = tuple[Setting, ...]
+Settings: TypeAlias = tuple[ServerLines, ...]
 
 
 class Configured(Nginx):
@@ -118,20 +118,20 @@ def best_settings(system: System, steps: Steps) -> Configured:
 def _starts(system: System, steps: Steps) -> Iterator[Settings]:
     """The settings to search from: plain weights, and the order's first entries as limits."""
     weights = whole_weights(system).tolist()
-    yield tuple(map(Setting, weights))
+    yield tuple(map(ServerLines, weights))
     levels: dict[int, int] = {}
     for step in steps.rule.order[:12]:
         level = 0 if step.tasks == NO_LIMIT else level_and_pools(system, step)[0]
         levels[step.pool_class] = level
         limited = [
-            Setting(min(levels[index], LARGEST_WEIGHT) or 1, levels[index])
+            ServerLines(min(levels[index], LARGEST_WEIGHT) or 1, levels[index])
             if index in levels
-            else Setting(weight, is_second=True)
+            else ServerLines(weight, is_second=True)
             for index, weight in enumerate(weights)
         ]
         yield tuple(limited)
         for is_second in (False, True):
-            limited[step.pool_class] = Setting(limited[step.pool_class].weight, 0, is_second)
+            limited[step.pool_class] = ServerLines(limited[step.pool_class].weight, 0, is_second)
             yield tuple(limited)
 
 

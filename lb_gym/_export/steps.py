@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from lb_gym._checks import InputError
 from lb_gym._export.untested import ends_of_tests, spreading_weights
+from lb_gym._model.methods import require
 from lb_gym._model.system import System, most_tasks, peak_tasks, ranking
 from lb_gym._simulator.rule import Rule
 from lb_gym.agents._forecast import Forecast
@@ -30,7 +31,6 @@ _FEW_STEPS = 100
 _AMPLE_TASKS = 20_000
 _MOST_TESTED_TASKS = 200_000
 _STEPS_TOLD = 12
-_STALE = "it is for stale reports, while a load balancer counts its own connections"
 
 
 class Steps(NamedTuple):
@@ -142,12 +142,11 @@ def _unrolled(rule: Rule, system: System, capacity: int) -> Order:
     return (*limited, last._replace(tasks=NO_LIMIT))
 
 
-def fixed_order_rule(agent: Any, system: System) -> Rule:
+def fixed_order_rule(agent: Any, system: System, to: str = "haproxy") -> Rule:
     """The agent's rule, or the reason why no configuration can express it."""
+    require(to, system)
     rule: Any = None
-    if system.reports is not None:
-        reason = _STALE
-    elif isinstance(agent, RuleAgent) and not same_pools(agent.rule.system, system):
+    if isinstance(agent, RuleAgent) and not same_pools(agent.rule.system, system):
         reason = "it was made for another system"
     elif isinstance(agent, RuleAgent):
         rule = agent.rule
@@ -158,7 +157,7 @@ def fixed_order_rule(agent: Any, system: System) -> Rule:
     if isinstance(rule, Ranked) or (isinstance(rule, IndexRule) and rule.picks_class):
         return rule
     if isinstance(rule, Forecast):
-        reason = _STALE
+        reason = "it is for stale reports, while a load balancer counts its own connections"
     elif isinstance(rule, Network):
         reason = "it is a network, and a configuration holds only an order of filling"
     elif rule is not None:

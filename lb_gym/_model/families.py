@@ -11,6 +11,7 @@ import numpy as np
 from lb_gym._model.scenarios import apportion, make_system
 from lb_gym._model.system import PoolClass, System
 from lb_gym._model.utilities import Capped, Linear, Quadratic, Table, Utility
+from lb_gym._releases import Stored
 from lb_gym._tasks import FAMILY_IDS, stored_systems
 
 _LEVELS = 13
@@ -18,7 +19,7 @@ _LEVELS = 13
 
 
 @dataclass(frozen=True)
-class Family:
+class Family(Stored):
     """A benchmark with a new system in each episode. `FAMILIES` has one for each id.
 
     Attributes:

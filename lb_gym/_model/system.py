@@ -331,18 +331,3 @@ def cycle_of(system: System) -> float:
 def far_tail(mean: float) -> int:
     """A number that a Poisson variable passes with a probability below 1e-30."""
     return math.ceil(mean + 12 * math.sqrt(mean) + 50)
-
-
-def require_fresh_state(system: System, what: str, instead: str) -> None:
-    if system.reports is not None:
-        raise InputError(
-            f"{what} needs fresh state, but this system has {system.reports}. {instead}"
-        )
-
-
-def require_memoryless(system: System, what: str, instead: str) -> None:
-    if not system.memoryless:
-        raise InputError(
-            f"{what} needs Poisson arrivals at a constant rate and exponential durations, "
-            f"but this system has {' and '.join(system._peculiarities())}. {instead}"
-        )

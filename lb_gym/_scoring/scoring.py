@@ -6,7 +6,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from lb_gym._checks import InputError, located, one_of, true_or_false
-from lb_gym._envs.options import Interface, interface_of_task
+from lb_gym._envs.interface import Interface
+from lb_gym._envs.options import interface_of_task
 from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.policies import Policy, as_policy
 from lb_gym._evaluation.simulation import Paths
@@ -71,7 +72,7 @@ def score(
     entries = [entry for pair in labelled_agents(agents) for entry in entries_of(*pair)]
     tasks = _usual_tasks(entries) if tasks is None else tasks
     listed = (
-        tasks if isinstance(tasks, Sequence) and not isinstance(tasks, str | Setting) else [tasks]
+        tasks if isinstance(tasks, Sequence) and not isinstance(tasks, str | ShownTask) else [tasks]
     )
     if not listed:
         raise InputError("Name at least one benchmark.")
@@ -109,7 +110,7 @@ def _training(agent: Any, system: System) -> dict[str, Any]:
     return terms | {"steps": (run.manifest.get("progress") or {}).get("steps")}
 
 
-class Setting(NamedTuple):
+class ShownTask(NamedTuple):
     """A benchmark as a policy meets it."""
 
     task: str
@@ -117,12 +118,12 @@ class Setting(NamedTuple):
     stack: Stack | None
 
 
-def task_setting(task: Any) -> Setting:
+def task_setting(task: Any) -> ShownTask:
     """The setting for a benchmark's id, or for an environment that was made from one."""
-    if isinstance(task, Setting):
+    if isinstance(task, ShownTask):
         return task
     if (stack := take_apart(task)) is None:
-        return Setting(one_of("task", task, BENCHMARKS), interface_of_task(task), None)
+        return ShownTask(one_of("task", task, BENCHMARKS), interface_of_task(task), None)
     options = stack.options
     name = options.interface.system.name if options.systems is None else options.systems.family
     if name is None:
@@ -133,7 +134,7 @@ def task_setting(task: Any) -> Setting:
     interface = shown_as(one_of("task", name, BENCHMARKS), options.interface)
     if options.interface != interface:
         raise InputError(f"This environment is not {name}: its arguments differ. Use evaluate.")
-    return Setting(name, interface, stack)
+    return ShownTask(name, interface, stack)
 
 
 def shown_as(task: str, given: Interface) -> Interface:
@@ -142,7 +143,7 @@ def shown_as(task: str, given: Interface) -> Interface:
 
 
 def _scores(
-    entrants: list[Entry], setting: Setting, deterministic: bool, quick: bool, report: Report
+    entrants: list[Entry], setting: ShownTask, deterministic: bool, quick: bool, report: Report
 ) -> Iterator[Score]:
     task, interface, stack = setting
     system = interface.system

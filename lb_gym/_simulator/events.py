@@ -9,6 +9,10 @@ from lb_gym._simulator.pools import Pools, arrange, move_down, move_up
 from lb_gym._simulator.tape import Tape
 from lb_gym._types import Array, Floats
 
+BEST, LOST, LOST_IN_WINDOW = range(3)
+"""The rows of `State.totals`: the best placement's utility, the regret, and the regret within the
+window of a measurement."""
+
 
 class Expectation(NamedTuple):
     """Like `score`, `gain` and `best`, for the mean integral of utility up to the next arrival."""
@@ -34,8 +38,7 @@ class State(NamedTuple):
     best: Floats
     """float64[capacity]: the score with that many tasks in the best slots."""
     totals: Floats
-    """float64[3, envs]: the integrals so far of `best`, of the regret, and of the regret within
-    the window of a measurement."""
+    """float64[3, envs]: integrals so far, in the rows `BEST`, `LOST` and `LOST_IN_WINDOW`."""
     expectation: Any
     """An `Expectation`, for the `expected` reward alone; otherwise None."""
     views: Any

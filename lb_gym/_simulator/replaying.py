@@ -11,7 +11,7 @@ import numpy as np
 
 from lb_gym._jit import inline, kernel
 from lb_gym._model.system import System, dispatchers_of
-from lb_gym._simulator.events import State, settle
+from lb_gym._simulator.events import LOST, State, settle
 from lb_gym._simulator.rule import Code, Rule
 from lb_gym._simulator.running import event_loop
 from lb_gym._simulator.simulator import Simulator
@@ -98,7 +98,7 @@ def _replayer(code: Code, stale: bool) -> Callable[..., None]:
         state.tape.cursor[0] = first.tape.cursor[0]
         state.tasks[0] = first.tasks[0]
         state.score[0] = first.score[0]
-        state.totals[1, 0] = 0
+        state.totals[LOST, 0] = 0
         if stale:
             state.views.latest[0] = -1
             state.views.heard[0, :] = -1
@@ -116,6 +116,6 @@ def _replayer(code: Code, stale: bool) -> Callable[..., None]:
             for at in range(variants.shape[1]):
                 parameters.weights[at] = variants[variant, at]
             play(state, parameters, memory, streams, load, 0.0, last, state.tape.time[last])
-            regrets[variant] = state.totals[1, 0]
+            regrets[variant] = state.totals[LOST, 0]
 
     return kernel(replay, variant=f"{code.name}_{stale}")

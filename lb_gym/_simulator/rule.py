@@ -12,7 +12,7 @@ from lb_gym._simulator.pools import Pools, draw_similar
 from lb_gym._types import Array
 
 
-class Task(NamedTuple):
+class Arrival(NamedTuple):
     """What the dispatcher knows beside the pools, when a task arrives."""
 
     load: float
@@ -25,8 +25,8 @@ class Task(NamedTuple):
     """The tasks that this dispatcher has sent since the report."""
 
 
-Choose = Callable[[Any, Pools, Task, Array, Array], Any]
-"""`choose(parameters, pools, task, memory, stream)` returns a pool of environment 0.
+Choose = Callable[[Any, Pools, Arrival, Array, Array], Any]
+"""`choose(parameters, pools, arrival, memory, stream)` returns a pool of environment 0.
 
 `memory` is the dispatcher's own int64 array, all zeros at first; `stream` is for `draws.below`.
 """
@@ -135,8 +135,10 @@ def dispatcher_of(code: Code) -> Choose:
     random_ties = code.random_ties
 
     @inline
-    def dispatch(parameters: Any, pools: Pools, task: Task, memory: Array, stream: Array) -> Any:
-        pool = np.uint32(choose(parameters, pools, task, memory, stream))
+    def dispatch(
+        parameters: Any, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+    ) -> Any:
+        pool = np.uint32(choose(parameters, pools, arrival, memory, stream))
         return draw_similar(pools, 0, pool, stream) if random_ties else pool
 
     return dispatch

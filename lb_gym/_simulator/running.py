@@ -10,19 +10,18 @@ from numpy.lib.stride_tricks import as_strided
 
 from lb_gym._jit import inline, kernel, with_fixed_types
 from lb_gym._model.system import System, dispatchers_of
-from lb_gym._simulator.events import State, arrive, depart
+from lb_gym._simulator.events import BEST, LOST, State, arrive, depart
 from lb_gym._simulator.machine import prefetch
 from lb_gym._simulator.pools import ONE, Pools, pools_of
-from lb_gym._simulator.rule import Code, Rule, Task, dispatcher_of
+from lb_gym._simulator.rule import Arrival, Code, Rule, dispatcher_of
 from lb_gym._simulator.simulator import Simulator, footprint
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._simulator.views import (
+    arrival_in_view,
     before_departure,
     current_row,
     receive,
-    report_age,
     send,
-    sent_so_far,
 )
 from lb_gym._types import Array, Floats
 
@@ -112,7 +111,7 @@ class Run:
                 self._step_in_block = 0
 
     def totals(self) -> Totals:
-        best, regret = self.simulator.state.totals[:2, 0].tolist()
+        best, regret = self.simulator.state.totals[[BEST, LOST], 0].tolist()
         messages = self._rule.messages_counted(self.memory)
         slot_time = self.simulator.slot_time(self.time)[0]
         return Totals(best, regret, self._events, self._arrivals, messages, slot_time)
@@ -166,8 +165,8 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
         end: float,
     ) -> int:
         tape = state.tape
-        best = state.totals[0, 0]
-        lost = state.totals[1, 0]
+        best = state.totals[BEST, 0]
+        lost = state.totals[LOST, 0]
         running = np.uint64(state.tasks[0])
         score = state.score[0]
         arrivals = 0
@@ -187,14 +186,12 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
                     receive(views, state.pools, 0, now, True)
                     sender = views.dispatcher[0]
                     seen = pools_of(views.pools, current_row(views, 0))
-                    task = Task(
-                        factor, report_age(views, 0, now), -1, sender, sent_so_far(views, 0)
-                    )
-                    pool = dispatch(parameters, seen, task, memory[sender], stream)
+                    arrival = arrival_in_view(views, 0, now, factor)
+                    pool = dispatch(parameters, seen, arrival, memory[sender], stream)
                     send(views, 0, pool, True)
                 else:
-                    task = Task(factor, 0.0, int(running), 0, 0)
-                    pool = dispatch(parameters, state.pools, task, memory[0], stream)
+                    arrival = Arrival(factor, 0.0, int(running), 0, 0)
+                    pool = dispatch(parameters, state.pools, arrival, memory[0], stream)
                 index, level = arrive(state, 0, pool, running, True)
                 running += ONE
                 score += state.gain.flat[index * depth + level]
@@ -213,8 +210,8 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
         tape.cursor[0] = stop
         state.tasks[0] = running
         state.score[0] = score
-        state.totals[0, 0] = best + state.best[running] * (end - now)
-        state.totals[1, 0] = lost + max(state.best[running] - score, 0.0) * (end - now)
+        state.totals[BEST, 0] = best + state.best[running] * (end - now)
+        state.totals[LOST, 0] = lost + max(state.best[running] - score, 0.0) * (end - now)
         return arrivals
 
     return play

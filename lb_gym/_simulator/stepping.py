@@ -7,18 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._jit import inline, kernel, with_fixed_types
-from lb_gym._simulator.events import State, arrive, depart
+from lb_gym._simulator.events import BEST, LOST, LOST_IN_WINDOW, State, arrive, depart
 from lb_gym._simulator.machine import keep, prefetch, recall
 from lb_gym._simulator.pools import ONE, draw_similar, fetch, least_loaded, write_observations
+from lb_gym._simulator.rule import Arrival
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._simulator.views import (
+    arrival_in_view,
     before_departure,
     current_row,
     fetch_views,
     receive,
-    report_age,
     send,
 )
+from lb_gym._simulator.writing import Layout, Writer, joined, variant_of
 from lb_gym._types import Array, Floats
 
 _TILE = 32
@@ -35,18 +37,33 @@ class Mode(NamedTuple):
     """What a step is compiled for."""
 
     by_class: bool
-    plain: bool
-    """Whether an observation is the occupancies and no more."""
     histogram: bool
     reward: str
     stale: bool
     """Whether there are reports."""
     measured: bool
     """Whether the regret within a window of time is summed too, and the slots' times are kept."""
+    writers: tuple[Writer, ...]
+    """What writes the parts of an observation after the first."""
+    has_loads: bool
+    """Whether those are told of a load that changes."""
 
     @property
     def orders_views(self) -> bool:
         return self.by_class or self.histogram
+
+    @property
+    def variant(self) -> str:
+        return "".join(f"_{part}" for part in self if part is not self.writers) + variant_of(
+            self.writers
+        )
+
+
+class Loads(NamedTuple):
+    factors: Floats
+    """float64[steps + 1, envs]: the load at each arrival of a block, as a multiple of rho."""
+    step: Array
+    """int64[1]: the row of the tasks that wait."""
 
 
 class Setup(NamedTuple):
@@ -56,8 +73,9 @@ class Setup(NamedTuple):
     """The levels of the histogram, or zero if the pools are observed."""
     width: int
     """The length of an observation."""
-    age_at: int
-    """Under reports, the place of the report's age."""
+    layout: Layout
+    loads: Any
+    """`Loads` if the mode has them; otherwise None."""
     column: int
     """Where in the outcome the first environment's figures go."""
     opens: float
@@ -69,7 +87,7 @@ class Setup(NamedTuple):
 
 @functools.cache
 def stepper(mode: Mode) -> Callable[..., bool]:
-    return kernel(_step(mode), "".join(f"_{part}" for part in mode))
+    return kernel(_step(mode), mode.variant)
 
 
 @functools.cache
@@ -92,7 +110,7 @@ def group_stepper(mode: Mode) -> tuple[Callable[..., None], Callable[..., None]]
             own = shown[first * setup.width : stop * setup.width]
             step(state, setup, actions[first:stop], own, outcome)
 
-    variant = "".join(f"_{part}" for part in mode)
+    variant = mode.variant
     return with_fixed_types(kernel(enter, variant)), with_fixed_types(kernel(step_groups, variant))
 
 
@@ -102,12 +120,13 @@ def _step(mode: Mode) -> Callable[..., bool]:
     It dispatches, plays the departures up to the next arrival, and observes. If an action is out of
     range, it changes nothing and returns False.
     """
-    by_class, plain, _, kind, stale, measured = mode
+    by_class, histogram, kind, stale, measured, writers, has_loads = mode
+    plain = not (histogram or writers)
     ordered = mode.orders_views
     keep_order = ordered or measured
     expected = kind == "expected"
     raw = kind == "utility"
-    observe = _observer(stale, ordered)
+    observe = _observer(stale, stale and ordered, writers, has_loads)
 
     @inline
     def dispatch(state: State, env: Any, action: Any) -> Any:
@@ -145,7 +164,7 @@ def _step(mode: Mode) -> Callable[..., bool]:
             utility += score * (then - now)
             if measured:
                 counted = _within(setup, then) - _within(setup, now)
-                state.totals[2, env] += max(state.best[running] - score, 0.0) * counted
+                state.totals[LOST_IN_WINDOW, env] += max(state.best[running] - score, 0.0) * counted
             now = then
             if tape.leaver[at] == ARRIVAL:
                 break
@@ -162,8 +181,8 @@ def _step(mode: Mode) -> Callable[..., bool]:
         state.tasks[env] = running
         state.score[env] = score
         lost = max(best - utility, 0.0)  # only rounding could make it negative
-        state.totals[0, env] += best
-        state.totals[1, env] += lost
+        state.totals[BEST, env] += best
+        state.totals[LOST, env] += lost
         if expected:
             state.expectation.score[env] = expected_score
         return reward if expected else utility if raw else 0.0 - lost, now - began
@@ -179,6 +198,8 @@ def _step(mode: Mode) -> Callable[..., bool]:
         if largest >= np.uint64(choices):
             return False
 
+        if has_loads:
+            setup.loads.step[0] += 1
         last = np.uint64(len(actions) - 1)
         for first in range(0, len(actions), _TILE):
             stop = min(first + _TILE, len(actions))
@@ -208,35 +229,54 @@ def _step(mode: Mode) -> Callable[..., bool]:
     return step
 
 
-@functools.cache
-def first_observer(stale: bool, ordered: bool) -> Callable[[State, Setup, Array, Floats], None]:
+def first_observer(mode: Mode) -> Callable[[State, Setup, Array, Floats], None]:
     """The kernel that writes the observations and the outcome at the start of an episode."""
-    observe = _observer(stale, ordered)
+    return _first_observer(
+        mode.stale, mode.stale and mode.orders_views, mode.writers, mode.has_loads
+    )
+
+
+@functools.cache
+def _first_observer(
+    stale: bool, ordered: bool, writers: tuple[Writer, ...], has_loads: bool
+) -> Callable[[State, Setup, Array, Floats], None]:
+    observe = _observer(stale, ordered, writers, has_loads)
 
     def observe_all(state: State, setup: Setup, observations: Array, outcome: Floats) -> None:
         observe(state, setup, 0, len(state.tasks), observations)
         for env in range(len(state.tasks)):
             _write_averages(state, env, outcome, setup.column + env)
 
-    return with_fixed_types(kernel(observe_all, variant=f"_{stale}_{ordered}"))
+    variant = f"_{stale}_{ordered}_{has_loads}{variant_of(writers)}"
+    return with_fixed_types(kernel(observe_all, variant))
 
 
 @functools.cache
-def _observer(stale: bool, ordered: bool) -> Callable[[State, Setup, int, int, Array], None]:
+def _observer(
+    stale: bool, ordered: bool, writers: tuple[Writer, ...], has_loads: bool
+) -> Callable[[State, Setup, int, int, Array], None]:
+    write_parts = joined(writers)
+    has_parts = bool(writers)
+
     @inline
     def observe(state: State, setup: Setup, first: int, stop: int, observations: Array) -> None:
         """Write what the dispatchers of the waiting tasks see, into a flat array."""
-        seen = state.pools
+        seen = state.views.pools if stale else state.pools
         width = setup.width
-        if stale:
-            views = state.views
-            seen = views.pools
+        if has_parts:
             for env in range(np.uint64(first), np.uint64(stop)):
-                time = state.tape.time[state.tape.cursor[env]]
-                receive(views, state.pools, env, time, ordered)
-                setup.rows[env] = current_row(views, env)
-                age = report_age(views, env, time)
-                observations[np.uint64(np.int64(env) * width + setup.age_at)] = age
+                load = (
+                    setup.loads.factors[np.uint64(setup.loads.step[0]), env] if has_loads else 1.0
+                )
+                if stale:
+                    time = state.tape.time[state.tape.cursor[env]]
+                    receive(state.views, state.pools, env, time, ordered)
+                    setup.rows[env] = current_row(state.views, env)
+                    arrival = arrival_in_view(state.views, env, time, load)
+                else:
+                    arrival = Arrival(load, 0.0, int(state.tasks[env]), 0, 0)
+                at = np.int64(env) * width
+                write_parts(observations, at, setup.layout, seen, setup.rows[env], arrival)
         rows = setup.rows[first:stop]
         write_observations(seen, rows, setup.levels, observations, first * width, width)
 
@@ -247,8 +287,8 @@ def _observer(stale: bool, ordered: bool) -> Callable[[State, Setup, int, int, A
 def _write_averages(state: State, env: Any, outcome: Floats, column: Any) -> None:
     """Write the episode's time averages, or the present values if no time has passed."""
     time = state.tape.time[state.tape.cursor[env]]
-    best = state.totals[0, env]
-    lost = state.totals[1, env]
+    best = state.totals[BEST, env]
+    lost = state.totals[LOST, env]
     if time == 0:
         time = 1.0
         best = state.best[state.tasks[env]]

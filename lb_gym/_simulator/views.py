@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lb_gym._jit import inline, kernel, with_fixed_types
+from lb_gym._jit import inline
 from lb_gym._model.reports import Periodic
 from lb_gym._model.system import System
 from lb_gym._simulator.draws import STRIDE, below, scramble, uniform
 from lb_gym._simulator.machine import LANES, copy_lanes, copy_words
 from lb_gym._simulator.pools import Pools, allocate, fetch, move_up
+from lb_gym._simulator.rule import Arrival
 from lb_gym._types import Array, Floats
 
 
@@ -108,19 +109,10 @@ def sent_so_far(views: Views, env: Any) -> Any:
 
 
 @inline
-def write_dispatcher(entries: Array, dispatcher: Any, sent: Any) -> None:
-    """Write the dispatcher's number, one-hot, and then the tasks that it has sent."""
-    for place in range(len(entries) - 1):
-        entries[place] = place == dispatcher
-    entries[len(entries) - 1] = sent
-
-
-@with_fixed_types
-@kernel
-def write_dispatchers(views: Views, observations: Array, first: int) -> None:
-    """Write those entries from place `first` on, in each environment's row."""
-    for env in range(len(observations)):
-        write_dispatcher(observations[env, first:], views.dispatcher[env], sent_so_far(views, env))
+def arrival_in_view(views: Views, env: Any, time: float, load: float) -> Arrival:
+    """What the dispatcher of the waiting task knows beside its view."""
+    age = report_age(views, env, time)
+    return Arrival(load, age, -1, views.dispatcher[env], sent_so_far(views, env))
 
 
 @inline

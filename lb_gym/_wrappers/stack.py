@@ -9,7 +9,8 @@ from typing import Any
 import gymnasium as gym
 
 from lb_gym._checks import InputError
-from lb_gym._envs.core import Core, options_of, replaced_batches
+from lb_gym._envs.core import Core
+from lb_gym._envs.inside import options_of, replaced_batches
 from lb_gym._envs.options import Options
 from lb_gym._envs.single import UtilityLBEnv
 from lb_gym._envs.vector import UtilityLBVectorEnv

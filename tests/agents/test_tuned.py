@@ -13,7 +13,7 @@ from strategies import systems
 
 import lb_gym
 from lb_gym import InputError, PoolClass, System, evaluate, make_system
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._simulator.running import Run
 from lb_gym.agents import make
 from lb_gym.agents._interface.agent import RuleAgent

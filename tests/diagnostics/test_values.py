@@ -24,6 +24,8 @@ from lb_gym.sb3 import UtilityLBVecEnv
 
 SMALL = "UtilityLB-Small-v0"
 STATES = [[0, 0, 0, 0], [1, 2, 2, 2], [0, 3, 2, 2], [2, 2, 1, 1]]
+# These figures and the costs come from a separate program, by value iteration on the whole chain.
+# Monte Carlo returns in the environment agree with their first row.
 KNOWN = {
     ("optimal", "regret"): [
         [-0.281972, -0.166087, -0.144093],

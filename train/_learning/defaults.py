@@ -6,13 +6,9 @@ from typing import Any
 
 from lb_gym import TASKS, InputError, System, make_system
 from lb_gym._checks import finite, number_list, one_of, positive, whole
-from lb_gym._envs.options import (
-    INTERFACE_ARGUMENTS,
-    Interface,
-    Options,
-    interface_of_task,
-    usual_episode_steps,
-)
+from lb_gym._envs.interface import INTERFACE_ARGUMENTS, Interface
+from lb_gym._envs.options import Options, interface_of_task, usual_episode_steps
+from lb_gym._model.methods import accepts, require
 from lb_gym._model.scenarios import Scenario, split_system
 from lb_gym._specs import table
 from lb_gym._tasks import FAMILY_IDS, arguments_of
@@ -82,6 +78,7 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
         return value.strip().lower() if isinstance(value, str) else value
 
     algo = one_of("algorithm", setting("algo", "ppo"), ALGORITHMS)
+    require(algo, system)
     for name in given:
         if not applies(name, algo):
             raise InputError(f"The setting {name} does not apply to {algo}.")
@@ -164,7 +161,7 @@ def _for_a_network(interface: Interface, setting: Callable[[str, Any], Any]) -> 
         window = max(1, min(window, len(system.trace) // 4))
     options = Options(
         interface,
-        setting("reward", "expected" if system.memoryless else "regret"),
+        setting("reward", "expected" if accepts("expected reward", system) else "regret"),
         setting("start", "equilibrium"),
         setting("max_episode_steps", window),
     )

@@ -12,7 +12,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from lb_gym import InputError, System, UtilityLBVectorEnv
 from lb_gym._checks import non_negative, one_of, positive, whole
-from lb_gym._envs.options import Interface
+from lb_gym._envs.interface import Interface
 from lb_gym._simulator.rule import Rule
 from lb_gym._types import Array
 from lb_gym.agents._interface.agent import RuleAgent, interface_of_agent

@@ -37,7 +37,7 @@ PAPER_DECIMALS = 4
 
 
 @dataclass(frozen=True)
-class _Setting:
+class _Cell:
     """One n and rho, with the runs of both policies on the same tasks."""
 
     n: int
@@ -89,17 +89,17 @@ def table1(seed: int) -> Section:
     )
 
 
-def _simulate(n: int, rho: float, seed: int) -> _Setting:
+def _simulate(n: int, rho: float, seed: int) -> _Cell:
     system = make_system("streaming", n=n, rho=rho)
     plan = make_plan(system, LENGTH, WARMUP, RUNS, seed)
     paths = {
         agent: simulate_rule(system, rule(system), plan, cores(), lambda _: None)
         for agent, rule in RULES.items()
     }
-    return _Setting(n, rho, finite_bound(system), paths)
+    return _Cell(n, rho, finite_bound(system), paths)
 
 
-def _row(setting: _Setting, agent: str) -> dict[str, Any]:
+def _row(setting: _Cell, agent: str) -> dict[str, Any]:
     averages = setting.time_averages(agent)
     mean = float(averages.mean())
     spread = float(averages.std(ddof=1))
@@ -140,7 +140,7 @@ def _about_noise(rows: list[dict[str, Any]]) -> list[str]:
     ]
 
 
-def _about_leads(settings: list[_Setting]) -> str:
+def _about_leads(settings: list[_Cell]) -> str:
     ahead = sum(setting.lead > setting.lead_ci95 for setting in settings)
     leads = [setting.lead for setting in settings]
     sentences = [
@@ -155,7 +155,7 @@ def _about_leads(settings: list[_Setting]) -> str:
     return " ".join(sentences)
 
 
-def _about_opposite_sign(setting: _Setting) -> str:
+def _about_opposite_sign(setting: _Cell) -> str:
     deviations = abs(setting.paper_lead - setting.lead) / setting.leads.std(ddof=1)
     agreeing = np.count_nonzero(setting.leads * setting.paper_lead > 0)
     return (
@@ -167,7 +167,7 @@ def _about_opposite_sign(setting: _Setting) -> str:
     )
 
 
-def _table(settings: list[_Setting]) -> TextTable:
+def _table(settings: list[_Cell]) -> TextTable:
     rows = [_cells(setting) for setting in settings]
     return TextTable(
         list(rows[0]),
@@ -179,7 +179,7 @@ def _table(settings: list[_Setting]) -> TextTable:
     )
 
 
-def _cells(setting: _Setting) -> dict[str, str]:
+def _cells(setting: _Cell) -> dict[str, str]:
     ours = {
         f"our {agent.upper()}": estimate(setting.ours(agent), half_width(paths.regret))
         for agent, paths in setting.paths.items()
@@ -195,7 +195,7 @@ def _cells(setting: _Setting) -> dict[str, str]:
     }
 
 
-def _figure(by_load: dict[float, list[_Setting]]) -> Figure:
+def _figure(by_load: dict[float, list[_Cell]]) -> Figure:
     figure, (utility_panels, lead_panels) = new_figure(
         2, len(by_load), size=(5.2, 3.7), sharex=True, height_ratios=(3, 2)
     )
@@ -212,7 +212,7 @@ def _figure(by_load: dict[float, list[_Setting]]) -> Figure:
     return figure
 
 
-def _draw_utilities(axes: Any, settings: list[_Setting]) -> None:
+def _draw_utilities(axes: Any, settings: list[_Cell]) -> None:
     rho = settings[0].rho
     for agent, line in zip(RULES, ({"lw": 5, "alpha": 0.4}, {"lw": 1.4}), strict=True):
         style = nested_style(agent)
@@ -232,7 +232,7 @@ def _draw_utilities(axes: Any, settings: list[_Setting]) -> None:
     axes.set_title(f"streaming, rho = {rho:g}")
 
 
-def _draw_leads(axes: Any, settings: list[_Setting]) -> None:
+def _draw_leads(axes: Any, settings: list[_Cell]) -> None:
     leads = np.array([setting.lead for setting in settings])
     noise = 2 * np.array([setting.leads.std(ddof=1) for setting in settings])
     paper = [setting.paper_lead for setting in settings]

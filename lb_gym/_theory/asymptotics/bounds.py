@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lb_gym._checks import InputError
 from lb_gym._model.arrivals import poisson_distribution
+from lb_gym._model.methods import accepts, require
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System, ranking
 from lb_gym._types import Floats
@@ -114,11 +114,7 @@ def marginal_slot(system: System) -> MarginalSlot:
 
 def _stationary(scenario: Scenario) -> System:
     system = make_system(scenario)
-    if not system.stationary:
-        raise InputError(
-            f"The stationary bounds need Poisson arrivals at a constant rate, which this system "
-            f"({system}) lacks. Use the tight bound, or the bound along the path of an evaluation."
-        )
+    require("bounds", system)
     return system
 
 
@@ -136,7 +132,7 @@ def regret_limit(system: System) -> float | None:
     durations and fresh state, or if the slots that are worth more than the marginal one take the
     whole load. Costly holes then open as fast as tasks arrive.
     """
-    if not system.memoryless or system.reports is not None:
+    if not accepts("1/n law", system):
         return None
     marginal = marginal_slot(system)
     full_levels = np.array(marginal.thresholds)

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 from scipy.stats import binom
 
 from lb_gym._checks import InputError, whole
+from lb_gym._model.methods import require
 from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._model.system import ranking, require_fresh_state, require_memoryless
+from lb_gym._model.system import ranking
 from lb_gym._model.trajectory import Trajectory, checked_times, trajectory_of
 from lb_gym._types import Floats
 
@@ -42,8 +43,7 @@ def fluid_trajectory(
         [0.0, 0.632, 1.0]
     """
     system = make_system(system)
-    require_memoryless(system, "The fluid model", "Use record_trajectory instead.")
-    require_fresh_state(system, "The fluid model", "Use record_trajectory instead.")
+    require("fluid model", system)
     moments = checked_times(times)
     first = _checked_start(start, len(system.classes))
     shares = np.array(system.pools) / system.n

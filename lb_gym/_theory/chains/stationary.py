@@ -14,7 +14,8 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._jit import kernel
-from lb_gym._model.system import System, ranking, require_memoryless
+from lb_gym._model.methods import require
+from lb_gym._model.system import System, ranking
 from lb_gym._theory import limits
 from lb_gym._theory.chains.states import Catalogue, StateSpace, join, select
 from lb_gym._types import Array, Floats
@@ -65,7 +66,7 @@ def exact_utility(
 ) -> ExactValue:
     """Evaluate a policy. `advance` is told each further fraction of the most work allowed."""
     most_work = most_work or limits.CHAIN_WORK
-    require_memoryless(system, "Exact evaluation", _INSTEAD)
+    require("exact evaluation", system)
     space = StateSpace(system, may_collapse=policy.ignores)
     too_large = limits.TooLargeError(
         f"This system ({system}) is too large for exact evaluation, which is limited to "
@@ -73,7 +74,7 @@ def exact_utility(
     )
     if space.size() > limits.POSSIBLE_STATES and not (policy.trusted and space.total_rate < 500):
         raise too_large
-    chain = _Chain(space, lambda states: policy.choose(space.holdings(states)))
+    chain = _GrowingChain(space, lambda states: policy.choose(space.holdings(states)))
     duration = int(space.total_rate) + 1
     work = 0.0
     moved = 1.0
@@ -107,7 +108,7 @@ def exact_utility(
     )
 
 
-class _Chain:
+class _GrowingChain:
     """A Markov chain that grows. Moves to unlisted states stay put until those are listed."""
 
     def __init__(self, space: StateSpace, choose: Choose) -> None:

@@ -10,15 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lb_gym._checks import InputError, positive
-from lb_gym._model.durations import Exponential
+from lb_gym._checks import positive
+from lb_gym._model.methods import accepts, require
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import (
     System,
     most_tasks,
     ranking,
-    require_fresh_state,
-    require_memoryless,
 )
 from lb_gym._progress import Report, reporting
 from lb_gym._releases import Discarded, Stored
@@ -32,8 +30,25 @@ from lb_gym._theory.optimum.tightening import Budget, Tightening, effort_of, fir
 
 USUAL_SECONDS = 45.0
 _WORTH_GOING_ON = 1e-4
+"""A tight bound counts as cut short if its last round gained this share of the utilities' scale."""
 _SETTLED = 1e-9
 _ENDS_MEET = 1e-6
+_NEARLY_MET = 100 * _ENDS_MEET
+"""Once a round gains less than this, it pays to evaluate the bound's policy."""
+_SETTLED_FOR_A_POLICY = _ENDS_MEET / 20
+"""The bound's own error must be a small part of the distance that the two ends may keep."""
+_BRIEF_ROUNDS = 4
+_BRACKETING_ROUNDS = 20
+"""The work allowed must cover the first round this many times, since later rounds cost more."""
+_USUAL_DURATIONS = 25
+"""Value iteration settles within about this many mean durations."""
+_ALLOWANCE = 40
+"""A full solution may take this many times the usual work, so that a slow one still ends."""
+_LEAST_ALLOWANCE = 1e9
+_LEVELS_FOR_A_STATE = 100
+"""The states that are listed may have this many entries each, on average."""
+_LARGEST_TABLES = 2e7
+"""The most entries in the tables of the utilities."""
 Decisions = Discarded  # the first release's pickles of a Solution name it
 
 
@@ -84,8 +99,7 @@ def solve(system: Scenario) -> Solution:
         0.463559
     """
     system = make_system(system)
-    require_memoryless(system, "The exact solver", "Compare policies by simulation instead.")
-    require_fresh_state(system, "The exact solver", "The bounds still hold.")
+    require("solver", system)
     if has_huge_tables(system):
         raise _too_large(system, "")
     space = StateSpace(system)
@@ -95,7 +109,7 @@ def solve(system: Scenario) -> Solution:
         reached = ""
         if (
             not _within(space, limits.QUICK_WORK)
-            and 20 * first_round_work(space) < limits.BRACKETING_WORK
+            and _BRACKETING_ROUNDS * first_round_work(space) < limits.BRACKETING_WORK
         ):
             series = Tightening(space, Budget(partial(report, "solving"), limits.BRACKETING_WORK))
             if solution := _where_the_ends_meet(space, series, report):
@@ -103,7 +117,10 @@ def solve(system: Scenario) -> Solution:
             reached = f" The optimum is at most {min(series.bound, finite_bound(system)):.7g}."
         if _within(space, limits.SOLVER_WORK):
             series = Tightening(
-                space, Budget(partial(report, "solving in full"), 40 * _work(space) + 1e9)
+                space,
+                Budget(
+                    partial(report, "solving in full"), _ALLOWANCE * _work(space) + _LEAST_ALLOWANCE
+                ),
             )
             if series.begin(space.most_tasks):
                 series.settle(_SETTLED)
@@ -146,20 +163,10 @@ def tight_bound(
 
 
 def bound_after(system: System, seconds: float, progress: Report | None = None) -> Bound:
-    if not has_tight_bound(system):
-        raise InputError(
-            "The tight bound needs Poisson arrivals, at a rate that is constant, periodic or in "
-            f"bursts, and exponential durations, which this system ({system}) lacks. Use the "
-            + ("finite bound." if system.stationary else "bound along the path.")
-        )
+    require("tight bound", system)
     with reporting(progress) as report:
         budget = Budget(partial(report, "tight bound"), seconds=positive("seconds", seconds))
         return _bound(system, budget)
-
-
-def has_tight_bound(system: System) -> bool:
-    is_exponential = system.trace is None and isinstance(system.service, Exponential)
-    return is_exponential and system.arrivals.repeats
 
 
 def mean_of_best(system: System) -> float | None:
@@ -182,9 +189,9 @@ def least_regret(system: System, tight: float | None) -> float | None:
 
 def cheap_bound(system: System) -> Bound | None:
     """The tight bound after a second or two of work, if that gets anywhere."""
-    if not has_tight_bound(system) or has_huge_tables(system):
+    if not accepts("tight bound", system) or has_huge_tables(system):
         return None
-    if 4 * first_round_work(StateSpace(system)) > limits.BRIEF_WORK:
+    if _BRIEF_ROUNDS * first_round_work(StateSpace(system)) > limits.BRIEF_WORK:
         return None
     with reporting() as report:
         return _bound(system, Budget(partial(report, "tight bound"), limits.BRIEF_WORK))
@@ -196,7 +203,7 @@ def decisions_of(solution: Solution) -> policy_table.Decisions | None:
 
 def is_solvable(system: System, cheaply: bool = False) -> bool:
     """Whether `solve` is sure to take the system; with `cheaply`, within a few seconds."""
-    exact = system.memoryless and system.reports is None and not has_huge_tables(system)
+    exact = accepts("solver", system) and not has_huge_tables(system)
     return exact and _within(
         StateSpace(system), limits.QUICK_WORK if cheaply else limits.SOLVER_WORK
     )
@@ -219,7 +226,7 @@ def _bound(system: System, budget: Budget) -> Bound:
 
 def _where_the_ends_meet(space: StateSpace, series: Tightening, report: Report) -> Solution | None:
     for worth in series.rounds():
-        if worth < 100 * _ENDS_MEET * series.scale and series.settle(_ENDS_MEET / 20):
+        if worth < _NEARLY_MET * series.scale and series.settle(_SETTLED_FOR_A_POLICY):
             policy = series.relaxation.decisions()
             choose = partial(policy_table.classes_for, policy, space.pools)
             try:
@@ -254,19 +261,19 @@ def _too_large(system: System, reached: str) -> limits.TooLargeError:
 
 def has_huge_tables(system: System) -> bool:
     """Whether even the tables of the utilities, up to the cut, would be too large."""
-    return len(system.classes) * most_tasks(system) / min(system.pools) > 2e7
+    return len(system.classes) * most_tasks(system) / min(system.pools) > _LARGEST_TABLES
 
 
 def _work(space: StateSpace) -> float:
     """The updates that it takes to solve the problem without free moves."""
     moves = len(space.pools) + np.minimum(space.pools, space.levels).sum()
-    return float(space.size() * moves * 25 * space.total_rate * effort_of(space))
+    return float(space.size() * moves * _USUAL_DURATIONS * space.total_rate * effort_of(space))
 
 
 def _within(space: StateSpace, work: float) -> bool:
     size = space.size()
     return bool(
         size <= limits.LISTED_STATES
-        and size * space.first[-1] <= 100 * limits.LISTED_STATES
+        and size * space.first[-1] <= _LEVELS_FOR_A_STATE * limits.LISTED_STATES
         and _work(space) <= work
     )

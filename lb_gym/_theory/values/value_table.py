@@ -84,7 +84,7 @@ def extent_of(system: System, ignores: Callable[[int], Array | bool] = lambda _:
     return Extent(asked, cut, deepest, tracked, states)
 
 
-class _Chain(NamedTuple):
+class _Equations(NamedTuple):
     reward: Floats
     tasks: Array
     """At `[state, pool]`, the tasks in each tracked pool."""
@@ -122,14 +122,44 @@ class ValueTable:
         self.tracked = extent.tracked
         classes = len(system.classes)
         offered = system.n * system.rho
-        utility = ranking(system).utility(extent.cut + 2) / system.n
-        slope = utility[:, 1] - utility[:, 0]
+        slope = np.diff(ranking(system).utility(2) / system.n)[:, 0]
         self._linear_task = np.where(extent.tracked, 0, slope / (1 + offered * (1 - gamma)))
         self._weights = derive_seeds(0, "values", classes * (extent.cut + 2)).reshape(classes, -1)
         self._weights[~extent.tracked] = 0
+        equations = self._list_states(system, gamma)
+        if policy is not None:
+            class_of = self._tracked_pools(system)
+            parts = np.array_split(equations.tasks, 1 + len(equations.tasks) // _STATES_AT_ONCE)
+            chosen = [policy.choose(holdings(part, class_of, classes)) for part in parts]
+            self.policy = np.concatenate(chosen)
+            if self.policy.ndim == 2:
+                self.policy = self.policy / self.policy.sum(axis=1, keepdims=True)
+                equations = equations._replace(chances=self.policy)
+            else:
+                arrival, bonus = (
+                    np.take_along_axis(table, self.policy[:, None], 1)
+                    for table in (equations.arrival, equations.bonus)
+                )
+                equations = equations._replace(arrival=arrival, bonus=bonus)
+        self._values, self.utility = _solved(equations, advance)
 
-        class_of = class_of_pools(system)[extent.tracked[class_of_pools(system)]]
-        tasks = _occupancies(class_of, extent)
+    def recover_policy(self, system: System, gamma: float) -> None:
+        """Find the policy from W alone: solve each state's equation for V, and find its class."""
+        equations = self._list_states(system, gamma)
+        values = self._values
+        leaving = (equations.tasks * (values[equations.departure] - values[:, None])).sum(axis=1)
+        growth = self.utility if gamma == 1 else 0.0
+        ahead = (values + (growth - equations.reward - leaving) / equations.offered) / gamma
+        self.policy = np.abs(values[equations.arrival] + equations.bonus - ahead[:, None]).argmin(1)
+
+    def _tracked_pools(self, system: System) -> Array:
+        """The class of each pool that is in the state."""
+        return np.asarray(class_of_pools(system)[self.tracked[class_of_pools(system)]])
+
+    def _list_states(self, system: System, gamma: float) -> _Equations:
+        """List the states, and return their equations under the best policy."""
+        class_of = self._tracked_pools(system)
+        tasks = _occupancies(class_of, self.extent)
         keys = self._weights[class_of, tasks].sum(axis=1, dtype=np.uint64)
         self._order = np.argsort(keys).astype(np.int32)
         self._keys = keys[self._order]
@@ -144,25 +174,17 @@ class ValueTable:
         departure = np.empty(tasks.shape, np.uint32)
         for pool in range(len(class_of)):
             departure[:, pool] = moved(pool, -1)
-        arrival = np.repeat(np.arange(len(keys), dtype=np.uint32)[:, None], classes, axis=1)
-        for index in np.flatnonzero(extent.tracked):
+        arrival = np.repeat(np.arange(len(keys), dtype=np.uint32)[:, None], len(self.tracked), 1)
+        for index in np.flatnonzero(self.tracked):
             arrival[:, index] = moved(int(np.flatnonzero(class_of == index)[-1]), 1)
         bonus = np.tile(self._linear_task, (len(keys), 1))
-        chances = np.empty((0, 0))
-        if policy is not None:
-            parts = np.array_split(tasks, 1 + len(tasks) // _STATES_AT_ONCE)
-            chosen = [policy.choose(holdings(part, class_of, classes)) for part in parts]
-            self.policy = np.concatenate(chosen)
-            if self.policy.ndim == 2:
-                self.policy = chances = self.policy / self.policy.sum(axis=1, keepdims=True)
-            else:
-                arrival, bonus = (
-                    np.take_along_axis(table, self.policy[:, None], 1) for table in (arrival, bonus)
-                )
-        idle = np.array(system.pools) @ (utility[:, 0] * ~extent.tracked)
+        utility = ranking(system).utility(self.extent.cut + 2) / system.n
+        idle = np.array(system.pools) @ (utility[:, 0] * ~self.tracked)
         reward = utility[class_of, tasks].sum(axis=1) + idle
-        chain = _Chain(reward, tasks, departure, arrival, bonus, chances, offered, gamma)
-        self._values, self.utility = _solved(chain, advance)
+        offered = system.n * system.rho
+        return _Equations(
+            reward, tasks, departure, arrival, bonus, np.empty((0, 0)), offered, gamma
+        )
 
     def __call__(self, holding: Array) -> Floats:
         """W of each state, or NaN if it is not listed."""
@@ -198,7 +220,7 @@ class ValueTable:
 def values_of_the_best_placement(system: System, cut: int, gamma: float) -> Floats:
     """W by the number of tasks, if they always sat in the best slots. No policy changes it."""
     counts = np.arange(cut + 1, dtype=np.uint32)[:, None]
-    chain = _Chain(
+    chain = _Equations(
         ranking(system).best(np.arange(cut + 1.0)) / system.n,
         counts.astype(np.int16),
         np.maximum(counts, 1) - np.uint32(1),
@@ -222,7 +244,7 @@ def _occupancies(class_of: Array, extent: Extent) -> Array:
     return np.ascontiguousarray(tasks)
 
 
-def _solved(chain: _Chain, advance: Callable[[float], None]) -> tuple[Floats, float]:
+def _solved(chain: _Equations, advance: Callable[[float], None]) -> tuple[Floats, float]:
     """The values by relative value iteration, and the rate at which they then still grow.
 
     Once all states grow alike, discounting turns that rate into one constant for all. So a discount
@@ -252,7 +274,7 @@ def _solved(chain: _Chain, advance: Callable[[float], None]) -> tuple[Floats, fl
 
 @kernel
 def _sweeps(
-    chain: _Chain, values: Floats, spare: Floats, step: float, pairs: int
+    chain: _Equations, values: Floats, spare: Floats, step: float, pairs: int
 ) -> tuple[float, float]:
     """Sweep from `values` to `spare` and back. Return the lowest and highest rate of growth."""
     low = high = 0.0
