@@ -5,6 +5,7 @@ import difflib
 import importlib.util
 import math
 import numbers
+import warnings
 from collections.abc import Collection, Iterable, Iterator
 
 
@@ -135,3 +136,16 @@ def require_extra(extra: str, purpose: str) -> None:
                 f"{purpose} needs the '{extra}' extra, and {module} is not installed. "
                 f'In a checkout of lb-gym, run: pip install ".[{extra}]"'
             )
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hide warnings for a while. `catch_warnings` would leave its filter behind among threads."""
+    ignoring = ("ignore", None, UserWarning, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, ignoring)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            filters.remove(ignoring)

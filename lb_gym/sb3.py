@@ -5,7 +5,6 @@ Needs the `train` extra.
 
 import copy
 import dataclasses
-import warnings
 from typing import Any
 
 from lb_gym._checks import located, whole
@@ -65,7 +64,7 @@ class ScoreCallback(BaseCallback):
     def _on_training_start(self) -> None:
         self._scored_at = self.model.num_timesteps
         task, interface, stack = self._env()
-        with located(task), warnings.catch_warnings(action="ignore"):
+        with located(task):
             as_policy(self.model, interface, stack, self._deterministic)  # refuses a misfit now
 
     def _on_step(self) -> bool:
@@ -75,15 +74,11 @@ class ScoreCallback(BaseCallback):
         return True
 
     def _score(self) -> None:
-        model = self.model
-        spaces = model.action_space
-        model.action_space = copy.deepcopy(spaces)  # DQN explores with this space's generator
-        try:
-            with seeded_globally(0):
-                settings: Any = {"deterministic": self._deterministic, "progress": lambda *_: None}
-                found = score(model, self._env(), quick=True, **settings)[0]
-        finally:
-            model.action_space = spaces
+        model = copy.copy(self.model)
+        model.action_space = copy.deepcopy(model.action_space)  # DQN explores with its generator
+        with seeded_globally(0):
+            settings: Any = {"deterministic": self._deterministic, "progress": lambda *_: None}
+            found = score(model, self._env(), quick=True, **settings)[0]
         self.curve.append({"steps": self.num_timesteps, "score": found.score, "ci95": found.ci95})
         self.logger.record("eval/score", found.score)
         self.logger.record("eval/score_ci95", found.ci95)

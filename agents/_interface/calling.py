@@ -1,6 +1,5 @@
 """Calling a user's policy: a function, a torch module, or an object with `predict`."""
 
-import copy
 import inspect
 import re
 import sys
@@ -13,6 +12,7 @@ import numpy as np
 from scipy.special import softmax
 
 from lb_gym._checks import InputError
+from lb_gym._objects.copies import copy_of_data
 from lb_gym._types import Array
 
 _OPTIONAL = ("state", "episode_start", "deterministic")
@@ -150,7 +150,7 @@ class _Module:
         import torch
 
         try:
-            self._module = copy.deepcopy(module).eval()
+            self._module = copy_of_data(module).eval()
         except (RuntimeError, TypeError) as error:
             raise InputError(f"The module cannot be copied: {error}") from error
         self._choices = choices

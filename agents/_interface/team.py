@@ -2,16 +2,17 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lb_gym._checks import InputError
+from lb_gym._objects.copies import Copy
+from lb_gym._objects.ownership import packages_of
+from lb_gym._objects.survey import Survey
 from lb_gym._seeds import derive_seeds, is_generator, reseed
 from lb_gym._text import listed
-from lb_gym._twins import Survey, Twin
 from lb_gym.agents._interface.agent import RuleAgent
 from lb_gym.agents._interface.calling import (
     Call,
@@ -26,8 +27,6 @@ from lb_gym.agents._interface.calling import (
 class _Member(NamedTuple):
     call: Call
     batched: bool
-    twin: AbstractContextManager[None]
-    """What must be entered around each call."""
     unseeded: list[RuleAgent]
 
 
@@ -39,11 +38,11 @@ class Team:
 
     Args:
         policies: A function, a torch module or an object with `predict`, of which each dispatcher
-            gets a deep copy, with its own values of the closures, globals and class attributes
-            that the policy uses. Random generators in the copies get different seeds. The copies
-            are made for each evaluation, or else at the first call of `predict`. Or one policy for
-            each dispatcher, which are used as they are: in a list, or in a dict by the names of
-            PettingZoo's agents.
+            gets a copy, with its own closures, globals and class attributes. The copies share
+            files, locks, queues, threads, figures and large arrays, and their random generators
+            get different seeds. They are made for each evaluation, or else at the first call of
+            `predict`. Or one policy for each dispatcher, which are used as they are: in a list, or
+            in a dict by the names of PettingZoo's agents.
 
     Attributes:
         name: Its label in tables.
@@ -80,7 +79,7 @@ class Team:
         self.name = f"team of {kind}"
         self._members: dict[tuple[int, int], _Member] = {}
         self._states: dict[tuple[int, int], Any] = {}
-        self._originals: dict[int, Twin | None] = {}
+        self._originals: dict[int, Any] = {}
         self._seed: int | None = None
         copy.copy(self)._member(0, 0)  # so that a policy that cannot be copied is refused now
 
@@ -142,14 +141,13 @@ class Team:
         shown = with_one_row(shown) if member.batched else shown
         if action_masks is None:
             del shown["action_masks"]
-        with member.twin:
-            action, self._states[key] = member.call(
-                shown.pop("observation"),
-                state=self._states.get(key),
-                episode_start=np.array([key not in self._states]),
-                deterministic=deterministic,
-                **shown,
-            )
+        action, self._states[key] = member.call(
+            shown.pop("observation"),
+            state=self._states.get(key),
+            episode_start=np.array([key not in self._states]),
+            deterministic=deterministic,
+            **shown,
+        )
         return action[0] if member.batched else action
 
     def _member(self, row: int, sender: int) -> _Member:
@@ -158,25 +156,25 @@ class Team:
                 raise InputError(f"{self.name} has no policy for dispatcher {sender}.")
             policy = self.policies[sender if self._is_listed else 0]
             is_its_own = self._is_listed and sum(policy is p for p in self.policies) == 1
-            twin: Any = nullcontext()
             agents = [policy] if isinstance(policy, RuleAgent) else []
             if (row or not is_its_own) and (original := self._original(policy)) is not None:
-                with original:
-                    twin = _twin_of(original.root)
-                _diverge(twin.parts, f"member {row} {sender}")
-                policy, agents = twin.root, [x for x in twin.parts if isinstance(x, RuleAgent)]
+                policy, drawing = _copy_of(original)
+                _diverge(drawing, f"member {row} {sender}")
+                agents = [each for each in drawing if isinstance(each, RuleAgent)]
             predict, batched = users_function(policy, None)
             unseeded = [agent for agent in agents if not agent.was_seeded]
-            self._members[row, sender] = _Member(Call(predict), batched, twin, unseeded)
+            self._members[row, sender] = _Member(Call(predict), batched, unseeded)
             self._seed_agents(row, sender)
         return self._members[row, sender]
 
-    def _original(self, policy: Any) -> Twin | None:
+    def _original(self, policy: Any) -> Any:
         """The policy as it was when the first member was made. None if members can share it."""
         if id(policy) not in self._originals:
             # A plain model of Stable-Baselines3 has all its memory in `state`.
-            is_plain = is_from_stable_baselines(policy) and not Survey(policy).has_users_code
-            self._originals[id(policy)] = None if is_plain else _twin_of(policy)
+            is_plain = is_from_stable_baselines(policy) and not any(
+                map(packages_of, Survey(policy).found.values())
+            )
+            self._originals[id(policy)] = None if is_plain else _copy_of(policy)[0]
         return self._originals[id(policy)]
 
     def _seed_agents(self, row: int, sender: int) -> None:
@@ -215,14 +213,20 @@ def check_size(team: Team, dispatchers: int) -> None:
         )
 
 
-def _twin_of(policy: Any) -> Twin:
-    """A random generator that only a closure or a global holds is no memory, and stays shared."""
+def _copy_of(policy: Any) -> tuple[Any, list[Any]]:
+    """A copy, and the generators and built-in agents in it.
+
+    A random generator that only a closure or a global holds is no memory, and stays shared.
+    """
     survey = Survey(policy)
-    streams = [each.stream for each in survey.found if isinstance(each, RuleAgent)]
+    drawing = [x for x in survey.found.values() if is_generator(x) or isinstance(x, RuleAgent)]
+    own = [each for each in drawing if id(each) in survey.held]
+    shared = [getattr(x, "stream", x) for x in drawing if id(x) not in survey.held]
     try:
         if survey.iterator is not None and not isinstance(policy, FunctionType):
             raise TypeError(f"it holds a {type(survey.iterator).__name__}")
-        return Twin(policy, survey, [*filter(is_generator, survey.found), *streams])
+        made = Copy(survey, shared)
+        return made.of(policy), made.of(own)
     except Exception as error:
         raise InputError(
             f"{type(policy).__name__} cannot be copied ({error}). Give Team a list with one policy "

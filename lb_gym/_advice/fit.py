@@ -5,7 +5,6 @@ quiet server. And a stable system serves requests at the rate at which they arri
 policy, so a gain in requests a second would not be real.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.special import ndtr, stdtrit
 
 from lb_gym._advice.doubts import Doubt, about_the_measurement
 from lb_gym._advice.rules import knows_the_servers
+from lb_gym._checks import quietly
 from lb_gym._evaluation.results import Evaluation, Result, table_of
 from lb_gym._evaluation.suite import evaluate
 from lb_gym._model.measured import Measured
@@ -178,8 +178,7 @@ def _counts_its_own_tasks(system: System, trace: Trace, present: Any) -> list[Do
     """If a load test counts finished tasks, the servers' mean yield is the arrival rate."""
     if not any(isinstance(pool_class.utility, Measured) for pool_class in system.classes):
         return []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the comparison itself gives the same warnings
+    with quietly():  # the comparison itself gives the same warnings
         agent = "recorded" if knows_the_servers(system) else present
         result = evaluate(system, [agent], replications=1, optimum=False)[0]
     total = system.n * result.utility

@@ -1,7 +1,10 @@
 """What the single and the vector environment have in common."""
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -19,6 +22,7 @@ from lb_gym._model.system import System
 from lb_gym._types import Array, Floats
 
 _FIXED = frozenset(ARGUMENTS) - {"render_mode"}
+_OUT_OF_PLAY: ContextVar[tuple["Core", ...]] = ContextVar("out_of_play", default=())
 
 
 class Core:
@@ -48,11 +52,18 @@ class Core:
                 warnings.warn(f"This changes nothing: {fixed_attribute(name)}", stacklevel=2)
         super().__setattr__(name, value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_batch": self._in_play()}
+
+    def _in_play(self) -> Any:
+        """The batch, or else something that refuses to be read."""
+        return _OutOfPlay() if self in _OUT_OF_PLAY.get() else self._batch
+
     def _systems(self, envs: int) -> list[System]:
         """The present system of each copy."""
         if self._options.systems is None:
             return [self._interface.system] * envs
-        return self._batch.systems()
+        return list(self._in_play().systems())
 
     def _start(
         self, keys: Array, outcome: Floats, start: str | Array | None, chosen: list[System] | None
@@ -86,6 +97,26 @@ class Core:
 
     def _adopt(self, generator: np.random.Generator) -> None:
         self._batch.redraw(partial(_raw_keys, generator))
+
+
+class _OutOfPlay:
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise InputError(
+            "The policy or a wrapper reads your own environment, but an evaluation steps copies. "
+            "Use the observation, or in a wrapper self.env."
+        )
+
+
+@contextlib.contextmanager
+def out_of_play(envs: Iterable[Core]) -> Iterator[None]:
+    """For a while, this thread can read the state neither of these nor of copies of them."""
+    token = _OUT_OF_PLAY.set((*_OUT_OF_PLAY.get(), *envs))
+    try:
+        yield
+    finally:
+        _OUT_OF_PLAY.reset(token)
 
 
 def _raw_keys(generator: np.random.Generator, count: int) -> Array:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 from lb_gym._envs.batch import Batch
@@ -36,15 +35,3 @@ def run_on(env: Core, batch: Batch | Groups, options: Options) -> None:
 
 def batch_of(env: Core) -> Batch | Groups:
     return env._batch
-
-
-@contextlib.contextmanager
-def replaced_batches(envs: Iterable[Core], replacement: Any) -> Iterator[None]:
-    batches = [(env, env._batch) for env in envs]
-    try:
-        for env, _ in batches:
-            env._batch = replacement
-        yield
-    finally:
-        for env, batch in batches:
-            env._batch = batch

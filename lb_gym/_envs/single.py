@@ -124,12 +124,12 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     @property
     def occupancy(self) -> Array:
         """The tasks in each pool, without the one that waits for dispatch."""
-        return np.asarray(self._batch.occupancy()[0])
+        return np.asarray(self._in_play().occupancy()[0])
 
     @property
     def time(self) -> float:
         """Model time since the reset."""
-        return float(self._batch.time()[0])
+        return float(self._in_play().time()[0])
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
@@ -107,12 +107,12 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
     @property
     def occupancy(self) -> Array:
         """The tasks at `[environment, pool]`. It is a list of rows if their lengths differ."""
-        return self._batch.occupancy()
+        return cast(Array, self._in_play().occupancy())
 
     @property
     def time(self) -> Array:
         """Model time since the reset, in each environment."""
-        return self._batch.time()
+        return np.asarray(self._in_play().time())
 
     def reset(
         self,

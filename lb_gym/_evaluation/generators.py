@@ -1,26 +1,37 @@
-"""Seeding and watching the random generators that a user's policy or wrappers may draw from."""
+"""Seeding the generators that a user's code may draw from, and seeing what its play has changed."""
 
 import contextlib
+import os
 import pickle
 import random
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from lb_gym._jit import numba_states, seed_numba, seeded_numba
+from lb_gym._objects.survey import Survey
 from lb_gym._seeds import generator_state, is_generator, reseed, set_state
-from lb_gym._twins import Survey
 from lb_gym.agents._interface.agent import RuleAgent
+
+_TURNS = [threading.RLock()]
+if hasattr(os, "register_at_fork"):  # the thread that holds the lock is not in the child
+    os.register_at_fork(after_in_child=lambda: _TURNS.append(threading.RLock()))
+
+
+def taking_turns() -> contextlib.AbstractContextManager[Any]:
+    """Threads play policies in Python one at a time, since they share the global generators."""
+    return _TURNS[-1]
 
 
 @contextlib.contextmanager
 def seeded_globally(seed: int) -> Iterator[None]:
     """Policies draw from the global generators. Those get their states back afterwards."""
-    states = random.getstate(), np.random.get_state()  # noqa: NPY002
-    with contextlib.ExitStack() as restoring:
+    with taking_turns(), contextlib.ExitStack() as restoring:
+        states = random.getstate(), np.random.get_state()  # noqa: NPY002
         restoring.callback(random.setstate, states[0])
         restoring.callback(np.random.set_state, states[1])
         restoring.enter_context(seeded_numba(seed))
@@ -34,10 +45,13 @@ class Generators:
     """The global random generators, and all that can be reached from some objects."""
 
     def __init__(self, *roots: Any) -> None:
-        found = Survey(*roots, into_environments=True).found
+        found = Survey(*roots, into_environments=True).found.values()
         self._own = list(filter(is_generator, found))
         self._idle_spaces = [x for x in found if isinstance(x, gym.Space) and not x._np_random]
         self._agents = [each for each in found if isinstance(each, RuleAgent)]
+
+    def __len__(self) -> int:
+        return len(self._own) + len(self._idle_spaces)
 
     def include(self, other: "Generators") -> None:
         self._own += other._own
@@ -80,6 +94,22 @@ class Generators:
         states += [agent.stream[0] for agent in self._agents]
         states += [space._np_random is None for space in self._idle_spaces]
         return [*states, *numba_states(), pickle.dumps(list(map(generator_state, self._own)))]
+
+
+class Probe:
+    """Tells whether some objects have drawn a random number since it was made, or have changed."""
+
+    def __init__(self, drawing: Sequence[Any], remembering: Sequence[Any] = ()) -> None:
+        self.generators = Generators(*drawing)
+        self._remembering = remembering
+        self._states = self.generators.states()
+        self._contents = Survey(*remembering).contents()
+
+    def has_drawn(self) -> bool:
+        return self.generators.states() != self._states
+
+    def has_changed(self) -> bool:
+        return Survey(*self._remembering).contents() != self._contents
 
 
 def _seed_the_others(seed: int) -> None:

@@ -23,7 +23,7 @@ from lb_gym._simulator.events import LOST_IN_WINDOW
 from lb_gym._simulator.running import padded_sum
 from lb_gym._types import Array, Floats
 from lb_gym._wrappers.copying import Copier
-from lb_gym._wrappers.stack import Stack, is_a
+from lb_gym._wrappers.stack import Stack, answers_for_masks, is_a
 from lb_gym.agents._interface.calling import row_of
 
 _EPISODES = 20
@@ -187,9 +187,18 @@ class WrappedLane:
         self.masks: Callable[[], Any] | None = None
         if not self.single and hasattr(self.env, "action_masks"):
             self.masks = self.env.action_masks
+        elif any(map(answers_for_masks, stack.outer)):
+            self.masks = self._masks_by_method
         elif singles and singles[0].has_wrapper_attr("action_masks"):
             makers = [env.get_wrapper_attr("action_masks") for env in singles]
             self.masks = makers[0] if self.single else lambda: np.stack([make() for make in makers])
+
+    def _masks_by_method(self) -> Any:
+        """The masks as sb3-contrib asks for them, or None if no layer has any."""
+        try:
+            return np.stack(self.env.env_method("action_masks"))
+        except AttributeError:
+            return None
 
     def has_drawn(self) -> bool:
         """Whether a wrapper has drawn from a generator of its own."""

@@ -8,8 +8,6 @@ given up as soon as anything draws a random number that would then be another.
 import contextlib
 import copy
 import dataclasses
-import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lb_gym._evaluation.fairness import unfairness, warn_of
-from lb_gym._evaluation.generators import Generators, seeded_globally
+from lb_gym._evaluation.generators import Generators, Probe, seeded_globally, taking_turns
 from lb_gym._evaluation.lanes import (
     Lane,
     Player,
@@ -38,14 +36,15 @@ from lb_gym._evaluation.simulation import (
 )
 from lb_gym._model.system import System, arrival_rate, dispatchers_of
 from lb_gym._simulator.simulator import footprint
-from lb_gym._twins import Survey, Twin
 from lb_gym._types import Array, Floats
-from lb_gym._wrappers.copying import fixed_width, may_draw_for_all_copies
+from lb_gym._wrappers.copying import fixed_width, may_draw_for_all_copies, with_its_own_code
 from lb_gym._wrappers.stack import Stack, space_of
 from lb_gym.agents._interface.batched_team import BatchedTeam
 from lb_gym.agents._interface.calling import row_of
 
 _STEPS_BETWEEN_LOOKS = 16
+_OF_A_MISFIT = (ValueError, TypeError, LookupError, AttributeError, AssertionError, RuntimeError)
+"""What code raises for a batch of a shape that it does not expect. A narrow batch is then tried."""
 
 
 class _Batching(NamedTuple):
@@ -76,25 +75,21 @@ def play_predictor(
     """For each plan, return the policy's own fields of `Paths`."""
     replications = Replications(plans)
     safe, wide = _batchings(predictor, replications)
-    system, plan = plans[0]
-
-    def faults(batching: _Batching) -> list[str]:
-        lanes = math.ceil(len(replications.seeds) / batching.together)
-        return unfairness(predictor, system, plan, lanes * arrival_rate(system) * plan.end)
-
-    played = leaks = None
+    played = None
     # On matrices this small, BLAS threads gain nothing, and spin for the cores of other workers.
-    with threadpool_limits(1, "blas"):
-        if wide != safe and watch is None:
-            # Members that prove to have no memory but their own states are fair.
-            is_a_bare_team = predictor.common_member is not None and predictor.stack is None
-            leaks = [] if is_a_bare_team else faults(wide)
-            # If the policy is at fault, the safe way raises the same again.
-            with contextlib.suppress(Exception):
+    with taking_turns(), threadpool_limits(1, "blas"):
+        batching = wide if watch is None else safe
+        if batching != safe:
+            with contextlib.suppress(_UnsafeError, *_OF_A_MISFIT):
                 played = _play_all(predictor, replications, wide, advance, is_a_try=True)
-        if played is None or leaks is None:
-            leaks = faults(safe)
+        if played is None:
+            batching = safe
             played = _play_all(predictor, replications, safe, advance, watch)
+        system, plan = plans[0]
+        earlier, last = divmod(len(replications.seeds) - 1, batching.together)
+        rows = (batching.width or last + 1) if predictor.batched else (safe.width or 1)
+        calls = (earlier + 1) * arrival_rate(system) * plan.end
+        leaks = unfairness(predictor, system, plan, calls, rows)
     warn_of(leaks)
     found = []
     for index, (system, plan) in enumerate(plans):
@@ -134,8 +129,7 @@ def _can_be_widened(stack: Stack, replications: Replications, width: int, most: 
         steps = (lane.step(actions[(np.arange(rows) + 1) * step % 7]) for step in range(32))
         return [frozen(row_of(observations, slice(width))) for observations in steps]
 
-    with contextlib.suppress(Exception), seeded_globally(0), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with contextlib.suppress(*_OF_A_MISFIT), seeded_globally(0):
         return shown(width) == shown(most)
     return False
 
@@ -183,25 +177,18 @@ def _on_trial(
     predictor: Predictor, seeds: Array, entered: contextlib.ExitStack
 ) -> tuple[Predictor, Callable[[], bool]]:
     """What plays a wide batch, and a test of whether it has drawn or remembered anything."""
-    watched: list[Any] = []
-    drawing = predictor.predict
+    drawing, watched = [predictor.predict, *predictor.policies], []
     if (member := predictor.common_member) is not None:
-        layers = [] if predictor.stack is None else predictor.stack.layers
-        code = [*map(type, layers), *map(vars, layers)]
-        twin = Twin(member, Survey(member, *code))
-        entered.enter_context(twin)
-        team = BatchedTeam(twin.root, dispatchers_of(predictor.interface.system), seeds)
-        predictor = dataclasses.replace(predictor, predict=team.predict, batched=True, forget=None)
-        drawing = team.call
-        watched = [team.call, *code]
-    generators = Generators(drawing)
-    entered.enter_context(generators.restored())
-    states = generators.states()
-    contents = Survey(*watched).contents()
-    return (
-        predictor,
-        lambda: (generators.states(), Survey(*watched).contents()) != (states, contents),
-    )
+        stack, made = with_its_own_code(predictor.stack, member)
+        member = made.of(member)
+        team = BatchedTeam(member, dispatchers_of(predictor.interface.system), seeds)
+        changes: Any = {"predict": team.predict, "batched": True, "forget": None, "stack": stack}
+        predictor = dataclasses.replace(predictor, **changes)
+        drawing = [team.call, member]
+        watched = [*drawing, *(stack.own_layers if stack else ())]
+    entered.enter_context(Generators(*drawing).restored())
+    probe = Probe(drawing, watched)
+    return predictor, lambda: probe.has_drawn() or probe.has_changed()
 
 
 def _play(predictor: Predictor, lane: Lane) -> Iterator[float]:

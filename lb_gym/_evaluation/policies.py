@@ -176,7 +176,8 @@ def _users_policy(
 ) -> Policy:
     if stack is not None and stack.obstacle:
         raise InputError(f"{label(agent)}: {stack.obstacle}")
-    for each in agent.policies if isinstance(agent, Team) else [agent]:
+    policies = agent.policies if isinstance(agent, Team) else (agent,)
+    for each in policies:
         choices = check_training(each, interface, stack)
     forget = member = None
     if isinstance(agent, Team):
@@ -192,9 +193,8 @@ def _users_policy(
             rule = CompiledFunction(agent, interface)
     if forget is not None:
         predict = partial(predict, dispatcher=0)  # for when there are no reports to say so
-    predictor = Predictor(
-        predict, interface, batched, stack, deterministic, forget, chances, common_member=member
-    )
+    own: Any = {"policies": policies, "is_a_team": isinstance(agent, Team), "common_member": member}
+    predictor = Predictor(predict, interface, batched, stack, deterministic, forget, chances, **own)
     return Policy(rule, predictor, is_users=True)
 
 

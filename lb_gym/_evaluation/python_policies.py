@@ -28,8 +28,16 @@ class Predictor:
     """For a policy that draws its actions: from observations and masks to the chance of each."""
     is_ours: bool = False
     """Whether it is a built-in agent, which keeps each dispatcher's memory to itself."""
+    policies: tuple[Any, ...] = ()
+    """The user's objects behind `predict`."""
+    is_a_team: bool = False
     common_member: Any = None
     """For a `Team`, the policy of all its members, if those are alike and take batches."""
+
+    @property
+    def roots(self) -> list[Any]:
+        """The objects from which all the user's code that plays can be reached."""
+        return [self.predict, *self.policies, *(self.stack.own_layers if self.stack else ())]
 
     def act(self, shown: Any, **extras: Any) -> tuple[Any, Any]:
         """The action or actions, and the policy's state."""

@@ -13,7 +13,7 @@ import numpy as np
 from lb_gym._checks import InputError
 from lb_gym._envs.interface import integer_actions
 from lb_gym._envs.observing import observations_of_states
-from lb_gym._evaluation.generators import Generators
+from lb_gym._evaluation.generators import Probe, seeded_globally
 from lb_gym._evaluation.lanes import Measurement, Replications, WrappedLane, frozen
 from lb_gym._evaluation.plan import Plan
 from lb_gym._evaluation.python_policies import Predictor
@@ -44,14 +44,16 @@ class Questioner:
             )
 
     def answers(self, holding: Array) -> Array:
-        generators = Generators(*[self._predictor.predict] * (not self._is_vetted))
-        with generators.restored():
-            before = generators.states()
-            found = self._ask(holding)
-            self._ask_again(holding, found, _ASKED_AGAIN)
-            if not self._is_vetted:
-                self._is_vetted = True
-                self._vet(holding, found, has_drawn=generators.states() != before)
+        with seeded_globally(0):
+            probe = Probe(
+                [] if self._is_vetted else [self._predictor.predict, *self._predictor.policies]
+            )
+            with probe.generators.restored():
+                found = self._ask(holding)
+                self._ask_again(holding, found, _ASKED_AGAIN)
+                if not self._is_vetted:
+                    self._is_vetted = True
+                    self._vet(holding, found, probe.has_drawn())
         return found
 
     def _vet(self, holding: Array, found: Array, has_drawn: bool) -> None:

@@ -51,8 +51,7 @@ def _model_of(agent: Any) -> Any:
 
 def _doubt(model: Any, interface: Interface, stack: Stack | None) -> str | None:
     """What differs from a model's training, in words that follow its name."""
-    with warnings.catch_warnings(action="ignore"):
-        trained = take_apart(model.get_env()) if is_a(model, "BaseAlgorithm") else None
+    trained = take_apart(model.get_env(), quietly=True) if is_a(model, "BaseAlgorithm") else None
     given = [] if stack is None else normalisers(stack)
     present = [] if stack is None else stack.names
     lacking = [name for name in trained.names if name not in present] if trained else []

@@ -1,11 +1,9 @@
 """Private copies of a user's wrappers, for an evaluation to step."""
 
-import copy
+import dataclasses
 import functools
-import io
 import pickle
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -13,6 +11,8 @@ import numpy as np
 from gymnasium import spaces
 
 from lb_gym._checks import InputError
+from lb_gym._objects.copies import Copy, without_finaliser
+from lb_gym._objects.survey import Survey
 from lb_gym._seeds import generator_state, reseed
 from lb_gym._wrappers.stack import WATCHERS, Stack, is_a, is_library_class
 
@@ -65,13 +65,15 @@ class Copier:
     def copied(self, layer: Any, memo: dict[int, Any], checks: bool = False) -> Any:
         """A deep copy of a layer's attributes, with the objects in `memo` replaced."""
         known = set(memo)
-        twin: Any = object.__new__(_checking(layer.__class__) if checks else type(layer))
+        survey = Survey(layer, as_data=True, known=known - {id(layer)})
+        _object_to_what_is_shared(type(layer).__name__, survey)
+        kind = _checking(layer.__class__) if checks else type(layer)
+        twin: Any = object.__new__(without_finaliser(kind) if hasattr(kind, "__del__") else kind)
         memo[id(layer)] = twin
         if checks:
             vars(twin).update(lb_gym_copier=self, lb_gym_steps=0)
-        for name, value in vars(layer).items():
-            is_shared = name == "class_attributes"  # of Stable-Baselines3's wrappers
-            vars(twin)[name] = value if is_shared else _copy_or_share(value, memo, layer)
+        members = vars(layer).get("class_attributes", ())  # of Stable-Baselines3's wrappers
+        Copy(survey, shared=[members], blanks=[layer], memo=memo)
         for key, made in memo.items():
             if key not in known and key != id(made) and reseed(made, self._next_seed):
                 self.generators.append((made, _state_of(made)))
@@ -138,25 +140,32 @@ def lies_in(observations: Any, space: spaces.Space[Any]) -> bool:
     return bool(((values + slack >= space.low) & (values - slack <= space.high)).all())
 
 
-def _copy_or_share(value: Any, memo: dict[int, Any], layer: Any) -> Any:
-    """A deep copy, in which open files, locks and the objects that own them are shared."""
-    known = set(memo)
-    try:
-        return copy.deepcopy(value, memo)
-    except Exception as error:
-        for unfinished in set(memo) - known:
-            del memo[unfinished]
-        if isinstance(value, dict):
-            return {key: _copy_or_share(part, memo, layer) for key, part in value.items()}
-        if type(value) in (list, tuple):
-            return type(value)(_copy_or_share(part, memo, layer) for part in value)
-        what = f"{type(layer).__name__} holds a {type(value).__name__} that cannot be copied"
-        if isinstance(value, Iterator) and not isinstance(value, io.IOBase):
-            raise InputError(f"{what}, so it cannot be applied.") from error
-        if hasattr(value, "__dict__") and not hasattr(value, "write"):
-            warnings.warn(f"{what}, so all replications share it.", stacklevel=1)
-        memo[id(value)] = value
-        return value
+def _object_to_what_is_shared(name: str, survey: Survey) -> None:
+    if survey.iterator is not None:
+        raise InputError(
+            f"{name} holds a {type(survey.iterator).__name__} that cannot be copied, so it cannot "
+            "be applied."
+        )
+    for holder in survey.holders:
+        if not hasattr(holder, "write"):
+            warnings.warn(
+                f"{name} holds a {type(holder).__name__} that cannot be copied, so all "
+                "replications share it.",
+                stacklevel=1,
+            )
+
+
+def with_its_own_code(stack: Stack | None, *policies: Any) -> tuple[Stack | None, Copy]:
+    """A copy of the wrappers that shares no closure or global with the user's, and of policies."""
+    layers = [] if stack is None else stack.own_layers
+    made = Copy(Survey(*policies, *layers), blanks=layers)
+    if stack is not None:
+        own = {id(layer): made.of(layer) for layer in layers}
+        *copies, outer = (
+            [own.get(id(x), x) for x in chain] for chain in (*stack.copies, stack.outer)
+        )
+        stack = dataclasses.replace(stack, copies=copies, outer=outer)
+    return stack, made
 
 
 def fixed_width(stack: Stack) -> int | None:

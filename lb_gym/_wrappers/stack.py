@@ -8,9 +8,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from lb_gym._checks import InputError
-from lb_gym._envs.core import Core
-from lb_gym._envs.inside import options_of, replaced_batches
+from lb_gym._envs.core import Core, out_of_play
+from lb_gym._envs.inside import options_of
 from lb_gym._envs.options import Options
 from lb_gym._envs.single import UtilityLBEnv
 from lb_gym._envs.vector import UtilityLBVectorEnv
@@ -52,9 +51,15 @@ class Stack:
         return [layer for chain in (*self.copies, self.outer) for layer in chain[1:]]
 
     @property
+    def own_layers(self) -> list[Any]:
+        """The layers that may run the user's code: most wrappers, and subclasses of our class."""
+        bases = [chain[0] for chain in self.copies if type(chain[0]) is not UtilityLBEnv]
+        return bases + [layer for layer in self.layers if not is_library_class(layer, *WATCHERS)]
+
+    @property
     def has_masks(self) -> bool:
         layers = (layer for chain in (*self.copies[:1], self.outer) for layer in chain)
-        return any("action_masks" in dir(layer) for layer in layers)
+        return any("action_masks" in dir(layer) or answers_for_masks(layer) for layer in layers)
 
     @property
     def bare(self) -> bool:
@@ -72,7 +77,7 @@ class Stack:
         ]
 
 
-def take_apart(env: Any) -> Stack | None:
+def take_apart(env: Any, quietly: bool = False) -> Stack | None:
     """Find the layers of an environment. Return None if ours is not inside."""
     if is_a(env, "AECEnv") and hasattr(env.unwrapped, "single"):
         return _of_pettingzoo(env)
@@ -105,7 +110,7 @@ def take_apart(env: Any) -> Stack | None:
         )
         return stack
     described = {(str(o.interface.system), o.interface.size) for o in base.get_attr("_options")}
-    if len(described) > 1:
+    if len(described) > 1 and not quietly:
         warnings.warn("The copies of this environment differ; the first is used.", stacklevel=3)
     return _checked(stack)
 
@@ -185,18 +190,14 @@ def normalises(stack: Stack) -> bool:
     return bool({"VecNormalize", "NormalizeObservation"} & set(stack.names))
 
 
-class _OutOfPlay:
-    """A placeholder in the user's environment, whose state is not that of the evaluation."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        raise InputError(
-            "The policy or a wrapper reads your own environment, but an evaluation steps copies. "
-            "Use the observation, or in a wrapper self.env."
-        )
+def answers_for_masks(layer: Any) -> bool:
+    """Whether a vector wrapper has an `env_method` of its own, which sb3-contrib asks for masks."""
+    method = getattr(type(layer), "env_method", None)
+    return is_a(layer, "VecEnvWrapper") and not str(method and method.__module__).startswith(
+        _LIBRARIES
+    )
 
 
 def set_aside(stack: Stack | None) -> contextlib.AbstractContextManager[None]:
-    """Make it an error to read the user's own environment, which would mislead."""
-    return replaced_batches([] if stack is None else stack.bases, _OutOfPlay())
+    """Make it an error for this thread to read the user's own environment, which would mislead."""
+    return out_of_play([] if stack is None else stack.bases)

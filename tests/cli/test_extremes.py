@@ -63,6 +63,7 @@ def replaced(place, value):
 
 
 def works_or_is_refused(setting):
+    """Return whether it works."""
     given = dict(setting)
     agent = given.pop("agent", "jlmu")
     with contextlib.suppress(InputError), warnings.catch_warnings():
@@ -86,6 +87,14 @@ def works_or_is_refused(setting):
             observation, reward, _, _, info = env.step(action)
             assert np.isfinite([*observation, reward, *info.values()]).all()
             assert observation in env.observation_space
+        return True
+    return False
+
+
+@pytest.mark.parametrize("setting", SETTINGS, ids=lambda setting: str(list(setting.values())))
+@pytest.mark.slow_unless("piecewise")
+def test_each_setting_works_as_it_stands(setting):
+    assert works_or_is_refused(setting)
 
 
 def test_every_numeric_option_is_listed():

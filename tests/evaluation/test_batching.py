@@ -67,7 +67,7 @@ def test_a_team_in_one_batch_earns_what_separate_members_do(kind, deterministic,
         lambda _, given: rows.append(len(given[0]))
     ):
         found = evaluate(env(), [Team(network)], deterministic=deterministic, **SHORT)
-    assert (rows[-1] > 1) == (kind != "hidden memory")
+    assert (np.mean(np.array(rows) > 1) > 0.1) == (kind != "hidden memory")
     monkeypatch.setattr("lb_gym._evaluation.policies.common_member", lambda team: None)
     assert found == evaluate(env(), [Team(network)], deterministic=deterministic, **SHORT)
 

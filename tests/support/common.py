@@ -1,13 +1,17 @@
 """What the tests of several folders share."""
 
+import contextlib
 import os
+import site
 import subprocess
 import sys
+import textwrap
 import warnings
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from gymnasium.utils.env_checker import check_env
 
 import lb_gym
@@ -52,3 +56,18 @@ def stepped_utility(agent, count=100, steps=1500, **arguments):
     rate = totals[0].sum() / totals[1].sum()
     error = (totals[0] - rate * totals[1]).std(ddof=1) / totals[1].mean() / np.sqrt(count)
     return lb_gym.finite_bound(envs.system) + rate, error
+
+
+@contextlib.contextmanager
+def installed(folder, files):
+    """Write these modules to a folder that counts as one of installed packages, for a while."""
+    for name, source in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(textwrap.dedent(source))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        patch.setattr(site, "getusersitepackages", lambda: str(folder))
+        yield
+    packages = {Path(name).parts[0].removesuffix(".py") for name in files}
+    for module in [name for name in sys.modules if name.partition(".")[0] in packages]:
+        del sys.modules[module]

@@ -118,7 +118,7 @@ def test_evaluate_measures_the_distance_from_optimal_by_regret():
 
 
 def test_a_load_that_never_repeats_is_refused():
-    with pytest.raises(InputError, match="constant, periodic or in bursts"):
+    with pytest.raises(InputError, match="periodic, or come in bursts"):
         tight_bound(make_system(arrivals="piecewise:times=[0,5],factors=[1,2]"))
 
 

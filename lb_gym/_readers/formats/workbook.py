@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import itertools
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -12,7 +11,7 @@ from typing import Any
 
 import polars as pl
 
-from lb_gym._checks import InputError, one_of, require_extra
+from lb_gym._checks import InputError, one_of, quietly, require_extra
 from lb_gym._readers.formats.lines import block_of
 from lb_gym._readers.formats.table import HEADER_LINES, LONGEST_CELL, CellTable, Search, find_header
 from lb_gym._readers.formats.text import check_unpacked
@@ -65,7 +64,7 @@ def _opened(path: Path) -> Iterator[Any]:
         import openpyxl
 
         with path.open("rb") as stream:
-            with warnings.catch_warnings(action="ignore"):  # of styles that it does not know
+            with quietly():  # of styles that it does not know
                 book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
             yield book
     except InputError:

@@ -1,0 +1,152 @@
+"""Whose code a thing is, and whether copies must share it."""
+
+import dis
+import functools
+import io
+import site
+import sys
+import sysconfig
+import threading
+from collections.abc import Collection
+from types import CodeType, FunctionType, MethodType, SimpleNamespace
+from typing import Any, NamedTuple
+
+_LIBRARIES = {
+    *("lb_gym", "gymnasium", "stable_baselines3", "sb3_contrib", "numpy", "numba", "scipy"),
+    *("torch", "jax", "tensorflow", "keras", "sklearn", "ray", *sys.stdlib_module_names),
+}
+"""A policy from one of these keeps its memory in its attributes, and not in the package."""
+_CHANNELS = (
+    "_thread",
+    "threading",
+    "queue",
+    "_queue",
+    "socket",
+    "asyncio",
+    "concurrent",
+    "multiprocessing",
+    "tempfile",
+)
+"""The modules of locks, queues, threads, sockets and temporary files."""
+_SERVICES = (*_CHANNELS, "logging", "matplotlib", "numba")
+_BULKY = (
+    "stable_baselines3.common.buffers",
+    "stable_baselines3.common.distributions",
+    "lb_gym._model",
+    "lb_gym._envs.batch",
+    "lb_gym._envs.groups",
+    "lb_gym._envs.options",
+)
+"""Objects from these modules hold no memory of a policy, and can be large."""
+
+
+class Names(NamedTuple):
+    """The names in some code, and in the functions inside it."""
+
+    of_globals: list[str]
+    of_attributes: list[str]
+    assigned: set[str]
+    """The globals, attributes and variables of closures that it assigns to."""
+
+
+@functools.lru_cache(maxsize=1024)
+def names_in(code: CodeType) -> Names:
+    names = Names([], [], set())
+    for step in dis.get_instructions(code):
+        verb, _, kind = step.opname.rpartition("_")
+        if kind in ("GLOBAL", "NAME"):
+            names.of_globals.append(step.argval)
+        elif kind in ("ATTR", "METHOD"):
+            names.of_attributes.append(step.argval)
+        if verb in ("STORE", "DELETE") and kind in ("GLOBAL", "ATTR", "DEREF"):
+            names.assigned.add(step.argval)
+    for inner in (names_in(each) for each in code.co_consts if isinstance(each, CodeType)):
+        names.of_globals.extend(inner.of_globals)
+        names.of_attributes.extend(inner.of_attributes)
+        names.assigned.update(inner.assigned)
+    return names
+
+
+def packages_of(policy: Any) -> set[str]:
+    """The packages that a policy comes from. They count as the user's code, even if installed."""
+    if isinstance(policy, functools.partial):
+        return packages_of(policy.func)
+    if isinstance(policy, MethodType):
+        return packages_of(policy.__self__)
+    makers = [policy] if isinstance(policy, FunctionType) else type(policy).__mro__
+    return {str(maker.__module__).partition(".")[0] for maker in makers} - _LIBRARIES
+
+
+def is_users(module: str | None, packages: Collection[str]) -> bool:
+    """Whether a module is in one of these packages, or else neither ours nor installed."""
+    file = getattr(sys.modules.get(module or ""), "__dict__", {}).get("__file__")
+    return str(module).partition(".")[0] in packages or _is_local(module or "", file)
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_local(module: str, file: str | None) -> bool:
+    package = module.partition(".")[0]
+    if package == "lb_gym" or (package in sys.stdlib_module_names and not file):
+        return False
+    if file is None:  # a notebook, or a part of a library that is written in C
+        return package in ("", "__main__") or package not in sys.modules
+    folders = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+    return module == "__main__" or not str(file).startswith(folders)
+
+
+def is_environment(value: Any) -> bool:
+    return hasattr(type(value), "unwrapped")
+
+
+def is_bulky(value: Any) -> bool:
+    return _comes_from(type(value), _BULKY)
+
+
+def is_service(value: Any, packages: Collection[str]) -> bool:
+    """Whether it is a log, a figure, a queue, or anything else of a library that can be closed."""
+    bases = (base for base in type(value).__mro__ if not is_users(base.__module__, packages))
+    closes = any(vars(base).keys() & {"close", "__exit__", "__del__"} for base in bases)
+    return closes or _comes_from(type(value), _SERVICES) or not _can_be_rebuilt(value)
+
+
+def holds_a_channel(value: Any) -> bool:
+    """Whether it has a file, a lock, a queue or a thread, and is more than a bundle of things."""
+    return not (callable(value) or isinstance(value, SimpleNamespace)) and any(
+        isinstance(part, io.IOBase) or _comes_from(type(part), _CHANNELS)
+        for part in attributes_of(value).copy().values()
+    )
+
+
+def is_served_by_a_thread(value: Any) -> bool:
+    """Whether it holds a thread that works on it, and so would never answer a copy."""
+    for part in attributes_of(value).copy().values():
+        if isinstance(part, threading.Thread) and (target := vars(part).get("_target")):
+            cells = [cell.cell_contents for cell in getattr(target, "__closure__", None) or ()]
+            given = [getattr(target, "__self__", None), *vars(part).get("_args", ()), *cells]
+            if any(each is value for each in given):
+                return True
+    return False
+
+
+def attributes_of(value: Any) -> dict[str, Any]:
+    try:
+        attributes = object.__getattribute__(value, "__dict__")
+    except AttributeError:
+        return {}
+    return attributes if isinstance(attributes, dict) else {}
+
+
+def _comes_from(kind: type, modules: tuple[str, ...]) -> bool:
+    prefixes = tuple(f"{module}." for module in modules)
+    return any(f"{base.__module__}.".startswith(prefixes) for base in kind.__mro__)
+
+
+def _can_be_rebuilt(value: Any) -> bool:
+    kind: Any = type(value)
+    is_ordinary = kind.__reduce_ex__ is object.__reduce_ex__ and attributes_of(value)
+    if is_ordinary or hasattr(kind, "__deepcopy__"):
+        return True
+    try:
+        return bool(value.__reduce_ex__(4))
+    except Exception:  # each library refuses with an error of its own
+        return False
