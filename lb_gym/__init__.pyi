@@ -36,6 +36,8 @@ from ._theory.asymptotics.fluid import fluid_trajectory as fluid_trajectory
 from ._theory.optimum.solver import Solution as Solution
 from ._theory.optimum.solver import solve as solve
 from ._theory.optimum.solver import tight_bound as tight_bound
+from ._wrappers.features import slot_features as slot_features
+from .agents._parametric.features import SlotFeatures as SlotFeatures
 from .agents._tuned import TunedPolicy as TunedPolicy
 from .agents._tuned import tune as tune
 

@@ -7,6 +7,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Collection, Iterable, Iterator
+from typing import Any
 
 
 class InputError(ValueError):

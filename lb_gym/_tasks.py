@@ -84,7 +84,7 @@ def arguments_of(scenario: object) -> Any:
 
 
 @functools.cache
-def stored_systems(family: str) -> list[dict[str, Any]]:
-    """A family's test systems as plain data, each with its reference policy and three regrets."""
-    stored = json.loads((BEST_KNOWN / f"{family}.json").read_text())
-    return list(stored["systems"])
+def stored_systems(family: str, wide: bool = False) -> list[dict[str, Any]]:
+    """A family's test systems as plain data, each with its reference policy and its regrets."""
+    stored = json.loads((BEST_KNOWN / f"{family}{'-wide' * wide}.json").read_text())
+    return [*(stored_systems(family) if wide else ()), *stored["systems"]]

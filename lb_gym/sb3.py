@@ -1,4 +1,4 @@
-"""For Stable-Baselines3: our vector environment, and scores during training.
+"""For Stable-Baselines3: our vector environment, features for a policy, and scores during training.
 
 Needs the `train` extra.
 """
@@ -7,19 +7,91 @@ import copy
 import dataclasses
 from typing import Any
 
-from lb_gym._checks import located, whole
+from lb_gym._checks import InputError, located, whole
 from lb_gym._envs.options import options_of_task
 from lb_gym._envs.sb3_vec_env import UtilityLBVecEnv
 from lb_gym._evaluation.generators import seeded_globally
 from lb_gym._evaluation.policies import as_policy
 from lb_gym._model.methods import accepts
 from lb_gym._scoring.scoring import ShownTask, score, shown_as, task_setting
+from lb_gym._wrappers.features import slot_features
 from lb_gym._wrappers.stack import normalisers, take_apart
+from lb_gym.agents._parametric.features import SlotFeatures
 
 # isort: split
+import torch
+from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-__all__ = ["ScoreCallback", "UtilityLBVecEnv"]
+__all__ = ["ScoreCallback", "SlotExtractor", "UtilityLBVecEnv", "slot_policy_kwargs"]
+
+
+def slot_policy_kwargs(env: Any) -> dict[str, Any]:
+    """Give the `policy_kwargs` that put `lb_gym.slot_features` inside a policy.
+
+    The model still takes raw observations, so once it is saved, a benchmark's id scores it.
+
+    Args:
+        env: The environment that it will train in, or the id of a benchmark.
+
+    Returns:
+        A dict, to which you may add keys such as `net_arch`.
+
+    Raises:
+        InputError: As `slot_features` does.
+
+    Examples:
+        >>> from stable_baselines3 import PPO
+        >>> from lb_gym.sb3 import UtilityLBVecEnv, slot_policy_kwargs
+        >>> envs = UtilityLBVecEnv.from_task("UtilityLB-Large-v0", 8)
+        >>> model = PPO("MlpPolicy", envs, gamma=0.95, policy_kwargs=slot_policy_kwargs(envs))
+    """
+    return {
+        "features_extractor_class": SlotExtractor,
+        "features_extractor_kwargs": {"features": slot_features(env)},
+    }
+
+
+class SlotExtractor(BaseFeaturesExtractor):
+    """The features extractor that `slot_policy_kwargs` names. It has no weights.
+
+    It runs outside torch, so no gradient reaches the observations, and it cannot be traced.
+
+    Args:
+        observation_space: That of the environment.
+        features: What `slot_features` gives.
+
+    Examples:
+        >>> from lb_gym.sb3 import SlotExtractor
+        >>> env = gym.make("UtilityLB-Tiny-v0")
+        >>> SlotExtractor(env.observation_space, lb_gym.slot_features(env)).features_dim
+        19
+    """
+
+    def __init__(self, observation_space: spaces.Box, features: SlotFeatures) -> None:
+        super().__init__(observation_space, features.size)
+        self._features = features
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        """Give the features of a batch.
+
+        Args:
+            observations: A row for each.
+
+        Returns:
+            The features, on the same device.
+
+        Raises:
+            InputError: While torch traces, since a trace would keep one batch's features for good.
+        """
+        if torch.jit.is_tracing():  # type: ignore[attr-defined,no-untyped-call]
+            raise InputError(
+                "The slot features cannot be traced. Export the layers after them, and give those "
+                "what lb_gym.slot_features returns."
+            )
+        found = self._features(observations.detach().cpu().numpy())
+        return torch.from_numpy(found).to(observations.device)
 
 
 class ScoreCallback(BaseCallback):

@@ -14,6 +14,7 @@ from typing import Any
 
 from lb_gym._checks import InputError, check_keywords, unknown, whole
 from lb_gym._envs.inside import options_of
+from lb_gym._envs.interface import hidden_worths
 from lb_gym._model.system import System
 from lb_gym._simulator.rule import Rule
 from lb_gym._specs import parse
@@ -63,6 +64,9 @@ def make(agent: Any, env: Any, *, seed: int | None = None, **options: Any) -> Ag
     policy = build(agent, interface.system, options)
     if made_with.systems is not None and isinstance(policy, Rule) and policy.needs_only_worths:
         if interface.observe_system:
+            for system in made_with.systems.known:
+                if fault := hidden_worths(interface, system):
+                    raise InputError(f"{label(agent)} cannot play ({system}). {fault}")
             return MixedAgent(label(agent), interface, policy, seed)
         made_with.require_one_system(f"Without observe_system=True, the agent {label(agent)!r}")
     elif isinstance(policy, Rule) or not policy._interface.observe_system:

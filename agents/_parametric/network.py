@@ -19,24 +19,30 @@ from lb_gym._simulator.rule import Arrival, Choose
 from lb_gym._simulator.writing import Writer, variant_of
 from lb_gym._types import Array
 from lb_gym.agents._interface.agent import Agent, State, interface_of_agent
+from lb_gym.agents._parametric.features import (
+    SCALING_ARRAYS,
+    Recipe,
+    SlotFeatures,
+    recipe_for,
+    write_features,
+)
 from lb_gym.agents._parametric.observing import ObservingRule, Seat, pool_for
 
-FEATURE_ARRAYS = ("source", "slope", "intercept", "centre")
+HAS_SLOTS = "features.slots"
+"""Among the weights, the pools in training of a network that takes the features of the slots."""
 _MEMO_SIZE = 1 << 20
 _ACTION_BITS = np.uint64(_MEMO_SIZE - 1)
 
 
-def feature_arrays(interface: Interface) -> dict[str, Array]:
-    """How a network scales observations: log(1 + slope * x[source] + intercept) - centre."""
-    pieces = [
-        [np.arange(interface.size)[interface.places[part.name]]]
-        + [np.broadcast_to(number, part.shape).ravel() for number in scaling]
-        for part in interface.parts
-        for scaling in part.scalings
-    ]
-    source, *numbers = (np.concatenate(column) for column in zip(*pieces, strict=True))
-    arrays: list[Array] = [source.astype(np.int64), *(x.astype(np.float32) for x in numbers)]
-    return dict(zip(FEATURE_ARRAYS, arrays, strict=True))
+def recipe_of(interface: Interface, weights: Mapping[str, Array]) -> Recipe:
+    """A network's inputs. The slots are those of the system that it plays, and not of training."""
+    source, *numbers = (weights[f"features.{name}"] for name in SCALING_ARRAYS)
+    arrays = [(source % interface.size).astype(np.int64)]
+    arrays += [np.broadcast_to(each, source.shape).astype(np.float32) for each in numbers]
+    scaling: Any = dict(zip(SCALING_ARRAYS, arrays, strict=True))
+    if HAS_SLOTS in weights:
+        return recipe_for(interface)._replace(**scaling)
+    return Recipe(**scaling, system=np.zeros(0, np.float32))
 
 
 class Network(Agent):
@@ -51,7 +57,8 @@ class Network(Agent):
         self._activation = activation
         self.relu = activation == "relu"
         try:
-            self.features = [weights[f"features.{part}"] for part in FEATURE_ARRAYS]
+            self.recipe = recipe_of(interface, weights)
+            self._features = SlotFeatures(self.recipe, interface.size)
             depth = sum(key.startswith("actor.") for key in weights) // 2
             self.layers = [
                 (weights[f"actor.{k}.weight"].T.copy(), weights[f"actor.{k}.bias"])
@@ -87,8 +94,7 @@ class Network(Agent):
         return network
 
     def outputs(self, observations: Array) -> Array:
-        source, slope, intercept, centre = self.features
-        signal = np.log1p(np.maximum(observations[:, source] * slope + intercept, 0)) - centre
+        signal = self._features(observations)
         for weight, bias in self.layers[:-1]:
             signal = signal @ weight + bias
             signal = np.maximum(signal, 0) if self.relu else np.tanh(signal)
@@ -102,10 +108,7 @@ class Network(Agent):
 
 
 class _Net(NamedTuple):
-    source: Array
-    slope: Array
-    intercept: Array
-    centre: Array
+    recipe: Recipe
     weights: Array
     """The layers end to end. Each has its biases, and then a row of weights for each input."""
     widths: Array
@@ -160,9 +163,7 @@ def _action(parameters: _Parameters) -> Any:
 def _best_output(net: _Net, observation: Array, signals: Array) -> int:
     signal = signals[0]
     output = signals[1]
-    for at in range(len(net.source)):
-        count = observation[net.source[at]] * net.slope[at] + net.intercept[at]
-        signal[at] = (np.log1p(count) if count > 0 else np.float32(0)) - net.centre[at]
+    write_features(net.recipe, observation, signal)
     first = 0
     for layer in range(1, len(net.widths)):
         width = net.widths[layer]
@@ -204,17 +205,10 @@ class NetworkRule(ObservingRule):
         super().__init__(interface)
         self.choose = _chooser(interface.writers)
         self.trained_n = network.trained_n
-        source, *scaling = network.features
         parts = [part for weight, bias in network.layers for part in (bias, weight.ravel())]
-        self._net = _Net._make(
-            [
-                (source % interface.size).astype(np.int64),
-                *(np.broadcast_to(part, source.shape).astype(np.float32) for part in scaling),
-                np.concatenate(parts).astype(np.float32),
-                np.array([len(source), *(len(bias) for _, bias in network.layers)]),
-                network.relu,
-            ]
-        )
+        widths = np.array([network.recipe.size, *(len(bias) for _, bias in network.layers)])
+        weights = np.concatenate(parts).astype(np.float32)
+        self._net = _Net(network.recipe, weights, widths, network.relu)
         repeats = all(part.is_fixed for part in interface.parts[1:])
         repeats &= interface.choices <= _MEMO_SIZE
         self._memo = np.zeros(_MEMO_SIZE * repeats, np.uint64)

@@ -1,6 +1,7 @@
 """Reading the folder of a training run. Nothing is unpickled, and torch is not needed."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,13 +17,14 @@ from lb_gym._simulator.rule import Rule
 from lb_gym._tasks import FAMILY_IDS
 from lb_gym._types import Array
 from lb_gym.agents._jlmu import Jlmu
-from lb_gym.agents._parametric.network import Network, feature_arrays
+from lb_gym.agents._parametric.features import SCALING_ARRAYS, recipe_for, scaling_arrays
+from lb_gym.agents._parametric.network import HAS_SLOTS, Network
 from lb_gym.agents._parametric.slot_network import SlotNetwork
 from lb_gym.agents._parametric.slot_scores import SlotScores
 
 FORMAT = "lb-gym run"
-FORMAT_VERSION = 4
-"""Version 2 adds evolution strategies, version 3 `observe_dispatcher`, and version 4 families."""
+FORMAT_VERSION = 5
+"""Version 2 adds evolution strategies, 3 `observe_dispatcher`, 4 families and 5 slot features."""
 ACTIVATION = {"ppo": "tanh", "a2c": "tanh", "dqn": "relu"}
 MANIFEST = "run.json"
 WEIGHTS = "weights.npz"
@@ -51,8 +53,12 @@ class SavedRun:
     def weights(self) -> dict[str, Array]:
         """Read the weights, and check that they observe what the manifest says."""
         weights = read_arrays(self.folder / WEIGHTS)
-        expected = feature_arrays(self.interface)
-        for part in ("source", "intercept"):
+        expected = input_arrays(self.interface, self.manifest["settings"])
+        if not self.is_evolved and (HAS_SLOTS in weights) != ("slots" in expected):
+            raise InputError(
+                f"{self.folder / MANIFEST} is damaged: its features are not the run's."
+            )
+        for part in expected.keys() & {"source", "intercept", "slots"}:
             if not np.array_equal(weights.get(f"features.{part}", expected[part]), expected[part]):
                 raise InputError(
                     f"{self.folder / MANIFEST} is damaged: its pools or its interface are not "
@@ -86,6 +92,16 @@ class SavedRun:
                 return Jlmu(system) if weights.get("is_jlmu") else SlotNetwork(system, weights)
             network = Network(name, self.interface, weights, self.manifest["activation"])
         return network.on(system)
+
+
+def input_arrays(interface: Interface, settings: Mapping[str, Any]) -> dict[str, Array]:
+    """What a run stores of its network's inputs. Runs before 0.6.0 have no features of slots."""
+    if "features" not in settings:
+        return scaling_arrays(interface)
+    recipe = recipe_for(interface)._asdict()
+    return {name: recipe[name] for name in SCALING_ARRAYS} | {
+        "slots": np.array(interface.system.pools)
+    }
 
 
 def read_run(folder: Path) -> SavedRun:

@@ -192,7 +192,11 @@ def _doubt_lines(doubts: list[Doubt]) -> list[str]:
 def _score(flags: of.Score, bar: Bars) -> Iterator[Part]:
     agents = flags.agents if flags.method is None else {flags.method: list(flags.agents)}
     scores = lb_gym.score(
-        agents, flags.tasks or None, deterministic=not flags.sample, quick=flags.quick
+        agents,
+        flags.tasks or None,
+        deterministic=not flags.sample,
+        quick=flags.quick,
+        wide=flags.wide,
     )
     yield Part({"results": scores.rows(), "summary": scores.summary}, [scores])
 

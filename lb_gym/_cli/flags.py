@@ -173,6 +173,8 @@ class Score:
     """Have networks draw their actions, instead of taking the likeliest."""
     quick: bool = False
     """Take a rougher score in a fraction of the time."""
+    wide: bool = False
+    """On a family, play 256 systems instead of 32. Report this score in a paper."""
     method: Auto[str] = None
     """Treat the agents as training seeds of one method with this name, and also give their mean."""
     output: Output

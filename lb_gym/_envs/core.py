@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -31,6 +31,7 @@ class Core:
     _np_random: np.random.Generator | None
     _np_random_seed: int | None
     _spec: EnvSpec | None = None
+    _ended: Sequence[System] = ()
 
     def _configure(self, options: Options, envs: int, threads: int = 1) -> None:
         self._options = options
@@ -65,11 +66,24 @@ class Core:
             return [self._interface.system] * envs
         return list(self._in_play().systems())
 
+    def _last_systems(self, envs: int) -> Sequence[System | None]:
+        """For each copy, the system of the latest episode that has ended."""
+        is_over = self._batch.steps >= self._episode_steps
+        return self._systems(envs) if is_over else self._ended or [None] * envs
+
+    def _leave(self, chosen: list[System] | None) -> list[Batch] | None:
+        """End the episode, unless the systems for the next are refused. Return their batches."""
+        batch = self._batch
+        batches = batch.batches_for(chosen) if chosen and isinstance(batch, Mixture) else None
+        self._ended = batch.systems() if batch.steps else self._ended
+        batch.abandon()
+        return batches
+
     def _start(
-        self, keys: Array, outcome: Floats, start: str | Array | None, chosen: list[System] | None
+        self, keys: Array, outcome: Floats, start: str | Array | None, batches: list[Batch] | None
     ) -> Array:
         if isinstance(self._batch, Mixture):
-            self._batch.choose(keys, chosen)
+            self._batch.choose(keys, batches)
         return self._batch.reset(keys, outcome, start)
 
     @property

@@ -110,27 +110,33 @@ class Mixture(Groups):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_table": None, "_table_ends": 0}
 
-    def choose(self, keys: Array, chosen: list[System] | None) -> None:
-        """Take these systems for the next reset, or else draw them from its keys."""
+    def batches_for(self, chosen: list[System]) -> list[Batch]:
+        """What would play these systems, one in each environment. Nothing changes yet."""
+        runs = [list(run) for _, run in itertools.groupby(chosen, id)]
+        return self._batches_of([(run[0], len(run)) for run in runs])
+
+    def choose(self, keys: Array, batches: list[Batch] | None) -> None:
+        """Take these batches for the next reset, or else draw systems from its keys."""
         self.abandon()
         assert self._options.systems is not None
-        if chosen is None:
-            groups = min(self._envs, MOST_SYSTEMS)
-            starts = self._envs * np.arange(groups + 1) // groups
+        if batches is None:
+            count = min(self._envs, MOST_SYSTEMS)
+            starts = self._envs * np.arange(count + 1) // count
             drawn = [self._options.systems.draw(key) for key in keys[starts[:-1]].tolist()]
-            sizes = np.diff(starts).tolist()
-        else:
-            runs = [list(run) for _, run in itertools.groupby(chosen, id)]
-            drawn, sizes = [run[0] for run in runs], [len(run) for run in runs]
-        check_size(list(zip(drawn, sizes, strict=True)), self._interface.levels)
-        columns = itertools.accumulate(sizes, initial=0)
+            batches = self._batches_of(list(zip(drawn, np.diff(starts).tolist(), strict=True)))
         self._table_ends = 0
-        self._adopt(
-            [
-                Batch(self._options.on(system), size, column=column)
-                for system, size, column in zip(drawn, sizes, columns, strict=False)
-            ]
-        )
+        self._adopt(batches)
+
+    def _batches_of(self, groups: list[tuple[System, int]]) -> list[Batch]:
+        check_size(groups, self._interface.levels)
+        if self._options.systems and self._options.systems.family is None:
+            for system in {id(system): system for system, _ in groups}.values():
+                self._options.warn_if_it_outgrows_them(system)
+        columns = itertools.accumulate((size for _, size in groups), initial=0)
+        return [
+            Batch(self._options.on(system), size, column=column)
+            for (system, size), column in zip(groups, columns, strict=False)
+        ]
 
     def step(self, actions: Array, outcome: Floats) -> Array:
         if not self._has_one_mode:

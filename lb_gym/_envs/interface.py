@@ -22,6 +22,7 @@ from lb_gym._model.ranking import Ranking
 from lb_gym._model.system import (
     System,
     class_shares,
+    ranking,
 )
 from lb_gym._releases import OfThisVersion
 from lb_gym._simulator.writing import Layout, Writer
@@ -171,3 +172,22 @@ def default_levels(system: System) -> int:
     slots = Ranking([pool_class.utility for pool_class in system.classes], shares).slots(tasks)
     fullest = int(slots.level[slots.tasks_before[:-1] < tasks].max()) + 1
     return max(8, math.ceil(fullest + 4 * math.sqrt(fullest)))
+
+
+def hidden_worths(interface: Interface, system: System) -> str | None:
+    """A message, if `observe_system` leaves out a drop in worth that this system's tasks reach."""
+    if not interface.observe_system:
+        return None
+    shown = next(part.shape[1] for part in interface.parts if part.name == "worths")
+    tasks = system.n * system.rho * system.arrivals.mean
+    tasks += 4 * math.sqrt(tasks)
+    slots = ranking(system).slots(tasks)
+    last = int(np.searchsorted(slots.tasks_before, tasks, "right")) - 1
+    worth = ranking(system).worth(max(2 * shown, int(slots.level.max()) + 1))
+    is_reached = worth[:, shown - 1] >= worth[slots.pool_class[last], slots.level[last]]
+    if not (is_reached & (worth[:, shown - 1] > worth[:, -1])).any():
+        return None
+    return (
+        f"The observation shows {shown} worths for each class, and the tasks of a system reach "
+        'lower ones. Pass observation="histogram" with more levels.'
+    )

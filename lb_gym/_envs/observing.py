@@ -52,7 +52,8 @@ def observation_of(interface: Interface, pools: Pools, arrival: Arrival) -> Arra
 def observations_of_states(interface: Interface, holding: Array) -> Array:
     """A row for each state with fresh state and a constant load.
 
-    `holding` has at `[state, class, level]` how many pools hold exactly that many tasks.
+    `holding` has at `[state, class, level]` how many pools hold exactly that many tasks. The pools
+    that it leaves out are empty.
     """
     pools = allocate(interface.system, 1, max(holding.shape[2], interface.levels) + 1)
     observations = np.empty((len(holding), interface.size), np.float32)
@@ -67,12 +68,14 @@ def _of_states(writers: tuple[Writer, ...]) -> Callable[[Observer, Pools, Array,
 
     def observe_states(observer: Observer, pools: Pools, holding: Array, out: Array) -> None:
         for state in range(len(holding)):
-            pool = running = 0
+            running = 0
+            pools.occupancy[0, :] = 0
             for index in range(holding.shape[1]):
-                for level in range(holding.shape[2]):
+                pool = np.int64(pools.first[index + 1])
+                for level in range(holding.shape[2] - 1, 0, -1):
                     for _ in range(holding[state, index, level]):
+                        pool -= 1
                         pools.occupancy[0, pool] = level
-                        pool += 1
                         running += level
             arrange(pools, 0)
             observe(observer, pools, Arrival(1.0, 0.0, running, 0, 0))

@@ -21,7 +21,7 @@ from lb_gym._checks import (
     one_of,
     whole,
 )
-from lb_gym._envs.interface import Interface, InterfaceArguments, default_levels
+from lb_gym._envs.interface import Interface, InterfaceArguments, default_levels, hidden_worths
 from lb_gym._envs.systems import Systems, read_systems
 from lb_gym._model.methods import require
 from lb_gym._model.scenarios import Scenario, make_system
@@ -37,6 +37,8 @@ from lb_gym._tasks import FAMILY_IDS, arguments_of
 
 STARTS = ("equilibrium", "empty")
 RENDER_MODES = ["ansi", "rgb_array", "human"]
+_FAR_MORE = 1.5
+"""The default levels and length of an episode have about this much room to spare."""
 
 
 class _OfTheSystem(TypedDict, total=False):
@@ -103,6 +105,18 @@ class Options(OfThisVersion):
         with located(f"The system ({system})"):
             return dataclasses.replace(self, interface=interface, systems=None)
 
+    def warn_if_it_outgrows_them(self, system: System) -> None:
+        """Warn if a system of the mix needs more levels or longer episodes than it gets."""
+        assert self.systems is not None
+        levels, steps = self.systems.guessed_levels, self.episode_steps
+        faults = [hidden_worths(self.interface, system)]
+        if levels and default_levels(system) > _FAR_MORE * levels:
+            faults.append(f"A system needs more than the histogram's {levels} levels. Pass levels.")
+        if self.max_episode_steps is None and usual_episode_steps(system) > 2 * _FAR_MORE * steps:
+            faults.append(f"A system needs episodes of over {steps} steps. Pass max_episode_steps.")
+        for fault in filter(None, faults):
+            warnings.warn(fault, stacklevel=1)
+
     def observation_space(self) -> spaces.Box:
         return self.interface.observation_space(self.systems is not None)
 
@@ -140,7 +154,7 @@ def read_options(scenario: Scenario, arguments: Mapping[str, Any], call: str = "
     if systems is None:
         return Options(Interface(make_system(scenario, **among(_OfTheSystem)), **shown), **episode)
     if shown.get("observation") == "histogram" and not shown.get("levels"):
-        shown["levels"] = max(map(default_levels, systems.known))
+        shown["levels"] = systems.guessed_levels = max(map(default_levels, systems.known))
     is_family = isinstance(scenario, str) and scenario in FAMILY_IDS
     interface = Interface(systems.known[0], **shown)
     options = Options(interface, **episode, systems=systems, scales_reward=is_family)

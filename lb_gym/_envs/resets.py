@@ -38,7 +38,7 @@ def chosen_systems(
     if len(listed) != (envs or 1):
         raise InputError(f"Expected one system, or {envs}, but got {len(listed)}.")
     made = {id(each): each for each in listed}
-    made = {key: of.on(of.systems.adapted(each)).interface.system for key, each in made.items()}
+    made = {key: of.on(of.systems.chosen(each)).interface.system for key, each in made.items()}
     if options.get("occupancy") is not None and len({each.n for each in made.values()}) > 1:
         raise InputError("An occupancy needs systems with the same number of pools.")
     return [made[id(each)] for each in listed]

@@ -45,6 +45,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     `observe_dispatcher=True` then adds that dispatcher's number, one-hot, and the tasks that it has
     sent since the report. `observe_system=True` puts the system right after the pools or the
     histogram: the worths of each class's slots, its number of pools, and the mean number of tasks.
+    `observation_parts` gives the slice of each part.
 
     ## Rewards
     | `reward` | value |
@@ -122,6 +123,11 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         return self._systems(1)[0]
 
     @property
+    def last_system(self) -> System | None:
+        """The system of the latest episode that has ended, even after a reset. None at first."""
+        return self._last_systems(1)[0]
+
+    @property
     def occupancy(self) -> Array:
         """The tasks in each pool, without the one that waits for dispatch."""
         return np.asarray(self._in_play().occupancy()[0])
@@ -152,11 +158,11 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         start = start_of(options, chosen[0] if chosen else self._interface.system)
         warn_of_attributes_on_wrappers()
         batch = self._batch
-        batch.abandon()
+        batches = self._leave(chosen)
         super().reset(seed=seed)
         outcome = np.zeros((4, 1))
         keys = self.np_random.bit_generator.random_raw(1)
-        observation = self._start(keys, outcome, start, chosen)
+        observation = self._start(keys, outcome, start, batches)
         if self.render_mode == "human":
             self.render()
         _, dt, utility, regret = outcome.ravel().tolist()
@@ -228,7 +234,13 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         if name == "render_mode":
             if value is not None:
                 one_of(name, value, RENDER_MODES)
-        elif name in (*ARGUMENTS, "system", "occupancy", "time") and name not in vars(self):
+        elif name in (
+            *ARGUMENTS,
+            "system",
+            "last_system",
+            "occupancy",
+            "time",
+        ) and name not in vars(self):
             raise fixed_attribute(name)
         return super().set_wrapper_attr(name, value, force=force)
 

@@ -1,5 +1,6 @@
 """Where an environment gets the system of each episode from: a list, a function or a family."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,7 +20,10 @@ class Systems:
     Attributes:
         known: All of a list, or for a function the one that it gave first.
         family: The id of the benchmark, if these are exactly its systems.
+        guessed_levels: The levels of the histogram, if only the known systems chose them.
     """
+
+    guessed_levels = 0
 
     def __init__(
         self, source: Sequence[Scenario] | Draw, changes: dict[str, Any], family: str | None = None
@@ -38,6 +42,17 @@ class Systems:
         """The system with the environment's own `n`, `rho` and workload, where it has any."""
         with located("One of the systems"):
             return make_system(scenario, **self._changes)
+
+    def chosen(self, scenario: Scenario) -> System:
+        """The system for an option of `reset`, with a warning if the environment overrules it."""
+        system = self.adapted(scenario)
+        if self._changes and not isinstance(scenario, str) and system != make_system(scenario):
+            warnings.warn(
+                f"This environment was made with {', '.join(self._changes)}, which holds for every "
+                f"system. So it plays ({system}) in the place of ({make_system(scenario)}).",
+                stacklevel=5,
+            )
+        return system
 
     def draw(self, key: int) -> System:
         """The system of the episode with that key. Its tasks are unrelated to this draw."""

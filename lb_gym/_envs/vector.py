@@ -105,6 +105,12 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         return systems[0] if self._options.systems is None else tuple(systems)
 
     @property
+    def last_system(self) -> Any:
+        """As `system`, but of the latest episode that has ended, even after a reset; or None."""
+        systems = self._last_systems(self.num_envs)
+        return systems[0] if self._options.systems is None else tuple(systems)
+
+    @property
     def occupancy(self) -> Array:
         """The tasks at `[environment, pool]`. It is a list of rows if their lengths differ."""
         return cast(Array, self._in_play().occupancy())
@@ -142,14 +148,14 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         start = start_of(options, chosen[0] if chosen else self._interface.system, self.num_envs)
         if not (seed is None or isinstance(seed, int | np.integer) or len(seed) == self.num_envs):
             raise InputError(f"Expected one seed, or {self.num_envs}, but got {len(seed)}.")
-        self._batch.abandon()
+        batches = self._leave(chosen)
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
             seed = range(seed, seed + self.num_envs)
         if seed is not None or not self._keys.seeded:
             self._keys = self._keys.reseeded(seed, self.np_random)
         outcome = np.zeros((4, self.num_envs))
-        observations = self._start(self._keys.take(), outcome, start, chosen)
+        observations = self._start(self._keys.take(), outcome, start, batches)
         observations, *_, info = self._transition(observations, outcome)
         return observations, info
 
@@ -191,6 +197,8 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
             return tuple(self._users_attributes[name])
         if name == "system":
             return tuple(self._systems(self.num_envs))
+        if name == "last_system":
+            return tuple(self._last_systems(self.num_envs))
         if name in ("occupancy", "time"):
             return tuple(getattr(self, name))
         batched = name in ("action_space", "observation_space")

@@ -65,6 +65,17 @@ class Family(Stored):
         """The 32 fixed systems that a score is taken on. The environment never draws them."""
         return tuple(make_system(f"{self.id}/{k}") for k in range(len(stored_systems(self.id))))
 
+    @cached_property
+    def wide_systems(self) -> tuple[System, ...]:
+        """The 256 systems of a wide score. The first 32 are the test systems."""
+        further = range(len(self.test_systems), len(stored_systems(self.id, wide=True)))
+        return (*self.test_systems, *(make_system(f"{self.id}/{k}") for k in further))
+
+    @property
+    def wide_reference_shares(self) -> list[float]:
+        """The same as `reference_shares`, for the systems of a wide score."""
+        return self._shares("reference", wide=True)
+
     @property
     def reference_shares(self) -> list[float]:
         """For each test system, the share of JLMU's regret that the reference policy removes."""
@@ -75,8 +86,8 @@ class Family(Stored):
         """The score that no policy passes, by the tight bounds of the test systems."""
         return sum(self._shares("least")) / sum(self.reference_shares)
 
-    def _shares(self, name: str) -> list[float]:
-        regrets = [stored["regrets"] for stored in stored_systems(self.id)]
+    def _shares(self, name: str, wide: bool = False) -> list[float]:
+        regrets = [stored["regrets"] for stored in stored_systems(self.id, wide)]
         return [1 - regret[name] / regret["jlmu"] for regret in regrets]
 
 

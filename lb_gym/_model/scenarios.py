@@ -203,7 +203,7 @@ def base_of(
         return system, system.n
     family, _, number = str(scenario).partition("/")
     if family in FAMILY_IDS:
-        stored = stored_systems(family)
+        stored = stored_systems(family, wide=True)
         if number not in map(str, range(len(stored))):
             raise InputError(
                 f"{family} is a family of systems, but one system is needed here. Its test "

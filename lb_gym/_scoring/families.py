@@ -7,7 +7,7 @@ regrets of JLMU and of the references are stored, so only the policy's gain over
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -33,11 +33,25 @@ _FOR_MORE_POOLS = 5
 """Large systems need this many times the arrivals, since a task's life spans more of them."""
 _WARMUP = {False: 8, True: 5}
 """In mean durations."""
+_RESAMPLES = 4000
+
+
+class Trial(NamedTuple):
+    """Which of a family's scores is taken."""
+
+    family: str
+    quick: bool
+    wide: bool
+
+    @property
+    def systems(self) -> tuple[System, ...]:
+        known = FAMILIES[self.family]
+        return known.wide_systems if self.wide else known.test_systems
 
 
 @functools.cache
-def _plans(family: str, quick: bool) -> list[tuple[System, Plan]]:
-    systems = FAMILIES[family].test_systems
+def _plans(trial: Trial) -> list[tuple[System, Plan]]:
+    (family, quick, _), systems = trial, trial.systems
     arrivals = _ARRIVALS[quick] * (_FOR_MORE_POOLS if FAMILIES[family].pools[1] > 48 else 1)
     seeds = derive_seeds(0, f"{'quick ' * quick}score on {family}", len(systems)).tolist()
     return [
@@ -47,16 +61,16 @@ def _plans(family: str, quick: bool) -> list[tuple[System, Plan]]:
 
 
 @functools.cache
-def _greedy(family: str, quick: bool) -> list[Paths]:
-    plans = _plans(family, quick)
+def _greedy(trial: Trial) -> list[Paths]:
+    plans = _plans(trial)
     return [simulate_rule(each, Jlmu(each), plan, 1, lambda _: None) for each, plan in plans]
 
 
 def play_family(
-    family: str, first: Policy, policy_on: Callable[[System], Policy], quick: bool, advance: Advance
+    trial: Trial, first: Policy, policy_on: Callable[[System], Policy], advance: Advance
 ) -> list[Paths]:
     """A policy's paths on each test system. One in Python plays all systems in the same batch."""
-    plans, greedy = _plans(family, quick), _greedy(family, quick)
+    plans, greedy = _plans(trial), _greedy(trial)
     if first.rule is None:
         assert first.predictor is not None
         played = play_predictor(first.predictor, plans, advance)
@@ -67,18 +81,20 @@ def play_family(
     ]
 
 
-def family_figures(family: str, played: list[Paths], quick: bool) -> dict[str, Any]:
+def family_figures(trial: Trial, played: list[Paths]) -> dict[str, Any]:
     """The fields of a `Score`. Its utility and gain are means over the systems."""
+    family, quick, wide = trial
     known = FAMILIES[family]
-    regrets = np.array([stored["regrets"]["jlmu"] for stored in stored_systems(family)])
-    pairs = zip(_greedy(family, quick), played, strict=True)
+    references = np.array(known.wide_reference_shares if wide else known.reference_shares)
+    regrets = np.array([stored["regrets"]["jlmu"] for stored in stored_systems(family, wide)])
+    pairs = zip(_greedy(trial), played, strict=True)
     gains = np.array([greedy.regret - paths.regret for greedy, paths in pairs])
     shares = gains / regrets[:, None]
     # A quick interval is meant to cover the full score, which has its own noise.
     widening = math.sqrt(1 + quick * _ARRIVALS[True] / _ARRIVALS[False])
-    score, ci95 = _mean_and_half_width(shares / np.mean(known.reference_shares), widening)
+    score, ci95 = _mean_and_half_width(shares / references.mean(), widening)
     gain, gain_ci95 = _mean_and_half_width(gains, widening)
-    greedy = np.mean(list(map(finite_bound, known.test_systems)) - regrets)
+    greedy = np.mean(list(map(finite_bound, trial.systems)) - regrets)
     return {
         "score": score,
         "ci95": ci95,
@@ -87,7 +103,17 @@ def family_figures(family: str, played: list[Paths], quick: bool) -> dict[str, A
         "gain": gain,
         "gain_ci95": gain_ci95,
         "shares": tuple(shares.mean(axis=1).tolist()),
+        "systems_ci95": _luck_of_the_systems(shares.mean(axis=1), references),
+        "wide": wide,
     }
+
+
+def _luck_of_the_systems(shares: Floats, references: Floats) -> float:
+    """Half the width of the score's 95% interval, by a bootstrap over the systems."""
+    rng = np.random.Generator(np.random.PCG64(derive_seeds(0, "bootstrap over systems")))
+    drawn = rng.integers(len(shares), size=(_RESAMPLES, len(shares)))
+    low, high = np.quantile(shares[drawn].sum(1) / references[drawn].sum(1), [0.025, 0.975])
+    return float(high - low) / 2
 
 
 def _mean_and_half_width(samples: Floats, widening: float) -> tuple[float, float]:

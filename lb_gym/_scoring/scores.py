@@ -35,6 +35,9 @@ class Score(Stored):
         trained_n: For a trained agent of ours, the number of pools that it was trained on.
         shares: On a family, the share of JLMU's regret that it removes on each test system. The
             utility and the gain are then means over those systems.
+        systems_ci95: On a family, the half-width of a 95% interval that allows for the luck of
+            its systems, by a bootstrap over them. `ci95` allows only for the luck of the tasks.
+        wide: Whether it is a family's wide score, on 256 systems.
 
     Examples:
         >>> found = lb_gym.score("jlmu", "UtilityLB-Tiny-v0")[0]
@@ -62,6 +65,8 @@ class Score(Stored):
     quick: bool = False
     trained_n: int | None = None
     shares: tuple[float, ...] = ()
+    systems_ci95: float | None = None
+    wide: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         unknown = ["unknown: it was scored before version 0.3.0"]
@@ -119,6 +124,11 @@ class Scores(Stored):
             notes.append(
                 "These are quick scores. For a final figure, score again without the option quick."
             )
+        if any(result.systems_ci95 is not None for result in self.results):
+            advice = " Report the wide score." * (not any(each.wide for each in self.results))
+            notes.append(
+                f"Their luck is the 95% interval that the draw of the systems gives.{advice}"
+            )
         notes += dict.fromkeys(
             f"{result.agent} was trained on n = {result.trained_n}, unlike {result.task}."
             for result in self.results
@@ -139,6 +149,8 @@ def _cells(result: Score) -> dict[str, Any]:
         "task": result.task,
         "agent": result.agent,
         "score": estimate(result.score, result.ci95, most=3),
+        "systems": str(len(result.shares)) if result.shares else None,
+        "their luck": None if result.systems_ci95 is None else f"±{result.systems_ci95:.2f}",
         "utility": estimate(result.utility, result.utility_ci95),
         "gain over jlmu": gain_in_percent(result.utility, result.gain, result.gain_ci95),
         "sampled": {True: "yes", False: "no", None: "unknown"}[result.sampled],

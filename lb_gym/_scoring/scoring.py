@@ -19,7 +19,7 @@ from lb_gym._model.system import System
 from lb_gym._progress import Report, reporting
 from lb_gym._releases import VERSION
 from lb_gym._scoring.baselines import baselines, full_figures, quick_figures, quick_plan
-from lb_gym._scoring.families import family_figures, play_family
+from lb_gym._scoring.families import Trial, family_figures, play_family
 from lb_gym._scoring.scores import Score, Scores
 from lb_gym._scoring.seeds import Entry, entries_by_task, entries_of, run_of, summarise, task_of
 from lb_gym._seeds import derive_seeds
@@ -39,6 +39,7 @@ def score(
     *,
     deterministic: bool = True,
     quick: bool = False,
+    wide: bool = False,
     progress: Report | None = None,
 ) -> Scores:
     """Score policies on the benchmarks, always on the same simulated arrivals.
@@ -54,6 +55,8 @@ def score(
         deterministic: If False, networks and modules draw their actions, and `predict` is told to.
         quick: Play many short replications at once. For a network that is over ten times as fast,
             and the interval, which is meant to cover the full score, is wider.
+        wide: On a family, play 256 systems instead of the first 32. Report this one in a paper.
+            The benchmarks are then by default the three families.
         progress: As for `evaluate`.
 
     Returns:
@@ -69,30 +72,33 @@ def score(
     """
     true_or_false("deterministic", deterministic)
     true_or_false("quick", quick)
+    true_or_false("wide", wide)
     entries = [entry for pair in labelled_agents(agents) for entry in entries_of(*pair)]
-    tasks = _usual_tasks(entries) if tasks is None else tasks
+    tasks = _usual_tasks(entries, wide) if tasks is None else tasks
     listed = (
         tasks if isinstance(tasks, Sequence) and not isinstance(tasks, str | ShownTask) else [tasks]
     )
     if not listed:
         raise InputError("Name at least one benchmark.")
     settings = [task_setting(task) for task in listed]
+    if wide and not any(setting.task in FAMILY_IDS for setting in settings):
+        raise InputError(f"Only a family has a wide score, and {settings[0].task} is one system.")
     by_task = entries_by_task([setting.task for setting in settings], entries)
     scored: list[tuple[Entry, Score]] = []
     with reporting(progress) as report:
         for entrants, setting in zip(by_task, settings, strict=True):
-            scores = _scores(entrants, setting, deterministic, quick, report)
+            scores = _scores(entrants, setting, deterministic, quick, wide, report)
             scored += zip(entrants, scores, strict=True)
     return Scores([result for _, result in scored], summarise(scored))
 
 
-def _usual_tasks(entries: list[Entry]) -> list[str]:
+def _usual_tasks(entries: list[Entry], wide: bool) -> list[str]:
     """The default benchmarks: those that seeds are given for, or the first run's, or else all."""
     given = [task for task in BENCHMARKS if any(entry.task == task for entry in entries)]
     named = [task for entry in entries if (task := task_of(entry.agent))]
     runs = [run for entry in entries if (run := run_of(entry.agent))]
     equal = [task for run in runs for task in TASKS if make_system(task) == run.interface.system]
-    families = FAMILY_IDS if any(run.family for run in runs) else ()
+    families = FAMILY_IDS if wide or any(run.family for run in runs) else ()
     return given or named[:1] or equal[:1] or list(families or TASKS)
 
 
@@ -138,12 +144,18 @@ def task_setting(task: Any) -> ShownTask:
 
 
 def shown_as(task: str, given: Interface) -> Interface:
-    """The benchmark's interface, in which a dispatcher may also see its own number and tasks."""
-    return dataclasses.replace(interface_of_task(task), observe_dispatcher=given.observe_dispatcher)
+    """The benchmark's interface, with or without the dispatcher and the system, as `given` is."""
+    shown = {name: getattr(given, name) for name in ("observe_dispatcher", "observe_system")}
+    return dataclasses.replace(interface_of_task(task), **shown)
 
 
 def _scores(
-    entrants: list[Entry], setting: ShownTask, deterministic: bool, quick: bool, report: Report
+    entrants: list[Entry],
+    setting: ShownTask,
+    deterministic: bool,
+    quick: bool,
+    wide: bool,
+    report: Report,
 ) -> Iterator[Score]:
     task, interface, stack = setting
     system = interface.system
@@ -154,8 +166,9 @@ def _scores(
     def play(entry: Entry, policy: Policy) -> tuple[Paths, dict[str, Any]]:
         advance = partial(report, f"{task}, {entry.name}")
         if task in FAMILY_IDS:
-            played = play_family(task, policy, partial(policy_on, entry.agent), quick, advance)
-            return played[0], family_figures(task, played, quick)
+            trial = Trial(task, quick, wide)
+            played = play_family(trial, policy, partial(policy_on, entry.agent), advance)
+            return played[0], family_figures(trial, played)
         full = baselines(task, make_plan(system, seed=_SEED))
         used = baselines(task, quick_plan(system, _QUICK_SEED)) if quick else full
         paths = paths_of(policy, used.greedy, system, used.plan, cores(), advance)

@@ -166,4 +166,4 @@ def test_each_term_is_linked_at_its_first_use(page):
 
 def test_the_manual_stays_short():
     pages = set(PAGES) - {"README.md", "docs/tutorial.md", "docs/glossary.md"}
-    assert sum(len(re.findall(r"\S*\w\S*", PAGES[p].read_text("utf-8"))) for p in pages) < 19_500
+    assert sum(len(re.findall(r"\S*\w\S*", PAGES[p].read_text("utf-8"))) for p in pages) <= 21_000

@@ -9,12 +9,12 @@ from lb_gym import InputError, System
 from lb_gym._checks import located, require_extra
 from lb_gym._files import locked
 from lb_gym._model.scenarios import Scenario
+from lb_gym._specs import table
 from lb_gym._types import PathLike
-from lb_gym.agents._parametric.network import feature_arrays
 from lb_gym.agents._parametric.saved import read_run
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning.checkpoints import Hooks, Progress
-from lb_gym.train._learning.defaults import resolve, scenario_of, training_part
+from lb_gym.train._learning.defaults import interface_of, resolve, scenario_of, training_part
 from lb_gym.train._learning.evolution import evolve
 
 
@@ -95,7 +95,9 @@ def _resume(out: Path, settings: dict[str, Any], hooks: Hooks) -> dict[str, Any]
     system = files.read_system(run)
     stored = files.read_settings(run)
     given = {name: value for name, value in settings.items() if value is not None}
-    resolved = resolve(system, stored | given)
+    if "sb3" in given:
+        given["sb3"] = stored.get("sb3", {}) | table("sb3", given["sb3"])
+    resolved = resolve(system, stored | given, is_stored=True)
     for name in given:
         if name not in ("steps", "threads") and resolved.get(name) != stored.get(name):
             raise InputError(
@@ -134,11 +136,11 @@ def load_model(run: PathLike, env: Any = None) -> Any:
     system = files.read_system(saved)
     weights = saved.weights()
     with located(run):
-        settings = resolve(system, files.read_settings(saved))
+        settings = resolve(system, files.read_settings(saved), is_stored=True)
         if env is None:
             env = models.make_envs(training_part(system, settings), settings)
-        features = feature_arrays(saved.interface)
-        model = models.make_model(env, settings, features, settings["learning_rate"], None)
+        interface = interface_of(training_part(system, settings), settings)
+        model = models.make_model(env, settings, interface, settings["learning_rate"], None)
         models.set_weights(model, weights)
         if (scale := files.reward_scale(saved, weights)) is not None:
             models.scale_values(model, scale)

@@ -10,13 +10,14 @@ from lb_gym._envs.interface import INTERFACE_ARGUMENTS, Interface
 from lb_gym._envs.options import Options, interface_of_task, usual_episode_steps
 from lb_gym._model.methods import accepts, require
 from lb_gym._model.scenarios import Scenario, split_system
+from lb_gym._model.system import arrival_rate
 from lb_gym._specs import table
 from lb_gym._tasks import FAMILY_IDS, arguments_of
 from lb_gym.train._learning.settings import ALGORITHMS, Settings
 
 SETTINGS = (*(field.name for field in dataclasses.fields(Settings)), "sb3")
-_STORED_ONLY = ("family", "observe_system")
-"""The scenario decides these, and a run keeps them among its settings."""
+_STORED_ONLY = ("family", "observe_system", "features")
+"""The scenario and the release decide these, and a run keeps them among its settings."""
 
 _FOR_NETWORKS = (
     "observe_dispatcher",
@@ -31,6 +32,10 @@ _FOR_NETWORKS = (
 )
 _LIKE_A_FAMILY = (8, 16.0)
 """On a family, networks get the settings of a system with this many pools and tasks."""
+_LARGEST_GAMMA = 0.95
+"""A decision matters until the next few holes are filled, however many tasks run."""
+_LONGEST_ROLLOUT = 8
+"""As a multiple of the usual one."""
 _PLAYS_OF_A_TRACE = 20_000
 """By default es plays each task of a short trace no more often than this."""
 
@@ -63,8 +68,11 @@ _USUAL: dict[str, dict[str, Any]] = {
 }
 
 
-def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Every setting, as plain data. `sb3` holds further arguments of the algorithm."""
+def resolve(system: System, given: Mapping[str, Any], is_stored: bool = False) -> dict[str, Any]:
+    """Every setting, as plain data. `sb3` holds further arguments of the algorithm.
+
+    The settings of a stored run get nothing that has become a default since.
+    """
     for name in given.keys() - _STORED_ONLY:
         one_of("setting", name, SETTINGS)
 
@@ -97,6 +105,10 @@ def resolve(system: System, given: Mapping[str, Any]) -> dict[str, Any]:
     if family is not None:
         _check_for_a_family(given, of_task, is_evolved)
     own = (_for_evolution if is_evolved else _for_a_network)(interface, setting)
+    if not is_evolved and ("features" in given or not is_stored):
+        own["features"] = one_of("features", setting("features", "slots"), ("slots",))
+    if is_stored and "sb3" in given:
+        own["sb3"] = table("sb3", given["sb3"])
     steps = own["steps"]
     sizes = {
         "checkpoint_steps": -(-steps // 10) if is_evolved else min(max(steps // 10, 4096), 200_000),
@@ -165,13 +177,13 @@ def _for_a_network(interface: Interface, setting: Callable[[str, Any], Any]) -> 
         setting("start", "equilibrium"),
         setting("max_episode_steps", window),
     )
+    if setting("algo", "ppo") == "ppo" and system.trace is None and system.arrivals.is_fixed:
+        usual = _over_a_whole_cycle(usual, system)
     steps = whole("steps", setting("steps", usual["steps"] * (1 if n <= 4 else 2)))
-    gamma = finite("gamma", setting("gamma", 1 - 1 / (3 * tasks + 8)))
+    gamma = finite("gamma", setting("gamma", min(_LARGEST_GAMMA, 1 - 1 / (3 * tasks + 8))))
     if not 0 <= gamma < 1:
         raise InputError(f"gamma must be at least 0 and below 1, not {gamma:g}.")
-    # In a large system one decision hardly shows in the reward, and learning from scratch stalls.
-    large = (n > 8 or tasks > 16) and interface.action == "class" and interface.levels
-    warm_start = setting("warm_start", "jlmu" if large else "none")
+    warm_start = setting("warm_start", "none")
     one_of("warm start", warm_start, ("none", "jlmu", "whittle", "tuned"))
     hidden = number_list("hidden", setting("hidden", (64, 64)))
     return {
@@ -188,6 +200,19 @@ def _for_a_network(interface: Interface, setting: Callable[[str, Any], Any]) -> 
         "warm_start": warm_start,
         "sb3": usual["sb3"] | table("sb3", setting("sb3", {})),
     }
+
+
+def _over_a_whole_cycle(usual: dict[str, Any], system: System) -> dict[str, Any]:
+    """Make a rollout longer and narrower, so that it meets most of a load that follows the clock.
+
+    All copies begin in the same phase. A short rollout would teach one phase, and undo the last.
+    """
+    cycle = system.arrivals.cycle * arrival_rate(system)
+    longer = 1
+    while longer < _LONGEST_ROLLOUT and 2 * longer * usual["sb3"]["n_steps"] <= cycle:
+        longer *= 2
+    rollout = {"n_steps": longer * usual["sb3"]["n_steps"]}
+    return usual | {"envs": usual["envs"] // longer, "sb3": usual["sb3"] | rollout}
 
 
 def training_part(system: System, settings: Mapping[str, Any]) -> System:

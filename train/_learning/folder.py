@@ -156,6 +156,8 @@ def _write_manifest(
     if settings.get("observe_dispatcher"):
         version = 3
     if "family" in settings:
+        version = 4
+    if "features" in settings:
         version = FORMAT_VERSION
     write_document(folder / MANIFEST, FORMAT, version, content)
 

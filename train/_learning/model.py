@@ -17,8 +17,9 @@ from lb_gym._simulator.rule import Rule
 from lb_gym._types import Array
 from lb_gym.agents._interface.agent import RuleAgent, interface_of_agent
 from lb_gym.agents._interface.registry import build
-from lb_gym.agents._parametric.network import FEATURE_ARRAYS
-from lb_gym.sb3 import UtilityLBVecEnv
+from lb_gym.agents._parametric.features import SlotFeatures, recipe_for
+from lb_gym.agents._parametric.saved import input_arrays
+from lb_gym.sb3 import SlotExtractor, UtilityLBVecEnv
 from lb_gym.train._learning.defaults import interface_of
 
 _CLASSES = {"ppo": PPO, "dqn": DQN, "a2c": A2C}
@@ -38,7 +39,7 @@ _BATCH = 256
 
 
 class Features(BaseFeaturesExtractor):
-    """The scaling of `feature_arrays`, as part of the policy, which so takes raw observations."""
+    """The scaled entries that networks took before 0.6.0. Models saved from those name this."""
 
     source: torch.Tensor
     slope: torch.Tensor
@@ -47,8 +48,8 @@ class Features(BaseFeaturesExtractor):
 
     def __init__(self, observation_space: spaces.Box, arrays: Mapping[str, Array]) -> None:
         super().__init__(observation_space, len(arrays["source"]))
-        for name in FEATURE_ARRAYS:
-            self.register_buffer(name, torch.tensor(arrays[name]))
+        for name, array in arrays.items():
+            self.register_buffer(name, torch.tensor(array))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         counts = torch.addcmul(
@@ -66,7 +67,7 @@ def make_envs(system: System, settings: Mapping[str, Any]) -> UtilityLBVecEnv:
 def make_model(
     env: Any,
     settings: Mapping[str, Any],
-    features: Mapping[str, Array],
+    interface: Interface,
     learning_rate: float | Callable[[float], float],
     seed: int | None,
 ) -> Any:
@@ -86,6 +87,10 @@ def make_model(
             raise InputError(f"{name} must be true or false, not {value!r}.")
         if name in _POSITIVE and value is not None:
             positive(name, value)
+    arrays = input_arrays(interface, settings)
+    inputs: tuple[type, dict[str, Any]] = Features, {"arrays": arrays}
+    if "slots" in arrays:
+        inputs = SlotExtractor, {"features": SlotFeatures(recipe_for(interface), interface.size)}
     try:
         if algorithm is PPO:
             rollout = arguments["n_steps"] * getattr(env, "num_envs", 1)
@@ -97,8 +102,8 @@ def make_model(
             gamma=settings["gamma"],
             policy_kwargs={
                 "net_arch": list(settings["hidden"]),
-                "features_extractor_class": Features,
-                "features_extractor_kwargs": {"arrays": dict(features)},
+                "features_extractor_class": inputs[0],
+                "features_extractor_kwargs": inputs[1],
             },
             seed=seed,
             device="cpu",

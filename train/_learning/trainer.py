@@ -21,8 +21,8 @@ from lb_gym import InputError, System
 from lb_gym._model.system import arrival_rate, ranking
 from lb_gym._seeds import derive_seeds
 from lb_gym._types import Array
-from lb_gym.agents._parametric.network import Network, NetworkRule, feature_arrays
-from lb_gym.agents._parametric.saved import ACTIVATION
+from lb_gym.agents._parametric.network import Network, NetworkRule
+from lb_gym.agents._parametric.saved import ACTIVATION, input_arrays
 from lb_gym.train._learning import folder as files
 from lb_gym.train._learning import model as models
 from lb_gym.train._learning.checkpoints import Hooks, Validation
@@ -88,7 +88,7 @@ class Trainer:
         self._model = models.make_model(
             self._envs,
             settings,
-            feature_arrays(self._interface),
+            self._interface,
             lambda _: settings["learning_rate"] * self._remaining(),
             self._seed("model"),
         )
@@ -145,7 +145,9 @@ class Trainer:
     def _record(self, began: float) -> None:
         model = self._model
         checkpoint = self._checkpoint
-        checkpoint.weights = models.get_weights(model)
+        inputs = input_arrays(self._interface, self._settings)
+        checkpoint.weights = {f"features.{name}": array for name, array in inputs.items()}
+        checkpoint.weights |= models.get_weights(model)
         if not all(np.isfinite(array).all() for array in checkpoint.weights.values()):
             raise InputError(_DIVERGED)
         network = self._network(checkpoint.weights)
