@@ -38,6 +38,8 @@ _SHORTEST_THINNING = 0.01
 _NEGLIGIBLE = 1e-7
 _EVENNESS = 1e-9
 """What each task takes off a slot's worth, as a share of the largest, so that ties go evenly."""
+_FULL = 0.1
+"""A task for a full pool is sent on. That counts as this much below the worst slot, likewise."""
 _LOADS = 32
 
 
@@ -222,7 +224,9 @@ class Deal(Rule):
         if system.reports is None:
             return self.worth(levels)
         worth = self.worth(self._width)
-        worth -= _EVENNESS * (np.abs(worth[:, 0]).max() or 1) * np.arange(self._width)
+        unit = np.abs(worth[:, 0]).max() or 1
+        worth = np.maximum(worth, worth[worth > -np.inf].min() - _FULL * unit)
+        worth -= _EVENNESS * unit * np.arange(self._width)
         small = min(self._width, 48)
         first_distributions = np.eye(small)
         for tasks in range(1, small):

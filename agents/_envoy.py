@@ -15,6 +15,7 @@ from lb_gym._jit import inline
 from lb_gym._model.system import System
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
+from lb_gym._simulator.room import any_usable, is_usable, open_tier
 from lb_gym._simulator.rule import Arrival, Choose
 from lb_gym._types import Array
 from lb_gym.agents._parametric.index import ProgramsRule
@@ -55,17 +56,39 @@ def _earliest(weights: Array, pools: Pools, arrival: Arrival, memory: Array, str
     return choice
 
 
+@inline
+def _better_of_two_with_room(
+    weights: Array, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
+    tier = open_tier(pools)
+    first, second = any_usable(pools, tier, stream), any_usable(pools, tier, stream)
+    return second if pools.occupancy[0, second] < pools.occupancy[0, first] else first
+
+
+@inline
+def _earliest_with_room(
+    weights: Array, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
+    """A full pool loses its turn."""
+    tier = open_tier(pools)
+    while True:
+        pool = _earliest(weights, pools, arrival, memory, stream)
+        if is_usable(pools, pool, tier):
+            return pool
+
+
 class Envoy(ProgramsRule):
     """With equal weights, the less loaded of two pools drawn with replacement. Otherwise a
     weighted round robin on weight / (tasks + 1).
     """
 
     choose: Choose = staticmethod(_better_of_two)
+    choose_within_limits: Choose | None = staticmethod(_better_of_two_with_room)
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
         if np.ptp(self.weights):
-            self.choose = _earliest
+            self.choose, self.choose_within_limits = _earliest, _earliest_with_room
             self.memory_size = 3 * system.n
 
     def parameters(self, levels: int) -> Array:

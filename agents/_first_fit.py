@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from lb_gym._jit import inline
+from lb_gym._model.system import ranking
 from lb_gym._simulator.pools import Pools, least_loaded
 from lb_gym._simulator.rule import Arrival
 from lb_gym._types import Array, Floats
@@ -38,4 +41,7 @@ class FirstFit(WeightedRule):
 
     def parameters(self, levels: int) -> _Parameters:
         stale = self.system.reports is not None
-        return _Parameters(self.weights, self.lowest_ratio(levels, extra=1), stale)
+        system = self.system
+        is_ordinary = [not pool_class.backup for pool_class in system.classes]
+        filled_to = np.minimum(self.weights, ranking(system).limits) * is_ordinary
+        return _Parameters(filled_to, self.lowest_ratio(levels, extra=1), stale)

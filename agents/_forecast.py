@@ -25,6 +25,8 @@ class Drawing(NamedTuple):
 
     worth: Floats
     spare: Floats
+    highest: Floats
+    """For each class, the most tasks with which a pool still has room."""
     decay: float
     slots: float
     slots_per_time: float
@@ -48,13 +50,17 @@ def drawing_with(bonus: Callable[..., float]) -> Callable[..., Any]:
             level[index] = pools.occupancy[0, least_loaded(pools, 0, index)]
             expected[index] = _worth(drawing, index, level[index] * staying)
             expected[index] += bonus(extra, pools, index, level[index])
+        choice = np.int64(-1)
         while True:
             best = 0
             for index in range(1, len(level)):
                 best = index if expected[index] > expected[best] else best
+            if expected[best] == -np.inf and choice >= 0:
+                return choice  # it has passed over all the slots that exist
+            choice = np.int64(least_loaded(pools, 0, best))
             free = fewer_than(pools, 0, best, min(level[best] + 1, pools.boundary.shape[2] - 1))
             if passed < free:
-                return pools.order[0, np.uint32(pools.first[best] + passed)]
+                return np.int64(pools.order[0, np.uint32(pools.first[best] + passed)])
             passed -= free
             level[best] += 1
             expected[best] = _worth(drawing, best, level[best] * staying)
@@ -82,6 +88,8 @@ def _forecast(
 @inline
 def _worth(parameters: Drawing, index: Any, tasks: float) -> Any:
     """The worth of one more task, interpolated between whole numbers of tasks."""
+    if tasks > parameters.highest[index]:
+        return -np.inf
     tasks = min(max(tasks - parameters.spare[index], 0.0), parameters.worth.shape[1] - 2)
     whole = np.uint32(tasks)
     here = parameters.worth[index, whole]
@@ -138,8 +146,9 @@ class Forecast(Rule):
     def parameters(self, levels: int) -> Drawing:
         classes = len(self.spare)
         return Drawing(
-            ranking(self.system).worth(levels + self._depth),
+            ranking(self.system).continued_worth(levels + self._depth),
             np.array(self.spare),
+            ranking(self.system).limits - 1.0,
             min(self.decay * self.system.mu, 1e300),  # infinity times an age of zero is NaN
             self._slots,
             self._slots_per_time,

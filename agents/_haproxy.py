@@ -19,6 +19,7 @@ from lb_gym._types import Array, Floats
 from lb_gym.agents._parametric.index import (
     LARGEST_WEIGHT,
     ProgramsRule,
+    as_a_balancer,
     largest_index,
     pools_reaching,
 )
@@ -62,7 +63,7 @@ def _leastconn(table: Floats, pools: Pools, arrival: Arrival, memory: Array, str
 class Haproxy(ProgramsRule):
     """An empty pool, or else the smallest (tasks + 1) / weight; of several, the longest so."""
 
-    choose = staticmethod(_leastconn)
+    choose = choose_within_limits = staticmethod(_leastconn)
     notice = staticmethod(_note_change)
 
     def __init__(self, system: System) -> None:
@@ -72,4 +73,4 @@ class Haproxy(ProgramsRule):
     def parameters(self, levels: int) -> Floats:
         tasks = np.arange(levels)
         keys = (tasks > 0) * ((tasks + 1) * LARGEST_WEIGHT // self.weights[:, None])
-        return np.asarray(-keys, float)
+        return as_a_balancer(self.system, np.asarray(-keys, float))

@@ -8,11 +8,12 @@ from lb_gym._jit import inline
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools, fewer_than, least_loaded
 from lb_gym._simulator.rule import Arrival, Rule
-from lb_gym._types import Array
+from lb_gym._types import Array, Floats
+from lb_gym.agents._parametric.index import any_largest_index, as_a_balancer
 
 
 @inline
-def _jsq(parameters: int, pools: Pools, arrival: Arrival, memory: Array, stream: Array) -> Any:
+def _jsq(parameters: Floats, pools: Pools, arrival: Arrival, memory: Array, stream: Array) -> Any:
     classes = len(pools.first) - 1
     fewest = pools.occupancy[0, least_loaded(pools, 0, 0)]
     for index in range(1, classes):
@@ -32,3 +33,9 @@ class Jsq(Rule):
     """A pool drawn uniformly from those with the fewest tasks."""
 
     choose = staticmethod(_jsq)
+    choose_within_limits = staticmethod(any_largest_index)
+
+    def parameters(self, levels: int) -> Floats:
+        return as_a_balancer(
+            self.system, np.zeros((len(self.system.classes), 1)) - np.arange(levels)
+        )

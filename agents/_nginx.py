@@ -13,7 +13,12 @@ from lb_gym._model.system import System
 from lb_gym._simulator.pools import Pools
 from lb_gym._simulator.rule import Arrival
 from lb_gym._types import Array, Floats
-from lb_gym.agents._parametric.index import ProgramsRule, largest_index, pools_reaching
+from lb_gym.agents._parametric.index import (
+    ProgramsRule,
+    as_a_balancer,
+    largest_index,
+    pools_reaching,
+)
 
 
 class Parameters(NamedTuple):
@@ -46,11 +51,12 @@ def _least_conn(
 class Nginx(ProgramsRule):
     """The smallest tasks / weight; of several, each in turn, as often as its weight says."""
 
-    choose = staticmethod(_least_conn)
+    choose = choose_within_limits = staticmethod(_least_conn)
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self.memory_size = system.n
 
     def parameters(self, levels: int) -> Parameters:
-        return Parameters(-np.arange(levels) / self.weights[:, None], self.weights)
+        table = as_a_balancer(self.system, -np.arange(levels) / self.weights[:, None])
+        return Parameters(table, self.weights)

@@ -9,7 +9,8 @@ from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools
-from lb_gym._simulator.rule import Arrival, Rule
+from lb_gym._simulator.room import ANY_CLASS, all_usable, open_tier, usable_pool
+from lb_gym._simulator.rule import Arrival, Choose, Rule
 from lb_gym._types import Array, Floats
 
 
@@ -23,39 +24,51 @@ class _Parameters(NamedTuple):
     """Under reports, equal entries are drawn among. Otherwise the lower slot wins."""
 
 
-@inline
-def _power_of_d(
-    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
-) -> Any:
-    table, sample, sampled, stale = parameters
-    choice = 0
-    best = -np.inf
-    best_slot = (np.int64(0), np.int64(0))
-    tied = 0
-    for drawn in range(len(sample)):
-        # Floyd's way to sample without replacement.
-        highest = len(pools.class_of) - len(sample) + drawn
-        pool = below(stream, highest + 1)
-        pool = highest if sampled[pool] else pool
-        sample[drawn] = pool
-        sampled[pool] = True
-        slot = (np.int64(pools.class_of[pool]), np.int64(pools.occupancy[0, pool]))
-        tied = 1 if table[slot] > best else tied + (table[slot] == best)
-        if table[slot] > best or (
-            table[slot] == best and (below(stream, tied) == 0 if stale else slot < best_slot)
-        ):
-            choice = pool
-            best = table[slot]
-            best_slot = slot
-    for pool in sample:
-        sampled[pool] = False
-    return choice
+def _sampling(limited: bool, has_tiers: bool) -> Choose:
+    """The choice among a sample of all pools, or under limits of those that have room."""
+
+    def power_of_d(
+        parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+    ) -> Any:
+        table, sample, sampled, stale = parameters
+        tier = open_tier(pools) if has_tiers else ANY_CLASS
+        count = all_usable(pools, tier) if limited else len(pools.class_of)
+        sample = sample[:count]
+        choice: Any = 0
+        best = -np.inf
+        best_slot = (np.int64(0), np.int64(0))
+        tied = 0
+        for drawn in range(len(sample)):
+            # Floyd's way to sample without replacement.
+            highest = count - len(sample) + drawn
+            number = below(stream, highest + 1)
+            sample[drawn] = number = highest if sampled[number] else number
+            sampled[number] = True
+            pool = np.int64(usable_pool(pools, tier, number)) if limited else number
+            slot = (np.int64(pools.class_of[pool]), np.int64(pools.occupancy[0, pool]))
+            tied = 1 if table[slot] > best else tied + (table[slot] == best)
+            if table[slot] > best or (
+                table[slot] == best and (below(stream, tied) == 0 if stale else slot < best_slot)
+            ):
+                choice = pool
+                best = table[slot]
+                best_slot = slot
+        for number in sample:
+            sampled[number] = False
+        return choice
+
+    power_of_d.__name__ += f"_{limited}_{has_tiers}"
+    return inline(power_of_d)
+
+
+among_open_tier = _sampling(limited=True, has_tiers=True)
 
 
 class PowerOfD(Rule):
     """Of d different pools drawn uniformly, one whose next slot ranks best."""
 
-    choose = staticmethod(_power_of_d)
+    choose = staticmethod(_sampling(limited=False, has_tiers=False))
+    choose_within_limits = staticmethod(_sampling(limited=True, has_tiers=False))
     picks_class = False
     anonymous = False  # it draws for itself
     bits = 0

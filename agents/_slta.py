@@ -151,7 +151,7 @@ def _begin(parameters: _Parameters, pools: Pools, memory: Array) -> None:
 class Slta(Rule):
     """SLTA, which never reads rho. `beta` is n ** -0.45 by default, and r starts at `r`."""
 
-    choose = staticmethod(_slta)
+    choose = choose_within_limits = staticmethod(_slta)
     notice = staticmethod(_notice)
     picks_class = False
     anonymous = False  # it draws for itself
@@ -161,6 +161,7 @@ class Slta(Rule):
         super().__init__(system)
         self._beta = system.n**-0.45 if beta is None else positive("beta", beta)
         self._first_rank = 0 if r is None else whole("r", r, most=100_000)
+        self._first_rank = min(self._first_rank, int(ranking(system).limits.sum()))
         self.memory_size = _THRESHOLDS + len(system.classes)
         self.least_levels = self._first_rank + 4
 
@@ -180,5 +181,7 @@ class Slta(Rule):
     def first_rank(self, pools: Pools) -> int:
         """The r to start from, or zero to derive it from the state."""
         memory = np.zeros(self.memory_size, np.int64)
+        if pools.occupancy.sum() == self.system.slots:
+            return int(ranking(self.system).limits.sum())
         _begin(self.parameters(pools.boundary.shape[2]), pools, memory)
         return int(memory[R])

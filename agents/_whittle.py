@@ -22,11 +22,12 @@ class Whittle(IndexRule):
 
     def table(self, levels: int, share: float) -> Floats:
         """The indices of a pool that is offered that share of the arrivals."""
-        worth = ranking(self.system).worth(levels)
+        worth = ranking(self.system).continued_worth(levels)
         offered = self.system.n * self.system.rho * share
         log_pmf = np.r_[0, np.cumsum(np.log(offered / np.arange(1, levels)))]
         log_weight = np.logaddexp.accumulate(log_pmf)
         with np.errstate(divide="ignore"):
             log_drop = np.log(worth[:, :1] - worth)
         log_sum = np.logaddexp.accumulate(log_weight + log_drop, axis=1)
-        return np.asarray(worth[:, :1] - np.exp(log_sum - np.logaddexp.accumulate(log_weight)))
+        indices = worth[:, :1] - np.exp(log_sum - np.logaddexp.accumulate(log_weight))
+        return ranking(self.system).within_limits(indices)

@@ -1,7 +1,7 @@
 """A Gymnasium environment for utility-maximizing load balancing.
 
-Importing the package registers `UtilityLB-v0` with the `TASKS` and the `FAMILIES`. The other names
-in `__init__.pyi` load on first use.
+Importing the package registers `UtilityLB-v0` and the benchmarks. The other names in
+`__init__.pyi` load on first use.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ import gymnasium
 import lazy_loader
 
 from lb_gym._releases import VERSION
-from lb_gym._tasks import FAMILY_IDS, TASKS, arguments_of
+from lb_gym._tasks import ALL_TASKS, FAMILY_IDS, arguments_of
 
 __version__ = VERSION
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
@@ -35,7 +35,7 @@ def _register(name: str, **settings: Any) -> None:
 
 
 _register("UtilityLB-v0")
-for _name, _task in TASKS.items():
+for _name, _task in ALL_TASKS.items():
     _register(
         _name,
         max_episode_steps=_task.max_episode_steps,

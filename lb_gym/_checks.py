@@ -50,9 +50,10 @@ def one_of(what: str, name: object, known: Iterable[str]) -> str:
     return name
 
 
-def true_or_false(what: str, value: object) -> None:
+def true_or_false(what: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{what} must be True or False, not {value!r}.")
+    return value
 
 
 def finite(what: str, value: object) -> float:

@@ -1,6 +1,6 @@
 """The settings of the benchmarks. A change to one needs a new version of its id.
 
-The code calls the six with one system tasks, and the three with a system for each episode families.
+The code calls those with one system tasks, and the three with a system for each episode families.
 """
 
 import functools
@@ -68,17 +68,28 @@ TASKS: Mapping[str, Task] = MappingProxyType(
     }
 )
 
+ALL_TASKS: Mapping[str, Task] = {
+    **TASKS,
+    "UtilityLB-Foresight-v0": Task(
+        {"scenario": "tiers", "n": 16, "service": "lognormal:cv=1", "foresight": 0.9},
+        {"action": "pool", "observation": "tasks", "levels": 4, "reward": "regret"},
+        2000,
+        -2.6,
+        "lookahead:horizon=3",
+    ),
+}
+"""Those six, which `score` plays by default, and the one with foresight."""
 
 FAMILY_IDS = ("UtilityLB-Any-v0", "UtilityLB-AnySize-v0", "UtilityLB-AnyShape-v0")
 _OF_A_FAMILY = _BY_CLASS | {"levels": 10, "observe_system": True, "max_episode_steps": 2000}
-BENCHMARKS = (*TASKS, *FAMILY_IDS)
+BENCHMARKS = (*ALL_TASKS, *FAMILY_IDS)
 
 
 def arguments_of(scenario: object) -> Any:
     """The keywords that make an environment the benchmark with this id; for other names, none."""
     if not isinstance(scenario, str) or scenario not in BENCHMARKS:
         return {}
-    if (task := TASKS.get(scenario)) is None:
+    if (task := ALL_TASKS.get(scenario)) is None:
         return dict(_OF_A_FAMILY)
     return task.arguments | {"max_episode_steps": task.max_episode_steps}
 

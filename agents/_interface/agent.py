@@ -9,8 +9,10 @@ import numpy as np
 from lb_gym._checks import InputError
 from lb_gym._envs.interface import Interface
 from lb_gym._jit import inline, kernel
+from lb_gym._model.foresight import foresight_of
 from lb_gym._model.system import dispatchers_of, most_tasks_in_view
 from lb_gym._seeds import derive_seeds
+from lb_gym._simulator.ledger import CENTRE, END, ESTIMATE, START, empty_ledger
 from lb_gym._simulator.pools import Pools, allocate, arrange
 from lb_gym._simulator.rule import Arrival, Code, Rule, dispatcher_of
 from lb_gym._types import Array, Floats
@@ -90,11 +92,15 @@ class RuleAgent(Agent):
         if interface.action == "class" and not rule.picks_class:
             needs = ' and observation="pools"' if rule.looks else ""
             raise InputError(f'The agent {name!r} picks a pool, so it needs action="pool"{needs}.')
-        if interface.action == "pool" and interface.levels and rule.looks:
+        if interface.action == "pool" and interface.histogram_levels and rule.looks:
             other = ', or action="class"' if rule.picks_class else ""
             raise InputError(
                 f"The agent {name!r} cannot tell pools apart in a histogram. "
                 f'It needs observation="pools"{other}.'
+            )
+        if rule.reads_tasks and not interface.task_levels:
+            raise InputError(
+                f'The agent {name!r} reads estimates, so it needs observation="tasks".'
             )
         if rule.reads_load and not interface.observe_load:
             raise InputError(f"The agent {name!r} reads the load, so it needs observe_load=True.")
@@ -107,7 +113,7 @@ class RuleAgent(Agent):
         self.was_seeded = seed is not None
         self.seed(seed)
         system = interface.system
-        self._highest = 1 if interface.levels else 2 * most_tasks_in_view(system)
+        self._highest = 1 if interface.histogram_levels else 2 * most_tasks_in_view(system)
         self._dispatchers = 1 if rule.shares_memory else dispatchers_of(system)
         self._tables: _Tables | None = None
         self.reset()
@@ -133,16 +139,23 @@ class RuleAgent(Agent):
         interface = self._interface
         memory = self._recall(len(observations), state, episode_start)
         parts = {name: observations[:, place] for name, place in interface.places.items()}
-        seen = np.ascontiguousarray(parts[interface.observation])
+        levels_shown = interface.histogram_levels
+        seen = np.ascontiguousarray(
+            parts[interface.observation][:, :: 1 + 2 * interface.task_levels]
+        )
         highest = seen.max(initial=0)
         if not (seen.min(initial=0) >= 0 and highest <= self._highest):
             raise InputError(f"This is not an observation of {interface.observation}: {seen}")
         views = memory.reshape(len(memory), self._dispatchers, rule.memory_size)
-        needed = ((interface.levels or int(highest)) + 3, rule.levels_needed(views))
+        needed = ((levels_shown or int(highest)) + 3, rule.levels_needed(views))
         levels = max(*needed, rule.least_levels)
         if self._tables is None or levels > self._tables.pools.boundary.shape[2]:
             levels += levels // 4
-            self._tables = _Tables(allocate(interface.system, 1, levels), rule.parameters(levels))
+            pools = allocate(interface.system, 1, levels)
+            if rule.reads_tasks:
+                n = interface.system.n
+                pools = pools._replace(ledger=empty_ledger(1, n, n * interface.task_levels, 0))
+            self._tables = _Tables(pools, rule.parameters(levels))
 
         zeros = np.zeros((len(seen), 1))
         ages = parts.get("report_age", zeros)[:, 0].astype(float)
@@ -160,8 +173,9 @@ class RuleAgent(Agent):
                 )
             dispatcher = parts["dispatcher"].argmax(axis=1)
         senders = self._senders(dispatcher, len(seen))
+        tasks = _tasks_in(interface, parts) if rule.reads_tasks else None
         asked = _Questions(
-            seen, interface.levels, loads, ages, senders, sent[:, 0].astype(np.int64)
+            seen, levels_shown, loads, ages, senders, sent[:, 0].astype(np.int64), tasks
         )
         actions = np.empty(len(observations), np.int64)
         _decider(rule.code(interface.system))(self._tables, views, self.stream, asked, actions)
@@ -211,6 +225,23 @@ class _Questions(NamedTuple):
     report_ages: Floats
     dispatchers: Array
     sent: Array
+    tasks: Any
+    """For a rule that reads them, what `_tasks_in` gives; otherwise None."""
+
+
+def _tasks_in(interface: Interface, parts: dict[str, Array]) -> Floats:
+    """At `[row, entry]`, the figures of each task that is shown, and last of the waiting one."""
+    rows = len(parts["tasks"])
+    pairs = parts["tasks"].reshape(rows, interface.system.n, -1)[:, :, 1:].reshape(rows, -1, 2)
+    if not (np.isfinite(pairs).all() and np.isfinite(parts["estimate"]).all()):
+        raise InputError(
+            "This is not an observation of tasks: an age or an estimate is not finite."
+        )
+    tasks = np.zeros((rows, pairs.shape[1] + 1, 3))
+    tasks[:, :-1, START] = -pairs[:, :, 0]
+    tasks[:, :, ESTIMATE] = np.hstack([pairs[:, :, 1], parts["estimate"]])
+    tasks[:, :, CENTRE] = foresight_of(interface.system).centre(tasks[:, :, ESTIMATE])
+    return tasks
 
 
 @functools.cache
@@ -222,6 +253,7 @@ def _decider(code: Code) -> Callable[..., None]:
     ) -> None:
         for row in range(len(actions)):
             _rebuild(tables.pools, asked.observations[row], asked.levels)
+            _relist(tables.pools, asked.tasks, row)
             sender = asked.dispatchers[row]
             arrival = Arrival(asked.loads[row], asked.report_ages[row], -1, sender, asked.sent[row])
             recalled = memory[row, sender]
@@ -243,3 +275,21 @@ def _rebuild(pools: Pools, observation: Array, levels: int) -> None:
             for pool in range(first, first + min(filled, size)):
                 pools.occupancy[0, pool] = level + 1
     arrange(pools, 0)
+
+
+@inline
+def _relist(pools: Pools, tasks: Floats | None, row: int) -> None:
+    """Put the tasks of an observation into the ledger, at time zero."""
+    if tasks is not None:
+        ledger = pools.ledger
+        shown = ledger.entry.shape[1] // len(pools.class_of)
+        for figure in range(3):
+            ledger.coming[0, 0, figure] = tasks[row, tasks.shape[1] - 1, figure]
+            for entry in range(tasks.shape[1] - 1):
+                ledger.tasks[0, entry, figure] = tasks[row, entry, figure]
+        for pool in range(len(pools.class_of)):
+            following = END
+            first, count = pool * shown, min(np.int64(pools.occupancy[0, pool]), shown)
+            for entry in range(first + count - 1, first - 1, -1):
+                ledger.following[0, entry], following = following, np.uint32(entry)
+            ledger.head[0, pool] = following

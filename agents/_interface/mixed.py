@@ -8,14 +8,14 @@ import numpy as np
 
 from lb_gym._checks import located
 from lb_gym._envs.interface import Interface
-from lb_gym._model.system import PoolClass, System
+from lb_gym._model.system import MAX_LIMIT, PoolClass, System, has_limits
 from lb_gym._model.utilities import Table
 from lb_gym._simulator.rule import Rule
 from lb_gym._types import Array
 from lb_gym.agents._interface.agent import Agent, RuleAgent, State
 
 _MOST_KEPT = 256
-_SYSTEM = ("worths", "class_sizes", "mean_tasks")
+_SYSTEM = ("worths", "class_sizes", "mean_tasks", "limits")
 
 
 class MixedAgent(Agent):
@@ -33,7 +33,8 @@ class MixedAgent(Agent):
     def _act(
         self, observations: Array, state: State, episode_start: Any, dispatcher: Any
     ) -> tuple[Array, State]:
-        entries = np.hstack([observations[:, self._interface.places[name]] for name in _SYSTEM])
+        places = self._interface.places
+        entries = np.hstack([observations[:, places[name]] for name in _SYSTEM if name in places])
         changes = np.flatnonzero((entries[1:] != entries[:-1]).any(axis=1)) + 1
         actions = [
             self._agent_for(entries[first]).predict(rows)[0]
@@ -59,7 +60,15 @@ class MixedAgent(Agent):
         """Past the worths that are shown, each class goes on with its last one."""
         first = self._interface.system
         count = len(first.classes)
+        limits: list[Any] = [0] * count
+        if "limits" in self._interface.places:
+            entries, limits = entries[:-count], entries[-count:].tolist()
         worths, pools, tasks = entries[: -count - 1], entries[-count - 1 : -1], entries[-1]
         tables = [Table((0, *row.cumsum())) for row in worths.reshape(count, -1)]
-        classes = list(map(PoolClass, pools.tolist(), tables))
-        return System(classes, tasks / pools.sum(), reports=first.reports)
+        described = zip(pools.tolist(), tables, limits, strict=True)
+        classes = [PoolClass(size, table, limit=limit or None) for size, table, limit in described]
+        if has_limits(first) and not any(limits):  # the observation must keep its length
+            classes[0] = dataclasses.replace(classes[0], limit=MAX_LIMIT)
+        return System(
+            classes, tasks / pools.sum(), reports=first.reports, foresight=first.foresight
+        )

@@ -22,6 +22,7 @@ RULES = (
     "recorded",
     "deal",
     "general",
+    "lookahead",
 )
 """The rule `round-robin` is the class `RoundRobin` in `agents/_round_robin.py`, and so on."""
 

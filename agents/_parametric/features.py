@@ -1,7 +1,8 @@
 """What a network is given in the place of an observation: a few figures for each class.
 
 A slot is good if it is worth more than the spare worth, which is the most that any class still
-offers at its highest level. A task in a slot that is not good is parked.
+offers at its highest level. Classes with limits do not count for that; if all have one, it is the
+least worth of any slot. A task in a slot that is not good is parked.
 """
 
 from collections.abc import Collection
@@ -13,12 +14,12 @@ from numpy.typing import ArrayLike
 from lb_gym._checks import InputError
 from lb_gym._envs.interface import Interface, default_levels
 from lb_gym._jit import inline, kernel
-from lb_gym._model.system import ranking
+from lb_gym._model.system import has_limits, ranking
 from lb_gym._releases import Stored
 from lb_gym._types import Array
 
 SCALING_ARRAYS = ("source", "slope", "intercept", "centre")
-_IN_THE_SLOTS = ("histogram", "worths", "class_sizes", "mean_tasks")
+_IN_THE_SLOTS = ("histogram", "worths", "class_sizes", "mean_tasks", "limits")
 """The parts of an observation that the figures of the slots stand for."""
 _FOR_A_CLASS, _FOR_ALL = 8, 3
 _MORE_FOR_A_CLASS, _MORE_FOR_ALL = 3, 3
@@ -45,7 +46,7 @@ class Recipe(NamedTuple):
     intercept: Array
     centre: Array
     system: Array
-    """The worths class by class, the classes' sizes and the mean number of tasks."""
+    """The worths class by class, the classes' sizes, the mean number of tasks and any limits."""
     classes: int = 0
     """Zero for the networks of releases before 0.6.0, which have only the scaled entries."""
     depth: int = 0
@@ -55,6 +56,9 @@ class Recipe(NamedTuple):
     system_at: int = -1
     """Where the observation shows the system, if it does. That then stands for `system`."""
     load_at: int = -1
+    is_limited: bool = False
+    stride: int = 1
+    """The entries from one pool's occupancy to the next."""
 
     @property
     def size(self) -> int:
@@ -69,16 +73,20 @@ def recipe_for(interface: Interface) -> Recipe:
     if interface.observe_system:
         depth = (places["worths"].stop - places["worths"].start) // classes
     else:
-        depth = (interface.levels or default_levels(system)) + 1
-    worths = ranking(system).worth(depth)
+        depth = (interface.histogram_levels or default_levels(system)) + 1
+    worths = ranking(system).continued_worth(depth)
     worths /= np.abs(worths[:, 0]).max() or 1  # any unit then fits in single precision
     tasks = system.n * system.rho * system.arrivals.mean
+    limits = [pool_class.limit or 0 for pool_class in system.classes]
+    described = np.r_[np.clip(worths.ravel(), -1e30, 1e30), system.pools, tasks, limits]
     return Recipe(
         **scaling_arrays(interface, _IN_THE_SLOTS),
-        system=np.r_[np.clip(worths.ravel(), -1e30, 1e30), system.pools, tasks].astype(np.float32),
+        system=described.astype(np.float32),
         classes=classes,
         depth=depth,
-        levels=interface.levels,
+        levels=interface.histogram_levels,
+        is_limited=has_limits(system),
+        stride=1 + 2 * interface.task_levels,
         system_at=places["worths"].start if interface.observe_system else -1,
         load_at=places["load"].start if interface.observe_load else -1,
     )
@@ -146,22 +154,27 @@ def _write_slots(recipe: Recipe, system: Array, observation: Array, out: Array) 
     classes, depth = recipe.classes, recipe.depth
     is_shown = recipe.system_at >= 0
     width = _FOR_A_CLASS + is_shown * _MORE_FOR_A_CLASS
-    unit, spare, best = 1e-37, -np.inf, -np.inf
+    limits = system[classes * (depth + 1) + 1 :]
+    unit, spare, least, best = 1e-37, -np.inf, np.inf, -np.inf
     for index in range(classes):
         unit = max(unit, abs(system[index * depth]))
-        spare = max(spare, system[(index + 1) * depth - 1])
+        least = min(least, system[(index + 1) * depth - 1])
+        if not (recipe.is_limited and limits[index]):
+            spare = max(spare, system[(index + 1) * depth - 1])
+    spare = max(spare, least)
     pools = running = good_slots = 0
     greedy = 0
     for index in range(classes):
         worths = system[index * depth : (index + 1) * depth]
         size = int(system[classes * depth + index])
         good = 0
-        while worths[good] > spare:
+        limit = limits[index] if recipe.is_limited and limits[index] else np.inf
+        while good < min(depth, limit) and worths[good] > spare:
             good += 1
         level, at_level, tasks, filled = _counts(recipe, observation, index, pools, size, good)
-        worth = worths[min(level, depth - 1)]
+        worth = worths[min(level, depth - 1)] if level < limit else least - unit
         greedy, best = (index, worth) if worth > best else (greedy, best)
-        matters = worths[0] > worths[depth - 1]  # how a linear class's tasks lie does not
+        matters = worths[0] > worths[depth - 1] or limit < np.inf  # not so for a linear class
         own = out[index * width :]
         own[0] = 0
         own[1] = np.arcsinh(2 * worth / unit)
@@ -209,8 +222,8 @@ def _counts(
             tasks += reaching
             filled += reaching * (j < good)
     else:
-        for pool in range(max(first, 0), min(first + size, len(observation))):
-            held = max(int(observation[pool]), 0)
+        for pool in range(max(first, 0), min(first + size, len(observation) // recipe.stride)):
+            held = max(int(observation[pool * recipe.stride]), 0)
             if held < level or not at_level:
                 level, at_level = held, 0
             at_level += held == level

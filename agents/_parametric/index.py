@@ -125,12 +125,13 @@ class UserTable(IndexRule):
             self.picks_class = False
 
     def parameters(self, levels: int) -> Floats:
-        return self._table.take(np.arange(levels), axis=1, mode="clip")
+        table = self._table.take(np.arange(levels), axis=1, mode="clip")
+        return ranking(self.system).within_limits(table)
 
 
 def class_weights(system: System) -> Floats:
     """Each class's `weight`, or else its tasks per pool in the optimal assignment at mean load."""
-    tasks = system.n * system.rho * system.arrivals.mean
+    tasks = min(system.n * system.rho * system.arrivals.mean, system.slots or np.inf)
     slots = ranking(system).slots(tasks)
     placed = np.clip(tasks - slots.tasks_before[:-1], 0, np.diff(slots.tasks_before))
     usual = np.bincount(slots.pool_class, placed, len(system.classes)) / system.pools
@@ -146,7 +147,16 @@ class WeightedRule(Rule):
 
     def lowest_ratio(self, levels: int, extra: int) -> Floats:
         """An index table for the smallest (tasks + `extra`) / weight."""
-        return np.asarray(-(np.arange(levels) + extra) / self.weights[:, None])
+        return as_a_balancer(self.system, -(np.arange(levels) + extra) / self.weights[:, None])
+
+
+def as_a_balancer(system: System, table: Floats) -> Floats:
+    """An index table that skips full pools, and has the backups last. Ties stay as they are."""
+    is_backup = np.array([[pool_class.backup] for pool_class in system.classes])
+    if is_backup.any():
+        ranks = np.unique(table, return_inverse=True)[1].reshape(table.shape)
+        table = ranks - is_backup * float(table.size)
+    return ranking(system).within_limits(table)
 
 
 def whole_weights(system: System) -> Array:

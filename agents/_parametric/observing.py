@@ -41,7 +41,8 @@ class ObservingRule(Rule):
         super().__init__(interface.system)
         self.interface = interface
         self.anonymous = interface.action == "class"
-        self.least_levels = interface.levels + 1
+        self.least_levels = interface.histogram_levels + 1
+        self.shown_tasks = interface.task_levels
 
     def seat(self) -> Seat:
         interface = self.interface

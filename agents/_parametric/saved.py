@@ -24,7 +24,10 @@ from lb_gym.agents._parametric.slot_scores import SlotScores
 
 FORMAT = "lb-gym run"
 FORMAT_VERSION = 5
-"""Version 2 adds evolution strategies, 3 `observe_dispatcher`, 4 families and 5 slot features."""
+"""Version 2 adds evolution strategies, 3 `observe_dispatcher`, and 4 families.
+
+Version 5 adds the features of the slots, limits and foresight.
+"""
 ACTIVATION = {"ppo": "tanh", "a2c": "tanh", "dqn": "relu"}
 MANIFEST = "run.json"
 WEIGHTS = "weights.npz"
@@ -133,7 +136,8 @@ def same_pools(first: System, second: System) -> bool:
 def _same_classes(first: System, second: System) -> bool:
     levels = min(most_tasks(first), most_tasks(second), 256)
     tables = ranking(first).utility(levels), ranking(second).utility(levels)
-    return len(first.pools) == len(second.pools) and np.allclose(*tables, rtol=1e-9, atol=0)
+    limits = ranking(first).limits, ranking(second).limits
+    return np.array_equal(*limits) and np.allclose(*tables, rtol=1e-9, atol=0)
 
 
 def check_fit(name: str, trained: Interface, system: System, is_evolved: bool = False) -> None:
@@ -143,10 +147,10 @@ def check_fit(name: str, trained: Interface, system: System, is_evolved: bool = 
         return
     if not _same_classes(before, system) or before.n == system.n:
         raise InputError(
-            f"{name} was trained on another system ({before}), whose pools or utilities "
+            f"{name} was trained on another system ({before}), whose pools, limits or utilities "
             f"differ from this one's ({system})."
         )
-    if not (is_evolved or (trained.action == "class" and trained.levels)):
+    if not (is_evolved or (trained.action == "class" and trained.histogram_levels)):
         raise InputError(
             f"{name} was trained on another system ({before}). Only an agent with class actions "
             "and histograms, or one trained by es, can play with another number of pools "

@@ -139,8 +139,9 @@ class SlotNetwork(Rule):
         tasks = system.n * system.rho * system.arrivals.mean
         spread = math.sqrt(tasks)
         slots = ranking(system).slots(tasks + _FARTHEST * spread)
-        worth = ranking(system).worth(max(levels, int(slots.level.max())) + 1)
-        ranked = -worth[slots.pool_class, slots.level]
+        worth = ranking(system).continued_worth(max(levels, int(slots.level.max())) + 1)
+        existing = slice(np.count_nonzero(slots.level < ranking(system).limits[slots.pool_class]))
+        ranked = -worth[slots.pool_class, slots.level][existing]
         level = np.arange(levels)
         own, *below = (worth[:, np.maximum(level - back, 0)] for back in range(4))
         above = worth[:, level + 1]
@@ -149,7 +150,8 @@ class SlotNetwork(Rule):
             room = slots.tasks_before[np.searchsorted(ranked, -least, "right")]
             return np.asarray((tasks - room) / spread)
 
-        floor = -ranked[np.searchsorted(slots.tasks_before, tasks + _FARTHEST * spread) - 1]
+        farthest = np.searchsorted(slots.tasks_before, tasks + _FARTHEST * spread) - 1
+        floor = -ranked.take(farthest, mode="clip")
         sizes = np.array(system.pools)[:, None]
         edges = np.maximum([own, *below], floor)
         feet, tops = edges[:-1], edges[1:]
@@ -165,11 +167,12 @@ class SlotNetwork(Rule):
         )
         drops = [np.maximum(own - np.maximum(above, floor), 0), *np.diff([own, *below], axis=0)]
         steps = [np.maximum(drop - 2 * later, 0) for later, drop in itertools.pairwise(drops)]
+        own = ranking(system).within_limits(own)
         return _Parameters(
             with_memo(self._weights[None])[0],
             np.ascontiguousarray(own),
             np.ascontiguousarray(np.stack(steps, axis=2)),
-            np.ascontiguousarray(np.any(steps, axis=0)),
+            np.ascontiguousarray(np.any(steps, axis=0) & (own > -np.inf)),
             np.ascontiguousarray(surpluses.transpose(1, 2, 0, 3)),
             np.ascontiguousarray(np.stack(inputs, axis=2)),
             spread,

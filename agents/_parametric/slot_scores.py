@@ -4,6 +4,9 @@ A slot's score is its worth plus a bonus, which is linear in five features: a co
 the class's pools that have the slot free, the running tasks, the load, and the report's age. With
 fresh state the best score gets the task. Under reports the scores take the place of the worths in
 `forecast`'s draw. With no bonus it is JLMU, or `forecast`.
+
+If it sees the tasks, the bonus is added to the values of `lookahead`, and the fifth feature is the
+new task's estimate, as a standard normal score.
 """
 
 import dataclasses
@@ -18,10 +21,12 @@ from lb_gym._checks import InputError
 from lb_gym._envs.interface import Interface
 from lb_gym._jit import inline
 from lb_gym._model.system import System, ranking
+from lb_gym._simulator.ledger import CENTRE
 from lb_gym._simulator.pools import ONE, Pools, fewer_than, least_loaded
 from lb_gym._simulator.rule import Arrival, Choose, Rule
 from lb_gym._types import Array, Floats
 from lb_gym.agents._forecast import Drawing, Forecast, drawing_with
+from lb_gym.agents._lookahead import USUAL_HORIZON, looking_at, looking_with
 
 FEATURES = ("constant", "free share", "running tasks", "load", "report's age")
 OPTIONS = ("spread", "growth", "decay")
@@ -45,6 +50,8 @@ class _Parameters(NamedTuple):
     centre: _Features
     scale: _Features
     drawing: Drawing
+    looking: Any
+    """`Looking` if it sees the tasks; otherwise None."""
 
 
 @inline
@@ -120,6 +127,19 @@ def _drawn_by_score(
     return _draw(drawing, given, pools, stream, slots, staying)
 
 
+_look = looking_with(_bonus)
+
+
+@inline
+def _looking_ahead(
+    parameters: _Parameters, pools: Pools, arrival: Arrival, memory: Array, stream: Array
+) -> Any:
+    running, load, _ = _features(parameters, pools, arrival)
+    centre = pools.ledger.coming[pools.ledger.step[0], 0, CENTRE]
+    given = (parameters, (running, load, centre * parameters.scale[2]))
+    return _look(parameters.looking, given, pools, USUAL_HORIZON * parameters.weights[-3])
+
+
 class SlotScores(Rule):
     """A policy with learned bonuses.
 
@@ -128,7 +148,7 @@ class SlotScores(Rule):
         arrays: At `[class, level]`, `row` names a row of `bonus`; the last level goes on for ever.
             A row has a weight for each of `FEATURES`, in units of utility. `centre` and `scale`
             standardise the running tasks, the load per pool and the age. `options` holds those of
-            `forecast`.
+            `forecast`; or if it sees the tasks, first a factor for the horizon of `lookahead`.
     """
 
     choose: Choose = staticmethod(_best_score)
@@ -145,6 +165,9 @@ class SlotScores(Rule):
         self.reads_load = interface.observe_load
         if not self.picks_class:
             self.choose = _drawn_by_score
+        if interface.task_levels:
+            self.choose, self.reads_tasks = _looking_ahead, True
+            self.picks_class = self.deterministic = self.anonymous = False
         self._forecast = Forecast(self.system)
 
     def on(self, system: System) -> "SlotScores":
@@ -164,7 +187,7 @@ class SlotScores(Rule):
     def parameters(self, levels: int) -> _Parameters:
         system = self.system
         arrays = self.arrays
-        seen = self.interface.levels or sys.maxsize - 1
+        seen = self.interface.histogram_levels or sys.maxsize - 1
         visible = np.minimum(np.arange(levels), seen)
         units = (1, system.rho, 1)
         return _Parameters(
@@ -177,6 +200,7 @@ class SlotScores(Rule):
             tuple((arrays["centre"] / units).tolist()),
             tuple((arrays["scale"] * units).tolist()),
             self._forecast.parameters(levels),
+            looking_at(system, levels, self.interface.task_levels) if self.reads_tasks else None,
         )
 
 

@@ -74,7 +74,7 @@ def _layout(plain: Runner) -> tuple[Array, float]:
     system = plain.rule.system
     filled = np.pad(plain.filled(), ((0, 0), (0, 2)))
     filled = filled[:, : np.flatnonzero((filled > 0.01).any(axis=0)).max(initial=0) + 3]
-    worth = ranking(system).worth(filled.shape[1])
+    worth = ranking(system).continued_worth(filled.shape[1])
     doubt = np.maximum(filled * (1 - filled), 0)
     weight_of = np.zeros(worth.shape, np.int64)
     first = 0

@@ -51,6 +51,8 @@ def order_of(system: System, table: Floats, tasks: float) -> Order:
     steps = []
     for place in np.argsort(-table, axis=None, kind="stable").tolist():
         index, level = divmod(place, table.shape[1])
+        if table[index, level] == -np.inf:
+            break
         steps.append(Step(index, NO_LIMIT if flat[index] else (level + 1) * system.pools[index]))
         tasks -= system.pools[index]
         if flat[index] or tasks <= 0 or level == table.shape[1] - 1:
@@ -61,6 +63,7 @@ def order_of(system: System, table: Floats, tasks: float) -> Order:
 def greedy_steps(system: System, count: int) -> Order:
     """JLMU's first slots, one step each."""
     slots = ranking(system).slots(count * max(system.pools))
+    count = min(count, int(ranking(system).limits.sum()))
     pairs = zip(slots.pool_class[:count].tolist(), slots.level[:count].tolist(), strict=True)
     return tuple(Step(index, (level + 1) * system.pools[index]) for index, level in pairs)
 
@@ -81,7 +84,8 @@ def shortened(system: System, order: Order) -> tuple[int, Order]:
         return 0, ()
     steps += [step for step in order[len(steps) :][:1] if step.tasks == NO_LIMIT]
     same = [
-        ours == greedy for ours, greedy in zip(steps, greedy_steps(system, len(steps)), strict=True)
+        ours == greedy
+        for ours, greedy in zip(steps, greedy_steps(system, len(steps)), strict=False)
     ]
     greedy = [*same, False].index(False)
     if greedy <= _MOST_LISTED_GREEDY_STEPS:
@@ -104,6 +108,11 @@ def _is_greedy(system: System, worth: Floats, before: list[Step], step: Step) ->
     last = min((step.tasks - 1) // system.pools[step.pool_class], worth.shape[1] - 1)
     offers[step.pool_class] = worth[step.pool_class, last]
     return bool(offers.argmax() == step.pool_class)
+
+
+def most_in(system: System, index: int) -> int:
+    """The most tasks that all pools of a class hold."""
+    return (system.classes[index].limit or 0) * system.pools[index] or NO_LIMIT
 
 
 def level_and_pools(system: System, step: Step) -> tuple[int, int]:
@@ -168,7 +177,8 @@ class Ranked(Rule):
 
     def _after_the_steps(self, levels: int) -> Floats:
         if self.weights:
-            return np.asarray(-np.arange(1, levels + 1) / np.array(self.weights)[:, None])
+            ratios = -np.arange(1, levels + 1) / np.array(self.weights)[:, None]
+            return ranking(self.system).within_limits(ratios)
         return ranking(self.system).worth(levels)
 
     def parameters(self, levels: int) -> _Parameters:
@@ -179,7 +189,7 @@ class Ranked(Rule):
         priority: list[float] = []
         for index, pools in enumerate(self.system.pools):
             places = [k for k, step in enumerate(self.order) if step.pool_class == index]
-            limits = [self.order[k].tasks for k in places]
+            limits = [min(self.order[k].tasks, most_in(self.system, index)) for k in places]
             first_step[index] = len(tasks) + np.searchsorted(
                 limits, np.arange(levels) * pools, "right"
             )
@@ -206,7 +216,7 @@ def nearby_orders(system: System, order: Order, filled: Floats) -> Iterator[tupl
         floors.append(reached[step.pool_class])
         reached[step.pool_class] = step.tasks
     for index, tasks in reached.items():
-        if tasks < NO_LIMIT:
+        if tasks < most_in(system, index):
             steps.append(Step(index, _next_level(system, index, tasks)))
             floors.append(tasks)
     levels = [floor // system.pools[s.pool_class] for s, floor in zip(steps, floors, strict=True)]

@@ -13,6 +13,7 @@ from lb_gym._specs import check_keys, table
 from lb_gym._text import printable
 from lb_gym.agents._deal import Deal
 from lb_gym.agents._forecast import Forecast
+from lb_gym.agents._lookahead import Lookahead
 from lb_gym.agents._parametric.index import LARGEST_WEIGHT
 from lb_gym.agents._tuning.order import (
     NO_LIMIT,
@@ -25,17 +26,27 @@ from lb_gym.agents._tuning.order import (
 )
 
 FORMAT = "lb-gym policy"
-FORMAT_VERSION = 3
-"""Version 2 adds `[deal]`, and 3 `weights`. A policy gets the lowest version that holds it."""
-_KEYS = ("format", "tuned_for", "pools", "greedy_slots", "order", "weights", "forecast", "deal")
+FORMAT_VERSION = 4
+"""Version 2 adds `[deal]`, 3 `weights`, and 4 `[lookahead]`. A policy gets the lowest that fits."""
+_SECTIONS: dict[str, type[Forecast | Deal | Lookahead]] = {
+    "forecast": Forecast,
+    "deal": Deal,
+    "lookahead": Lookahead,
+}
+_KEYS = ("format", "tuned_for", "pools", "greedy_slots", "order", "weights", *_SECTIONS)
 
-Tunable: TypeAlias = Ranked | Forecast | Deal
+Tunable: TypeAlias = Ranked | Forecast | Deal | Lookahead
 
 
 def in_words(rule: Tunable) -> str:
     system = rule.system
     if isinstance(rule, Deal):
         return _deal_in_words(rule)
+    if isinstance(rule, Lookahead):
+        return (
+            f"take the slot that will be worth the most over the next {rule.horizon:g} arrivals or "
+            "so, going by the ages and the estimates of the tasks"
+        )
     if isinstance(rule, Forecast):
         pairs = zip(system.class_names, rule.spare, strict=True)
         spare = "".join(
@@ -98,10 +109,11 @@ def steps_in_words(system: System, steps: Order) -> list[str]:
 def as_toml(rule: Tunable) -> str:
     system = rule.system
     weights = rule.weights if isinstance(rule, Ranked) else ()
+    version = 3 if weights else {Deal: 2, Lookahead: 4}.get(type(rule), 1)
     lines = [
         f"# {printable(in_words(rule))}",
         f"format = {_value(FORMAT)}",
-        f"format_version = {3 if weights else 2 if isinstance(rule, Deal) else 1}",
+        f"format_version = {version}",
         f"tuned_for = {_value(str(system))}",
         f"pools = {list(system.pools)}",
     ]
@@ -113,8 +125,9 @@ def as_toml(rule: Tunable) -> str:
             f"    {_value(r)},  # {printable(k)}" for k, r in zip(names, rule.bonus, strict=True)
         )
         return "\n".join([*lines, "bonus = [", *rows, "]\n"])
-    if isinstance(rule, Forecast):
-        lines += ["", "[forecast]", *(f"{k} = {_value(x)}" for k, x in rule.options().items())]
+    if isinstance(rule, Forecast | Lookahead):
+        section = f"[{type(rule).__name__.lower()}]"
+        lines += ["", section, *(f"{k} = {_value(x)}" for k, x in rule.options().items())]
         return "\n".join(lines) + "\n"
     greedy, steps = _as_written(rule)
     if greedy:
@@ -137,8 +150,10 @@ def read_policy(path: Path, system: System) -> Tunable:
 def policy_from(given: dict[str, Any], system: System, name: str = "The policy") -> Tunable:
     """The rule that the contents of a policy file describe."""
     one_of("format", given.get("format", FORMAT), [FORMAT])
-    if not {"order", "forecast", "deal"} & set(given):
-        raise InputError("This is no policy: it needs an order, or a [forecast] or [deal] section.")
+    if not {"order", *_SECTIONS} & set(given):
+        raise InputError(
+            "This is no policy: it needs an order, or a [forecast], [deal] or [lookahead] section."
+        )
     check_version("The policy", given.get("format_version", 1), FORMAT_VERSION)
     check_keys("policy", given, (), ("format_version", *_KEYS))
     tuned_for = given.get("tuned_for", str(system))
@@ -147,19 +162,16 @@ def policy_from(given: dict[str, Any], system: System, name: str = "The policy")
             f"It is for pools = {given['pools']} ({tuned_for}), but this system ({system}) has "
             f"{list(system.pools)}. Pass that system, or tune again."
         )
-    rule = (
-        _from_section(given, system)
-        if {"forecast", "deal"} & set(given)
-        else _ranked(given, system)
-    )
+    rule = _from_section(given, system) if _SECTIONS.keys() & given else _ranked(given, system)
     if tuned_for != str(system) and system.trace is None:
         warnings.warn(f"{name} was tuned for {tuned_for}; not for {system}.", stacklevel=2)
     return rule
 
 
-def _from_section(given: dict[str, Any], system: System) -> Forecast | Deal:
-    name, rule = ("deal", Deal) if "deal" in given else ("forecast", Forecast)
-    if ({"order", "greedy_slots", "weights", "forecast"} - {name}) & set(given):
+def _from_section(given: dict[str, Any], system: System) -> Tunable:
+    name = [section for section in _SECTIONS if section in given][-1]
+    rule = _SECTIONS[name]
+    if ({"order", "greedy_slots", "weights", *_SECTIONS} - {name}) & set(given):
         raise InputError(f"A policy has a [{name}] section or another kind of rule, not both.")
     options = table(name, given[name])
     check_keys(name, options, (), rule(system).options())

@@ -1,5 +1,6 @@
 """The search for a good policy, which always gives the same answer."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -10,11 +11,12 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._model.methods import require
-from lb_gym._model.scenarios import split_system
+from lb_gym._model.scenarios import split_system, without_foresight
 from lb_gym._model.system import System, peak_tasks, ranking
 from lb_gym._progress import reporting
 from lb_gym.agents._deal import Deal
 from lb_gym.agents._forecast import Forecast
+from lb_gym.agents._lookahead import Lookahead
 from lb_gym.agents._random import Random
 from lb_gym.agents._round_robin import RoundRobin
 from lb_gym.agents._tuning import bonuses
@@ -26,6 +28,8 @@ from lb_gym.agents._whittle import Whittle
 
 _ARRIVALS = 70e6
 """What a search may simulate with fresh state and exponential durations: some five seconds."""
+_LOOKED_AT_IN_AN_ARRIVAL = 16
+"""`lookahead` looks at this many tasks and pools in the time that a plain arrival takes."""
 _NEGLIGIBLE = 2e-3
 """The share by which the regret may rise for the sake of a shorter policy."""
 JUDGED_ON = 0.3
@@ -41,9 +45,55 @@ def search(system: System, forecast: bool = True, deal: bool = False) -> Tunable
         if not isinstance(flag, bool):
             raise InputError(f"{name} must be true or false, not {flag!r}.")
     require("tuning", system)
-    rule = _best_rule(system, forecast, deal and system.reports is not None)
+    if system.foresight is None:
+        rule = _best_rule(system, forecast, deal and system.reports is not None)
+    else:
+        counting = _best_rule(without_foresight(system), forecast, False)
+        assert isinstance(counting, Ranked)
+        rule = _with_foresight(Ranked(system, counting.order))
     rule.tuned_on = system
     return rule
+
+
+def _with_foresight(counting: Ranked) -> Tunable:
+    """`lookahead` with its best horizon, if that beats the rule that only counts on new tasks."""
+    system = counting.system
+    effort = 1 + (system.n * system.rho + system.n) / _LOOKED_AT_IN_AN_ARRIVAL
+    allowed = _ARRIVALS / 10 / effort
+    spent = 0.0
+    with reporting() as report:
+
+        def spend(arrivals: float) -> None:
+            nonlocal spent
+            report("horizon", (min(spent + arrivals, allowed) - min(spent, allowed)) / allowed)
+            spent += arrivals
+
+        try:
+            parts = (system, system) if system.trace is None else split_system(system, JUDGED_ON)
+        except InputError:
+            return counting
+        course, unseen = Course(parts[0], "tuning", spend), Course(parts[1], "judging", spend)
+        if course.arrivals(course.checks[0]) > 4 * allowed:
+            warnings.warn("The system is too large to tune lookahead on.", stacklevel=3)
+            return counting
+        affordable = [k for k in course.checks if 8 * course.arrivals(k) < allowed]
+        stretches = max(affordable, default=course.checks[0])
+
+        @functools.cache
+        def regret(power: float) -> float:
+            return float(Runner(course, Lookahead(system, 2**power)).regrets(stretches).sum())
+
+        power = 2.0
+        for step in (1, 0.5):
+            while (better := min(power, power - step, power + step, key=regret)) != power:
+                power = better
+                if not -3 < power < 9:
+                    break
+        found = Lookahead(system, float(f"{2**power:.2g}"))
+        checks = [k for k in unseen.checks if k <= max(stretches, unseen.checks[0])]
+        wins = Runner(unseen, found).beats(Runner(unseen, counting), checks[-1:], margin=0.0)
+        spend(allowed)
+    return found if wins else counting
 
 
 def _best_rule(system: System, forecast: bool, deal: bool) -> Tunable:

@@ -87,3 +87,10 @@ def publish(page: str, headings: Sequence[str], rows: Sequence[Sequence[object]]
 
 def save(figure: Figure, name: str) -> None:
     write_atomically(DOCS / "images" / f"{name}.png", png(figure))
+
+
+def published(page: str, headings: Sequence[str]) -> list[list[str]]:
+    """The rows that the page's table has now, for a study that redoes only some columns."""
+    after = (DOCS / f"{page}.md").read_text("utf-8").split(f"| {' | '.join(headings)} |\n")[1]
+    lines = after.split("\n\n")[0].splitlines()[1:]
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]

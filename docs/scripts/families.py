@@ -1,5 +1,7 @@
 """The table of docs/families.md: python docs/scripts/families.py"""
 
+from functools import partial
+
 import torch
 from common import kept, publish, span, trained
 
@@ -11,11 +13,11 @@ SEEDS = (0, 1, 2)
 
 def row(name: str, agents: list, term: str = "") -> list[str]:
     cells = [f"[{name}](glossary.md#{term})" if term else name]
-    for family in lb_gym.FAMILIES:
-        rows = kept(f"{family}-{name}", lambda family=family: lb_gym.score(agents, family).rows())
-        print(
-            name, family, [f"{each['score']:.3f} ±{each['ci95']:.3f}" for each in rows], flush=True
-        )
+    for family, wide in [(ANY, False), *((family, True) for family in lb_gym.FAMILIES)]:
+        scored = partial(lb_gym.score, agents, family, wide=wide)
+        rows = kept(f"{family}-{name}-{wide}", lambda scored=scored: scored().rows())
+        figures = [f"{x['score']:.3f} ±{x['ci95']:.3f} ±{x['systems_ci95']:.2f}" for x in rows]
+        print(name, family, wide, figures, flush=True)
         cells.append(span([each["score"] for each in rows]))
     return cells
 
@@ -26,15 +28,7 @@ def runs(algo: str) -> list:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    rows = [
-        row("JLMU", ["jlmu"]),
-        row("Whittle's policy", ["whittle"], "whittles-policy"),
-        row("PPO", runs("ppo")),
-        row("`es`", runs("es")),
-        row("`general`", ["general"]),
-        [
-            "[ceiling](glossary.md#ceiling)",
-            *(span([family.ceiling]) for family in lb_gym.FAMILIES.values()),
-        ],
-    ]
-    publish("families", ("policy", *(family.split("-")[1] for family in lb_gym.FAMILIES)), rows)
+    rows = [row("Whittle's policy", ["whittle"], "whittles-policy"), row("`general`", ["general"])]
+    rows += [row(algo.upper(), runs(algo)) for algo in ("ppo", "dqn")]
+    print("ceilings:", [f"{family.ceiling:.2f}" for family in lb_gym.FAMILIES.values()])
+    publish("families", ("policy", "Any", "Any, wide", "AnySize, wide", "AnyShape, wide"), rows)

@@ -9,41 +9,37 @@ import gymnasium as gym
 import numpy as np
 import torch
 from common import kept, publish, save, trained
-from stable_baselines3 import DQN, PPO
+from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
 import lb_gym
 from lb_gym._pages.figures import new_figure
 from lb_gym._text import COLOURS
-from lb_gym.sb3 import ScoreCallback, UtilityLBVecEnv
+from lb_gym.sb3 import ScoreCallback, UtilityLBVecEnv, slot_policy_kwargs
 
 SIZES = (8, 16, 32, 64)
-PPO_SETTINGS = {"n_steps": 64, "batch_size": 1024, "n_epochs": 4, "gae_lambda": 0.8}
-DQN_SETTINGS = {"buffer_size": 100_000, "batch_size": 256, "train_freq": 2}
-DQN_SETTINGS |= {"target_update_interval": 2000, "exploration_fraction": 0.2}
-LEARNERS = {"PPO": (PPO, 128, 2e-3, PPO_SETTINGS), "DQN": (DQN, 32, 1e-3, DQN_SETTINGS)}
+SETTINGS = {"n_steps": 64, "batch_size": 1024, "n_epochs": 4, "gae_lambda": 0.9, "ent_coef": 0.01}
 
 
-def curve(task: str, learner: str, seed: int) -> list[float]:
-    """The quick scores of a plain Stable-Baselines3 model, from scratch."""
-    algorithm, copies, rate, settings = LEARNERS[learner]
-    system = lb_gym.make_system(task)
-    gamma = 1 - 1 / (3 * system.n * system.rho + 8)
-    envs = VecNormalize(UtilityLBVecEnv.from_task(task, copies), norm_obs=False, gamma=gamma)
+def curve(task: str, has_features: bool) -> list[float]:
+    """The quick scores of a plain Stable-Baselines3 model, as docs/training.md sets it up."""
+    copies = 32 if "Wave" in task else 128
+    envs = VecNormalize(UtilityLBVecEnv.from_task(task, copies), norm_obs=False, gamma=0.95)
+    settings = SETTINGS | {"n_steps": 8192 // copies, "gamma": 0.95, "seed": 0}
+    settings["policy_kwargs"] = slot_policy_kwargs(envs) if has_features else None
     callback = ScoreCallback(task, every=50_000)
-    model = algorithm("MlpPolicy", envs, rate, gamma=gamma, seed=seed, **settings)
-    model.learn(500_000, callback)
+    PPO("MlpPolicy", envs, lambda left: 0.002 * left, **settings).learn(500_000, callback)
     return [point["score"] for point in callback.curve]
 
 
-def learning_speed(seed: int = 0) -> None:
+def learning_speed() -> None:
     rows = []
     for task in lb_gym.TASKS:
         rows.append([task.split("-")[1]])
-        for learner in LEARNERS:
-            scores = kept(f"curve-{task}-{learner}-{seed}", partial(curve, task, learner, seed))
-            rows[-1] += [f"{np.mean(scores):.2f}", f"{scores[-1]:.2f}"]
-    headings = (f"{name}, {which}" for name in LEARNERS for which in ("mean", "last"))
+        for has_features in (True, False):
+            scores = kept(f"curve-{task}-{has_features}", partial(curve, task, has_features))
+            rows[-1] += [f"{np.mean(scores):z.2f}", f"{scores[-1]:z.2f}"]
+    headings = ("with the features, mean", "last", "without them, mean", "last")
     publish("tasks", ("benchmark", *headings), rows)
 
 

@@ -51,4 +51,4 @@ if __name__ == "__main__":
             learner = algo.upper() + " from JLMU" * (start == "jlmu")
             table.append([learner, gamma, *(f"{each:z.2f}" for each in shares)])
             print(table[-1], flush=True)
-    publish("training", ("learner", "γ", *SYSTEMS), table)
+    publish("training", ("learner", "`gamma`", *SYSTEMS), table)

@@ -6,21 +6,18 @@ from collections import Counter
 import numpy as np
 import torch
 from common import ceiling, publish, run_folder, save, span, sweep, trained
-from greed import grid, percent
-from tasks import FROM_SCRATCH, SEEDS
+from greed import percent
+from tasks import SEEDS, SHORT
 
 import lb_gym
 from lb_gym._diagnostics.account import differences
 from lb_gym._envs.interface import Interface
 from lb_gym._evaluation.policies import as_policy
 from lb_gym._pages.figures import agent_style, new_figure
-from lb_gym._text import gain_in_percent
 
-SIZES = (4, 16, 64)
+SIZES = (4, 16, 64, 256)
 LOADS = {"hedge": (0.5, 1), "tiers": (1.5, 2)}
 RULES = {"SLTA": "slta", "Whittle": "whittle", "`general`": "general", "`tuned`": "tuned"}
-LEARNERS = {"PPO": ("default", {}), "PPO from scratch": ("scratch", FROM_SCRATCH)}
-WARM = {"hedge": (4, 32), "tiers": (4, 16, 32, 64), "mixed": (16,), "UtilityLB-Wave-v0": (16,)}
 
 
 def systems() -> list[lb_gym.System]:
@@ -37,41 +34,20 @@ def cells(rows: list[dict], system: lb_gym.System) -> list[dict]:
 
 
 def rules() -> None:
-    grids = {name: grid(name) for name in LOADS}
+    """The gains of the rules and of PPO from scratch, all on the same tasks."""
     table = []
-    for system in systems():
-        rows = {row["agent"]: row for row in cells(grids[system.name], system)}
-        gains = [f"{percent(rows[agent]):z.2f}" for agent in RULES.values()]
-        greedy = rows["jlmu"]["utility"]
-        room = ceiling(system) - greedy
-        about = (f"`{system.name}`", f"{system.rho:g}", system.n, f"{greedy:.3f}")
-        table.append([*about, *gains, f"{100 * room / greedy:z.2f}"])
-    publish("results", ("scenario", "ρ", "n", "JLMU's utility", *RULES, "tight bound"), table)
-
-
-def learned(name: str, label: str, training: dict) -> list[dict]:
-    axes = {"n": SIZES, "rho": LOADS[name], "agents": ["ppo"], "seeds": SEEDS}
-    return sweep(name, f"ppo-{label}-{name}", **axes, replications=64, training=training)
-
-
-def learners() -> None:
-    table = [[f"`{each.name}`", f"{each.rho:g}", each.n] for each in systems()]
-    for label, training in LEARNERS.values():
-        rows = {name: learned(name, label, training) for name in LOADS}
-        for line, system in zip(table, systems(), strict=True):
-            line.append(span([*map(percent, cells(rows[system.name], system))]))
-        widest = max(percent(row, "gain_ci95") for each in rows.values() for row in each)
-        print(f"{label}: widest half-width {widest:.3f}%")
-    publish("results", ("scenario", "ρ", "n", *LEARNERS), table)
-
-
-def warm() -> None:
-    """PPO that starts from the tuned policy, beside that policy."""
-    settings = {"agents": ["tuned", "ppo"], "replications": 64, "training": {"warm_start": "tuned"}}
-    for name, sizes in WARM.items():
-        for row in sweep(name, f"warm-{name}", n=sizes, **settings):
-            gain = gain_in_percent(row["utility"], row["gain"], row["gain_ci95"])
-            print(f"{name}, n = {row['n']}, {row['agent']}: {gain}")
+    for name, loads in LOADS.items():
+        axes = {"n": SIZES, "rho": loads, "replications": 32}
+        learned = sweep(name, f"ppo-{name}", **axes, agents=["ppo"], seeds=SEEDS, training=SHORT)
+        played = sweep(name, f"rules-{name}", **axes, agents=list(RULES.values()))
+        for system in (each for each in systems() if each.name == name):
+            rows = {row["agent"]: row for row in cells(played, system)}
+            gains = [f"{percent(rows[agent]):z.2f}" for agent in RULES.values()]
+            ppo = span([*map(percent, cells(learned, system))])
+            table.append([f"`{name}`", f"{system.rho:g}", system.n, *gains, ppo])
+        widest = max(percent(row, "gain_ci95") or 0 for row in (*learned, *played))
+        print(f"{name}: widest half-width {widest:.3f}%")
+    publish("results", ("scenario", "ρ", "n", *RULES, "PPO"), table)
 
 
 def caution() -> None:
@@ -152,5 +128,5 @@ def shipped() -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for part in sys.argv[1:] or ("rules", "learners", "warm", "caution", "rewards", "shipped"):
+    for part in sys.argv[1:] or ("rules", "caution", "rewards", "shipped"):
         globals()[part]()

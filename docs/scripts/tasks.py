@@ -1,28 +1,25 @@
-"""The tables of final scores and returns in docs/tasks.md: python docs/scripts/tasks.py"""
+"""Final scores and returns, for docs/tasks.md: python docs/scripts/tasks.py [COLUMN ...]"""
 
+import sys
 from pathlib import Path
 
 import gymnasium as gym
-from common import kept, publish, run_folder, span, sweep
+from common import kept, publish, published, run_folder, span, sweep
 
 import lb_gym
 from lb_gym._scoring.scoring import _SEED
+from lb_gym._tasks import ALL_TASKS
 from lb_gym._theory.optimum.solver import loose_bound
 
 SEEDS = (0, 1, 2)
-FROM_SCRATCH = {"steps": 500_000, "warm_start": "none"}
-METHODS = {
-    "PPO": ("ppo",),
-    "PPO, sampled": ("ppo", True),
-    "DQN": ("dqn",),
-    "`es`": ("es",),
-    "`tuned`": ("tuned",),
-}
+SHORT = {"steps": 500_000}
+METHODS = {"PPO": "ppo", "DQN": "dqn", "`es`": "es", "`tuned`": "tuned"}
+HEADINGS = ("benchmark", *METHODS, "ceiling")
 
 
 def runs(task: str, algo: str) -> list[Path]:
     """Each is trained in one thread."""
-    name, training = (f"{task}-es", {}) if algo == "es" else (task, FROM_SCRATCH)
+    name, training = (f"{task}-es", {}) if algo == "es" else (task, SHORT)
     sweep(task, name, agents=[algo], seeds=SEEDS, replications=2, training=training)
     return [run_folder(name, lb_gym.make_system(task).n, seed, algo) for seed in SEEDS]
 
@@ -57,7 +54,7 @@ def mean_return(task: str, name: str) -> float:
 
 
 def returns(task: str) -> list[object]:
-    settings = lb_gym.TASKS[task]
+    settings = ALL_TASKS[task]
     greedy, best = kept(
         f"returns-{task}", lambda: [mean_return(task, x) for x in ("jlmu", settings.best_known)]
     )
@@ -65,11 +62,15 @@ def returns(task: str) -> list[object]:
 
 
 if __name__ == "__main__":
-    names = {task.split("-")[1]: task for task in lb_gym.TASKS}
-    rows = [
-        [name, *(scores(task, *method) for method in METHODS.values()), highest_score(task)]
-        for name, task in names.items()
-    ]
-    publish("tasks", ("benchmark", *METHODS, "ceiling"), rows)
-    rows = [[name, *returns(task)] for name, task in names.items()]
-    publish("tasks", ("benchmark", "JLMU's return", "threshold", "return at score 1"), rows)
+    asked = sys.argv[1:] or [*METHODS.values(), "sampled", "ceiling", "returns"]
+    rows = published("tasks", HEADINGS)
+    for row, task in zip(rows, lb_gym.TASKS, strict=True):
+        for column, method in enumerate(METHODS.values(), 1):
+            row[column] = scores(task, method) if method in asked else row[column]
+        row[-1] = highest_score(task) if "ceiling" in asked else row[-1]
+    publish("tasks", HEADINGS, rows)
+    if "sampled" in asked:
+        print("PPO on Stale, sampled:", scores("UtilityLB-Stale-v0", "ppo", sampled=True))
+    if "returns" in asked:
+        rows = [[task.split("-")[1], *returns(task)] for task in ALL_TASKS]
+        publish("tasks", ("benchmark", "JLMU's return", "threshold", "return at score 1"), rows)

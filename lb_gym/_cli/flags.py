@@ -62,6 +62,8 @@ class Workload:
     arrivals: Auto[str] = None
     """How the load changes over time, such as sinusoidal:amplitude=0.5,period=24."""
     reports: Annotated[Auto[str], tyro.conf.arg(help=_REPORTS)] = None
+    foresight: Auto[float] = None
+    """How well durations are estimated: from 0, for knowing only tasks' ages, to 1 for exactly."""
     trace: Auto[tuple[Path, ...]] = None
     """Recorded tasks, in one or more files: a load balancer's log, or a table such as CSV."""
 

@@ -65,7 +65,7 @@ class _Counted(Rule):
         super().__init__(inner.system)
         self._inner = inner
         self.choose = _counting(inner.choose)
-        self.anonymous = inner.anonymous
+        self.anonymous, self.shown_tasks = inner.anonymous, inner.shown_tasks
         self.least_levels = inner.least_levels
         self.counts: list[_Parameters] = []
 

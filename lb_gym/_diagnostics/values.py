@@ -13,11 +13,11 @@ from lb_gym._envs.options import Options, options_for, options_of_task
 from lb_gym._envs.resets import whole_occupancy
 from lb_gym._evaluation.policies import as_policy, exact_policy, ignored_classes
 from lb_gym._model.methods import require
-from lb_gym._model.system import class_of_pools
+from lb_gym._model.system import class_of_pools, ranking
 from lb_gym._progress import reporting
 from lb_gym._releases import Stored
 from lb_gym._tasks import BENCHMARKS
-from lb_gym._theory.chains.states import emptiest, holdings, with_one_more
+from lb_gym._theory.chains.states import emptiest, holdings, with_one_more, with_room
 from lb_gym._theory.values.value_table import ValueTable, extent_of, values_of_the_best_placement
 from lb_gym._types import Array, Floats
 from lb_gym._wrappers.stack import WATCHERS, is_library_class, set_aside, take_apart
@@ -98,8 +98,14 @@ class Values(Stored):
 
     def _after(self, holding: Array, index: int, level: Array) -> Floats:
         """The value once the task has gone to a pool of that class with `level` tasks."""
-        running = (holding @ np.arange(holding.shape[2])).sum(axis=1) + 1
-        value = self._table(with_one_more(holding, index, level)) - self._best_placement[running]
+        limits, lowest = ranking(self._system).limits, emptiest(holding)
+        rows = np.arange(len(holding))
+        taken = with_room(lowest < limits, np.full(len(holding), index))
+        level = np.where(level < limits[index], level, lowest[rows, taken])
+        is_admitted = (level < limits[taken])[:, None, None]
+        after = np.where(is_admitted, with_one_more(holding, taken, level), holding)
+        running = (after @ np.arange(after.shape[2])).sum(axis=1)
+        value = self._table(after) - self._best_placement[running]
         return np.asarray(value * self._reward_factor / self._system.mu)
 
     def _states(self, occupancy: ArrayLike) -> tuple[Array, Array]:
@@ -112,7 +118,11 @@ class Values(Stored):
                 f"The values cover up to {extent.most_tasks} running tasks, not {running}. The "
                 "system holds more than that less than a billionth of the time."
             )
-        if (fullest := tasks[:, extent.tracked[class_of]].max(initial=0)) >= extent.deepest:
+        if (
+            (fullest := tasks[:, extent.tracked[class_of]].max(initial=0))
+            >= extent.deepest
+            != system.slots
+        ):
             raise InputError(
                 f"On a system of this size, the values cover up to {extent.deepest - 1} tasks in "
                 f"one pool, not {fullest}."

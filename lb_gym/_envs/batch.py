@@ -14,8 +14,8 @@ from gymnasium.error import ResetNeeded
 from lb_gym._envs.observing import observation_of
 from lb_gym._envs.options import Options
 from lb_gym._jit import unchecked
-from lb_gym._model.system import System
-from lb_gym._simulator.events import State
+from lb_gym._model.system import System, has_limits
+from lb_gym._simulator.events import IN_ALL, State
 from lb_gym._simulator.pools import pools_of
 from lb_gym._simulator.rule import Arrival
 from lb_gym._simulator.simulator import Simulator
@@ -47,14 +47,18 @@ class Batch:
     ) -> None:
         self.interface = interface = options.interface
         self.stale = interface.system.reports is not None
+        self.limited = has_limits(interface.system)
+        self.has_more_info = self.stale or self.limited
         self.mode = Mode(
             by_class=interface.action == "class",
-            histogram=interface.levels > 0,
+            histogram=interface.histogram_levels > 0,
             reward=options.reward,
             stale=self.stale,
             measured=window is not None,
             writers=interface.writers,
             has_loads=bool(interface.writers) and not interface.system.stationary,
+            limited=self.limited,
+            foresees=interface.system.foresight is not None,
         )
         self.simulator = Simulator(
             interface.system,
@@ -62,7 +66,8 @@ class Batch:
             episode_steps=options.episode_steps,
             expected=options.reward == "expected",
             measured=window is not None,
-            least_levels=interface.levels + 1,
+            least_levels=interface.histogram_levels + 1,
+            shown_tasks=interface.task_levels,
             ordered_views=self.mode.orders_views,
         )
         self.steps = 0
@@ -71,7 +76,7 @@ class Batch:
         rows = np.arange(envs, dtype=np.uint32)
         self._setup = Setup(
             rows,
-            interface.levels,
+            interface.first_levels,
             interface.size,
             interface.layout,
             None,
@@ -166,6 +171,20 @@ class Batch:
     def dispatcher(self) -> Array:
         """Who has the waiting task, under reports."""
         return np.array(self.simulator.state.views.dispatcher)
+
+    def turned_away(self) -> Array:
+        """The tasks that each environment has turned away in this episode."""
+        counts = self.simulator.state.turned_away
+        return np.zeros(self.simulator.envs, int) if counts is None else counts[IN_ALL].astype(int)
+
+    def masks(self) -> Array:
+        """For each environment, the actions that have room as its dispatcher sees the pools."""
+        self._require_whole()
+        state = self.simulator.state
+        seen = (
+            state.views.pools.occupancy[self._setup.rows] if self.stale else state.pools.occupancy
+        )
+        return self.interface.masks(seen)
 
     def seen_by(self, dispatcher: int) -> Array:
         """Under reports, what a dispatcher of the first environment would observe of the task."""

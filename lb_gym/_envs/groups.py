@@ -73,12 +73,20 @@ class Groups:
     def dispatcher(self) -> Array:
         return np.concatenate([batch.dispatcher() for batch in self._checked()])
 
+    def turned_away(self) -> Array:
+        return np.concatenate([batch.turned_away() for batch in self._checked()])
+
+    def masks(self) -> Array:
+        return np.concatenate([batch.masks() for batch in self._checked()])
+
     def _adopt(self, batches: Sequence[Batch]) -> None:
         self._batches = batches
         ends = itertools.accumulate((batch.simulator.envs for batch in batches), initial=0)
         self._parts = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
         self._interface = batches[0].interface
         self.stale = batches[0].stale
+        self.limited = any(batch.limited for batch in batches)
+        self.has_more_info = self.stale or self.limited
         self._has_one_mode = len({batch.mode for batch in batches}) == 1
 
     def _on_each(self, method: str, arguments: list[tuple[Any, ...]]) -> list[Array]:

@@ -18,11 +18,12 @@ from lb_gym._checks import (
     whole,
 )
 from lb_gym._envs.parts import Part, parts_of
-from lb_gym._model.ranking import Ranking
 from lb_gym._model.system import (
     System,
     class_shares,
+    has_limits,
     ranking,
+    ranking_with,
 )
 from lb_gym._releases import OfThisVersion
 from lb_gym._simulator.writing import Layout, Writer
@@ -33,7 +34,7 @@ _INT64 = np.dtype(np.int64)
 
 class InterfaceArguments(TypedDict, total=False):
     action: Literal["pool", "class"]
-    observation: Literal["pools", "histogram"]
+    observation: Literal["pools", "histogram", "tasks"]
     levels: int | None
     observe_load: bool
     observe_dispatcher: bool
@@ -54,21 +55,39 @@ class Interface(OfThisVersion):
     action: str = "pool"
     observation: str = "pools"
     levels: int = 0
-    """Levels of the histogram; zero for the default. Always zero if pools are observed."""
+    """Levels of the histogram, or tasks of a pool; zero for the default. Always zero for pools."""
     observe_load: bool = False
     observe_dispatcher: bool = False
     observe_system: bool = False
 
     def __post_init__(self) -> None:
         one_of("action", self.action, ("pool", "class"))
-        one_of("observation", self.observation, ("pools", "histogram"))
+        one_of("observation", self.observation, ("pools", "histogram", "tasks"))
         for name in ("observe_load", "observe_dispatcher", "observe_system"):
             true_or_false(name, getattr(self, name))
         if self.observation == "histogram":
             levels = whole("levels", self.levels or default_levels(self.system), most=1_000_000)
             object.__setattr__(self, "levels", levels)
+        elif self.observation == "tasks":
+            if self.system.foresight is None:
+                raise InputError('observation="tasks" needs a foresight from 0 to 1.')
+            levels = whole("levels", self.levels or _fullest(self.system) + 2, most=10_000)
+            object.__setattr__(self, "levels", levels)
         elif self.levels:
-            raise InputError('levels goes with observation="histogram".')
+            raise InputError('levels goes with observation="histogram" or "tasks".')
+
+    @property
+    def histogram_levels(self) -> int:
+        return self.levels * (self.observation == "histogram")
+
+    @property
+    def task_levels(self) -> int:
+        return self.levels * (self.observation == "tasks")
+
+    @property
+    def first_levels(self) -> int:
+        """What `write_observations` is told."""
+        return -1 if self.task_levels else self.levels
 
     @functools.cached_property
     def choices(self) -> int:
@@ -125,6 +144,14 @@ class Interface(OfThisVersion):
         for wrong in actions[(actions < 0) | (actions >= self.choices)][:1]:
             raise self.bad_action(int(wrong))
 
+    def masks(self, occupancy: Array) -> Array:
+        """For each row of tasks by pool, the actions that have room; or all, if none has."""
+        system = self.system
+        has_room = occupancy < np.repeat(ranking(system).limits, system.pools)
+        if self.action == "class":
+            has_room = np.logical_or.reduceat(has_room, np.cumsum([0, *system.pools[:-1]]), axis=1)
+        return np.asarray(has_room | ~has_room.any(axis=1, keepdims=True))
+
     def action_space(self) -> "spaces.Discrete[np.int64]":
         return spaces.Discrete(self.choices)
 
@@ -143,7 +170,9 @@ class Interface(OfThisVersion):
             fault = f"has {len(system.classes)} classes, and the others {len(ours.classes)}"
         elif system.reports != ours.reports:
             fault = "has other reports than the first"
-        elif system.n != ours.n and (self.action == "pool" or not self.levels):
+        elif self.observe_system and has_limits(system) != has_limits(ours):
+            fault = "and the first must both have limits, which the observation then shows, or not"
+        elif system.n != ours.n and (self.action == "pool" or not self.histogram_levels):
             fault = (
                 f"has {system.n} pools, and the first {ours.n}. Systems of different sizes need "
                 'action="class" and observation="histogram"'
@@ -167,11 +196,16 @@ def integer_actions(actions: object, count: int) -> Array:
 
 def default_levels(system: System) -> int:
     """Well above the fullest pool of the optimal assignment at peak load, whatever n is."""
+    fullest = _fullest(system)
+    highest = int(ranking(system).limits.max())
+    return max(8, min(math.ceil(fullest + 4 * math.sqrt(fullest)), highest))
+
+
+def _fullest(system: System) -> int:
     shares = class_shares(system)
     tasks = sum(shares) * system.rho * (system.arrivals.peak if system.trace is None else 2)
-    slots = Ranking([pool_class.utility for pool_class in system.classes], shares).slots(tasks)
-    fullest = int(slots.level[slots.tasks_before[:-1] < tasks].max()) + 1
-    return max(8, math.ceil(fullest + 4 * math.sqrt(fullest)))
+    slots = ranking_with(system, shares).slots(tasks)
+    return int(slots.level[slots.tasks_before[:-1] < tasks].max()) + 1
 
 
 def hidden_worths(interface: Interface, system: System) -> str | None:
@@ -183,7 +217,7 @@ def hidden_worths(interface: Interface, system: System) -> str | None:
     tasks += 4 * math.sqrt(tasks)
     slots = ranking(system).slots(tasks)
     last = int(np.searchsorted(slots.tasks_before, tasks, "right")) - 1
-    worth = ranking(system).worth(max(2 * shown, int(slots.level.max()) + 1))
+    worth = ranking(system).continued_worth(max(2 * shown, int(slots.level.max()) + 1))
     is_reached = worth[:, shown - 1] >= worth[slots.pool_class[last], slots.level[last]]
     if not (is_reached & (worth[:, shown - 1] > worth[:, -1])).any():
         return None

@@ -25,7 +25,7 @@ class Observer(NamedTuple):
 
 def observer_of(interface: Interface) -> Observer:
     observation = np.zeros(interface.size, np.float32)
-    return Observer(observation, np.zeros(1, np.uint32), interface.levels, interface.layout)
+    return Observer(observation, np.zeros(1, np.uint32), interface.first_levels, interface.layout)
 
 
 @functools.cache

@@ -48,6 +48,7 @@ class _OfTheSystem(TypedDict, total=False):
     arrivals: Spec | None
     trace: Tabular | Trace | None
     reports: Spec | None
+    foresight: float | None
 
 
 class _OfTheEpisode(TypedDict, total=False):

@@ -13,14 +13,18 @@ from numpy.typing import ArrayLike
 
 from lb_gym._checks import InputError
 from lb_gym._jit import inline
+from lb_gym._model.foresight import LONGEST
 from lb_gym._model.system import (
+    MAX_LIMIT,
     MAX_POOLS,
     MAX_RHO,
     MAX_TASKS,
     dispatchers_of,
+    has_limits,
     most_tasks_in_view,
     ranking,
 )
+from lb_gym._simulator.ledger import ESTIMATE, write_tasks
 from lb_gym._simulator.pools import Pools
 from lb_gym._simulator.rule import Arrival
 from lb_gym._simulator.writing import Writer
@@ -50,7 +54,7 @@ class Part(NamedTuple):
     """Its entries lie row after row."""
     highest: float
     write: Writer | None
-    """None for the first part alone, which `write_observations` fills for many copies at once."""
+    """None for the pools or their histogram, which `write_observations` fills."""
     numbers: Any = None
     """What the writer is given."""
     scalings: Sequence[Scaling] = (Scaling(),)
@@ -71,17 +75,19 @@ def parts_of(interface: "Interface", is_mixed: bool = False) -> Iterator[Part]:
     system = interface.system
     classes = len(system.classes)
     tasks = 2.0**31 if is_mixed else most_tasks_in_view(system)
-    if interface.levels:
+    if interface.histogram_levels:
         # A network gets two counts for each entry: the pools that reach the level, and those that
         # do not. On a log scale, no free pool and one free pool stay as far apart at any size.
         pools = np.array(_USUAL_POOLS if interface.observe_system else np.c_[list(system.pools)])
         counts = Scaling(pools), Scaling(-pools, pools, np.log1p(pools))
         yield Part("histogram", (classes, interface.levels), 1, None, scalings=counts)
+    elif interface.task_levels:
+        yield from _parts_of_tasks(interface)
     else:
         centred = [Scaling(centre=np.log1p(system.rho))]
         yield Part("pools", (system.n,), tasks, None, scalings=centred)
     if interface.observe_system:
-        worths = ranking(system).worth(interface.levels or _WORTH_LEVELS)
+        worths = ranking(system).continued_worth(interface.histogram_levels or _WORTH_LEVELS)
         if not (largest := np.abs(worths).max()) <= _LARGEST_WORTH or 0 < largest < 1e-30:
             raise InputError(f"An observation cannot hold worths of {largest:g}. Use another unit.")
         signs = Scaling(20, centre=0.5), Scaling(-2)
@@ -89,6 +95,10 @@ def parts_of(interface: "Interface", is_mixed: bool = False) -> Iterator[Part]:
         yield _constant("class_sizes", system.pools, MAX_POOLS, [Scaling(centre=2)])
         mean_tasks = system.n * system.rho * system.arrivals.mean
         yield _constant("mean_tasks", [mean_tasks], MAX_TASKS, [Scaling(centre=2)])
+        if has_limits(system):
+            yield _constant(
+                "limits", [c.limit or 0 for c in system.classes], MAX_LIMIT, [Scaling()]
+            )
     if interface.observe_load:
         highest = MAX_RHO if is_mixed else interface.most_load
         limits = float(system.rho), float(interface.most_load)
@@ -103,6 +113,15 @@ def parts_of(interface: "Interface", is_mixed: bool = False) -> Iterator[Part]:
         yield Part("sent", (1,), tasks, _sent)
 
 
+def _parts_of_tasks(interface: "Interface") -> Iterator[Part]:
+    system = interface.system
+    shape = (system.n, 1 + 2 * interface.task_levels)
+    is_age = np.tile(np.arange(shape[1]) % 2 == 1, system.n)
+    in_durations = Scaling(np.r_[1, np.full(shape[1] - 1, system.mu)])
+    yield Part("tasks", shape, LONGEST, _tasks, is_age, [in_durations])
+    yield Part("estimate", (1,), LONGEST, _estimate, scalings=[Scaling(system.mu, centre=0.6)])
+
+
 def _constant(
     name: str, entries: ArrayLike, highest: float, scalings: Sequence[Scaling], lowest: float = 0.0
 ) -> Part:
@@ -114,6 +133,16 @@ def _constant(
 def _fixed(out: Array, at: Any, entries: Array, pools: Pools, row: Any, arrival: Arrival) -> None:
     for place in range(np.uint64(len(entries))):
         out[at + place] = entries[place]
+
+
+@inline
+def _tasks(out: Array, at: Any, is_age: Array, pools: Pools, row: Any, arrival: Arrival) -> None:
+    write_tasks(pools.ledger, row, is_age, out, at)
+
+
+@inline
+def _estimate(out: Array, at: Any, _: None, pools: Pools, row: Any, arrival: Arrival) -> None:
+    out[at] = min(pools.ledger.coming[np.uint64(pools.ledger.step[row]), row, ESTIMATE], LONGEST)
 
 
 @inline

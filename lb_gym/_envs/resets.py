@@ -15,6 +15,8 @@ from lb_gym._checks import (
 from lb_gym._envs.options import STARTS, Options
 from lb_gym._model.system import (
     System,
+    check_within_limits,
+    has_limits,
     most_tasks,
 )
 from lb_gym._types import Array
@@ -41,7 +43,12 @@ def chosen_systems(
     made = {key: of.on(of.systems.chosen(each)).interface.system for key, each in made.items()}
     if options.get("occupancy") is not None and len({each.n for each in made.values()}) > 1:
         raise InputError("An occupancy needs systems with the same number of pools.")
-    return [made[id(each)] for each in listed]
+    systems = [made[id(each)] for each in listed]
+    if (occupancy := options.get("occupancy")) is not None and any(map(has_limits, systems)):
+        rows = occupancy if np.ndim(occupancy) == 2 else [occupancy] * len(systems)
+        for row, system in zip(rows, systems, strict=False):
+            whole_occupancy(row, system)
+    return systems
 
 
 def start_of(
@@ -62,7 +69,7 @@ def start_of(
         raise InputError("Give reset a start or an occupancy, not both.")
     if system.trace is not None:
         raise InputError("A trace says which tasks run at its start, so it takes no occupancy.")
-    tasks = whole_occupancy(occupancy, system)
+    tasks = whole_occupancy(occupancy, system, is_checked=options.get("system") is not None)
     if tasks.ndim == 2 and len(tasks) != envs:
         rows = "" if envs is None else f", or one for each of the {envs} copies"
         raise InputError(f"occupancy must be one list of tasks{rows}, not {len(tasks)} lists.")
@@ -74,8 +81,11 @@ def start_of(
     return np.broadcast_to(tasks, (envs or 1, system.n))
 
 
-def whole_occupancy(occupancy: Any, system: System) -> Array:
-    """The tasks in each pool as integers, for one state or with a row for each of several."""
+def whole_occupancy(occupancy: Any, system: System, is_checked: bool = False) -> Array:
+    """The tasks in each pool as integers, for one state or with a row for each of several.
+
+    If it `is_checked`, each row has been held to the limits of its own system already.
+    """
     try:
         tasks = np.asarray(occupancy)
     except ValueError:  # rows of different lengths
@@ -92,4 +102,6 @@ def whole_occupancy(occupancy: Any, system: System) -> Array:
         raise InputError(
             f"An occupancy needs whole numbers of zero or more, not {reprlib.repr(occupancy)}."
         )
+    if not is_checked:
+        check_within_limits(system, tasks.astype(np.int64))
     return tasks.astype(np.int64)

@@ -1,5 +1,6 @@
 """The native vector environment as a Stable-Baselines3 `VecEnv`. Needs the `train` extra."""
 
+import time
 import warnings
 from collections.abc import Sequence
 from typing import Any, Self, Unpack
@@ -13,7 +14,7 @@ from lb_gym._envs.options import VectorArguments, warn_if_not_the_task
 from lb_gym._envs.vector import SHARED, UtilityLBVectorEnv
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._seeds import derive_seeds
-from lb_gym._tasks import BENCHMARKS, TASKS, arguments_of
+from lb_gym._tasks import ALL_TASKS, BENCHMARKS, arguments_of
 from lb_gym._types import Array
 
 require_extra("train", "lb_gym.sb3")
@@ -46,12 +47,13 @@ class UtilityLBVecEnv(VecEnv):
         self, num_envs: int = 1, scenario: Scenario = "hedge", **arguments: Unpack[VectorArguments]
     ) -> None:
         warn_if_not_the_task(scenario, arguments, f"UtilityLBVecEnv.from_task({{!r}}, {num_envs})")
-        if isinstance(scenario, str) and scenario in TASKS:
+        if isinstance(scenario, str) and scenario in ALL_TASKS:
             scenario = make_system(scenario)
         self._envs = UtilityLBVectorEnv(num_envs, scenario, **arguments)
         self._next_seeds: list[int] | None = None
         self._returns = np.zeros(num_envs)
         self._mid_step = True
+        self._began = time.time()
         super().__init__(
             num_envs, self._envs.single_observation_space, self._envs.single_action_space
         )
@@ -61,7 +63,7 @@ class UtilityLBVecEnv(VecEnv):
         """Copies of a benchmark, with its interface, reward and length of an episode.
 
         Args:
-            task: An id from `lb_gym.TASKS` or `lb_gym.FAMILIES`.
+            task: The id of a benchmark.
             num_envs: The number of copies.
             **arguments: Any that are to differ from the benchmark's.
 
@@ -143,6 +145,7 @@ class UtilityLBVecEnv(VecEnv):
         if ended:
             for env, observation in enumerate(observations):
                 episode = {"r": float(self._returns[env]), "l": self._envs.max_episode_steps}
+                episode["t"] = round(time.time() - self._began, 6)
                 episode |= {name: infos[env][name] for name in ("utility", "regret")}
                 infos[env] |= {"terminal_observation": observation, "episode": episode}
             observations = self._restart(None, None)
@@ -177,6 +180,21 @@ class UtilityLBVecEnv(VecEnv):
         values = self._envs.get_attr(attr_name)
         return [values[index] for index in self._get_indices(indices)]
 
+    def has_attr(self, attr_name: str) -> bool:
+        """Say whether each copy would have an attribute or a method.
+
+        Args:
+            attr_name: Its name.
+
+        Returns:
+            Whether it would.
+        """
+        try:
+            self._envs.get_attr(attr_name)
+        except (AttributeError, InputError, ResetNeeded) as error:
+            return not isinstance(error, AttributeError)
+        return True
+
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         """Keep a value of your own for these copies, or set the `render_mode` that all share.
 
@@ -205,7 +223,7 @@ class UtilityLBVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """Call `reset`, `close`, `render` or `get_wrapper_attr`.
+        """Call `reset`, `close`, `render`, `action_masks` or `get_wrapper_attr`.
 
         Args:
             method_name: One of those.

@@ -34,11 +34,19 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     | `"pool"` | `Discrete(n)` | that pool; pools are numbered class by class |
     | `"class"` | `Discrete(m)` | the least loaded pool of that class |
 
+    If classes have limits, a task for a full pool goes to the least loaded pool of that class, or
+    else of the next class with room. If all are full it is turned away, and counted in
+    `info["turned_away"]`. `action_masks()` shows which actions have room.
+
     ## Observation Space
     | `observation` | length | entries |
     | --- | --- | --- |
     | `"pools"` | n | the tasks in each pool |
     | `"histogram"` | m * `levels` | by class, the fraction of pools with at least 1, 2, ... tasks |
+    | `"tasks"` | n * (1 + 2 `levels`) + 1 | by pool, its tasks and their ages and estimates |
+
+    `"tasks"` needs `foresight`. A pool's row has its occupancy, and then the age and the estimate
+    of the tasks that should end first, with zeros after them. Last is the waiting task's estimate.
 
     With `observe_load=True`, one more entry holds the current load per pool. With `reports`, the
     entries show the view of the dispatcher `info["dispatcher"]`, and one more the report's age.
@@ -66,9 +74,9 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
     Args:
         scenario: The system, as `make_system` takes it.
         **arguments: Those above, with the first value of each as its default; `render_mode`; and
-            `n`, `rho`, `service`, `arrivals`, `trace` and `reports`, as for `make_system`. In the
-            place of a scenario, `systems` is a list to draw from at each reset, or a function from
-            a NumPy generator to a system.
+            `n`, `rho`, `service`, `arrivals`, `trace`, `reports` and `foresight`, as for
+            `make_system`. In the place of a scenario, `systems` is a list to draw from at each
+            reset, or a function from a NumPy generator to a system.
 
     Raises:
         InputError: If an argument is unknown or invalid.
@@ -167,8 +175,8 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
             self.render()
         _, dt, utility, regret = outcome.ravel().tolist()
         info = {"dt": dt, "utility": utility, "regret": regret}
-        if batch.stale:
-            info["dispatcher"] = batch.dispatcher().item()
+        if batch.has_more_info:
+            self._add_to(info)
         return observation, info
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -179,7 +187,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
 
         Returns:
             The observation, the reward, False, whether the episode is truncated, and an `info` with
-            `dt`, `utility`, `regret`, and under reports `dispatcher`.
+            `dt`, `utility`, `regret`, under reports `dispatcher`, and with limits `turned_away`.
 
         Raises:
             InputError: If the action is out of range. Nothing has changed then.
@@ -196,9 +204,21 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
             self.render()
         reward, dt, utility, regret = scalars.figures.tolist()
         info = {"dt": dt, "utility": utility, "regret": regret}
-        if batch.stale:
-            info["dispatcher"] = batch.dispatcher().item()
+        if batch.has_more_info:
+            self._add_to(info)
         return observation, reward, False, batch.steps >= self._episode_steps, info
+
+    def action_masks(self) -> Array:
+        """Say which actions have room, as sb3-contrib's MaskablePPO asks.
+
+        Returns:
+            A boolean for each action, as the dispatcher sees the pools. All are true if none has
+            room. An action without room is no error: its task is sent on.
+
+        Raises:
+            ResetNeeded: Before the first reset, or after an interrupted step.
+        """
+        return np.asarray(self._in_play().masks()[0])
 
     def render(self) -> Any:
         """Show the pools against the best placement of their tasks.
@@ -243,6 +263,13 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         ) and name not in vars(self):
             raise fixed_attribute(name)
         return super().set_wrapper_attr(name, value, force=force)
+
+    def _add_to(self, info: dict[str, Any]) -> None:
+        batch = self._batch
+        if batch.stale:
+            info["dispatcher"] = batch.dispatcher().item()
+        if batch.limited:
+            info["turned_away"] = batch.turned_away().item()
 
     def _sole_entry(self, action: Any) -> int:
         if isinstance(action, np.ndarray) and action.size == 1 and action.dtype.kind in "iu":

@@ -180,6 +180,17 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         outcome = np.empty((4, envs))
         return self._transition(batch.step(integer_actions(actions, envs), outcome), outcome)
 
+    def action_masks(self) -> Array:
+        """Say which actions have room.
+
+        Returns:
+            A row for each copy, as `UtilityLBEnv.action_masks` gives it.
+
+        Raises:
+            ResetNeeded: Before the first reset, or after an interrupted step.
+        """
+        return np.asarray(self._in_play().masks())
+
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """Read an attribute as each copy would have it, if it were an environment by itself.
 
@@ -199,6 +210,9 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
             return tuple(self._systems(self.num_envs))
         if name == "last_system":
             return tuple(self._last_systems(self.num_envs))
+        if name == "np_random_seed":
+            pairs = zip(self._keys.seeds, [self.np_random_seed] * self.num_envs, strict=True)
+            return tuple(shared if own is None else own for own, shared in pairs)
         if name in ("occupancy", "time"):
             return tuple(getattr(self, name))
         batched = name in ("action_space", "observation_space")
@@ -232,10 +246,10 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         setattr(self, name, values[0])
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """Call `render` or `get_wrapper_attr` for each copy, or read an attribute.
+        """Call `render`, `action_masks` or `get_wrapper_attr` for each copy, or read an attribute.
 
         Args:
-            name: One of those two, or an attribute.
+            name: One of those three, or an attribute.
             *args: The arguments of `get_wrapper_attr`.
             **kwargs: Its keyword arguments.
 
@@ -245,6 +259,8 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         Raises:
             InputError: For any other method.
         """
+        if name == "action_masks":
+            return tuple(self.action_masks())
         if name == "render":
             return self.render() or (None,) * self.num_envs
         return self.get_attr(*args, **kwargs) if name == "get_wrapper_attr" else self.get_attr(name)
@@ -292,6 +308,8 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         }
         if batch.stale:
             info |= {"dispatcher": batch.dispatcher(), "_dispatcher": flags[2].copy()}
+        if batch.limited:
+            info |= {"turned_away": batch.turned_away(), "_turned_away": flags[2].copy()}
         return observations.reshape(self.num_envs, -1), outcome[REWARD], flags[0], flags[1], info
 
     def _adopt(self, generator: np.random.Generator) -> None:
@@ -307,6 +325,8 @@ class Keys:
 
     def __init__(self, envs: int) -> None:
         self._envs = envs
+        self.seeds: list[int | None] = [None] * envs
+        """The last seed that each copy was given."""
         self._generators: list[np.random.Generator] = []
         self._drawn = np.empty((0, envs), np.uint64)
 
@@ -322,6 +342,9 @@ class Keys:
             seeds = [spare[env] if seed is None else seed for env, seed in enumerate(seeds)]
         keys = Keys(self._envs)
         keys._drawn = self._drawn.copy()
+        keys.seeds = [
+            old if new is None else int(new) for old, new in zip(self.seeds, seeds, strict=True)
+        ]
         for env, seed in enumerate(seeds):
             generator = self._generators[env] if seed is None else seeding.np_random(int(seed))[0]
             keys._generators.append(generator)

@@ -77,6 +77,8 @@ class Viewer:
         best = ranking(system).best(tasks) / system.n
         optimal = ranking(system).placement(np.array([tasks]))[0]
         self._top = max(self._top, int(occupancy.max()), int(optimal.max()))
+        in_reach = [c.limit for c in system.classes if c.limit and c.limit <= 2 * self._top]
+        self._top = max([self._top, *in_reach])
         cuts = np.cumsum(system.pools)[:-1]
         return _Scene(
             f"time {time:.2f}   tasks {tasks}   utility {utility:#.5g}   best {best:#.5g}",
@@ -86,8 +88,10 @@ class Viewer:
 
     def _text(self, scene: _Scene) -> str:
         lines = [scene.heading]
-        for name, actual, optimal in zip(self._system.class_names, *scene[1:], strict=True):
-            lines.append(f"{printable(name)}: pools by number of tasks (# actual, | optimal)")
+        classes = zip(self._system.class_names, self._system.classes, *scene[1:], strict=True)
+        for name, pool_class, actual, optimal in classes:
+            label = printable(name) + f", limit {pool_class.limit}" * bool(pool_class.limit)
+            lines.append(f"{label}: pools by number of tasks (# actual, | optimal)")
             low, high = min(actual[-1], optimal[-1]), max(actual[0], optimal[0])
             width = (high - low) // _ROWS + 1
             for level in range(low, high + 1, width):
@@ -102,13 +106,19 @@ class Viewer:
         axes = self._figure.axes[0]
         left = 0
         middles = []
+        keys = {}
         for artist in [*axes.patches, *axes.lines]:
             artist.remove()
         for index, (actual, optimal) in enumerate(zip(*scene[1:], strict=True)):
             axes.stairs(*_steps(actual, left), fill=True, color=COLOURS[index % 6], alpha=0.75)
-            outline = axes.stairs(
+            keys["best placement"] = axes.stairs(
                 *_steps(optimal, left), baseline=None, color="black", lw=2, zorder=3
             )
+            if (limit := self._system.classes[index].limit) is not None:
+                edges = [left, left + len(actual)]
+                (keys["limit"],) = axes.plot(
+                    edges, [limit] * 2, "--", color="#b00020", lw=2, zorder=4
+                )
             for edge in range(left + 1, left + len(actual)) if self._system.n <= 64 else ():
                 axes.axvline(edge, color="white", lw=1)
             axes.axvline(left, color="0.4", lw=1)
@@ -118,7 +128,7 @@ class Viewer:
         axes.set_xticks(middles, [f"{plot_text(name)} ({pools})" for name, pools in names])
         axes.set(xlim=(0, left), ylim=(0, 1.2 * self._top))
         axes.set_title(scene.heading, fontsize=10, family="monospace")
-        axes.legend([outline], ["best placement"], loc="upper right", framealpha=1)
+        axes.legend(keys.values(), keys, ncols=2, loc="upper right", framealpha=1)
 
 
 def _steps(heights: Array, left: int) -> tuple[Array, Array]:

@@ -94,6 +94,8 @@ class _Step:
     dispatcher: Array
     time: Floats
     pools: Array
+    room: Array
+    turned_away: Array
     outcome: Floats
     """The figures that came with it, which are those of the step before."""
     shown: Any = None
@@ -153,13 +155,25 @@ class _Scripted(Measurement):
     def occupancy(self) -> Array:
         return self._present.pools.copy()
 
+    def masks(self) -> Array:
+        return self._present.room.copy()
+
+    def turned_away(self) -> Array:
+        return self._present.turned_away.copy()
+
     @property
     def _present(self) -> _Step:
         return self._script.record[self._script.order[self.steps]]
 
     def _note(self, raw: Array, outcome: Floats) -> None:
         if len(self._script.record) == self.steps:  # equal copies may play side by side
-            state = (super().dispatcher(), super().time(), super().occupancy())
+            state = (
+                super().dispatcher(),
+                super().time(),
+                super().occupancy(),
+                super().masks(),
+                super().turned_away(),
+            )
             self._script.record.append(_Step(raw, *state, outcome.copy()))
 
     def _shown_now(self) -> Array:

@@ -23,7 +23,7 @@ from lb_gym._simulator.events import LOST_IN_WINDOW
 from lb_gym._simulator.running import padded_sum
 from lb_gym._types import Array, Floats
 from lb_gym._wrappers.copying import Copier
-from lb_gym._wrappers.stack import Stack, answers_for_masks, is_a
+from lb_gym._wrappers.stack import Stack, answers_for_masks, is_a, makes_masks
 from lb_gym.agents._interface.calling import row_of
 
 _EPISODES = 20
@@ -132,10 +132,14 @@ def _joined(parts: list[Measurement]) -> Batch | Groups:
     return parts[0] if len(parts) == 1 else Groups(parts)
 
 
+def _own_masks(parts: list[Measurement], row: Any = ...) -> Callable[[], Any]:
+    """What gives the environments' own masks, or one row of them."""
+    return lambda: np.concatenate([part.masks() for part in parts])[row]
+
+
 class BareLane:
     """Replications played without wrappers. It takes and gives batches, with a row for each."""
 
-    masks: Callable[[], Any] | None = None
     single = False
 
     def __init__(self, options: Options, replications: Replications, numbers: Array) -> None:
@@ -143,6 +147,7 @@ class BareLane:
         self.rows = len(numbers)
         self._batch = _joined(self.measurements)
         self._unread = np.zeros((4, self.rows))
+        self.masks = _own_masks(self.measurements) if self._batch.limited else None
 
     def has_drawn(self) -> bool:
         return False
@@ -189,9 +194,11 @@ class WrappedLane:
             self.masks = self.env.action_masks
         elif any(map(answers_for_masks, stack.outer)):
             self.masks = self._masks_by_method
-        elif singles and singles[0].has_wrapper_attr("action_masks"):
+        elif singles and any(map(makes_masks, stack.copies[0])):
             makers = [env.get_wrapper_attr("action_masks") for env in singles]
             self.masks = makers[0] if self.single else lambda: np.stack([make() for make in makers])
+        elif stack.has_masks:
+            self.masks = _own_masks(self.measurements, 0 if self.single else ...)
 
     def _masks_by_method(self) -> Any:
         """The masks as sb3-contrib asks for them, or None if no layer has any."""

@@ -83,6 +83,8 @@ def as_policy(
             "tasks that it has not seen.",
             stacklevel=4,
         )
+    if isinstance(rule, Rule) and rule.reads_tasks and rule.system.foresight != system.foresight:
+        raise InputError(f"{label(agent)} was made for another foresight ({rule.system}).")
     if isinstance(agent, Rule):
         return Policy(agent, trained_n=agent.trained_n)
     if isinstance(agent, RuleAgent | Network):
@@ -152,9 +154,10 @@ def _built_in_policy(
         return Policy(Recorded(system))  # with a hold-out, these are other tasks
     if isinstance(rule, Optimal):
         require("optimal", system)
-    # A histogram hides tasks above its levels, so that rule must be shown what stepping shows it.
+    # An observation hides tasks above its levels, so that rule must be shown what stepping shows.
     is_used_to_it = isinstance(rule, SlotScores) and rule.interface.levels == made_for.levels
-    if stack is None and (is_used_to_it or not (made_for.levels and rule.looks)):
+    misses_tasks = rule.reads_tasks or (made_for.histogram_levels and rule.looks)
+    if stack is None and (is_used_to_it or not misses_tasks):
         return Policy(rule)
     return Policy(None, predictor_of(agent.name, rule, made_for, stack), rule)
 
@@ -227,7 +230,7 @@ def exact_policy(
     elif predictor.stack is not None and not through_wrappers:
         names = ", ".join(predictor.stack.names)
         raise InputError(f"Exact evaluation cannot apply {names}. Evaluate {name!r} by simulation.")
-    elif predictor.interface.action != "class" or not predictor.interface.levels:
+    elif predictor.interface.action != "class" or not predictor.interface.histogram_levels:
         raise InputError(
             f'Exact evaluation needs action="class" and observation="histogram", which treat '
             f"the pools of a class alike; {name!r} has others. Evaluate it by simulation."

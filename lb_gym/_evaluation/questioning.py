@@ -17,6 +17,8 @@ from lb_gym._evaluation.generators import Probe, seeded_globally
 from lb_gym._evaluation.lanes import Measurement, Replications, WrappedLane, frozen
 from lb_gym._evaluation.plan import Plan
 from lb_gym._evaluation.python_policies import Predictor
+from lb_gym._model.system import has_limits
+from lb_gym._theory.chains.states import emptiest
 from lb_gym._types import Array, Floats
 from lb_gym._wrappers.copying import fixed_width
 from lb_gym._wrappers.stack import space_of
@@ -79,7 +81,10 @@ class Questioner:
         observations = observations_of_states(interface, holding)
         if self._predictor.stack is not None:
             return self._through_wrappers(observations, holding)
-        found = self._decide(observations, None, len(observations))
+        masks = None
+        if has_limits(interface.system):
+            masks = interface.masks(np.repeat(emptiest(holding), interface.system.pools, axis=1))
+        found = self._decide(observations, masks, len(observations))
         if self._predictor.deterministic:
             found = integer_actions(found, len(observations))
             interface.check_actions(found)
@@ -173,6 +178,9 @@ class _Posed(Measurement):
 
     def occupancy(self) -> Array:
         return self.pools.copy()
+
+    def masks(self) -> Array:
+        return self.interface.masks(self.pools)
 
     def time(self) -> Floats:
         return np.full(len(self.pools), float(self.steps))

@@ -12,7 +12,7 @@ from lb_gym._evaluation.plan import make_plan
 from lb_gym._evaluation.policies import as_policy
 from lb_gym._jit import seeded_numba
 from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._model.system import MAX_TASKS, System
+from lb_gym._model.system import MAX_TASKS, System, check_within_limits
 from lb_gym._model.trajectory import Trajectory, checked_times, trajectory_of
 from lb_gym._simulator.pools import at_least
 from lb_gym._simulator.running import Run
@@ -82,4 +82,5 @@ def _checked(start: str | ArrayLike, system: System) -> str | Array:
     if occupancy.shape != (system.n,) or occupancy.dtype.kind not in "iu" or occupancy.min() < 0:
         raise InputError(f"start needs a whole number of tasks for each of the {system.n} pools.")
     whole("The number of tasks at the start", occupancy.sum(), least=0, most=MAX_TASKS)
+    check_within_limits(system, occupancy)
     return occupancy

@@ -52,6 +52,7 @@ class Result(Stored):
             so that their mean is `gain`. Their spread says how sure the gain is for other days.
         few_losses: Whether too few replications had any regret for its interval to be trusted.
         trained_n: For a trained agent of ours, the number of pools that it was trained on.
+        turned_away: The share of the tasks that found every pool full. No policy changes it.
 
     Examples:
         >>> result = lb_gym.evaluate("hedge", ["whittle"], exact=True)[0]
@@ -79,6 +80,7 @@ class Result(Stored):
     gain_by_stretch: tuple[float, ...] = field(default=(), repr=False)
     few_losses: bool = field(default=False, repr=False)
     trained_n: int | None = None
+    turned_away: float = 0.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -213,6 +215,7 @@ def _cells(evaluation: Evaluation, result: Result) -> dict[str, str]:
         "gap closed": number(result.gap_closed, "z.1%"),
         "from optimal": MISSING,
         "regret": f"{0 if is_rounding else result.regret:z#.3g}",
+        "turned away": MISSING if evaluation.system.slots is None else f"{result.turned_away:.2%}",
         "messages": number(result.messages, ".2f"),
         "bits": number(result.bits, "d"),
     }
@@ -313,6 +316,8 @@ def summary(system: System) -> dict[str, Any]:
     about: dict[str, Any] = {"scenario": system.name, "n": system.n, "rho": system.rho}
     if system.reports is not None:
         about["reports"] = system.reports.spec()
+    if system.foresight is not None:
+        about["foresight"] = system.foresight
     if (trace := system.trace) is not None:
         about["trace"] = {
             "tasks": len(trace),

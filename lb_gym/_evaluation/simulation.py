@@ -35,6 +35,7 @@ class Paths(NamedTuple):
     events: int
     arrivals: int
     messages: int
+    turned_away: int
     stretches: Floats
     """On a trace, the mean regret stretch by stretch, scaled so that their mean is the regret."""
     peeked: bool = False
@@ -95,7 +96,9 @@ def simulate_rule(
         finally:
             stopping.set()
             pool.shutdown(wait=False, cancel_futures=True)
-    best, regret, events, arrivals, messages, slot_times, lost = zip(*totals, strict=True)
+    best, regret, events, arrivals, messages, turned_away, slot_times, lost = zip(
+        *totals, strict=True
+    )
     per_time = 1 / (system.n * plan.horizon)
     return Paths(
         np.array(regret) * per_time,
@@ -104,6 +107,7 @@ def simulate_rule(
         sum(events),
         sum(arrivals),
         sum(messages),
+        sum(turned_away),
         by_stretch(lost) * per_time,
     )
 

@@ -30,10 +30,10 @@ from lb_gym._model.methods import accepts, require
 from lb_gym._model.system import System
 from lb_gym._progress import Report, reporting
 from lb_gym._simulator.rule import Rule
-from lb_gym._tasks import TASKS
+from lb_gym._tasks import ALL_TASKS
 from lb_gym._text import percent_of
 from lb_gym._theory import limits
-from lb_gym._theory.asymptotics.bounds import finite_bound, fluid_bound
+from lb_gym._theory.asymptotics.bounds import finite_bound, fluid_bound, share_turned_away
 from lb_gym._theory.chains.stationary import ExactValue, exact_utility
 from lb_gym._theory.optimum.solver import Bound, cheap_bound, is_solvable, least_regret
 from lb_gym._types import Floats
@@ -260,7 +260,7 @@ def warn_of_what_policies_miss(policies: _Named, interface: Interface, stack: St
         if stack.names and not any(predictor.stack for predictor, _ in predictors):
             warnings.warn(f"No agent here plays through {', '.join(stack.names)}.", stacklevel=3)
     elif (
-        task in TASKS
+        task in ALL_TASKS
         and interface.arguments() != interface_of_task(task).arguments()
         and any(is_users and predictor.interface == interface for predictor, is_users in predictors)
     ):
@@ -326,6 +326,7 @@ def _simulated_figures(
             (greedy.stretches - paths.stretches).tolist() if system.trace else ()
         ),
         "events": greedy.events,
+        "turned_away": paths.turned_away / max(paths.arrivals, 1),
         "messages": _messages(system, plan, policy, paths),
         "bits": _bits(system, policy, paths.filled.shape[1]),
         "loads": tuple(paths.filled.sum(axis=1).tolist()),
@@ -343,7 +344,8 @@ def _exact_figures(
         "gain": value.utility - greedy.utility,
         "gain_ci95": value.error + greedy.error,
         "events": 0,
-        "messages": float(_protocol(system, policy).messages(1, 1, 0)),
+        "turned_away": (turned_away := share_turned_away(system)),
+        "messages": float(_protocol(system, policy).messages(1, 1 - turned_away, 0)),
         "loads": tuple(value.loads.tolist()),
         "occupancy": tuple(None if row is None else _distribution(row) for row in value.filled),
     }

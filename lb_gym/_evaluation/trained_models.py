@@ -10,6 +10,7 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._envs.interface import Interface
+from lb_gym._model.system import has_limits
 from lb_gym._wrappers.copying import lies_in
 from lb_gym._wrappers.stack import Stack, is_a, normalisers, normalises, space_of, take_apart
 from lb_gym.agents._interface.registry import label
@@ -68,7 +69,9 @@ def _doubt(model: Any, interface: Interface, stack: Stack | None) -> str | None:
         expected, found = _statistics(theirs)[1], _statistics(ours)[1]
         if expected.shape != found.shape or not np.allclose(found, expected, 0.05, 0.02):
             return "plays under a normaliser whose statistics are not those of its training"
-    if type(model).__name__.startswith("Maskable") and not (stack and stack.has_masks):
+    gets_masks = stack.has_masks if stack else has_limits(interface.system)
+    had_masks = trained is None or trained.has_masks
+    if type(model).__name__.startswith("Maskable") and had_masks and not gets_masks:
         return "is made for masks, and gets none here"
     return None
 

@@ -17,6 +17,7 @@ from lb_gym._export.nginx_search import Configured, best_settings
 from lb_gym._export.steps import Steps, fixed_order_rule, order_in_words, steps_of
 from lb_gym._export.untested import ends_in_words, ends_of_tests
 from lb_gym._files import write_atomically
+from lb_gym._model.methods import require
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.servers import servers_by_class
 from lb_gym._model.system import System
@@ -80,6 +81,7 @@ def configure(system: System, agent: Any, to: str, bind: str, mode: str) -> Conf
     one_of("load balancer", to, ("haproxy", "nginx"))
     one_of("mode", mode, ("tcp", "http"))
     _check_address("bind", bind, may_be_any=True)
+    require(to, system)
     _check_servers(system)
     steps = steps_of(fixed_order_rule(agent, system, to), system)
     words = order_in_words(system, steps.rule.order)

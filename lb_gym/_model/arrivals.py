@@ -223,10 +223,14 @@ def as_arrivals(spec: object) -> Arrivals:
     return build("arrivals", spec, (Constant, Sinusoidal, Piecewise, Bursts))
 
 
-def poisson_distribution(mean: float) -> tuple[Array, Floats]:
-    """The values of a Poisson variable whose chances floating point can hold, and those chances."""
+def poisson_distribution(mean: float, most: int | None = None) -> tuple[Array, Floats]:
+    """The values of a Poisson variable whose chances floating point can hold, and those chances.
+
+    With `most`, it is cut off there, as the number of tasks is in a system with that many slots.
+    """
     reach = 12 * math.sqrt(mean) + 50
-    values = np.arange(max(0, int(mean - reach)), int(mean + reach) + 1)
+    top = math.inf if most is None else most
+    values = np.arange(max(0, int(min(mean, top) - reach)), int(min(mean + reach, top)) + 1)
     logs = np.r_[0, np.cumsum(np.log(mean / values[1:]))]
     weights = np.exp(logs - logs.max())
     return values, weights / weights.sum()

@@ -2,16 +2,19 @@
 
 A method refuses every property that it does not list. So a new property is refused everywhere,
 until each method has learned to honour it. The plain system, which has none of them, has Poisson
-arrivals at a constant rate, exponential durations and fresh state.
+arrivals at a constant rate, exponential durations and fresh state. Its pools have no limits, and
+its dispatcher can only count tasks.
 """
 
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from lb_gym._checks import InputError
 from lb_gym._model.arrivals import Constant
 from lb_gym._model.durations import Exponential
-from lb_gym._model.system import System
+
+if TYPE_CHECKING:
+    from lb_gym._model.system import System
 
 
 class Property(NamedTuple):
@@ -19,7 +22,7 @@ class Property(NamedTuple):
     """The fields of `System` or `PoolClass` that can give it."""
     opposite: str
     """What a method needs if it refuses this."""
-    found_in: Callable[[System], str | None]
+    found_in: Callable[["System"], str | None]
     """The property in words, if the system has it."""
 
 
@@ -30,12 +33,12 @@ class Method(NamedTuple):
     instead: str = ""
 
 
-def _other_durations(system: System) -> str | None:
+def _other_durations(system: "System") -> str | None:
     is_other = system.trace is None and not isinstance(system.service, Exponential)
     return f"{system.service.kind} durations" if is_other else None
 
 
-def _changing_load(system: System, repeats: bool) -> str | None:
+def _changing_load(system: "System", repeats: bool) -> str | None:
     arrivals = system.arrivals
     if system.trace is not None or isinstance(arrivals, Constant) or arrivals.repeats != repeats:
         return None
@@ -49,6 +52,7 @@ DURATIONS, CYCLES, CHANGES, TRACE, REPORTS = (
     "a trace",
     "reports",
 )
+LIMITS, FORESIGHT = "limits", "foresight"
 PROPERTIES = {
     DURATIONS: Property(("service",), "exponential durations", _other_durations),
     CYCLES: Property(
@@ -65,6 +69,16 @@ PROPERTIES = {
     REPORTS: Property(
         ("reports",), "fresh state", lambda system: str(system.reports or "") or None
     ),
+    LIMITS: Property(
+        ("limit", "backup"),
+        "pools without limits",
+        lambda system: "limits" if any(c.limit or c.backup for c in system.classes) else None,
+    ),
+    FORESIGHT: Property(
+        ("foresight",),
+        "a dispatcher that only counts tasks",
+        lambda system: None if system.foresight is None else "foresight",
+    ),
 }
 HONOURED_BY_ALL = {
     "System": ("classes", "rho", "mu", "name", "unit", "_shares"),
@@ -72,44 +86,45 @@ HONOURED_BY_ALL = {
 }
 """The fields that no method needs to refuse. A test holds every other field to a property."""
 
-_WORKLOADS = (DURATIONS, CYCLES, CHANGES, TRACE)
-_SIMULATED = (*_WORKLOADS, REPORTS)
-_NOT_STALE = "A load balancer counts its own connections, so it has no use for stale reports."
+_WORKLOADS = (DURATIONS, CYCLES, CHANGES, TRACE, LIMITS)
+_SIMULATED = (*_WORKLOADS, REPORTS, FORESIGHT)
+_COUNTS = "A load balancer knows its own present connections, and neither reports nor estimates."
 METHODS = {
+    "foresight": Method("Foresight", (*_WORKLOADS, FORESIGHT), "Leave out one of the two."),
     "bounds": Method(
         "A fluid or finite bound",
-        (DURATIONS, REPORTS),
+        (DURATIONS, REPORTS, LIMITS, FORESIGHT),
         "Use the tight bound, or the bound along the path of an evaluation.",
     ),
     "tight bound": Method(
         "The tight bound",
-        (CYCLES, REPORTS),
+        (CYCLES, REPORTS, LIMITS),
         "A load may also be periodic, or come in bursts. Otherwise use the finite bound if the "
         "load is constant, or else the bound along the path.",
     ),
-    "solver": Method("The exact solver", (), "Compare policies by simulation instead."),
-    "optimal": Method("The optimal policy", _WORKLOADS, "The bounds still hold."),
-    "exact evaluation": Method("Exact evaluation", (), "Evaluate by simulation instead."),
-    "values": Method("values", (), "Estimate returns by simulation instead."),
+    "solver": Method("The exact solver", (LIMITS,), "Compare policies by simulation instead."),
+    "optimal": Method("The optimal policy", _WORKLOADS, "The fluid and finite bounds still hold."),
+    "exact evaluation": Method("Exact evaluation", (LIMITS,), "Evaluate by simulation instead."),
+    "values": Method("values", (LIMITS,), "Estimate returns by simulation instead."),
     "explain": Method("explain", (), "Compare policies with evaluate instead."),
     "fluid model": Method("The fluid model", (), "Use record_trajectory instead."),
     "1/n law": Method("The 1/n law", ()),
-    "expected reward": Method('reward="expected"', (REPORTS,), 'Use reward="regret".'),
+    "expected reward": Method('reward="expected"', (REPORTS, LIMITS), 'Use reward="regret".'),
     "tuning": Method("Tuning", _SIMULATED),
     "ppo": Method("Training by ppo", _SIMULATED),
     "dqn": Method("Training by dqn", _SIMULATED),
     "a2c": Method("Training by a2c", _SIMULATED),
     "es": Method("Training by es", _SIMULATED),
-    "haproxy": Method("An export to HAProxy", _WORKLOADS, _NOT_STALE),
-    "nginx": Method("An export to NGINX", _WORKLOADS, _NOT_STALE),
+    "haproxy": Method("An export to HAProxy", _WORKLOADS, _COUNTS),
+    "nginx": Method("An export to NGINX", _WORKLOADS, _COUNTS),
 }
 
 
-def accepts(method: str, system: System) -> bool:
+def accepts(method: str, system: "System") -> bool:
     return not _refused(method, system)
 
 
-def require(method: str, system: System) -> None:
+def require(method: str, system: "System") -> None:
     """Raise an error that names each property of the system which the method does not accept."""
     if refused := _refused(method, system):
         subject, _, instead = METHODS[method]
@@ -118,6 +133,6 @@ def require(method: str, system: System) -> None:
         raise InputError(f"{subject} needs {needs}, but this system has {found}. {instead}".strip())
 
 
-def _refused(method: str, system: System) -> dict[str, str]:
+def _refused(method: str, system: "System") -> dict[str, str]:
     others = (name for name in PROPERTIES if name not in METHODS[method].accepts)
     return {name: found for name in others if (found := PROPERTIES[name].found_in(system))}

@@ -12,14 +12,15 @@ import numpy as np
 from lb_gym._checks import InputError, check_version, located
 from lb_gym._files import DAMAGED_ARCHIVE
 from lb_gym._model.durations import as_durations
-from lb_gym._model.system import PoolClass, System, most_tasks
+from lb_gym._model.system import PoolClass, System, has_limits, most_tasks
 from lb_gym._model.trace import Trace, restored
 from lb_gym._model.utilities import Table, as_utility, tabulate
 from lb_gym._readers.formats.text import read_toml
 from lb_gym._specs import Part, check_keys, table
 from lb_gym._types import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds `limit`, `backup` and `foresight`. A system gets the lowest that holds it."""
 _AS_RECORDED = ("mean_duration", "duration_scale")
 
 
@@ -35,7 +36,16 @@ def from_plain(plain: object, folder: Path = Path(), rho: float | None = None) -
     """
     given = table("The scenario", plain)
     check_version("The scenario", given.get("format_version", 1), FORMAT_VERSION)
-    optional = ("mu", "service", "arrivals", "reports", "name", "unit", "format_version")
+    optional = (
+        "mu",
+        "service",
+        "arrivals",
+        "reports",
+        "name",
+        "unit",
+        "foresight",
+        "format_version",
+    )
     check_keys("scenario", {"rho": None} | given, ("rho", "classes"), optional)
     if "rho" not in given and rho is None:
         raise InputError(
@@ -50,7 +60,12 @@ def from_plain(plain: object, folder: Path = Path(), rho: float | None = None) -
             fields = table("A class", entry)
             if "servers" in fields:
                 fields.setdefault("pools", None)
-            check_keys("class", fields, ("pools", "utility"), ("name", "weight", "servers"))
+            check_keys(
+                "class",
+                fields,
+                ("pools", "utility"),
+                ("name", "weight", "servers", "limit", "backup"),
+            )
             fields["utility"] = as_utility(fields["utility"], folder)
             classes.append(PoolClass(**fields))
     system = System(
@@ -62,6 +77,7 @@ def from_plain(plain: object, folder: Path = Path(), rho: float | None = None) -
         reports=given.get("reports"),
         name=str(given.get("name", "custom")),
         unit=given.get("unit", ""),
+        foresight=given.get("foresight"),
     )
     if "rho" not in given:
         vars(system).update(_lacks_load=True)
@@ -78,7 +94,8 @@ def to_plain(system: System) -> dict[str, Any]:
     for pool_class in system.classes:
         utility = pool_class.utility
         if not isinstance(utility, Part):
-            utility = Table(tuple(tabulate(utility, min(most_tasks(system), 100_000) + 2)))
+            levels = min(most_tasks(system) + 2, 100_002, (pool_class.limit or 100_002) + 1)
+            utility = Table(tuple(tabulate(utility, levels)))
         classes.append(
             {"name": pool_class.name, "pools": pool_class.pools, "utility": utility.spec()}
         )
@@ -86,10 +103,12 @@ def to_plain(system: System) -> dict[str, Any]:
             classes[-1]["weight"] = pool_class.weight
         if pool_class.servers:
             classes[-1]["servers"] = dict(pool_class.servers)
+        classes[-1] |= {k: x for k in ("limit", "backup") if (x := getattr(pool_class, k))}
+    foresight = {} if system.foresight is None else {"foresight": system.foresight}
     reports = {} if system.reports is None else {"reports": system.reports.spec()}
     unit = {"unit": system.unit} if system.unit else {}
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if foresight or has_limits(system) else 1,
         "name": system.name,
         **unit,
         "rho": system.rho,
@@ -97,6 +116,7 @@ def to_plain(system: System) -> dict[str, Any]:
         "service": system.service.spec(),
         "arrivals": system.arrivals.spec(),
         **reports,
+        **foresight,
         "classes": classes,
     }
 

@@ -2,6 +2,8 @@
 
 Slot (i, j) is the j-th task of a class i pool. It sits at `[i, j - 1]` in the tables here, so
 that a pool's occupancy is the column of its next slot.
+
+The slots past a limit do not exist. Their worth is minus infinity, so that no rule prefers them.
 """
 
 from collections.abc import Sequence
@@ -15,10 +17,16 @@ from lb_gym._types import Array, Floats
 
 _FIRST_LEVELS = 256
 _MAX_ENTRIES = 60_000_000
+UNLIMITED = 2**31 - 1
+"""The limit of a class that has none."""
+_ENDLESS = 2**61
 
 
 class Slots(NamedTuple):
-    """The best slots, in order of rank."""
+    """The best slots, in order of rank.
+
+    If these are all that exist, a last one follows, which takes any further tasks and adds nothing.
+    """
 
     pool_class: Array
     level: Array
@@ -32,20 +40,31 @@ class Slots(NamedTuple):
 class Ranking:
     """Tables of the utilities, which grow on demand."""
 
-    def __init__(self, utilities: Sequence[Utility], pools: Sequence[int]) -> None:
+    def __init__(
+        self, utilities: Sequence[Utility], pools: Sequence[int], limits: Sequence[int | None] = ()
+    ) -> None:
         self._utilities = tuple(utilities)
+        self.limits = np.array([limit or UNLIMITED for limit in limits or [None] * len(pools)])
         self._pools = np.array(pools)
         self._tables = self._tabulate(_FIRST_LEVELS + 1)
         self._slots = self._rank(_FIRST_LEVELS)
         self._best = np.empty(0)
 
     def utility(self, levels: int) -> Floats:
-        """u_i(x) at `[i, x]`, for x below `levels`."""
+        """u_i(x) at `[i, x]`, for x below `levels`. Past a limit it goes on with its last slope."""
         return self._grown(levels)[0][:, :levels]
 
     def worth(self, levels: int) -> Floats:
         """u_i(x + 1) - u_i(x) at `[i, x]`, with values that differ only by rounding made equal."""
+        return self.within_limits(self._grown(levels)[1][:, :levels])
+
+    def continued_worth(self, levels: int) -> Floats:
+        """The same, with a class's last worth in the place of the slots past its limit."""
         return self._grown(levels)[1][:, :levels].copy()
+
+    def within_limits(self, table: Floats) -> Floats:
+        """A copy of a table `[class, tasks]`, with minus infinity where a pool is full."""
+        return np.where(np.arange(table.shape[1]) < self.limits[:, None], table, -np.inf)
 
     def slots(self, tasks: float) -> Slots:
         """The best slots, enough of them to hold more than `tasks`."""
@@ -86,19 +105,29 @@ class Ranking:
         values = np.empty((len(self._utilities), levels + 1))
         for index, utility in enumerate(self._utilities):
             with located(f"Class {index + 1}"):
-                values[index] = tabulate(utility, levels + 1)
-        return values, _restore_ties(np.diff(values), rounding_error(values))
+                last = min(levels, self.limits[index])
+                values[index, : last + 1] = tabulate(utility, last + 1)
+            slope = values[index, last] - values[index, last - 1]
+            values[index, last:] = values[index, last] + slope * np.arange(levels + 1 - last)
+        worth = _restore_ties(np.diff(values), rounding_error(values))
+        existing = np.minimum(np.arange(levels), self.limits[:, None] - 1)
+        return values, np.take_along_axis(worth, existing, axis=1)
 
     def _rank(self, levels: int) -> Slots:
         values = self.utility(levels + 1)
         worth = self.worth(levels)
         pool_class, level = np.divmod(np.argsort(-worth, axis=None, kind="stable"), levels)
         # Once a class has used up its row, a slot outside the table could be the next best.
-        known = int(np.argmax(level == levels - 1)) + 1
+        existing = int(np.minimum(self.limits, levels).sum())
+        is_last = (level == levels - 1) & (self.limits[pool_class] > levels)
+        known = int(np.argmax(is_last)) + 1 if is_last.any() else existing
         pool_class = pool_class[:known]
         level = level[:known]
         pools = self._pools[pool_class]
         gains = pools * np.diff(values)[pool_class, level]
+        if not is_last.any():
+            pool_class, level = np.r_[pool_class, pool_class[-1]], np.r_[level, level[-1] + 1]
+            pools, gains = np.r_[pools, _ENDLESS], np.r_[gains, 0]
         idle = self._pools @ values[:, 0]
         return Slots(pool_class, level, np.cumsum(np.r_[0, pools]), np.cumsum(np.r_[idle, gains]))
 

@@ -1,5 +1,6 @@
 """The named scenarios, and `make_system`, which resizes any system or changes its workload."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,12 +11,12 @@ import numpy as np
 
 from lb_gym._checks import InputError, positive, unknown, whole
 from lb_gym._model.plain import as_text, from_plain, from_text, read_scenario, to_plain
-from lb_gym._model.system import MAX_POOLS, PoolClass, System
+from lb_gym._model.system import MAX_POOLS, PoolClass, System, class_of_pools, ranking
 from lb_gym._model.trace import Trace
 from lb_gym._model.trace_loading import Tabular, read_trace, with_service
 from lb_gym._model.utilities import Capped, Linear, Log, Quadratic
 from lb_gym._specs import Spec
-from lb_gym._tasks import FAMILY_IDS, TASKS, stored_systems
+from lb_gym._tasks import ALL_TASKS, FAMILY_IDS, stored_systems
 from lb_gym._types import Array, PathLike
 
 Scenario: TypeAlias = PathLike | System | Mapping[str, Any]
@@ -64,6 +65,7 @@ def make_system(
     arrivals: Spec | None = None,
     trace: Tabular | Trace | None = None,
     reports: Spec | None = None,
+    foresight: float | None = None,
 ) -> System:
     """Build a system from a scenario's name, a TOML file, its contents, or another system.
 
@@ -76,6 +78,7 @@ def make_system(
         trace: Recorded tasks to play, or files or a DataFrame of them. If it has arrivals alone,
             durations are drawn from `service`, for the load `rho` or else the scenario's.
         reports: What dispatchers know, such as `"periodic:interval=0.1,dispatchers=4"`.
+        foresight: How well the dispatcher can estimate durations, from 0 to 1.
 
     Returns:
         The system. It is `scenario` itself if that is one and nothing changes.
@@ -89,14 +92,19 @@ def make_system(
     """
     base, default_n = base_of(scenario, rho, trace, service)
     n = default_n if n is None else whole("n", n, most=MAX_POOLS)
-    if n == base.n and all(change is None for change in (rho, service, arrivals, trace, reports)):
+    changes = (rho, service, arrivals, trace, reports, foresight)
+    if n == base.n and all(change is None for change in changes):
         return base
     sizes = base.pools if n == base.n else apportion(n, base._shares)
     classes = [
         c if k == c.pools else replace(c, pools=k, servers=())
         for k, c in zip(sizes, base.classes, strict=True)
     ]
-    stale = base.reports if reports is None else reports
+    kept: dict[str, Any] = {
+        "reports": base.reports if reports is None else reports,
+        "foresight": base.foresight if foresight is None else foresight,
+        "name": base.name,
+    }
     trace = base.trace if trace is None else trace
     if trace is None:
         system = System(
@@ -105,8 +113,7 @@ def make_system(
             base.mu,
             service=base.service if service is None else service,
             arrivals=base.arrivals if arrivals is None else arrivals,
-            reports=stale,
-            name=base.name,
+            **kept,
         )
     else:
         if arrivals is not None:
@@ -123,9 +130,7 @@ def make_system(
             raise InputError("Every task of the trace has zero duration, so it offers no load.")
         load = trace.mean_tasks / n
         mu = len(trace) / (trace.mean_tasks * trace.span)
-        system = System(
-            classes, float(f"{load:.12g}"), float(f"{mu:.12g}"), reports=stale, name=base.name
-        )
+        system = System(classes, float(f"{load:.12g}"), float(f"{mu:.12g}"), **kept)
     vars(system).update(trace=trace, unit=base.unit, _shares=base._shares)
     return system
 
@@ -146,7 +151,10 @@ def split_system(
         ends = system.trace.ends[: len(first)] - first.span
         running = np.flatnonzero(ends > 0)
         running = running[np.argsort(pools[running], kind="stable")]
-        vars(later).update(_inherited=(ends[running], pools[running]))
+        ahead = np.arange(len(running)) - np.searchsorted(pools[running], pools[running])
+        running = running[ahead < ranking(system).limits[class_of_pools(system)[pools[running]]]]
+        ages = first.span - first.starts[running]
+        vars(later).update(_inherited=(ends[running], pools[running], ages))
     return make_system(system, trace=first), later
 
 
@@ -197,8 +205,8 @@ def base_of(
     if isinstance(scenario, str) and scenario in _NAMED:
         n, load, classes = _NAMED[scenario]
         return System(classes, load, name=scenario), n
-    if isinstance(scenario, str) and scenario in TASKS:
-        system = make_system(**TASKS[scenario].system)
+    if isinstance(scenario, str) and scenario in ALL_TASKS:
+        system = make_system(**ALL_TASKS[scenario].system)
         vars(system).update(name=scenario)
         return system, system.n
     family, _, number = str(scenario).partition("/")
@@ -214,7 +222,14 @@ def base_of(
     path = Path(scenario)
     if not (path.suffix or len(path.parts) > 1 or path.is_file()):
         raise unknown(
-            "scenario", str(scenario), (*_NAMED, *TASKS), also=", or the path of a TOML file"
+            "scenario", str(scenario), (*_NAMED, *ALL_TASKS), also=", or the path of a TOML file"
         )
     system = read_scenario(path, rho)
     return system, system.n
+
+
+def without_foresight(system: System) -> System:
+    """The same pools and tasks, for a dispatcher that only counts."""
+    counting = copy.copy(system)
+    vars(counting).update(foresight=None)
+    return counting

@@ -8,21 +8,23 @@ from typing import Any, Self
 
 import numpy as np
 
-from lb_gym._checks import InputError, moderate, positive, whole
+from lb_gym._checks import InputError, finite, moderate, positive, true_or_false, whole
 from lb_gym._model.arrivals import Arrivals, Constant, as_arrivals
 from lb_gym._model.durations import Durations, Exponential, as_durations
+from lb_gym._model.methods import require
 from lb_gym._model.ranking import Ranking
 from lb_gym._model.reports import Periodic, as_reports
 from lb_gym._model.trace import Trace
 from lb_gym._model.utilities import Utility, as_utility, build_utility
 from lb_gym._releases import Stored
 from lb_gym._specs import Part, Spec
-from lb_gym._types import Array, Floats
+from lb_gym._types import Array
 
 MAX_POOLS = 10_000_000
 MAX_CLASSES = 1_000
 MAX_RHO = 100_000
 MAX_TASKS = 20_000_000
+MAX_LIMIT = 1_000_000_000
 MAX_VIEWED_POOLS = 50_000_000
 _SHORTEST_INTERVAL = 1e-6
 """The shortest interval between reports, in mean durations."""
@@ -43,6 +45,8 @@ class PoolClass(Stored):
             per pool in the optimal assignment.
         servers: The name and the address of each pool, such as `{"gpu1": "192.0.2.1:80"}`, for
             `recorded` and `export`. A class that is resized loses them.
+        limit: The most tasks that a pool holds. A task is turned away only if all pools are full.
+        backup: Whether the rules of load balancers use it only when all other classes are full.
 
     Raises:
         InputError: If a number or the description is invalid.
@@ -57,6 +61,8 @@ class PoolClass(Stored):
     name: str
     weight: float | None = None
     servers: tuple[tuple[str, str], ...] = ()
+    limit: int | None = None
+    backup: bool = False
 
     def __init__(
         self,
@@ -65,6 +71,8 @@ class PoolClass(Stored):
         name: str = "",
         weight: float | None = None,
         servers: Mapping[str, str] | Sequence[tuple[str, str]] = (),
+        limit: int | None = None,
+        backup: bool = False,
     ) -> None:
         if not isinstance(name, str):
             raise InputError(f"name must be text, not {name!r}.")
@@ -79,6 +87,8 @@ class PoolClass(Stored):
             utility=as_utility(utility),
             name=name,
             weight=None if weight is None else positive("weight", weight),
+            limit=None if limit is None else whole("limit", limit, most=MAX_LIMIT),
+            backup=true_or_false("backup", backup),
         )
         moderate("weight", self.weight or 0)
 
@@ -105,6 +115,8 @@ class System(Stored):
             default one dispatcher sees the pools as they are.
         name: A label for tables and pictures.
         unit: What the utilities count, such as "frames a second". Advice states gains in it.
+        foresight: How well the dispatcher can estimate durations, from 0 for knowing only the
+            tasks' ages to 1 for knowing each duration. By default it can only count tasks.
 
     Attributes:
         trace: Recorded tasks, which `make_system` can put in the place of `service` and `arrivals`.
@@ -129,8 +141,9 @@ class System(Stored):
     _shares: tuple[int, ...] = field(compare=False, repr=False)
     """The relative sizes of the classes, before they were rounded to this n."""
     unit: str = field(default="", compare=False, repr=False)
-    _inherited: tuple[Floats, Array] | None = field(default=None, compare=False, repr=False)
+    _inherited: tuple[Array, ...] | None = field(default=None, compare=False, repr=False)
     """See `inherited_tasks`."""
+    foresight: float | None = None
 
     def __init__(
         self,
@@ -143,7 +156,10 @@ class System(Stored):
         reports: Spec | Periodic | None = None,
         name: str = "custom",
         unit: str = "",
+        foresight: float | None = None,
     ) -> None:
+        if foresight is not None and not 0 <= finite("foresight", foresight) <= 1:
+            raise InputError(f"foresight must lie between 0 and 1, not {foresight!r}.")
         if not isinstance(unit, str):
             raise InputError(f'unit must be text, such as "frames a second", not {unit!r}.')
         listed = isinstance(classes, Sequence) and len(classes) > 0
@@ -159,6 +175,7 @@ class System(Stored):
             name=name,
             unit=unit.strip(),
             trace=None,
+            foresight=None if foresight is None else float(foresight),
             _shares=tuple(pool_class.pools for pool_class in classes),
         )
         whole("The number of classes", len(self.classes), most=MAX_CLASSES)
@@ -174,6 +191,10 @@ class System(Stored):
         moderate("The mean load", self.rho * self.arrivals.mean)
         self.arrivals.check_rate(self.n * self.rho * self.mu)
         self._check_reports()
+        if all(pool_class.backup for pool_class in classes):
+            raise InputError("Every class is a backup. Leave backup out of one at least.")
+        if foresight is not None:
+            require("foresight", self)
         self._ranking  # noqa: B018 - tabulating the utilities checks them
 
     @cached_property
@@ -185,6 +206,13 @@ class System(Stored):
     def pools(self) -> tuple[int, ...]:
         """The number of pools in each class."""
         return tuple(pool_class.pools for pool_class in self.classes)
+
+    @cached_property
+    def slots(self) -> int | None:
+        """The most tasks that all pools hold together, or None if some class has no limit."""
+        if any(pool_class.limit is None for pool_class in self.classes):
+            return None
+        return sum(pool_class.pools * (pool_class.limit or 0) for pool_class in self.classes)
 
     @property
     def class_names(self) -> tuple[str, ...]:
@@ -206,7 +234,10 @@ class System(Stored):
     def __str__(self) -> str:
         parts = [self.name, f"n = {self.n}", f"rho = {self.rho:.6g}"]
         reports = [] if self.reports is None else [str(self.reports)]
-        return ", ".join(parts + self._peculiarities() + reports)
+        limits = [str(each.limit or "none") + " as a backup" * each.backup for each in self.classes]
+        parts += [f"limits {' / '.join(limits)}"] * has_limits(self)
+        foresight = [] if self.foresight is None else [f"foresight {self.foresight:g}"]
+        return ", ".join(parts + self._peculiarities() + reports + foresight)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -225,7 +256,7 @@ class System(Stored):
 
     @cached_property
     def _ranking(self) -> Ranking:
-        return Ranking([pool_class.utility for pool_class in self.classes], self.pools)
+        return ranking_with(self, self.pools)
 
     def _check_reports(self) -> None:
         if self.reports is None:
@@ -279,16 +310,37 @@ def ranking(system: System) -> Ranking:
     return system._ranking
 
 
+def ranking_with(system: System, pools: Sequence[int]) -> Ranking:
+    """The ranking of a system's slots, if its classes had these sizes."""
+    return Ranking([c.utility for c in system.classes], pools, [c.limit for c in system.classes])
+
+
+def has_limits(system: System) -> bool:
+    return any(pool_class.limit or pool_class.backup for pool_class in system.classes)
+
+
+def check_within_limits(system: System, occupancy: Array) -> None:
+    """Refuse a state, or rows of them, in which a pool holds more tasks than its limit."""
+    limits = ranking(system).limits[class_of_pools(system)]
+    for *_, pool in np.argwhere(occupancy > limits)[:1].tolist():
+        name = system.class_names[class_of_pools(system)[pool]]
+        raise InputError(
+            f"Pool {pool} would hold {occupancy[..., pool].max()} tasks, but the limit of its "
+            f"class ({name}) is {limits[pool]}."
+        )
+
+
 def class_shares(system: System) -> tuple[int, ...]:
     return system._shares
 
 
-def inherited_tasks(system: System) -> tuple[Floats, Array] | None:
-    """The ends and the pools of the tasks that already run when the trace begins, by pool.
+def inherited_tasks(system: System) -> tuple[Array, ...] | None:
+    """The ends, pools and ages of the tasks that already run when the trace begins, by pool.
 
     Only the held-out part of a log has such tasks, and only if `recorded` is compared on it.
     """
-    return system._inherited
+    found = system._inherited  # releases before 0.6.0 kept no ages
+    return found and (*found, np.zeros(len(found[0])))[:3]
 
 
 def class_of_pools(system: System) -> Array:

@@ -184,13 +184,13 @@ def served(starts: Floats, ends: Floats, servers: Sequence[str], served_by: Arra
     return trace
 
 
-def running_before(trace: Trace, task: int) -> Floats:
-    """The ends of earlier tasks that still run when `task` starts."""
+def running_before(trace: Trace, task: int) -> Array:
+    """The earlier tasks that still run when `task` starts."""
     time = trace.starts[task]
     pages = np.flatnonzero(trace._page_ends[: task // _PAGE + 1] > time)
     earlier = (pages[:, None] * _PAGE + np.arange(_PAGE)).ravel()
-    ends = trace.ends[earlier[earlier < task]]
-    return np.asarray(ends[ends > time])
+    earlier = earlier[earlier < task]
+    return np.asarray(earlier[trace.ends[earlier] > time])
 
 
 def with_durations(trace: Trace, durations: Floats, mean_tasks: float, kind: str) -> Trace:

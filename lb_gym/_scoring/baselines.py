@@ -16,7 +16,7 @@ from lb_gym._evaluation.suite import paths_of
 from lb_gym._jit import cores
 from lb_gym._model.system import System, arrival_rate
 from lb_gym._progress import reporting
-from lb_gym._tasks import TASKS
+from lb_gym._tasks import ALL_TASKS
 from lb_gym.agents._jlmu import Jlmu
 
 _QUICK_REPLICATIONS = 128
@@ -57,10 +57,10 @@ def quick_plan(system: System, seed: int) -> Plan:
 
 @functools.cache
 def _best_known(task: str) -> Policy:
-    return as_policy(TASKS[task].best_known, interface_of_task(task))
+    return as_policy(ALL_TASKS[task].best_known, interface_of_task(task))
 
 
-@functools.lru_cache(maxsize=2 * len(TASKS))
+@functools.lru_cache(maxsize=2 * len(ALL_TASKS))
 def baselines(task: str, plan: Plan) -> Baselines:
     system = interface_of_task(task).system
     with reporting() as report:

@@ -23,7 +23,7 @@ from lb_gym._scoring.families import Trial, family_figures, play_family
 from lb_gym._scoring.scores import Score, Scores
 from lb_gym._scoring.seeds import Entry, entries_by_task, entries_of, run_of, summarise, task_of
 from lb_gym._seeds import derive_seeds
-from lb_gym._tasks import BENCHMARKS, FAMILY_IDS, TASKS
+from lb_gym._tasks import ALL_TASKS, BENCHMARKS, FAMILY_IDS, TASKS
 from lb_gym._wrappers.stack import Stack, set_aside, take_apart
 from lb_gym.agents._parametric.slot_scores import SlotScores, draws_among_slots
 from lb_gym.agents._pretrained import PRETRAINED, pretrained_run
@@ -49,7 +49,7 @@ def score(
             policies stands for the training seeds of one method, and a dict from benchmarks' ids
             gives such a list for each benchmark. A run's folder among seeds counts for the
             benchmark that it was trained on.
-        tasks: An id from `TASKS` or `FAMILIES`, or an environment made from one with any wrappers;
+        tasks: The id of a benchmark, or an environment made from one with any wrappers;
             or a list of those. By default, the benchmarks that seeds are given for; or the one that
             the first run was trained on, and for a family all three; or else all of `TASKS`.
         deterministic: If False, networks and modules draw their actions, and `predict` is told to.
@@ -97,7 +97,9 @@ def _usual_tasks(entries: list[Entry], wide: bool) -> list[str]:
     given = [task for task in BENCHMARKS if any(entry.task == task for entry in entries)]
     named = [task for entry in entries if (task := task_of(entry.agent))]
     runs = [run for entry in entries if (run := run_of(entry.agent))]
-    equal = [task for run in runs for task in TASKS if make_system(task) == run.interface.system]
+    equal = [
+        task for run in runs for task in ALL_TASKS if make_system(task) == run.interface.system
+    ]
     families = FAMILY_IDS if wide or any(run.family for run in runs) else ()
     return given or named[:1] or equal[:1] or list(families or TASKS)
 
@@ -111,6 +113,8 @@ def _training(agent: Any, system: System) -> dict[str, Any]:
     terms = {name: run.manifest["settings"].get(name) for name in ("algo", "seed", "warm_start")}
     if run.is_evolved and run.family is not None:
         terms["warm_start"] = "none"
+    elif run.is_evolved and run.interface.task_levels:
+        terms["warm_start"] = "lookahead"
     elif run.is_evolved:
         terms["warm_start"] = "forecast" if draws_among_slots(run.interface) else "jlmu"
     return terms | {"steps": (run.manifest.get("progress") or {}).get("steps")}

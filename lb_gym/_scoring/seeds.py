@@ -14,7 +14,7 @@ import numpy as np
 from lb_gym._checks import InputError, one_of
 from lb_gym._scoring.scores import Score
 from lb_gym._seeds import derive_seeds
-from lb_gym._tasks import BENCHMARKS, TASKS
+from lb_gym._tasks import ALL_TASKS, BENCHMARKS
 from lb_gym._types import Floats
 from lb_gym.agents._interface.registry import is_code, is_name, label
 from lb_gym.agents._parametric.saved import SavedRun, read_run
@@ -41,7 +41,7 @@ def run_of(agent: Any) -> SavedRun | None:
 def task_of(agent: Any) -> str | None:
     """The benchmark that a run's folder was trained on. None for any other agent."""
     run = run_of(agent)
-    return run.interface.system.name if run and run.interface.system.name in TASKS else None
+    return run.interface.system.name if run and run.interface.system.name in ALL_TASKS else None
 
 
 def entries_of(name: str, agent: Any) -> list[Entry]:

@@ -10,13 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._jit import inline
-from lb_gym._model.system import System, class_of_pools
+from lb_gym._model.system import System, class_of_pools, has_limits, ranking
 from lb_gym._simulator.draws import below
 from lb_gym._simulator.machine import LANES, prefetch, share_lanes
 from lb_gym._types import Array
 
 ONE = np.uint64(1)
 """Unsigned indices spare numba its test for negative ones."""
+
+
+class Limits(NamedTuple):
+    most: Array
+    """uint32[m]: the most tasks in a pool of each class."""
+    tier: Array
+    """int64[m]: 1 for a backup, and otherwise 0."""
+    slots: Any
+    """uint64: the most tasks in all pools."""
 
 
 class Pools(NamedTuple):
@@ -32,6 +41,10 @@ class Pools(NamedTuple):
     """uint32[envs, n]: where each pool is in `order`."""
     boundary: Array
     """uint32[envs, m, levels]: where in `order` a class's pools with at least j tasks begin."""
+    limits: Any
+    """`Limits`, if the system has any; otherwise None."""
+    ledger: Any
+    """With foresight, the `Ledger` of the tasks in the pools; otherwise None."""
 
 
 def allocate(system: System, envs: int, levels: int) -> Pools:
@@ -39,7 +52,12 @@ def allocate(system: System, envs: int, levels: int) -> Pools:
     first = np.cumsum([0, *system.pools], dtype=np.uint32)
     occupancy, order, position = (np.zeros((envs, system.n), np.uint32) for _ in range(3))
     boundary = np.zeros((envs, len(system.pools), levels), np.uint32)
-    return Pools(class_of_pools(system), first, occupancy, order, position, boundary)
+    limits = None
+    if has_limits(system):
+        tiers = np.array([pool_class.backup for pool_class in system.classes], np.int64)
+        most = ranking(system).limits.astype(np.uint32)
+        limits = Limits(most, tiers, np.uint64(system.slots or 2**62))
+    return Pools(class_of_pools(system), first, occupancy, order, position, boundary, limits, None)
 
 
 def with_levels(pools: Pools, levels: int) -> Pools:
@@ -133,6 +151,8 @@ def pools_of(pools: Pools, env: Any) -> Pools:
         pools.order[env:],
         pools.position[env:],
         pools.boundary[env:],
+        pools.limits,
+        None,
     )
 
 
@@ -153,8 +173,11 @@ def write_observations(
 ) -> None:
     """Write each row's histogram with that many levels, or its occupancies if there are none.
 
-    The first goes to `out[at]`, and each further one `width` places on.
+    The first goes to `out[at]`, and each further one `width` places on. With levels
+    below zero, the observation has neither.
     """
+    if levels < 0:
+        return
     if not levels:
         for k, row in enumerate(rows):
             for pool in range(len(pools.class_of)):

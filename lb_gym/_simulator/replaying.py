@@ -11,7 +11,8 @@ import numpy as np
 
 from lb_gym._jit import inline, kernel
 from lb_gym._model.system import System, dispatchers_of
-from lb_gym._simulator.events import LOST, State, settle
+from lb_gym._simulator.events import LISTED, LOST, State, settle
+from lb_gym._simulator.ledger import link_afresh
 from lb_gym._simulator.rule import Code, Rule
 from lb_gym._simulator.running import event_loop
 from lb_gym._simulator.simulator import Simulator
@@ -48,6 +49,7 @@ class Replay:
         simulator.reset(np.array([key], np.uint64), "equilibrium")
         self._system = system
         self._state = simulator.state
+        self._coming = simulator.block.coming
         self._last = simulator.block.events - 1
         self._stream = np.array([~np.uint64(key)])
         self.time = float(simulator.state.tape.time[self._last])
@@ -55,14 +57,15 @@ class Replay:
         """The load at each arrival, as a multiple of rho. It has one entry if it never changes."""
 
     def running(self) -> Array:
-        """The number of tasks after each event."""
+        """The number of tasks after each event. With limits it may be a little too high."""
         changes = np.where(self._state.tape.leaver[: self._last] == ARRIVAL, 1, -1)
-        return np.asarray(self._state.tasks[0] + np.cumsum(changes))
+        offered = self._state.tasks[0] + np.cumsum(changes)
+        return np.asarray(np.minimum(offered, self._system.slots or offered))
 
     def regrets(self, rule: Rule, variants: Floats) -> Floats:
         """The integral of regret with each row in the place of the rule's `parameters.weights`."""
         first = self._state
-        shared = (first.tape.time, first.tape.leaver, first.gain, first.best)
+        shared = (first.tape.time, first.tape.leaver, first.gain, first.best, self._coming)
         state = _private(first, shared)
         parameters = _private(rule.parameters(first.gain.shape[1]))
         memory = np.zeros((dispatchers_of(self._system), rule.memory_size), np.int64)
@@ -74,7 +77,7 @@ class Replay:
         return regrets
 
 
-def _private(value: Any, shared: tuple[Array, ...] = ()) -> Any:
+def _private(value: Any, shared: tuple[Any, ...] = ()) -> Any:
     """A copy of nested named tuples, whose arrays share no cache line with another thread's."""
     if hasattr(value, "_make"):
         return value._make(_private(part, shared) for part in value)
@@ -89,6 +92,7 @@ def _private(value: Any, shared: tuple[Array, ...] = ()) -> Any:
 @functools.cache
 def _replayer(code: Code, stale: bool) -> Callable[..., None]:
     play = inline(event_loop(code, stale, False))
+    limited, foresees = code.limited, code.foresees
 
     @inline
     def rewind(state: State, first: State) -> None:
@@ -99,6 +103,14 @@ def _replayer(code: Code, stale: bool) -> Callable[..., None]:
         state.tasks[0] = first.tasks[0]
         state.score[0] = first.score[0]
         state.totals[LOST, 0] = 0
+        if limited:
+            state.turned_away[LISTED, 0] = 0
+        if foresees:
+            ledger = state.pools.ledger
+            ledger.step[0] = 0
+            for at in range(3 * first.tasks[0]):
+                ledger.tasks.flat[at] = first.pools.ledger.tasks.flat[at]
+            link_afresh(ledger, 0, state.host, first.tasks[0])
         if stale:
             state.views.latest[0] = -1
             state.views.heard[0, :] = -1

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._jit import inline
-from lb_gym._model.system import System
+from lb_gym._model.system import System, has_limits
+from lb_gym._simulator.draws import below
 from lb_gym._simulator.pools import Pools, draw_similar
+from lb_gym._simulator.room import ANY_CLASS, all_usable, sent_on
 from lb_gym._types import Array
 
 
@@ -44,18 +46,28 @@ class Code(NamedTuple):
     notice: Callable[[Array, Any, Any, Any], None]
     random_ties: bool
     cached: bool
+    limited: bool
+    needs_room: bool
+    """Whether `choose` may be called only if some pool has room."""
+    foresees: bool
+    """Whether there is a ledger, be it read or not."""
 
     @property
     def name(self) -> str:
-        return (
-            f"{self.choose.__module__.rpartition('.')[2]}{self.choose.__name__}_{self.random_ties}"
-        )
+        module = self.choose.__module__.rpartition(".")[2]
+        flags = "".join(str(int(flag)) for flag in self[2:])
+        return f"{module}{self.choose.__name__}_{flags}"
 
 
 class Rule:
     choose: Choose
     choose_in_view: Choose | None = None
     """What replaces `choose` under reports, if it has ties between classes to break at random."""
+    choose_within_limits: Choose | None = None
+    """What replaces `choose` under limits, unless its tables already keep it to them.
+
+    It is called only if some pool has room. A full pool that it returns sends the task on.
+    """
     notice = staticmethod(_ignore)
     """With fresh state, gets the memory, and a pool with its class and tasks after a departure."""
     picks_class = True
@@ -76,6 +88,10 @@ class Rule:
     """Whether it needs the load in its observation."""
     reads_dispatcher = False
     """Whether it needs the dispatcher's number and tasks in its observation."""
+    reads_tasks = False
+    """Whether it needs the ages and the estimates of the tasks."""
+    shown_tasks = 0
+    """How many tasks of each pool the ledger must keep ready for an observation."""
     mixes_quickly = True
     """Whether no state can trap it, which exact evaluation would otherwise have to check."""
     needs_only_worths = False
@@ -93,11 +109,18 @@ class Rule:
         self.system = system
 
     def code(self, system: System) -> Code:
-        stale = system.reports is not None
-        if stale and self.choose_in_view is not None:
-            return Code(self.choose_in_view, _ignore, False, self.cached)
-        random_ties = self.anonymous and (self.random_ties or stale)
-        return Code(self.choose, _ignore if stale else self.notice, random_ties, self.cached)
+        stale, limited = system.reports is not None, has_limits(system)
+        within = self.choose_within_limits if limited else None
+        in_view = self.choose_in_view if stale else None
+        return Code(
+            within or in_view or self.choose,
+            _ignore if stale else self.notice,
+            self.anonymous and (self.random_ties or stale) and in_view is None,
+            self.cached,
+            limited,
+            within is not None,
+            system.foresight is not None,
+        )
 
     def parameters(self, levels: int) -> Any:
         """What `choose` reads, valid for occupancies below `levels`. Threads do not share it."""
@@ -123,22 +146,32 @@ class Rule:
 
 
 class BlindRule(Rule):
-    """A rule that picks a pool without reading any occupancy."""
+    """A rule that picks a pool without reading any occupancy, other than to skip full pools."""
 
     picks_class = looks = anonymous = False
-    bits = 0
+    bits: int | None = 0
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        if has_limits(system) and self.choose_within_limits is not None:
+            self.looks, self.bits = True, None
 
 
 @functools.cache
 def dispatcher_of(code: Code) -> Choose:
     choose = code.choose
-    random_ties = code.random_ties
+    random_ties, needs_room = code.random_ties, code.needs_room
 
     @inline
     def dispatch(
         parameters: Any, pools: Pools, arrival: Arrival, memory: Array, stream: Array
     ) -> Any:
+        if needs_room:  # noqa: SIM102 - the compiler drops only a branch on a constant alone
+            if not all_usable(pools, ANY_CLASS):
+                return np.uint32(below(stream, len(pools.class_of)))
         pool = np.uint32(choose(parameters, pools, arrival, memory, stream))
+        if needs_room:
+            pool = sent_on(pools, 0, pool, True)
         return draw_similar(pools, 0, pool, stream) if random_ties else pool
 
     return dispatch

@@ -10,9 +10,21 @@ from numpy.lib.stride_tricks import as_strided
 
 from lb_gym._jit import inline, kernel, with_fixed_types
 from lb_gym._model.system import System, dispatchers_of
-from lb_gym._simulator.events import BEST, LOST, State, arrive, depart
+from lb_gym._simulator.events import (
+    BEST,
+    IN_ALL,
+    LISTED,
+    LOST,
+    State,
+    arrive,
+    depart,
+    forget,
+    note_time,
+    turn_away,
+)
 from lb_gym._simulator.machine import prefetch
 from lb_gym._simulator.pools import ONE, Pools, pools_of
+from lb_gym._simulator.room import NOWHERE, sent_on
 from lb_gym._simulator.rule import Arrival, Code, Rule, dispatcher_of
 from lb_gym._simulator.simulator import Simulator, footprint
 from lb_gym._simulator.tape import ARRIVAL
@@ -44,6 +56,7 @@ class Totals(NamedTuple):
     arrivals: int
     messages: int
     """The messages that the rule counts itself."""
+    turned_away: int
     slot_time: Floats
     """See `Simulator.slot_time`."""
 
@@ -74,7 +87,11 @@ class Run:
         begin: float = 0.0,
     ) -> None:
         self.simulator = Simulator(
-            system, measured=True, least_levels=rule.least_levels, begin=begin
+            system,
+            measured=True,
+            least_levels=rule.least_levels,
+            begin=begin,
+            shown_tasks=rule.shown_tasks,
         )
         self.simulator.reset(np.array([key], np.uint64), start)
         self.memory = np.zeros((dispatchers_of(system), rule.memory_size), np.int64)
@@ -82,9 +99,8 @@ class Run:
             self.memory = as_strided(self.memory, strides=(0, self.memory.itemsize))
         self.time = 0.0
         self._rule = rule
-        self._play = _player(
-            rule.code(system), system.reports is not None, footprint(system) > _IN_CACHE
-        )
+        large = footprint(system) > _IN_CACHE and system.slots is None
+        self._play = _player(rule.code(system), system.reports is not None, large)
         self._stream = np.array([rule_key], np.uint64)
         self._levels = 0
         self._calls = self._events = self._arrivals = self._step_in_block = 0
@@ -114,7 +130,10 @@ class Run:
         best, regret = self.simulator.state.totals[[BEST, LOST], 0].tolist()
         messages = self._rule.messages_counted(self.memory)
         slot_time = self.simulator.slot_time(self.time)[0]
-        return Totals(best, regret, self._events, self._arrivals, messages, slot_time)
+        counts = self.simulator.state.turned_away
+        listed, away = (0, 0) if counts is None else counts[[LISTED, IN_ALL], 0].tolist()
+        events = self._events - (away - listed)  # a task that was turned away never leaves
+        return Totals(best, regret, events, self._arrivals, messages, away, slot_time)
 
     def _call(self, first: int, stop: int, end: float) -> None:
         state = self.simulator.state
@@ -152,7 +171,7 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
     `end`. It returns the number of arrivals.
     """
     dispatch = dispatcher_of(code)
-    notice = code.notice
+    notice, limited = code.notice, code.limited
 
     def play(
         state: State,
@@ -167,20 +186,22 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
         tape = state.tape
         best = state.totals[BEST, 0]
         lost = state.totals[LOST, 0]
-        running = np.uint64(state.tasks[0])
+        listed = np.uint64(state.tasks[0])
+        away = state.turned_away[LISTED, 0] if limited else np.uint64(0)
         score = state.score[0]
         arrivals = 0
         depth = np.uint64(state.pools.boundary.shape[2])  # that of the other two tables as well
         for at in range(np.uint64(tape.cursor[0]), np.uint64(stop)):
             gap = tape.time[at] - now
             now = tape.time[at]
-            best += state.best[running] * gap
-            lost += max(state.best[running] - score, 0.0) * gap
+            best += state.best[listed - away] * gap
+            lost += max(state.best[listed - away] - score, 0.0) * gap
             if large:
                 _fetch_ahead(state, at, np.uint64(stop))
             if tape.leaver[at] == ARRIVAL:
                 factor = load[min(arrivals, len(load) - 1)]
                 arrivals += 1
+                note_time(state.pools.ledger, 0, now)
                 if stale:
                     views = state.views
                     receive(views, state.pools, 0, now, True)
@@ -188,30 +209,44 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
                     seen = pools_of(views.pools, current_row(views, 0))
                     arrival = arrival_in_view(views, 0, now, factor)
                     pool = dispatch(parameters, seen, arrival, memory[sender], stream)
-                    send(views, 0, pool, True)
                 else:
-                    arrival = Arrival(factor, 0.0, int(running), 0, 0)
+                    arrival = Arrival(factor, 0.0, np.int64(listed - away), 0, 0)  # type: ignore[arg-type]
                     pool = dispatch(parameters, state.pools, arrival, memory[0], stream)
-                index, level = arrive(state, 0, pool, running, True)
-                running += ONE
+                if limited:
+                    if listed - away == state.pools.limits.slots:
+                        turn_away(state, 0, listed)
+                        listed += ONE
+                        away += ONE
+                        continue
+                    pool = sent_on(state.pools, 0, pool, True)
+                if stale:
+                    send(state.views, 0, pool, True)
+                index, level = arrive(state, 0, pool, listed, True)
+                listed += ONE
                 score += state.gain.flat[index * depth + level]
                 state.slot_times.flat[index * depth + level] -= now
                 if large:
                     _fetch_next_pools(state.pools, index, level)
             else:
+                listed -= ONE
+                left = state.host[0, tape.leaver[at]]
+                if limited and left == NOWHERE:
+                    forget(state, 0, tape.leaver[at], listed)
+                    away -= ONE
+                    continue
                 if stale:
                     before_departure(state.views, state.pools, 0, now, True)
-                running -= ONE
-                left = state.host[0, tape.leaver[at]]
-                index, level = depart(state, 0, tape.leaver[at], running, True)
+                index, level = depart(state, 0, tape.leaver[at], listed, True)
                 score -= state.gain.flat[index * depth + level]
                 state.slot_times.flat[index * depth + level] += now
                 notice(memory[0], left, index, level)
         tape.cursor[0] = stop
-        state.tasks[0] = running
+        state.tasks[0] = listed
         state.score[0] = score
-        state.totals[BEST, 0] = best + state.best[running] * (end - now)
-        state.totals[LOST, 0] = lost + max(state.best[running] - score, 0.0) * (end - now)
+        if limited:
+            state.turned_away[LISTED, 0] = away
+        state.totals[BEST, 0] = best + state.best[listed - away] * (end - now)
+        state.totals[LOST, 0] = lost + max(state.best[listed - away] - score, 0.0) * (end - now)
         return arrivals
 
     return play

@@ -6,19 +6,23 @@ worst policy could do within that block.
 
 import sys
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._jit import kernel
+from lb_gym._model.foresight import foresight_of
 from lb_gym._model.system import MAX_TASKS, System, inherited_tasks, most_tasks, peak_tasks, ranking
 from lb_gym._simulator.events import Expectation, State, settle_all
-from lb_gym._simulator.memoryless import MemorylessWorkload
+from lb_gym._simulator.ledger import Ledger, empty_ledger, link_all, with_capacity
 from lb_gym._simulator.pools import allocate, at_least, with_levels
-from lb_gym._simulator.scheduled import ScheduledWorkload
-from lb_gym._simulator.sources import RandomTasks, TraceWindows
 from lb_gym._simulator.tape import Block, Workload, joined_blocks, most_arrivals_within
 from lb_gym._simulator.views import first_views, streams_of
+from lb_gym._simulator.workloads.foreseen import ForeseenTasks, ForeseenWindows
+from lb_gym._simulator.workloads.memoryless import MemorylessWorkload
+from lb_gym._simulator.workloads.scheduled import ScheduledWorkload
+from lb_gym._simulator.workloads.sources import RandomTasks, TraceWindows
 from lb_gym._types import Array, Floats
 
 MAX_ENVS = 100_000
@@ -40,6 +44,7 @@ class Simulator:
         ordered_views: Whether the pools in dispatchers' views are kept in order.
         begin: The time in the load's cycle, or in the trace, at which episodes begin.
         whole: Whether the first block holds the whole episode, of a single environment.
+        shown_tasks: With foresight, how many tasks of each pool an observation shows.
     """
 
     state: State
@@ -57,8 +62,10 @@ class Simulator:
         ordered_views: bool = True,
         begin: float = 0.0,
         whole: bool = False,
+        shown_tasks: int = 0,
     ) -> None:
-        check_size([(system, envs)], least_levels)
+        check_size([(system, envs)], least_levels, shown_tasks)
+        self._shown_tasks = shown_tasks
         self.system = system
         self.envs = envs
         self._expected = expected
@@ -67,8 +74,8 @@ class Simulator:
         self._ordered_views = ordered_views
         plays_all = begin == 0 and episode_steps >= len(system.trace or ())
         self._inherited = inherited_tasks(system) if plays_all else None
-        ends = None if self._inherited is None else self._inherited[0]
-        self._workload = _workload(system, episode_steps, begin, ends)
+        times = None if self._inherited is None else (self._inherited[0], self._inherited[2])
+        self._workload = _workload(system, episode_steps, begin, times)
         # Long enough to hide Python and one pass over the pools; short enough for the cache.
         rows = len(system.classes) * _copies(system)
         usual = min(16384, 2**17 // envs, 2**17 // rows)
@@ -99,6 +106,8 @@ class Simulator:
         pools.occupancy[:] = occupancy
         host = np.zeros((self.envs, _with_margin(self.block.most_tasks)), np.uint32)
         settle_all(pools, host)
+        if system.foresight is not None:
+            pools = pools._replace(ledger=self._first_ledger(host, tasks))
         self.state = State(
             pools,
             self.block.tape,
@@ -112,6 +121,7 @@ class Simulator:
             views=system.reports
             and first_views(system, system.reports, keys, levels if self._ordered_views else 1),
             slot_times=np.zeros(pools.boundary.shape) if self._measured else None,
+            turned_away=pools.limits and np.zeros((2, self.envs), np.uint64),
         )
         self._rescore()
 
@@ -129,6 +139,11 @@ class Simulator:
         if self.block.most_tasks > state.host.shape[1]:
             more = _with_margin(self.block.most_tasks) - state.host.shape[1]
             state = state._replace(host=np.pad(state.host, ((0, 0), (0, more))))
+        if (ledger := state.pools.ledger) is not None:
+            ledger = ledger._replace(coming=self.block.coming, step=np.zeros_like(ledger.step))
+            if state.host.shape[1] > ledger.entry.shape[1]:
+                ledger = with_capacity(ledger, state.host.shape[1])
+            state = state._replace(pools=state.pools._replace(ledger=ledger))
         self.state = state._replace(
             tape=self.block.tape,
             gain=self._utility.gain,
@@ -140,7 +155,9 @@ class Simulator:
 
     def redraw(self, keys: Array) -> None:
         """Give the waiting arrivals another future, from the next block on."""
-        self._workload.redraw(keys, self.state.tape, self.state.tasks)
+        ledger = self.state.pools.ledger
+        known = ledger and np.take_along_axis(ledger.tasks, ledger.entry[:, :, None], axis=1)
+        self._workload.redraw(keys, self.state.tape, self.state.tasks, known)
         if self.state.views is not None:
             self.state.views.streams[:] = streams_of(keys)
 
@@ -150,6 +167,14 @@ class Simulator:
         It runs up to `now`, and only its differences mean anything.
         """
         return np.asarray(self.state.slot_times[:, :, :-1] + now * at_least(self.state.pools))
+
+    def _first_ledger(self, host: Array, tasks: Array) -> Ledger:
+        assert isinstance(self._workload, ScheduledWorkload)
+        assert self.block.coming is not None
+        ledger = empty_ledger(self.envs, self.system.n, host.shape[1], self._shown_tasks)
+        ledger.tasks[np.arange(host.shape[1]) < tasks[:, None]] = self._workload.first_tasks
+        link_all(ledger, host, tasks.astype(np.uint32))
+        return ledger._replace(coming=self.block.coming)
 
     def _rescore(self) -> None:
         """Sum the scores afresh, so that rounding errors cannot pile up."""
@@ -205,10 +230,12 @@ class _Tables:
         return scores
 
 
-def check_size(copies: list[tuple[System, int]], levels: int) -> None:
+def check_size(copies: list[tuple[System, int]], levels: int, shown_tasks: int = 0) -> None:
     """Refuse that many copies of each system, if they would not fit in memory."""
     envs = sum(count for _, count in copies)
-    size = sum(count * footprint(system, levels) for system, count in copies)
+    size = sum(
+        count * (footprint(system, levels) + 2 * shown_tasks * system.n) for system, count in copies
+    )
     if size > MAX_BATCH_SIZE:
         raise InputError(
             f"{envs:,} environment(s) of this system hold {size:,.0f} pools, tasks and "
@@ -247,20 +274,24 @@ def _with_margin(tasks: int) -> int:
 
 
 def _workload(
-    system: System, episode_steps: int, begin: float, inherited: Floats | None
+    system: System, episode_steps: int, begin: float, inherited: tuple[Floats, Floats] | None
 ) -> Workload:
     mean_tasks = system.n * system.rho
-    if system.memoryless:
-        return MemorylessWorkload(mean_tasks, system.mu)
-    if system.trace is not None:
-        return ScheduledWorkload(
-            partial(TraceWindows, system.trace, begin, episode_steps, inherited=inherited),
-            mean_tasks,
-            episode_steps,
+    if system.memoryless and system.foresight is None:
+        return MemorylessWorkload(mean_tasks, system.mu, system.slots)
+    drawn: Any = RandomTasks
+    recorded: Any = TraceWindows
+    if system.foresight is not None:
+        drawn, recorded = (
+            partial(x, foresight_of(system)) for x in (ForeseenTasks, ForeseenWindows)
         )
-    arrivals = system.arrivals.seen_from(begin) if begin else system.arrivals
-    source = partial(RandomTasks, arrivals, system.service, mean_tasks, system.mu)
-    return ScheduledWorkload(source, min(mean_tasks, MAX_TASKS), episode_steps)
+    if system.trace is not None:
+        source = partial(recorded, system.trace, begin, episode_steps, inherited=inherited)
+    else:
+        arrivals = system.arrivals.seen_from(begin) if begin else system.arrivals
+        source = partial(drawn, arrivals, system.service, mean_tasks, system.mu)
+        mean_tasks = min(mean_tasks, MAX_TASKS)
+    return ScheduledWorkload(partial(source, slots=system.slots), mean_tasks, episode_steps)
 
 
 @kernel

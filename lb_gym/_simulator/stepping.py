@@ -7,9 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lb_gym._jit import inline, kernel, with_fixed_types
-from lb_gym._simulator.events import BEST, LOST, LOST_IN_WINDOW, State, arrive, depart
+from lb_gym._simulator.events import (
+    BEST,
+    LISTED,
+    LOST,
+    LOST_IN_WINDOW,
+    State,
+    arrive,
+    depart,
+    forget,
+    note_time,
+    turn_away,
+)
 from lb_gym._simulator.machine import keep, prefetch, recall
 from lb_gym._simulator.pools import ONE, draw_similar, fetch, least_loaded, write_observations
+from lb_gym._simulator.room import NOWHERE, sent_on
 from lb_gym._simulator.rule import Arrival
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._simulator.views import (
@@ -47,6 +59,8 @@ class Mode(NamedTuple):
     """What writes the parts of an observation after the first."""
     has_loads: bool
     """Whether those are told of a load that changes."""
+    limited: bool
+    foresees: bool
 
     @property
     def orders_views(self) -> bool:
@@ -120,13 +134,13 @@ def _step(mode: Mode) -> Callable[..., bool]:
     It dispatches, plays the departures up to the next arrival, and observes. If an action is out of
     range, it changes nothing and returns False.
     """
-    by_class, histogram, kind, stale, measured, writers, has_loads = mode
+    by_class, histogram, kind, stale, measured, writers, has_loads, limited, _ = mode
     plain = not (histogram or writers)
     ordered = mode.orders_views
     keep_order = ordered or measured
     expected = kind == "expected"
     raw = kind == "utility"
-    observe = _observer(stale, stale and ordered, writers, has_loads)
+    observe = _observer(stale, stale and ordered, writers, has_loads, limited)
 
     @inline
     def dispatch(state: State, env: Any, action: Any) -> Any:
@@ -136,9 +150,12 @@ def _step(mode: Mode) -> Callable[..., bool]:
                 row = current_row(views, env)
                 action = least_loaded(views.pools, row, action)
                 action = draw_similar(views.pools, row, action, views.streams[env, 1:])
-            send(views, env, action, ordered)
         elif by_class:
             action = least_loaded(state.pools, env, action)
+        if limited:
+            action = sent_on(state.pools, env, action, ordered)
+        if stale:
+            send(state.views, env, action, ordered)
         return action
 
     @inline
@@ -147,39 +164,59 @@ def _step(mode: Mode) -> Callable[..., bool]:
         tape = state.tape
         at = np.uint64(tape.cursor[env])
         began = now = tape.time[at]
-        running = np.uint64(state.tasks[env])
-        slot = arrive(state, env, dispatch(state, env, action), running, keep_order)
-        running += ONE
-        score = state.score[env] + state.gain[slot]
+        listed = np.uint64(state.tasks[env])
+        away = state.turned_away[LISTED, env] if limited else np.uint64(0)
+        score = state.score[env]
         expected_score = reward = best = utility = 0.0
         if expected:
-            expected_score = state.expectation.score[env] + state.expectation.gain[slot]
-            reward = min(expected_score - state.expectation.best[running], 0.0)
-        if measured:
-            state.slot_times[env, slot[0], slot[1]] -= _within(setup, now)
+            expected_score = state.expectation.score[env]
+        is_turned_away = False
+        if limited:
+            is_turned_away = listed - away == state.pools.limits.slots
+            if is_turned_away:
+                turn_away(state, env, listed)
+                away += ONE
+        if not is_turned_away:
+            slot = arrive(state, env, dispatch(state, env, action), listed, keep_order)
+            score += state.gain[slot]
+            if expected:
+                expected_score += state.expectation.gain[slot]
+            if measured:
+                state.slot_times[env, slot[0], slot[1]] -= _within(setup, now)
+        listed += ONE
+        if expected:
+            reward = min(expected_score - state.expectation.best[listed - away], 0.0)
         while True:
             at += ONE
             then = tape.time[at]
-            best += state.best[running] * (then - now)
+            most = state.best[listed - away]
+            best += most * (then - now)
             utility += score * (then - now)
             if measured:
                 counted = _within(setup, then) - _within(setup, now)
-                state.totals[LOST_IN_WINDOW, env] += max(state.best[running] - score, 0.0) * counted
+                state.totals[LOST_IN_WINDOW, env] += max(most - score, 0.0) * counted
             now = then
             if tape.leaver[at] == ARRIVAL:
                 break
+            listed -= ONE
+            if limited and state.host[env, tape.leaver[at]] == NOWHERE:
+                forget(state, env, tape.leaver[at], listed)
+                away -= ONE
+                continue
             if stale:
                 before_departure(state.views, state.pools, env, now, ordered)
-            running -= ONE
-            slot = depart(state, env, tape.leaver[at], running, keep_order)
+            slot = depart(state, env, tape.leaver[at], listed, keep_order)
             score -= state.gain[slot]
             if expected:
                 expected_score -= state.expectation.gain[slot]
             if measured:
                 state.slot_times[env, slot[0], slot[1]] += _within(setup, now)
         tape.cursor[env] = at
-        state.tasks[env] = running
+        state.tasks[env] = listed
         state.score[env] = score
+        note_time(state.pools.ledger, env, now)
+        if limited:
+            state.turned_away[LISTED, env] = away
         lost = max(best - utility, 0.0)  # only rounding could make it negative
         state.totals[BEST, env] += best
         state.totals[LOST, env] += lost
@@ -231,29 +268,35 @@ def _step(mode: Mode) -> Callable[..., bool]:
 
 def first_observer(mode: Mode) -> Callable[[State, Setup, Array, Floats], None]:
     """The kernel that writes the observations and the outcome at the start of an episode."""
+    ordered = mode.stale and mode.orders_views
     return _first_observer(
-        mode.stale, mode.stale and mode.orders_views, mode.writers, mode.has_loads
+        mode.stale, ordered, mode.writers, mode.has_loads, mode.limited, mode.foresees
     )
 
 
 @functools.cache
 def _first_observer(
-    stale: bool, ordered: bool, writers: tuple[Writer, ...], has_loads: bool
+    stale: bool,
+    ordered: bool,
+    writers: tuple[Writer, ...],
+    has_loads: bool,
+    limited: bool,
+    foresees: bool,
 ) -> Callable[[State, Setup, Array, Floats], None]:
-    observe = _observer(stale, ordered, writers, has_loads)
+    observe = _observer(stale, ordered, writers, has_loads, limited)
 
     def observe_all(state: State, setup: Setup, observations: Array, outcome: Floats) -> None:
         observe(state, setup, 0, len(state.tasks), observations)
         for env in range(len(state.tasks)):
             _write_averages(state, env, outcome, setup.column + env)
 
-    variant = f"_{stale}_{ordered}_{has_loads}{variant_of(writers)}"
+    variant = f"_{stale}_{ordered}_{has_loads}_{limited}_{foresees}{variant_of(writers)}"
     return with_fixed_types(kernel(observe_all, variant))
 
 
 @functools.cache
 def _observer(
-    stale: bool, ordered: bool, writers: tuple[Writer, ...], has_loads: bool
+    stale: bool, ordered: bool, writers: tuple[Writer, ...], has_loads: bool, limited: bool
 ) -> Callable[[State, Setup, int, int, Array], None]:
     write_parts = joined(writers)
     has_parts = bool(writers)
@@ -274,7 +317,8 @@ def _observer(
                     setup.rows[env] = current_row(state.views, env)
                     arrival = arrival_in_view(state.views, env, time, load)
                 else:
-                    arrival = Arrival(load, 0.0, int(state.tasks[env]), 0, 0)
+                    away: Any = np.int64(state.turned_away[LISTED, env]) if limited else 0
+                    arrival = Arrival(load, 0.0, int(state.tasks[env]) - away, 0, 0)
                 at = np.int64(env) * width
                 write_parts(observations, at, setup.layout, seen, setup.rows[env], arrival)
         rows = setup.rows[first:stop]

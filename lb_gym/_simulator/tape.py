@@ -41,6 +41,8 @@ class Block(NamedTuple):
     """No more than this run at once in any environment."""
     load: Floats | None
     """float64[envs, steps + 1]: the load at each arrival as a multiple of rho, if it changes."""
+    coming: Floats | None = None
+    """With foresight, what `Ledger.coming` holds."""
 
 
 class Workload(Protocol):
@@ -55,8 +57,11 @@ class Workload(Protocol):
     def block(self, steps: int) -> Block:
         """The events of up to `steps` further steps."""
 
-    def redraw(self, keys: Array, tape: Tape, tasks: Array) -> None:
-        """Go on from the arrivals at the tape's cursors, with a future drawn from new keys."""
+    def redraw(self, keys: Array, tape: Tape, tasks: Array, known: Floats | None = None) -> None:
+        """Go on from the arrivals at the tape's cursors, with a future drawn from new keys.
+
+        With foresight, `known` has the ledger's figures at `[env, place]`.
+        """
 
 
 def joined_blocks(workload: Workload, steps: int) -> Block:
@@ -64,7 +69,7 @@ def joined_blocks(workload: Workload, steps: int) -> Block:
     block = workload.block(steps)
     if block.steps == steps:
         return block
-    times, leavers, loads = [], [], []
+    times, leavers, loads, coming = [], [], [], []
     most_tasks = done = 0
     while block.steps:
         # Each block repeats the last arrival of the one before, and may reuse its arrays.
@@ -73,13 +78,16 @@ def joined_blocks(workload: Workload, steps: int) -> Block:
         leavers.append(block.tape.leaver[first : block.events].copy())
         if block.load is not None:
             loads.append(block.load[:, int(done > 0) :].copy())
+        if block.coming is not None:
+            coming.append(block.coming[int(done > 0) :])
         most_tasks = max(most_tasks, block.most_tasks)
         done += block.steps
         if done == steps:
             break
         block = workload.block(steps - done)
     tape = Tape(np.concatenate(times), np.concatenate(leavers), np.zeros(1, np.uint32))
-    return Block(tape, len(tape.time), done, most_tasks, np.hstack(loads) if loads else None)
+    extras = (np.hstack(loads) if loads else None, np.vstack(coming) if coming else None)
+    return Block(tape, len(tape.time), done, most_tasks, *extras)
 
 
 def most_arrivals_within(block: Block, time: float) -> int:

@@ -13,6 +13,7 @@ from lb_gym._envs.inside import options_of
 from lb_gym._envs.options import Options
 from lb_gym._envs.single import UtilityLBEnv
 from lb_gym._envs.vector import UtilityLBVectorEnv
+from lb_gym._model.system import has_limits
 
 _LIBRARIES = ("gymnasium", "stable_baselines3", "minari")
 WATCHERS = {
@@ -59,7 +60,10 @@ class Stack:
     @property
     def has_masks(self) -> bool:
         layers = (layer for chain in (*self.copies[:1], self.outer) for layer in chain)
-        return any("action_masks" in dir(layer) or answers_for_masks(layer) for layer in layers)
+        interface = self.options.interface
+        fits = getattr(space_of(self, "action"), "n", None) == interface.choices
+        by_wrappers = any(makes_masks(layer) or answers_for_masks(layer) for layer in layers)
+        return by_wrappers or (fits and has_limits(interface.system))
 
     @property
     def bare(self) -> bool:
@@ -188,6 +192,12 @@ def normalisers(stack: Stack) -> list[Any]:
 
 def normalises(stack: Stack) -> bool:
     return bool({"VecNormalize", "NormalizeObservation"} & set(stack.names))
+
+
+def makes_masks(layer: Any) -> bool:
+    """Whether a layer has masks other than those of our environments."""
+    ours = (None, UtilityLBEnv.action_masks, UtilityLBVectorEnv.action_masks)
+    return "action_masks" in vars(layer) or getattr(type(layer), "action_masks", None) not in ours
 
 
 def answers_for_masks(layer: Any) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from lb_gym._simulator.pcg import Streams, fill_exponential, fill_normal
+from lb_gym._simulator.workloads.pcg import Streams, fill_exponential, fill_normal
 
 COUNT = 30_000
 """Enough to reach the tails of both ziggurats about ten times."""

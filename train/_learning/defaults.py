@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from lb_gym import TASKS, InputError, System, make_system
+from lb_gym import InputError, System, make_system
 from lb_gym._checks import finite, number_list, one_of, positive, whole
 from lb_gym._envs.interface import INTERFACE_ARGUMENTS, Interface
 from lb_gym._envs.options import Options, interface_of_task, usual_episode_steps
@@ -12,7 +12,7 @@ from lb_gym._model.methods import accepts, require
 from lb_gym._model.scenarios import Scenario, split_system
 from lb_gym._model.system import arrival_rate
 from lb_gym._specs import table
-from lb_gym._tasks import FAMILY_IDS, arguments_of
+from lb_gym._tasks import ALL_TASKS, FAMILY_IDS, arguments_of
 from lb_gym.train._learning.settings import ALGORITHMS, Settings
 
 SETTINGS = (*(field.name for field in dataclasses.fields(Settings)), "sb3")
@@ -44,7 +44,13 @@ _USUAL: dict[str, dict[str, Any]] = {
         "envs": 128,
         "learning_rate": 2e-3,
         "steps": 600_000,
-        "sb3": {"n_steps": 64, "batch_size": 1024, "n_epochs": 4, "gae_lambda": 0.8},
+        "sb3": {
+            "n_steps": 64,
+            "batch_size": 1024,
+            "n_epochs": 4,
+            "gae_lambda": 0.9,
+            "ent_coef": 0.01,
+        },
     },
     "a2c": {
         "envs": 128,
@@ -77,7 +83,7 @@ def resolve(system: System, given: Mapping[str, Any], is_stored: bool = False) -
         one_of("setting", name, SETTINGS)
 
     given = {name: value for name, value in given.items() if value is not None}
-    is_task = system.name in TASKS and system == make_system(system.name)
+    is_task = system.name in ALL_TASKS and system == make_system(system.name)
     family = given.get("family")
     of_task = arguments_of(system.name if is_task else family)
 
@@ -93,10 +99,15 @@ def resolve(system: System, given: Mapping[str, Any], is_stored: bool = False) -
     if (holdout := setting("holdout", None)) is not None:
         split_system(system, holdout)
     is_evolved = algo == "es"
+    counted = "pools" if system.foresight is None else "tasks"
+    observation = setting("observation", counted if is_evolved else "histogram")
+    picks_pools = observation == "tasks" or (is_evolved and system.reports)
+    if is_task and observation != of_task["observation"]:
+        of_task.pop("levels", None)
     interface = Interface(
         system,
-        setting("action", "pool" if is_evolved and system.reports else "class"),
-        setting("observation", "pools" if is_evolved else "histogram"),
+        setting("action", "pool" if picks_pools else "class"),
+        observation,
         setting("levels", 0),
         setting("observe_load", not system.stationary),
         setting("observe_dispatcher", False),
@@ -148,7 +159,9 @@ def applies(name: str, algo: str) -> bool:
 
 
 def _for_evolution(interface: Interface, setting: Callable[[str, Any], Any]) -> dict[str, Any]:
-    if interface.action == "pool" and interface.levels:
+    if interface.action == "class" and interface.task_levels:
+        raise InputError('es chooses among pools if it sees their tasks. Give it action="pool".')
+    if interface.action == "pool" and interface.histogram_levels:
         raise InputError('es cannot tell pools apart in a histogram. Give it action="class".')
     trace = interface.system.trace
     usual = 100_000_000 if interface.system.reports is None else 60_000_000

@@ -26,6 +26,7 @@ from lb_gym._seeds import derive_seeds
 from lb_gym._simulator.replaying import Replay
 from lb_gym._text import estimate
 from lb_gym._types import Array, Floats
+from lb_gym.agents._lookahead import USUAL_HORIZON
 from lb_gym.agents._parametric.slot_scores import (
     FEATURES,
     LARGEST_OPTION,
@@ -130,7 +131,10 @@ def evolve(
 
 def _in_words(rule: SlotScores) -> str:
     text = account_of(rule, rule.system)
-    if not rule.picks_class:
+    if rule.reads_tasks:
+        horizon = USUAL_HORIZON * rule.arrays["options"][0]
+        text += f" It adds its bonuses to the values of lookahead, with horizon {horizon:.2g}."
+    elif not rule.picks_class:
         spread, growth, decay = rule.arrays["options"]
         text += (
             f" It ages reports and draws among the best slots as forecast does, with spread "
@@ -151,7 +155,8 @@ class Search:
         running = np.concatenate([replay.running() for replay in replays])
         loads = system.rho * np.concatenate([replay.load for replay in replays])
         interval = system.reports.interval if system.reports else 0.0
-        spreads = np.array([running.std(), loads.std() * interface.observe_load, interval / 2])
+        last = math.sqrt(system.foresight or 0) if interface.task_levels else interval / 2
+        spreads = np.array([running.std(), loads.std() * interface.observe_load, last])
         is_used = spreads > 1e-9 * np.array([1, system.rho, 0])
         self._is_used = np.r_[True, True, is_used]
         row, self._class_of_row, self._unit = _rows(system, running)
@@ -161,7 +166,7 @@ class Search:
             "scale": np.divide(1, spreads, out=np.zeros(3), where=is_used),
         }
         size = len(self._class_of_row) * self._is_used.sum()
-        size += len(OPTIONS) * draws_among_slots(interface)
+        size += len(OPTIONS) * (draws_among_slots(interface) or interface.task_levels > 0)
         self.state = {"point": np.zeros(size), "average": np.zeros(size), "rounds": np.array(0)}
         self._rule = SlotScores(interface, self.arrays(self.state))
 
@@ -271,7 +276,7 @@ def _rows(system: System, running: Array) -> tuple[Array, Array, float]:
     )
     lows = np.maximum(full_when_quiet - 1, 0)
     highs = full_when_busy + _LEVELS_ABOVE
-    worth = ranking(system).worth(int(highs.max()))
+    worth = ranking(system).continued_worth(int(highs.max()))
     class_of_row = list(range(classes))
     row = np.repeat(np.arange(classes)[:, None], highs.max() + 1, axis=1)
     competing = []

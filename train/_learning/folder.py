@@ -157,7 +157,7 @@ def _write_manifest(
         version = 3
     if "family" in settings:
         version = 4
-    if "features" in settings:
+    if "features" in settings or to_plain(system)["format_version"] > 1:
         version = FORMAT_VERSION
     write_document(folder / MANIFEST, FORMAT, version, content)
 

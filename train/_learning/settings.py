@@ -26,9 +26,9 @@ class Settings:
     action: Auto[str] = None
     """What the agent picks: class (default) or pool. For es under reports, the default is pool."""
     observation: Auto[str] = None
-    """What the agent sees: histogram (default), or pools (each pool's tasks; default for es)."""
+    """What the agent sees: histogram (default), pools (default for es), or tasks with foresight."""
     levels: Auto[int] = None
-    """The number of occupancy levels that the histogram shows for each class."""
+    """The number of occupancy levels that a histogram shows, or of tasks in each pool."""
     observe_load: Auto[bool] = None
     """Show the agent the current load. By default it is shown if the load changes over time."""
     observe_dispatcher: Auto[bool] = None
@@ -48,9 +48,9 @@ class Settings:
     learning_rate: Auto[float] = None
     """The learning rate at the start. It falls linearly to zero; for es, it falls to a fifth."""
     gamma: Auto[float] = None
-    """The discount per step. By default it looks three mean durations ahead."""
+    """The discount per step. Default: 0.95, or less if fewer than four tasks run."""
     warm_start: Auto[str] = None
-    """What to imitate first: jlmu, whittle, tuned or none. Default: jlmu if n > 8 or n*rho > 16."""
+    """What to imitate first: jlmu, whittle, tuned or none. Default: none."""
     checkpoint_steps: Auto[int] = None
     """The number of steps between checkpoints. The agent is evaluated at each checkpoint."""
     validation_steps: Auto[int] = None

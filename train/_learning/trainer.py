@@ -74,7 +74,7 @@ class Trainer:
         self._validation = Validation(system, settings)
         _warn_of_short_episodes(system, settings["max_episode_steps"])
         # The normaliser begins with a variance of 1, which would drown rewards in a tiny unit.
-        task_worth = float(np.abs(ranking(system).worth(2)).max()) / system.mu
+        task_worth = float(np.abs(ranking(system).continued_worth(2)).max()) / system.mu
         variance = task_worth**2 if 0 < task_worth < 1e-2 else 1.0
         self._envs = VecNormalize(
             models.make_envs(system, settings),

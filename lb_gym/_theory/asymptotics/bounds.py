@@ -31,13 +31,23 @@ def fluid_bound(system: Scenario) -> float:
         0.525
     """
     system = _stationary(system)
-    return float(ranking(system).best(system.n * system.rho)) / system.n
+    offered = system.n * system.rho
+    # With limits, fewer tasks run on average than are offered, and fewer may be worth more.
+    carried = offered * (1 - share_turned_away(system))
+    return float(ranking(system).best(np.array([offered, carried])).max()) / system.n
+
+
+def share_turned_away(system: System) -> float:
+    """Erlang's B: under Poisson arrivals at a constant rate, the chance that all pools are full."""
+    totals, distribution = poisson_distribution(system.n * system.rho, system.slots)
+    return float(distribution[-1]) if totals[-1] == system.slots else 0.0
 
 
 def finite_bound(system: Scenario) -> float:
     """The mean overall utility of S ~ Poisson(n rho) tasks in the best slots.
 
-    No policy does better, and it is never above the fluid bound.
+    No policy does better, and it is never above the fluid bound. If all classes have limits, S is
+    cut off at the number of slots.
 
     Args:
         system: A scenario's name, a TOML file or a `System`.
@@ -58,7 +68,7 @@ def finite_bound(system: Scenario) -> float:
 
 def poisson_best(system: System, mean: float) -> float:
     """The mean of best(S) per pool, if S is Poisson with that mean."""
-    totals, distribution = poisson_distribution(max(mean, 1e-100))
+    totals, distribution = poisson_distribution(max(mean, 1e-100), system.slots)
     return float(distribution @ ranking(system).best(totals)) / system.n
 
 
@@ -80,7 +90,7 @@ def optimal_assignment(system: Scenario) -> Floats:
         [8.0, 11.5]
     """
     system = _stationary(system)
-    tasks = system.n * system.rho
+    tasks = min(system.n * system.rho, system.slots or np.inf)
     slots = ranking(system).slots(tasks)
     filled = np.clip((tasks - slots.tasks_before[:-1]) / np.diff(slots.tasks_before), 0, 1)
     used = filled > 1e-12 * filled[0]
@@ -102,7 +112,8 @@ class MarginalSlot(NamedTuple):
 
 
 def marginal_slot(system: System) -> MarginalSlot:
-    tasks = system.n * system.rho * (1 + 1e-12)
+    """If the load fills every slot that exists, it is the worst of those."""
+    tasks = min(system.n * system.rho * (1 + 1e-12), (system.slots or np.inf) - 0.5)
     slots = ranking(system).slots(tasks)
     above = int(np.searchsorted(slots.tasks_before, tasks, side="right")) - 1
     index = int(slots.pool_class[above])

@@ -41,12 +41,13 @@ class StateSpace:
     def __init__(self, system: System, may_collapse: Array | bool = True) -> None:
         self.system = system
         self.pools = np.array(system.pools)
-        totals, distribution = poisson_distribution(peak_tasks(system))
+        totals, distribution = poisson_distribution(peak_tasks(system), system.slots)
         beyond = np.cumsum(distribution[::-1])[::-1]
-        cut = int(np.argmax(beyond <= TAIL))
+        cut = int(np.argmax(beyond <= TAIL)) if beyond[-1] <= TAIL else -1
         self.most_tasks = int(totals[cut])
-        self.tail = float(beyond[cut])
-        self.depth = -(-self.most_tasks // self.pools)
+        self.tail = 0.0 if self.most_tasks == system.slots else float(beyond[cut])
+        self.limits = ranking(system).limits
+        self.depth = np.minimum(-(-self.most_tasks // self.pools), self.limits)
         self.utility = ranking(system).utility(int(self.depth.max()) + 2)
         worth = ranking(system).worth(int(self.depth.max()) + 1)
         self.collapsed = (worth[:, 0] == worth[np.arange(len(worth)), self.depth]) & may_collapse
@@ -93,6 +94,12 @@ class StateSpace:
     def collapsed_utility(self) -> Floats:
         """The overall utility that sending every arrival to a collapsed class would earn."""
         return np.where(self.collapsed, self.system.rho * np.diff(self.utility)[:, 0], 0.0)
+
+    def sent_on(self, states: Array, classes: Array) -> Array:
+        """The classes that get the tasks, if these are chosen."""
+        if (self.limits > self.depth).all():
+            return classes
+        return with_room(emptiest(self.holdings(states)) < self.limits, classes)
 
     def arrivals(self, states: Array, classes: Array) -> Moves:
         """For each state, the arrival of a task to the given class. At the cut it is lost."""
@@ -178,6 +185,13 @@ def with_one_more(holding: Array, index: Array | int, level: Array | int, change
 def emptiest(holding: Array) -> Array:
     """At `[state, class]`, the tasks in the least loaded pool."""
     return np.asarray((holding > 0).argmax(axis=2))
+
+
+def with_room(has_room: Array, classes: Array) -> Array:
+    """For each row of `has_room`, its chosen class, or else the next one that has room."""
+    turns = (classes[:, None] + np.arange(has_room.shape[1])) % has_room.shape[1]
+    steps = np.take_along_axis(has_room, turns, axis=1).argmax(axis=1)
+    return np.asarray((classes + steps) % has_room.shape[1])
 
 
 def rows_of(keys: Array, sorted_keys: Array, rows: Array) -> Array:

@@ -74,7 +74,9 @@ def exact_utility(
     )
     if space.size() > limits.POSSIBLE_STATES and not (policy.trusted and space.total_rate < 500):
         raise too_large
-    chain = _GrowingChain(space, lambda states: policy.choose(space.holdings(states)))
+    chain = _GrowingChain(
+        space, lambda states: space.sent_on(states, policy.choose(space.holdings(states)))
+    )
     duration = int(space.total_rate) + 1
     work = 0.0
     moved = 1.0
@@ -187,7 +189,8 @@ class _GrowingChain:
         states = self._catalogue.states
         utility = space.tracked_utility(states) + space.collapsed_utility()[self._classes]
         error = lost / system.n * space.steepest + space.truncation_error
-        shares = np.bincount(self._classes, self.distribution, len(space.pools))
+        is_admitted = states.sum(axis=1) < (system.slots or np.inf)
+        shares = np.bincount(self._classes, self.distribution * is_admitted, len(space.pools))
         counts = np.einsum("s,sc->c", self.distribution, states)
         filled = [
             None if space.collapsed[index] else counts[space.columns(index)] / pools
@@ -230,7 +233,8 @@ def _spread(space: StateSpace, tasks: Floats) -> Array:
 def _typical_state(space: StateSpace) -> Array:
     """Where the system may be expected to be. Starting there saves listing the way to it."""
     system = space.system
-    return _state_of(space, ranking(system).placement(np.array([int(system.n * system.rho)]))[0])
+    tasks = min(int(system.n * system.rho), space.most_tasks)
+    return _state_of(space, ranking(system).placement(np.array([tasks]))[0])
 
 
 def _state_of(space: StateSpace, occupancy: Array) -> Array:

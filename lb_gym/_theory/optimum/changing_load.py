@@ -27,6 +27,8 @@ _MOST_REPEATED_STEPS = 100_000
 """A shorter period is repeated, up to this many steps, so that Python has few periods to close."""
 _FINEST = 1024
 _LARGEST_CHAIN = 4_000_000
+_MOST_TO_FOLLOW = 3e7
+"""The work of following the number of tasks in a system with limits, for a few seconds."""
 _MEMORY = 40.0
 """After this many mean durations, the number of tasks has forgotten an earlier rate."""
 
@@ -220,7 +222,7 @@ def _pieces(system: System) -> tuple[Floats, Floats]:
 def mean_best(system: System) -> float | None:
     """The long-run mean of best(S(t)) per pool, which is the finite bound under changing load.
 
-    It is None under bursts whose chain of phases and tasks is too large to solve.
+    It is None under bursts, or with limits, if the chain of the tasks is too large to solve.
     """
     if isinstance(system.arrivals, Bursts):
         if (distribution := _distribution_under_bursts(system)) is None:
@@ -229,6 +231,8 @@ def mean_best(system: System) -> float | None:
             float(distribution @ ranking(system).best(np.arange(len(distribution), dtype=float)))
             / system.n
         )
+    if system.slots is not None and system.slots < most_tasks(system):
+        return _mean_best_with_losses(system)
     offered = system.n * system.rho
     period = system.arrivals.cycle * system.mu
     if isinstance(system.arrivals, Sinusoidal):
@@ -248,6 +252,40 @@ def mean_best(system: System) -> float | None:
         total += max(width - _MEMORY, 0) * poisson_best(system, level)
         mean = approaching(width)
     return total / period
+
+
+def _mean_best_with_losses(system: System) -> float | None:
+    """Under a periodic load, follow the chances of each number of tasks until they repeat."""
+    from scipy.integrate import solve_ivp
+
+    tasks = np.arange((system.slots or 0) + 1.0)
+    best = ranking(system).best(tasks)
+    arrivals, offered = system.arrivals, system.n * system.rho
+    period = arrivals.cycle * system.mu
+    if isinstance(arrivals, Sinusoidal):
+        widths, factors, swing = np.array([period]), np.ones(1), arrivals.amplitude
+    else:
+        (widths, factors), swing = _pieces(system), 0.0
+    laps = math.ceil(_MEMORY / 2 / period) + 1
+    if laps * (period * len(tasks) * (len(tasks) + offered) + 1e4 * len(widths)) > _MOST_TO_FOLLOW:
+        return None
+
+    def change(time: float, state: Floats, factor: float) -> Floats:
+        """The last entry is the integral of the best placement's utility."""
+        chances = state[:-1]
+        rate = offered * factor * (1 + swing * math.sin(2 * math.pi * time / period))
+        upward = rate * chances[:-1] - tasks[1:] * chances[1:]
+        return np.asarray(np.r_[-np.diff(upward, prepend=0, append=0), chances @ best])
+
+    state = np.r_[np.ones(len(tasks)) / len(tasks), 0]
+    for _ in range(laps):
+        state[-1] = 0
+        for width, factor in zip(widths, factors, strict=True):
+            path = solve_ivp(
+                change, (0, width), state, t_eval=[width], args=(factor,), rtol=1e-8, atol=1e-12
+            )
+            state = path.y[:, -1]
+    return float(state[-1]) / period / system.n
 
 
 def _integral_of_best(system: System, mean_at: Callable[[float], float], end: float) -> float:
@@ -271,7 +309,7 @@ def _distribution_under_bursts(system: System) -> Floats | None:
     rates = system.n * system.rho * np.array(system.arrivals.factors)
     leaving = _switching(system)
     phases = len(rates)
-    size = most_tasks(system) + 1
+    size = min(most_tasks(system), system.slots or most_tasks(system)) + 1
     if size * phases * min(size, phases) > _LARGEST_CHAIN:
         return None
     switching = sparse.lil_array((phases + 1, phases + 1))
@@ -289,7 +327,7 @@ def _distribution_under_bursts(system: System) -> Floats | None:
     leak = 1e-12 * min(leaving.min(), 1)
     balance = sparse.diags_array(moves.sum(axis=1) + leak) - moves
     source = np.zeros((size, phases + 1))
-    source[int(rates @ (1 / leaving) / (1 / leaving).sum())] = 1
+    source[min(int(rates @ (1 / leaving) / (1 / leaving).sum()), size - 1)] = 1
     solved = spsolve(balance.T.tocsc(), source.ravel(), permc_spec="MMD_AT_PLUS_A")
     distribution = np.abs(solved).reshape(size, -1)[:, :phases]
     distribution *= 1 / (

@@ -24,6 +24,9 @@ from lb_gym._theory.optimum.policy_table import Decisions
 from lb_gym._theory.optimum.shapes import Index, Shapes, images, utility_of
 from lb_gym._types import Array, Floats
 
+_FULL = np.uint32(0xFFFFFFFF)
+"""Where an arrival leads if the class has no room."""
+
 
 class _Moves(NamedTuple):
     """The transitions between rows, or between the shapes of the last class."""
@@ -107,6 +110,7 @@ class Relaxation:
         self.shapes = dict(sorted(shapes.items(), key=lambda item: len(item[1].tasks)))
         self._space = space
         *outer, last = self.shapes.values()
+        is_full = [x.tasks == space.pools[i] * space.limits[i] for i, x in self.shapes.items()]
         self._mixers = derive_seeds(0, "rows", len(outer))
         self._rows, tasks = _combinations(outer, space.most_tasks)
         keys = self._rows.astype(np.uint64) @ self._mixers
@@ -116,11 +120,16 @@ class Relaxation:
         outside = np.where(space.collapsed, space.collapsed_utility(), -np.inf)
         utilities = [utility_of(self.shapes[i], space.utility[i]) for i in self.shapes]
         idle = space.pools @ (space.utility[:, 0] * ~np.isin(range(len(space.pools)), [*shapes]))
+        rows = self._row_moves(keys, [utility / space.system.n for utility in utilities[:-1]])
+        along = _moves(
+            (utilities[-1] + idle) / space.system.n, [last.after], [last.level * last.pools]
+        )
+        for k in range(len(outer)):
+            rows.arrival[is_full[k][self._rows[:, k]], k] = _FULL
+        along.arrival[is_full[-1]] = _FULL
         self._chain = Chain(
-            self._row_moves(keys, [utility / space.system.n for utility in utilities[:-1]]),
-            _moves(
-                (utilities[-1] + idle) / space.system.n, [last.after], [last.level * last.pools]
-            ),
+            rows,
+            along,
             np.r_[0, np.cumsum(lengths)],
             np.array(list(self.shapes), np.int16),
             int(outside.argmax()),
@@ -285,6 +294,8 @@ def step_back(
             best[at] = here[at] + outside
             rate[at] = rows.utility[row] + last.utility[at]
         for target in rows.arrival[row]:
+            if target == _FULL:
+                continue
             there = old[chain.start[target] : chain.start[target + 1]]
             for at in range(len(there)):
                 best[at] = max(best[at], there[at])
@@ -298,7 +309,12 @@ def step_back(
         for at in range(len(here)):
             present = here[at]
             target = last.arrival[at, 0]
-            chosen = max(best[at], here[target] if target < len(here) else present)
+            if target < len(here):
+                chosen = max(best[at], here[target])
+            elif target == _FULL and best[at] > -np.inf:
+                chosen = best[at]
+            else:  # at the cut a task is lost, and so it is if no class has room
+                chosen = max(best[at], present)
             total = rate[at] + arrival_rate * (chosen - present)
             for move in range(last.first_departure[at], last.first_departure[at + 1]):
                 total += last.rate[move] * (here[last.departure[move]] - present)
@@ -318,7 +334,10 @@ def _choose(chain: Chain, value: Floats, choice: Array) -> None:
             choice[state] = chain.outside
             for k in range(tracked):
                 target = chain.rows.arrival[row, k] if k < tracked - 1 else row
-                after = chain.start[target] + (at if k < tracked - 1 else chain.last.arrival[at, 0])
+                shape = at if k < tracked - 1 else chain.last.arrival[at, 0]
+                if target == _FULL or shape == _FULL:
+                    continue
+                after = chain.start[target] + shape
                 worth = value[after if after < chain.start[target + 1] else state]
                 if worth > best or (worth == best and chain.classes[k] < choice[state]):
                     best = worth
@@ -352,7 +371,7 @@ def _visit(chain: Chain, choices: Array, course: Course, events: int, visits: _V
         if draw < 0:
             to_row = np.int64(rows.arrival[row, k]) if k < tracked - 1 else row
             to_at = np.int64(last.arrival[at, 0]) if k == tracked - 1 else at
-            if chain.start[to_row] + to_at < chain.start[to_row + 1]:
+            if to_row != _FULL and chain.start[to_row] + to_at < chain.start[to_row + 1]:
                 row, at = to_row, to_at
             continue
         for move in range(rows.first_departure[row], rows.first_departure[row + 1]):

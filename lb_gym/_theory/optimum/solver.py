@@ -177,7 +177,11 @@ def mean_of_best(system: System) -> float | None:
 def loose_bound(system: System) -> float:
     """That mean, or else the utility of the mean number of tasks, which by concavity is higher."""
     if (best := mean_of_best(system)) is None:
-        return float(ranking(system).best(system.n * system.rho * system.arrivals.mean)) / system.n
+        tasks = system.n * system.rho * system.arrivals.mean
+        if system.slots is not None:  # any smaller number of tasks may be the mean
+            before = ranking(system).slots(tasks).tasks_before
+            return float(ranking(system).best(np.minimum(before, tasks)).max()) / system.n
+        return float(ranking(system).best(tasks)) / system.n
     return best
 
 
@@ -261,7 +265,8 @@ def _too_large(system: System, reached: str) -> limits.TooLargeError:
 
 def has_huge_tables(system: System) -> bool:
     """Whether even the tables of the utilities, up to the cut, would be too large."""
-    return len(system.classes) * most_tasks(system) / min(system.pools) > _LARGEST_TABLES
+    tasks = min(most_tasks(system), system.slots or np.inf)
+    return bool(len(system.classes) * tasks / min(system.pools) > _LARGEST_TABLES)
 
 
 def _work(space: StateSpace) -> float:

@@ -56,6 +56,8 @@ def first_round_work(space: StateSpace) -> float:
     """The updates that the first relaxation takes, in which all classes are kept even."""
     classes = int(np.sum(~space.collapsed))
     states = math.comb(space.most_tasks + classes, classes)
+    if (space.limits <= space.depth).any():
+        states = min(states, math.prod((space.pools * space.levels + 1).tolist()))
     return _round_work(space, states, 2 + 3 * classes)
 
 
@@ -155,7 +157,8 @@ class Tightening:
         space = self._space
         shapes: dict[int, Shapes] = {}
         for index, allowed in widths.items():
-            if (listed := list_shapes(int(space.pools[index]), allowed)) is None:
+            pools = int(space.pools[index])
+            if (listed := list_shapes(pools, allowed[: pools * space.limits[index] + 1])) is None:
                 return False
             shapes[index] = listed
         states, moves = size_of(list(shapes.values()), space.most_tasks)

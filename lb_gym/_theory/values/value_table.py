@@ -19,10 +19,10 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._jit import kernel
-from lb_gym._model.system import System, class_of_pools, most_tasks, ranking
+from lb_gym._model.system import System, class_of_pools, has_limits, most_tasks, ranking
 from lb_gym._seeds import derive_seeds
 from lb_gym._theory import limits
-from lb_gym._theory.chains.states import StateSpace, count_states, holdings, rows_of
+from lb_gym._theory.chains.states import StateSpace, count_states, holdings, rows_of, with_room
 from lb_gym._theory.chains.stationary import ExactPolicy
 from lb_gym._types import Array, Floats
 
@@ -69,12 +69,16 @@ def extent_of(system: System, ignores: Callable[[int], Array | bool] = lambda _:
     while chance > _CHANCE_OF_THE_CUT:
         cut += 1
         chance *= offered / cut
+    asked, cut = (min(tasks, system.slots or tasks) for tasks in (asked, cut))
     worth = ranking(system).worth(cut + 1)
     tracked = ~((worth[:, 0] == worth[:, -1]) & ignores(cut + 1))
     pools = np.array(system.pools)[tracked].tolist()
+    highest = ranking(system).limits[tracked].tolist()
     even = -(-cut // min(pools, default=1))
     for deepest in (min(depth, cut) for depth in (cut, even + 8, even + 4, even + 2)):
-        states = count_states([(size, deepest) for size in pools], cut)
+        states = count_states(
+            [(k, min(deepest, x)) for k, x in zip(pools, highest, strict=True)], cut
+        )
         if states <= limits.FEW_STATES:
             break
     entries = states * (sum(pools) + len(system.classes))
@@ -159,7 +163,8 @@ class ValueTable:
     def _list_states(self, system: System, gamma: float) -> _Equations:
         """List the states, and return their equations under the best policy."""
         class_of = self._tracked_pools(system)
-        tasks = _occupancies(class_of, self.extent)
+        highest = ranking(system).limits
+        tasks = _occupancies(class_of, self.extent, highest)
         keys = self._weights[class_of, tasks].sum(axis=1, dtype=np.uint64)
         self._order = np.argsort(keys).astype(np.int32)
         self._keys = keys[self._order]
@@ -178,6 +183,14 @@ class ValueTable:
         for index in np.flatnonzero(self.tracked):
             arrival[:, index] = moved(int(np.flatnonzero(class_of == index)[-1]), 1)
         bonus = np.tile(self._linear_task, (len(keys), 1))
+        if has_limits(system):
+            has_room = np.ones(arrival.shape, bool)
+            for pool, index in enumerate(class_of):  # the emptiest pool of a class comes last
+                has_room[:, index] = tasks[:, pool] < highest[index]
+            taken = [with_room(has_room, np.full(len(keys), k)) for k in range(len(highest))]
+            arrival, bonus = (
+                np.take_along_axis(x, np.transpose(taken), 1) for x in (arrival, bonus)
+            )
         utility = ranking(system).utility(self.extent.cut + 2) / system.n
         idle = np.array(system.pools) @ (utility[:, 0] * ~self.tracked)
         reward = utility[class_of, tasks].sum(axis=1) + idle
@@ -233,11 +246,15 @@ def values_of_the_best_placement(system: System, cut: int, gamma: float) -> Floa
     return _solved(chain, lambda _: None)[0]
 
 
-def _occupancies(class_of: Array, extent: Extent) -> Array:
+def _occupancies(class_of: Array, extent: Extent, highest: Array) -> Array:
     """Every state as the tasks in each pool, with the fullest pool of a class first."""
     tasks = np.zeros((1, 0), np.int16)
     for pool, index in enumerate(class_of):
-        most = tasks[:, -1] if pool and class_of[pool - 1] == index else extent.deepest
+        most = (
+            tasks[:, -1]
+            if pool and class_of[pool - 1] == index
+            else min(extent.deepest, highest[index])
+        )
         ways = np.minimum(most, extent.cut - tasks.sum(axis=1)) + 1
         added = np.arange(ways.sum()) - np.repeat(np.cumsum(ways) - ways, ways)
         tasks = np.c_[np.repeat(tasks, ways, axis=0), added.astype(np.int16)]

@@ -11,8 +11,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from lb_gym._simulator.merging import Drawn, Events, Running, merge, scratch_for
 from lb_gym._simulator.tape import ARRIVAL, Block, Tape
+from lb_gym._simulator.workloads.foreseen import Foreseeing
+from lb_gym._simulator.workloads.merging import Drawn, Events, Running, merge, scratch_for
 from lb_gym._types import Array, Floats
 
 _LONGEST_CHUNK = 8192
@@ -72,7 +73,7 @@ class ScheduledWorkload:
         self._start_from(np.nan)
         return self._running.tasks.copy()
 
-    def redraw(self, keys: Array, tape: Tape, tasks: Array) -> None:
+    def redraw(self, keys: Array, tape: Tape, tasks: Array, known: Floats | None = None) -> None:
         starts = []
         for env in range(len(keys)):
             born = self._before.times[env, 0, : self._before.tasks[env]].tolist()
@@ -86,7 +87,8 @@ class ScheduledWorkload:
             starts.append(np.array(born))
         step = self._piece.start + int(np.sum(tape.leaver[played] == ARRIVAL))
         loads = self._loads[:, step] if self._source.has_loads else np.ones(len(keys))
-        self._source.redraw(keys, step, tape.time[tape.cursor], loads, starts)
+        shown = starts if known is None else [row[:k] for row, k in zip(known, tasks, strict=True)]
+        self._source.redraw(keys, step, tape.time[tape.cursor], loads, shown)
         self._steps_left += self._steps - step
         self._start_from(np.concatenate(starts))
 
@@ -100,7 +102,14 @@ class ScheduledWorkload:
         tape = Tape(self._time, self._leaver, arrival_at[:, 0].copy())
         load = self._loads[:, first : self._used + 1] if self._source.has_loads else None
         events = int(arrival_at[-1, self._used - first]) + 1
-        return Block(tape, events, self._used - first, self._most_tasks, load)
+        source = self._source
+        coming = source.coming(first, self._used) if isinstance(source, Foreseeing) else None
+        return Block(tape, events, self._used - first, self._most_tasks, load, coming)
+
+    @property
+    def first_tasks(self) -> Floats:
+        assert isinstance(self._source, Foreseeing)
+        return self._source.first_tasks
 
     def __getstate__(self) -> dict[str, Any]:
         """The parts in use are kept by themselves, so a copy needs none of the spare room."""

@@ -44,10 +44,10 @@ class _Draws(NamedTuple):
 
 
 class MemorylessWorkload:
-    def __init__(self, mean_tasks: float, mu: float) -> None:
+    def __init__(self, mean_tasks: float, mu: float, slots: int | None = None) -> None:
         self._mean_tasks = mean_tasks
         self._mu = mu
-        self._totals, distribution = poisson_distribution(mean_tasks)
+        self._totals, distribution = poisson_distribution(mean_tasks, slots)
         self._cdf = np.cumsum(distribution)[:-1]
         self._time = np.zeros(0)
         self._leaver = np.zeros(0, np.uint32)
@@ -64,7 +64,7 @@ class MemorylessWorkload:
         self._walk = _Walk(keys + STRIDE, np.zeros(len(keys)), running.copy())
         return running
 
-    def redraw(self, keys: Array, tape: Tape, tasks: Array) -> None:
+    def redraw(self, keys: Array, tape: Tape, tasks: Array, known: Floats | None = None) -> None:
         self._walk = _Walk(keys + STRIDE, tape.time[tape.cursor], tasks.astype(np.int64))
 
     def block(self, steps: int) -> Block:

@@ -9,10 +9,19 @@ import numpy as np
 from numpy.random import Generator
 
 from lb_gym._jit import inline, kernel
-from lb_gym._model.arrivals import Arrivals, Bursts, Constant, Piecewise, Sinusoidal
+from lb_gym._model.arrivals import (
+    Arrivals,
+    Bursts,
+    Constant,
+    Piecewise,
+    Sinusoidal,
+    poisson_distribution,
+)
 from lb_gym._model.durations import Durations, Exponential, Lognormal
 from lb_gym._model.trace import Trace, running_before
-from lb_gym._simulator.pcg import (
+from lb_gym._simulator.pools import ONE
+from lb_gym._simulator.room import admitted
+from lb_gym._simulator.workloads.pcg import (
     Stream,
     Streams,
     exponential,
@@ -22,7 +31,6 @@ from lb_gym._simulator.pcg import (
     stream_of,
     uniform,
 )
-from lb_gym._simulator.pools import ONE
 from lb_gym._types import Array, Floats
 
 _SPARE_OFFERS = 64
@@ -38,6 +46,7 @@ class RandomTasks:
         mu: float,
         keys: Array,
         tasks: Array | None,
+        slots: int | None = None,
     ) -> None:
         self._arrivals = arrivals
         self._durations = durations
@@ -51,8 +60,12 @@ class RandomTasks:
         moments = []
         for env, rng in self._streams.each():
             moments.append(arrivals.begin(rng))
-            count = rng.poisson(mean_tasks * moments[-1].factor) if tasks is None else tasks[env]
-            self.running.append(durations.remaining(rng, count) / mu)
+            mean = mean_tasks * moments[-1].factor
+            count = rng.poisson(mean) if tasks is None else tasks[env]
+            if slots is not None and count > slots:
+                totals, chances = poisson_distribution(mean, slots)
+                count = rng.choice(totals, p=chances)
+            self.running.append(self._remaining(rng, count))
         self._times, self._loads, self._phase = map(np.array, zip(*moments, strict=True))
 
     def take(self, starts: Floats, loads: Floats) -> int:
@@ -92,9 +105,7 @@ class RandomTasks:
                 ends[env, first:stop] = durations.sample(rng, stop - first)
 
     def redraw(self, keys: Array, step: int, times: Floats, loads: Floats, born: list[Any]) -> None:
-        self._streams = Streams(keys)
-        self._times, self._loads = times, loads.copy()
-        self._phase = self._phase if self._phases is None else self._phases[:, step]
+        self._go_back(keys, step, times, loads)
         durations = self._durations
         for env, rng in self._streams.each():
             first = np.isnan(born[env])
@@ -102,6 +113,14 @@ class RandomTasks:
             for group, draw in ((first, durations.remaining), (~first, durations.sample)):
                 ages = (times[env] - running[group]) * self.mu
                 running[group] += _longer_than(ages, partial(draw, rng)) / self.mu
+
+    def _go_back(self, keys: Array, step: int, times: Floats, loads: Floats) -> None:
+        self._streams = Streams(keys)
+        self._times, self._loads = times, loads.copy()
+        self._phase = self._phase if self._phases is None else self._phases[:, step]
+
+    def _remaining(self, rng: Generator, count: int) -> Floats:
+        return self._durations.remaining(rng, count) / self.mu
 
 
 def _longer_than(ages: Floats, draw: Callable[[int], Floats]) -> Floats:
@@ -119,7 +138,8 @@ def _longer_than(ages: Floats, draw: Callable[[int], Floats]) -> Floats:
 class TraceWindows:
     """For each key, `steps` tasks in a row from a random place after `begin`, or all there are.
 
-    `inherited` has the ends of tasks from before the trace, for a window that is the whole trace.
+    `inherited` has the ends and the ages of tasks from before the trace, for a window that is the
+    whole trace. A window does not begin with tasks that a system of so many `slots` turned away.
     """
 
     _RECENT = 50
@@ -134,19 +154,26 @@ class TraceWindows:
         steps: int,
         keys: Array,
         tasks: Array | None,
-        inherited: Floats | None = None,
+        inherited: tuple[Floats, Floats] | None = None,
+        slots: int | None = None,
     ) -> None:
         first = min(int(np.searchsorted(trace.starts, begin)), len(trace) - 1)
         self._trace = trace
         self._left = min(steps, len(trace) - first)
         places = len(trace) - first - self._left + 1
-        self._next = first + np.array([rng.integers(places) for _, rng in Streams(keys).each()])
+        self._streams = Streams(keys)
+        self._next = first + np.array([rng.integers(places) for _, rng in self._streams.each()])
         self._origins = trace.starts[self._next][:, None]
-        self.running = [np.empty(0)] * len(keys)
+        self.running = self.ages = [np.empty(0)] * len(keys)
         if tasks is None and inherited is not None:
-            self.running = [inherited] * len(keys)
+            self.running, self.ages = ([times] * len(keys) for times in inherited)
         elif tasks is None:
-            self.running = [running_before(trace, k) - trace.starts[k] for k in self._next.tolist()]
+            earlier = [running_before(trace, k) for k in self._next.tolist()]
+            if slots is not None and any(map(len, earlier)):
+                earlier = [each[admitted(trace, slots)[each]] for each in earlier]
+            pairs = list(zip(earlier, self._origins, strict=True))
+            self.running = [trace.ends[each] - origin for each, origin in pairs]
+            self.ages = [origin - trace.starts[each] for each, origin in pairs]
 
     def take(self, starts: Floats, loads: Floats) -> int:
         trace = self._trace

@@ -1,0 +1,1 @@
+"""The workloads, which write the tape."""
