@@ -11,6 +11,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""
 MISSING = "-"
 _DIGITS = 6
+_MOST_ROUNDING = 4 / 3
+"""An interval gets another digit if rounding it up would multiply it by more than this."""
 
 
 def printable(text: object) -> str:
@@ -78,6 +80,8 @@ def estimate(
 ) -> str:
     """The value with its interval, both rounded to the interval's first digit or two.
 
+    If the interval excludes zero, the digits are enough to show that.
+
     There are at most `most` decimals. By default at least six digits show whatever the unit, with
     an exponent if the value is very small or very large.
     """
@@ -92,7 +96,12 @@ def estimate(
     if half_width is None or half_width < 10.0 ** -(most + 4):
         return f"{value:{sign}z.{most}f}{exponent}"
     decimals = min(max(-math.floor(math.log10(half_width / 2)), 0), most)
-    shown = math.ceil(half_width * 10**decimals - 1e-9) / 10**decimals
+    while True:
+        shown = math.ceil(half_width * 10**decimals - 1e-9) / 10**decimals
+        misleads = abs(value) > half_width and round(abs(value), decimals) <= shown
+        if decimals >= most or not (misleads or shown > _MOST_ROUNDING * half_width):
+            break
+        decimals += 1
     return (
         f"{value:{sign}z.{decimals}f}{exponent} \N{PLUS-MINUS SIGN}{shown:.{decimals}f}{exponent}"
     )

@@ -12,7 +12,8 @@ from typing import Any
 from lb_gym._advice import rules
 from lb_gym._advice.doubts import Doubt
 from lb_gym._advice.fit import doubts_about_log, misfit
-from lb_gym._advice.gains import per_task
+from lb_gym._advice.gains import over_its_own_jlmu, per_task
+from lb_gym._advice.limits import refusals_in_words, room_to_grow
 from lb_gym._advice.verdict import Verdict, judge
 from lb_gym._checks import InputError, true_or_false
 from lb_gym._evaluation.results import Evaluation
@@ -50,6 +51,8 @@ class Advice(Stored):
             `worst_twentieth`. It is empty if nothing is advised.
         verdict: The finding in words.
         evaluation: The figures of all agents, with the present rule first.
+        room_to_grow: If all servers have limits, a dict for 15%, 30% and 60% `more_load`, with the
+            share that is then `turned_away`, and the `slots` that would keep that to 1%.
 
     Examples:
         >>> advice = lb_gym.advise("hedge", ["jlmu", "whittle"], exact=True)
@@ -69,6 +72,7 @@ class Advice(Stored):
     evaluation: Evaluation
     _for_page: dict[str, Any]
     """The fields of the page's `Case`, as plain data and public classes, which pickles need."""
+    room_to_grow: Sequence[dict[str, Any]] = ()
 
     def __str__(self) -> str:
         return printable(self.verdict)
@@ -119,7 +123,7 @@ class Advice(Stored):
             warnings.warn(f"{file} is from an earlier run, and not advised now.", stacklevel=2)
         if flags is not None:
             case = case._replace(flags=list(flags))
-        return write_advice(file, self._judged, case)
+        return write_advice(file, self._judged, case._replace(room=self.room_to_grow))
 
 
 def advise(
@@ -245,6 +249,9 @@ def _advice_from(
 ) -> Advice:
     system = for_page["system"]
     verdict = judge(evaluation, for_page["doubts_about_log"], for_page["misfit"])
+    if "jlmu" in for_page["spreading"]:
+        verdict = dataclasses.replace(verdict, evaluation=over_its_own_jlmu(evaluation))
+    words = verdict.in_words(for_page["exportable"], for_page["spreading"])
     best = verdict.advised
     export = next((x for x, lead in zip(exports, verdict.leads, strict=True) if lead is best), None)
     steps, weights = rules.steps_to_tell(export.steps.rule, system) if export else ([], ())
@@ -260,8 +267,9 @@ def _advice_from(
         fits=verdict.fits,
         rule=rules.rule_in_words(system, steps, weights) if steps else None,
         per_task={name: per_task(system, result) for name, result in compared.items()},
-        verdict=verdict.in_words(for_page["exportable"], for_page["spreading"]),
-        evaluation=evaluation,
+        verdict=" ".join([words, *refusals_in_words(system)]),
+        evaluation=verdict.evaluation,
+        room_to_grow=room_to_grow(system),
         _for_page=for_page | of_rule | {"policy": export.as_file() if export else None},
     )
     vars(advice)["_judged"] = verdict

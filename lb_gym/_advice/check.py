@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from lb_gym._advice.doubts import Doubt, extrapolation
 from lb_gym._advice.fit import doubts_about_log, misfit
 from lb_gym._advice.gains import Lead, lead_of
+from lb_gym._advice.limits import refusals_in_words
 from lb_gym._advice.verdict import doubts_about, in_the_unit
 from lb_gym._evaluation.results import Evaluation
 from lb_gym._model.system import System
@@ -41,6 +42,7 @@ def check_log(
     lead = lead_of(evaluation, recorded, before)
     lag = lead._replace(gain=-lead.gain)
     outcome, verdict = _outcome(lead, lag, system)
+    verdict = " ".join([verdict, *refusals_in_words(system)])
     doubts = doubts_about(lead, system)
     if outcome == "loss":
         doubts = extrapolation(system, [before, recorded], "", False)

@@ -64,23 +64,32 @@ def utilities(evaluation: Evaluation) -> Section:
     measured = [c.utility for c in system.classes if isinstance(c.utility, Measured)]
     busiest = max(max(result.loads) for result in evaluation.results)
     reach = math.ceil(max(1.5 * busiest + 3, *(1.25 * u.last_tested for u in measured), 0))
-    reach = min(reach, 1_000_000)
+    near = [c.limit for c in system.classes if c.limit and c.limit <= 3 * reach]
+    reach = min(max([reach, *near]), 1_000_000)
     paragraphs = ["What one server yields, by the number of its tasks."]
     if measured:
         paragraphs[0] += " Dots are measured. Past the end of a load test, the curve is a guess."
+    ends: dict[str, Any] = {}
     for index, pool_class in enumerate(system.classes[:_CLASSES_DRAWN]):
         name = system.class_names[index]
         label = plot_text(f"{name} ({pool_class.pools} servers)")
         curve = ranking(system).utility(reach + 1)[index]
-        utility = pool_class.utility
+        utility, limit = pool_class.utility, pool_class.limit
+        if limit is not None and limit <= reach:
+            curve = curve[: limit + 1]
+            (ends["limit"],) = axes.plot(
+                limit, curve[-1], "|", color="black", ms=14, mew=2, zorder=3
+            )
         tested = int(utility.last_tested) if isinstance(utility, Measured) else reach
         axes.plot(curve[: tested + 1], color=COLOURS[index], label=label)
         if isinstance(utility, Measured):
-            axes.plot(range(tested, reach + 1), curve[tested:], ":", color=COLOURS[index])
+            axes.plot(range(tested, len(curve)), curve[tested:], ":", color=COLOURS[index])
             _mark_end_of_test(axes, utility, COLOURS[index])
             axes.plot(utility.tasks, utility.values, "o", color=COLOURS[index], ms=3, alpha=0.6)
             fit = f"{name}: the fit is off by {utility.relative_misfit:.1%} of the points' range."
             paragraphs.append(f"{fit} {utility.warning or ''}")
+    for label, mark in ends.items():
+        mark.set_label(label)
     axes.set(xlabel="tasks on the server", ylabel=plot_text(system.unit or "yield"))
     axes.locator_params("x", integer=True)
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from lb_gym._advice.doubts import Doubt, about_the_measurement
+from lb_gym._advice.limits import doubts_about_limits
 from lb_gym._advice.rules import knows_the_servers
 from lb_gym._checks import quietly
 from lb_gym._evaluation.results import Evaluation, Result, table_of
@@ -51,7 +52,7 @@ def doubts_about_log(
     )
     doubts = _signs_of_requests(logged, present, fixed_durations)
     _blame_short_tasks(doubts, logged, present)
-    return [*doubts, *about_the_measurement(system, holdout)]
+    return [*doubts, *doubts_about_limits(logged), *about_the_measurement(system, holdout)]
 
 
 def _signs_of_requests(system: System, present: Any, fixed_durations: bool) -> list[Doubt]:

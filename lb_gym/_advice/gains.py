@@ -86,6 +86,26 @@ def leads_over_first(evaluation: Evaluation) -> list[Lead]:
     return [Lead(first, first, 0.0, 0.0), *leads]
 
 
+def over_its_own_jlmu(evaluation: Evaluation) -> Evaluation:
+    """The evaluation with all gains taken over its row `jlmu`, which is not quite that policy."""
+    greedy = evaluation["jlmu"]
+
+    def rebased(result: Result) -> Result:
+        gain, errors = result.gain - greedy.gain, (result.gain_ci95, greedy.gain_ci95)
+        return dataclasses.replace(
+            result,
+            gain=gain,
+            gain_ci95=None if None in errors else sum(filter(None, errors)) * (result != greedy),
+            gain_percent=percent_of(gain, greedy.utility),
+            gain_by_stretch=tuple(
+                np.subtract(result.gain_by_stretch, greedy.gain_by_stretch).tolist()
+            ),
+            gap_closed=None,
+        )
+
+    return dataclasses.replace(evaluation, results=list(map(rebased, evaluation.results)))
+
+
 def measure_tuned(
     system: System, policy: TunedPolicy, holdout: float | None, seed: int
 ) -> Evaluation:

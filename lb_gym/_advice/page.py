@@ -3,11 +3,12 @@
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lb_gym._advice import evidence, rules
 from lb_gym._advice.doubts import Doubt
 from lb_gym._advice.gains import Lead, per_task
+from lb_gym._advice.limits import TOLERABLE, refusals_in_words
 from lb_gym._advice.verdict import ONLY_NEAR, Verdict, as_exported
 from lb_gym._evaluation.results import weights_in_words
 from lb_gym._export.steps import step_in_words
@@ -21,6 +22,14 @@ from lb_gym.agents._tuning.order import Step
 _MEANINGS = rules.RULES | {
     "recorded": "as the log says",
     "whittle": "an order of filling, computed for this load",
+}
+_NEAR_IN_HAPROXY = {
+    "first-fit": "balance first",
+    "weighted-random": "balance random(1)",
+    "least-request": "balance random(2)",
+    "random": "balance random(1)",
+    "round-robin": "balance roundrobin",
+    "jsq": "balance leastconn",
 }
 _FILES_OF_GAINS = ("policies.png", "policies.csv", "occupancy.png", "occupancy.csv")
 
@@ -44,6 +53,8 @@ class Case(NamedTuple):
     """The weights that take over after those steps, if any do."""
     spreading: Sequence[str] = ()
     """The labels of the agents whose exports reach the end of a load test."""
+    room: Sequence[dict[str, Any]] = ()
+    """The rows of the table of room to grow."""
 
 
 def write_advice(policy_file: Path, verdict: Verdict, case: Case) -> Path:
@@ -58,6 +69,7 @@ def write_advice(policy_file: Path, verdict: Verdict, case: Case) -> Path:
             _what_to_do(verdict, case),
             *_the_change(verdict, case, policy_file),
             _how_sure(verdict, case),
+            *_room_to_grow(case),
             _assumptions(verdict),
             _all_rules(verdict, case),
             *background,
@@ -100,6 +112,7 @@ def _what_to_do(verdict: Verdict, case: Case) -> Section:
         kinds = ", ".join(dict.fromkeys(doubt["kind"] for doubt in verdict.doubts))
         alert = f"There is reason for doubt ({kinds}). Read “How sure that is” before you act."
     paragraphs = [action, " ".join([verdict.finding, *verdict.alternatives(case.exportable)])]
+    paragraphs += refusals_in_words(case.system)
     return Section("verdict", "What to do", paragraphs, table=_headline(verdict), alert=alert)
 
 
@@ -178,6 +191,11 @@ def _deploy(verdict: Verdict, case: Case, policy_file: Path) -> Section:
             f"{rules.BUILT_INTO[name]} has this rule built in. Give it the weights under "
             "“All rules that were tried”. To go back, restore your present configuration."
         ]
+    elif name in _NEAR_IN_HAPROXY:
+        paragraphs = [
+            f"lb-gym export cannot write {name}. HAProxy's {_NEAR_IN_HAPROXY[name]} comes near it, "
+            "but is not quite the rule that was measured."
+        ]
     elif case.policy is None:
         paragraphs = [
             f"lb-gym export cannot write {name}, so your own dispatcher would have to run it. For "
@@ -249,6 +267,22 @@ def _how_sure(verdict: Verdict, case: Case) -> Section:
     return Section("doubts", "How sure that is", paragraphs)
 
 
+def _room_to_grow(case: Case) -> list[Section]:
+    if not case.room:
+        return []
+    text = (
+        f"Your servers have {case.system.slots:,} slots in all. A task is turned away only if "
+        "every one is taken, so no rule changes these figures."
+    )
+    if case.system.trace is not None:
+        text += " More load means that each replayed task of the log lasts that much longer."
+    rows = [
+        (f"+{x['more_load']:.0%}", f"{x['turned_away']:.2%}", f"{x['slots']:,}") for x in case.room
+    ]
+    table = TextTable(("load", "turned away", f"slots that keep it to {TOLERABLE:.0%}"), rows)
+    return [Section("room", "Room to grow", [text], table=table)]
+
+
 def _assumptions(verdict: Verdict) -> Section:
     present = verdict.present.agent
     model = (
@@ -292,4 +326,6 @@ def _all_rules(verdict: Verdict, case: Case) -> Section:
 def _deployment(agent: str, case: Case) -> str:
     if agent in rules.BUILT_INTO:
         return f"yes, built into {rules.BUILT_INTO[agent]}"
-    return "yes, by lb-gym export" if agent in case.exportable else "no"
+    if agent in _NEAR_IN_HAPROXY:
+        return f"nearly, as HAProxy's {_NEAR_IN_HAPROXY[agent]}"
+    return "yes, by lb-gym export" if agent in case.exportable else "not by lb-gym export"

@@ -20,13 +20,13 @@ from lb_gym._files import write_atomically
 from lb_gym._model.methods import require
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.servers import servers_by_class
-from lb_gym._model.system import System
+from lb_gym._model.system import System, has_limits
 from lb_gym._text import estimate, percent_of, printable
 from lb_gym._types import PathLike
 from lb_gym.agents._interface.registry import label
 from lb_gym.agents._tuning.policy_file import weights_in_words
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_SERVERS = 2_000
 _LONGEST_NAME = 200
 _ADDRESS = re.compile(r"(\*?|[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}|\[([0-9A-Fa-f:.]+)\]):([0-9]{1,5})")
@@ -101,9 +101,13 @@ def configure(system: System, agent: Any, to: str, bind: str, mode: str) -> Conf
             "NGINX cannot follow such an order in general. With the best settings found, a task "
             f"goes to the server with {nginx.in_words(rule)}. {comparison}"
         )
-        if ends_of_tests(system):
+        if ends_of_tests(system) and not has_limits(system):
             summary.append(nginx.spreading_in_words(rule))
         notes, lines = nginx.notes(rule, mode), nginx.lines(rule, bind, mode)
+    if system.slots is not None:
+        summary.append(
+            f"While all {system.slots:,} slots are taken, a task is turned away at once."
+        )
     if steps.departs:
         summary.append(
             "At times this load takes the policy past a load test, so the export may earn less "

@@ -31,8 +31,21 @@ def notes(system: System, steps: Steps) -> list[str]:
     reach = f"for up to {steps.capacity:,} tasks at once"
     if steps.spread_from is not None and steps.spread_from <= steps.capacity:
         reach = "until the spreading by weight begins"
+    on_limits = []
+    if any(pool_class.limit for pool_class in system.classes):
+        on_limits.append(
+            "Each limit of the scenario is a maxconn here. No server with a limit is a backup of "
+            "another class, so a crash breaks no limit. A task that is on its way to a crashed "
+            "server is lost if its class has no other with room, and all other classes have limits."
+        )
+    if system.slots is not None:
+        on_limits.append(
+            "To let a task wait when all servers are full, raise timeout queue in every backend, "
+            "as in timeout queue 30s."
+        )
     return [
-        f"Limits: with all servers up, this is the policy exactly, {reach}. It counts only the "
+        *on_limits,
+        f"Exactness: with all servers up, this is the policy exactly, {reach}. It counts only the "
         "tasks of this one process, and a reload forgets those that run. With more threads than "
         "one, a few tasks of a burst are misplaced. A task may scan all servers.",
         "In operation: a server is skipped while it is down, drains, has weight 0 or is at its "
@@ -74,8 +87,10 @@ def lines(system: System, steps: Steps, bind: str, mode: str) -> list[str]:
         "    # A line that ends in FALSE chooses no backend. It only sets a variable.",
         *(f"    {rule}" for rule in _rules(system, steps, classes)),
     ]
-    for servers in classes:
-        text += ["", *_backend(servers, _backups(classes, servers), mode)]
+    roomy = [own for own, c in zip(classes, system.classes, strict=True) if c.limit is None]
+    for servers, pool_class in zip(classes, system.classes, strict=True):
+        head, tail = _backend(servers, _backups(roomy, servers), mode, pool_class.limit)
+        text += ["", *head, *["    timeout queue 1ms"] * (system.slots is not None), *tail]
     text += ["", "# These get no tasks. Each tells the rules whether one server is down or drains."]
     for server in chain(*classes):
         text += [
@@ -86,24 +101,31 @@ def lines(system: System, steps: Steps, bind: str, mode: str) -> list[str]:
     return text
 
 
-def _backend(servers: list[Server], backups: list[Server], mode: str) -> list[str]:
-    """A class's backend. It states all its settings, since users do not copy our `defaults`."""
-    text = [
+def _backend(
+    servers: list[Server], backups: list[Server], mode: str, limit: int | None
+) -> tuple[list[str], list[str]]:
+    """A class's settings and its servers. It states all, since users do not copy our `defaults`.
+
+    It leaves out `option allbackups`, with which HAProxy 3.4 can fail to find any backup.
+    """
+    settings = [
         f"backend {servers[0].backend}",
         f"    mode {mode}",
         "    balance leastconn",
         "    option redispatch 1",
-        "    option allbackups",
         f"    retries {min(len(servers) + len(backups) + 1, _MOST_RETRIES)}",
         "    option persist",
         f"    use-server %[var({_FAILED}),field(2,/)] if {{ var({_FAILED}) -m found }}",
         "    default-server slowstart 0 fastinter 100ms downinter 250ms",
     ]
+    text = []
     for server in servers:
         line = f"    server {server.label} {server.address} check"
-        line += " observe layer4 error-limit 1 on-error mark-down"
+        line += " observe layer4 error-limit 1 on-error mark-down" + f" maxconn {limit}" * bool(
+            limit
+        )
         text.append(line if server.label == server.name else f"{line}  # {printable(server.name)}")
-    return text + [
+    return settings, text + [
         f"    server {server.alias} {server.address} backup no-check track {server.path}"
         for server in backups
     ]
@@ -135,7 +157,7 @@ def _rules(system: System, steps: Steps, classes: list[list[Server]]) -> list[st
         if _least(index) not in known:
             rules += _finding_least(index, servers)
     rules += _spreading(classes, steps.weights)
-    rules.append("# If all servers are at their maxconn, the task waits in a queue.")
+    rules.append("# If all servers are at their maxconn, the task waits for timeout queue.")
     rules += [f"use_backend {s.backend} if {_is_in_service(s)}" for s in chain(*classes)]
     rules.append("# If all servers are down, one is drawn by weight, since it may have returned.")
     return rules + _trying_a_failed_server(classes, steps.weights)

@@ -9,6 +9,9 @@ That count includes tasks that went to a backup while the first tier was down. M
 tier the backups would avoid this, but leave no third resort. Without the first tier among the
 backups, tasks are lost while the second is down. With it, least_conn gives each of those idle
 lines a task before the second tier is full, on every ordinary day.
+
+If the system has limits, a server must have only one line, since each line counts by itself. Then
+there is one upstream, whose backups are the second tier.
 """
 
 from itertools import chain
@@ -17,6 +20,7 @@ from lb_gym._export.nginx_search import Configured, room_of, tiers_of
 from lb_gym._export.steps import tasks_in_words
 from lb_gym._export.untested import ends_in_words
 from lb_gym._model.servers import Server, has_host_name, servers_by_class
+from lb_gym._model.system import has_limits
 from lb_gym._text import printable
 from lb_gym.agents._tuning.policy_file import weights_in_words
 
@@ -71,7 +75,8 @@ def spreading_in_words(rule: Configured) -> str:
 
 def notes(rule: Configured, mode: str) -> list[str]:
     limits = (
-        "Limits: it counts only the tasks of this one NGINX, and a reload forgets those that run."
+        "Exactness: it counts only the tasks of this one NGINX, and a reload forgets those that "
+        "run."
     )
     if any(has_host_name(server.address) for server in chain(*servers_by_class(rule.system))):
         limits += (
@@ -95,7 +100,7 @@ def notes(rule: Configured, mode: str) -> list[str]:
             ". Repeat your own proxy_set_header lines there, since that block no longer inherits "
             "them. Set client_max_body_size if you want a limit on bodies."
         )
-    if len(tiers_of(rule.settings)) > 1:
+    if len(_upstreams(rule)) > 1:
         merging += (
             " The limit_conn here only counts, and refuses nobody. It switches off any limit_conn "
             "of your own for that block."
@@ -105,11 +110,20 @@ def notes(rule: Configured, mode: str) -> list[str]:
             "in their count, so they fill again only as such tasks end. NGINX cannot count where "
             "a task went, and has no third group of servers to fall back on."
         )
+    overflow = (
+        "A task that finds its servers full or down goes to the backup lines, by weight "
+        f"({weights_in_words(rule.system, rule.spare_weights)})."
+    )
+    if has_limits(rule.system):
+        overflow = (
+            "Each limit of the scenario is a max_conns here, which a crash does not break. To let "
+            "a task wait when all servers are full takes the directive queue, which only the "
+            "commercial NGINX has, and only for http. Otherwise export to HAProxy."
+        )
     return [
         limits,
         "In operation: NGINX notices that a server is down only by a failed connection, which it "
-        "then tries on another. A task that finds its servers full or down goes to the backup "
-        f"lines, by weight ({weights_in_words(rule.system, rule.spare_weights)}). NGINX cannot "
+        f"then tries on another. {overflow} NGINX cannot "
         "drain a server at run time, and takes no weight of 0. Instead, add the word down to every "
         "line of that server, and reload: its running tasks go on.",
         returning,
@@ -126,7 +140,7 @@ def lines(rule: Configured, bind: str, mode: str) -> list[str]:
     shared = [f"log_format lb_gym escape=json '{{{fields}}}';"]
     passing = ["access_log /dev/stdout lb_gym;"]
     target = _UPSTREAMS[0]
-    tiers = tiers_of(rule.settings)
+    tiers = _upstreams(rule)
     if len(tiers) > 1:
         target = "$lb_gym_upstream"
         shared += [
@@ -158,14 +172,21 @@ def lines(rule: Configured, bind: str, mode: str) -> list[str]:
     ]
 
 
+def _upstreams(rule: Configured) -> list[list[int]]:
+    """For each upstream, the classes that are not its backups."""
+    return tiers_of(rule.settings)[: 1 if has_limits(rule.system) else 2]
+
+
 def _upstream(name: str, rule: Configured, tier: list[int]) -> list[str]:
     own, backups = [], []
     for index, servers in enumerate(servers_by_class(rule.system)):
         weight, most, _ = rule.settings[index]
+        options = f"weight={weight}{f' max_conns={most}' * bool(most)} fail_timeout=1s"
         if index in tier:
-            options = f"weight={weight} max_conns={most}" if most else f"weight={weight}"
-            own += [_server(server, f"{options} fail_timeout=1s") for server in servers]
-        if most or index not in tier:
+            own += [_server(server, options) for server in servers]
+        if has_limits(rule.system):
+            backups += [_server(x, f"{options} backup") for x in servers if index not in tier]
+        elif most or index not in tier:
             options = f"weight={rule.spare_weights[index]} fail_timeout=1s backup"
             backups += [_server(server, options) for server in servers]
     zone = f"zone {name} {256 + 4 * rule.system.n}k;"  # where several workers share their counts

@@ -15,7 +15,7 @@ from lb_gym._evaluation.simulation import simulate_rule
 from lb_gym._export.steps import Steps
 from lb_gym._export.untested import ends_of_tests
 from lb_gym._jit import cores
-from lb_gym._model.system import System
+from lb_gym._model.system import System, has_limits, ranking
 from lb_gym._progress import reporting
 from lb_gym.agents._nginx import Nginx, Parameters
 from lb_gym.agents._parametric.index import LARGEST_WEIGHT, whole_weights
@@ -59,13 +59,13 @@ class Configured(Nginx):
         self.weights = np.array([setting.weight for setting in settings])
 
     def parameters(self, levels: int) -> Parameters:
-        parameters = super().parameters(levels)
+        parameters = Parameters(-np.arange(levels) / self.weights[:, None], self.weights)
         rows = zip(parameters.table, self.settings, self.spare_weights, strict=True)
         for row, setting, weight in rows:
             row -= _TIER * setting.is_second
             past_limit = row[setting.max_conns or levels :]
             past_limit[:] = -2 * _TIER - np.arange(len(past_limit)) / weight
-        return parameters
+        return parameters._replace(table=ranking(self.system).within_limits(parameters.table))
 
 
 def tiers_of(settings: Settings) -> list[list[int]]:
@@ -82,6 +82,10 @@ def room_of(system: System, settings: Settings, classes: list[int]) -> int | Non
 
 
 def _within_the_tests(system: System, settings: Settings) -> Settings:
+    """The settings as they are written. A system's own limits take the place of all others."""
+    if has_limits(system):
+        pairs = zip(settings, system.classes, strict=True)
+        return tuple(own._replace(max_conns=pool_class.limit or 0) for own, pool_class in pairs)
     limited = list(settings)
     for index, end in ends_of_tests(system).items():
         own = settings[index]
@@ -95,8 +99,13 @@ def best_settings(system: System, steps: Steps) -> Configured:
     is_sound = functools.partial(_is_sound, system)
     with reporting(None) as report:
 
-        @functools.cache
         def regret(settings: Settings) -> float:
+            return simulated(
+                _within_the_tests(system, settings) if has_limits(system) else settings
+            )
+
+        @functools.cache
+        def simulated(settings: Settings) -> float:
             def advance(share: float) -> None:
                 report("nginx", share / _MOST_TRIED)
 
@@ -109,7 +118,7 @@ def best_settings(system: System, steps: Steps) -> Configured:
             while found[place] != before:
                 before = found[place]
                 for index in range(len(before)):
-                    if regret.cache_info().currsize < _MOST_TRIED:
+                    if simulated.cache_info().currsize < _MOST_TRIED:
                         nearby = filter(is_sound, _changes(found[place], index))
                         found[place] = min(found[place], *nearby, key=regret)
         return Configured(system, min(found, key=regret), steps.weights)
@@ -119,6 +128,10 @@ def _starts(system: System, steps: Steps) -> Iterator[Settings]:
     """The settings to search from: plain weights, and the order's first entries as limits."""
     weights = whole_weights(system).tolist()
     yield tuple(map(ServerLines, weights))
+    if has_limits(system):
+        yield tuple(
+            ServerLines(w, 0, c.backup) for w, c in zip(weights, system.classes, strict=True)
+        )
     levels: dict[int, int] = {}
     for step in steps.rule.order[:12]:
         level = 0 if step.tasks == NO_LIMIT else level_and_pools(system, step)[0]

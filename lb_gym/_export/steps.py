@@ -22,6 +22,7 @@ from lb_gym.agents._tuning.order import (
     Step,
     joined_steps,
     level_and_pools,
+    most_in,
     order_of,
     without_covered_steps,
 )
@@ -65,7 +66,12 @@ def steps_of(policy: Rule, system: System) -> Steps:
         weights = spreading_weights(system)
         rule = Ranked(policy.system, order, weights if order[-1].tasks < NO_LIMIT else ())
         rule.tuned_on = policy.tuned_on
-        steps = Steps(rule, capacity, weights, _likely_peak(system) > sum(dict(order).values()))
+        steps = Steps(
+            rule,
+            capacity,
+            weights,
+            min(_likely_peak(system), peak_of(system)) > sum(dict(order).values()),
+        )
     if (length := len(steps.rule.order)) > MAX_STEPS:
         raise InputError(
             f"The policy's order has {length:,} entries, past the limit of {MAX_STEPS:,}."
@@ -74,7 +80,8 @@ def steps_of(policy: Rule, system: System) -> Steps:
 
 
 def peak_of(system: System) -> int:
-    return most_tasks(system) if system.trace is None else system.trace.peak_tasks
+    peak = most_tasks(system) if system.trace is None else system.trace.peak_tasks
+    return min(peak, system.slots or peak)
 
 
 def _likely_peak(system: System) -> float:
@@ -86,7 +93,8 @@ def _likely_peak(system: System) -> float:
 def step_in_words(system: System, step: Step) -> str:
     servers = f"{system.class_names[step.pool_class]} servers"
     if step.tasks == NO_LIMIT:
-        return servers
+        limit = system.classes[step.pool_class].limit
+        return servers if limit is None else f"{servers} up to their limit of {limit:,}"
     level, pools = level_and_pools(system, step)
     if pools == system.pools[step.pool_class]:
         return f"{servers} until each has {tasks_in_words(level)}"
@@ -135,7 +143,8 @@ def _unrolled(rule: Rule, system: System, capacity: int) -> Order:
     """Enough steps to hold `capacity` tasks, of which the last has no limit."""
     levels = capacity // min(system.pools) + 2
     if isinstance(rule, Ranked):
-        steps = (*rule.order, *order_of(system, ranking(system).worth(levels), capacity))
+        own = [Step(index, min(tasks, most_in(system, index))) for index, tasks in rule.order]
+        steps = (*own, *order_of(system, ranking(system).worth(levels), capacity))
     else:
         steps = order_of(system, rule.parameters(levels), capacity)
     *limited, last = joined_steps(without_covered_steps(steps))

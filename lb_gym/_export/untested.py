@@ -10,11 +10,12 @@ from lb_gym.agents._parametric.index import whole_weights
 
 
 def ends_of_tests(system: System) -> dict[int, int]:
-    """For each class that has a load test, the most tasks that a server was tested with."""
+    """For each class that can pass its load test, the most tasks that a server was tested with."""
     return {
         index: max(int(pool_class.utility.last_tested), 1)
         for index, pool_class in enumerate(system.classes)
         if isinstance(pool_class.utility, Measured)
+        and (pool_class.limit or np.inf) > pool_class.utility.last_tested
     }
 
 

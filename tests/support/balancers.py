@@ -24,7 +24,11 @@ _NO_TASK = re.compile(rb"^(Proxy|Server|Backup|backend|Stopping) ")
 
 
 def program(name):
-    """The program's path. Without it the test is skipped, or in CI fails."""
+    """The program's path. Without it the test is skipped, or in CI fails.
+
+    LB_GYM_HAPROXY or LB_GYM_NGINX names another build of it.
+    """
+    name = os.environ.get(f"LB_GYM_{name.upper()}", name)
     path = shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
     if path is None or (name == "nginx" and not Path(STREAM_MODULE).exists()):
         stop = pytest.fail if os.environ.get("LB_GYM_NEED_BALANCERS") else pytest.skip
@@ -33,11 +37,24 @@ def program(name):
 
 
 def plain_haproxy(system, bind, mode):
-    servers = "".join(
-        f"    server {name} {address} weight {c.weight or 1:.0f}\n"
-        for c in system.classes
-        for name, address in c.servers
-    )
+    def lines(are_backups):
+        return "".join(
+            f"    server {name} {address} weight {c.weight or 1:.0f} maxconn {c.limit or 0}\n"
+            for c in system.classes
+            for name, address in c.servers
+            if c.backup == are_backups
+        )
+
+    servers, others = lines(False), [c for c in system.classes if not c.backup]
+    if system.slots is not None:
+        servers += "    timeout queue 1ms\n"
+    if lines(True):
+        full = " ".join(f"{{ srv_conn_free(pool/{x}) eq 0 }}" for c in others for x, _ in c.servers)
+        servers += (
+            f"    use_backend spare if {full}\nbackend spare\n"
+            f"    mode {mode}\n    balance leastconn\n"
+            f"    timeout connect 5s\n    timeout server 1m\n    timeout queue 1ms\n{lines(True)}"
+        )
     return (
         "global\n    nbthread 1\n    log stdout format raw local0\n"
         f"listen pool\n    bind {bind}\n    mode {mode}\n    log global\n    option {mode}log\n"
@@ -48,7 +65,8 @@ def plain_haproxy(system, bind, mode):
 
 def plain_nginx(system, bind, mode, log_format=None):
     servers = "".join(
-        f"server {address} weight={c.weight or 1:.0f};"
+        f"server {address} weight={c.weight or 1:.0f} max_conns={c.limit or 0}"
+        f"{' backup' * c.backup};"
         for c in system.classes
         for _, address in c.servers
     )
@@ -203,6 +221,17 @@ class Rig:
         with self.clients.pop(task) as client:
             assert client.recv(1000).startswith(b"HTTP/1.1 200")
         self.wait(lambda: self.logged > before)
+
+    def offer(self, trace):
+        """Send a trace's tasks, and give each one's pool, or -1 if it was turned away."""
+        pools = np.full(len(trace), -1)
+        for _, task, is_end in events_of(trace):
+            if not is_end:
+                self.send_together([task])
+                pools[task] = self.held.get(task, (-1,))[0]
+            elif task in self.held:
+                self.end(task)
+        return pools
 
     def send_in_vain(self):
         """Begin a task that no server takes, and wait for its line in the log."""
