@@ -16,6 +16,14 @@ def derive_seeds(seed: int, purpose: str, count: int = 1) -> Array:
     return sequence.generate_state(count, np.uint64)
 
 
+def make_generator(seed: Any = None) -> np.random.Generator:
+    """A generator by its name, as NumPy may change the one behind `default_rng`."""
+    if isinstance(seed, np.random.Generator):
+        return seed
+    is_made = isinstance(seed, np.random.BitGenerator)
+    return np.random.Generator(seed if is_made else np.random.PCG64(seed))
+
+
 def is_generator(value: object) -> bool:
     """Whether it is one of the random generators that `reseed` can seed."""
     torch = sys.modules.get("torch")

@@ -10,6 +10,7 @@ from lb_gym._checks import located
 from lb_gym._envs.interface import Interface
 from lb_gym._model.system import MAX_LIMIT, PoolClass, System, has_limits
 from lb_gym._model.utilities import Table
+from lb_gym._seeds import make_generator
 from lb_gym._simulator.rule import Rule
 from lb_gym._types import Array
 from lb_gym.agents._interface.agent import Agent, RuleAgent, State
@@ -25,7 +26,7 @@ class MixedAgent(Agent):
 
     def __init__(self, name: str, interface: Interface, rule: Rule, seed: int | None) -> None:
         super().__init__(name, interface)
-        self._seeds = np.random.default_rng(seed)
+        self._seeds = make_generator(seed)
         self._rule = rule
         self._agents: dict[bytes, RuleAgent] = {}
         self._agent_for(np.concatenate([p.numbers for p in interface.parts if p.name in _SYSTEM]))

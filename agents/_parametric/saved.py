@@ -57,7 +57,8 @@ class SavedRun:
         """Read the weights, and check that they observe what the manifest says."""
         weights = read_arrays(self.folder / WEIGHTS)
         expected = input_arrays(self.interface, self.manifest["settings"])
-        if not self.is_evolved and (HAS_SLOTS in weights) != ("slots" in expected):
+        is_network = not self.is_evolved and "actor.0.weight" in weights
+        if is_network and (HAS_SLOTS in weights) != ("slots" in expected):
             raise InputError(
                 f"{self.folder / MANIFEST} is damaged: its features are not the run's."
             )

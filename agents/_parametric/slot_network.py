@@ -38,6 +38,8 @@ WEIGHTS = sum(map(math.prod, SHAPES.values()))
 _HEIGHTS = 6
 """The surplus is taken at this many heights of each cliff, as other slots may lie beside it."""
 _MEMO = 256
+_MOST_LEVELS = 4_000_000
+"""Over all classes. Each takes several hundred bytes while the tables are made."""
 _FARTHEST = 10
 """Slots that lie more than this many times sqrt(L) past the load count as never used."""
 
@@ -136,6 +138,11 @@ class SlotNetwork(Rule):
 
     def parameters(self, levels: int) -> _Parameters:
         system = self.system
+        if (count := len(system.classes) * levels) > _MOST_LEVELS:
+            raise InputError(
+                f"This policy describes each level of each class, and {count:,} are past the "
+                f"limit of {_MOST_LEVELS:,}. Use fewer classes or a lower load, or use jlmu."
+            )
         tasks = system.n * system.rho * system.arrivals.mean
         spread = math.sqrt(tasks)
         slots = ranking(system).slots(tasks + _FARTHEST * spread)

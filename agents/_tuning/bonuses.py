@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from lb_gym._model.system import cycle_of, ranking
-from lb_gym._seeds import derive_seeds
+from lb_gym._seeds import derive_seeds, make_generator
 from lb_gym._simulator.running import Run
 from lb_gym._types import Array, Floats
 from lb_gym.agents._deal import Deal
@@ -41,7 +41,7 @@ def tuned_deal(course: Course) -> Runner:
         length = min(length, room / 2)
         room -= length
     rounds = min(int(ARRIVALS / (2 * length * course.rate)), _MOST_ROUNDS)
-    rng = np.random.default_rng(derive_seeds(0, "bonuses"))
+    rng = make_generator(derive_seeds(0, "bonuses"))
     point = np.zeros(weight_of.max() + 1)
     points = [point]
     spread = 0.0

@@ -20,6 +20,7 @@ from lb_gym._model.measured import Measured
 from lb_gym._model.scenarios import make_system
 from lb_gym._model.system import System, class_of_pools, ranking
 from lb_gym._model.trace import Trace, served, unscaled
+from lb_gym._seeds import make_generator
 from lb_gym._text import TextTable
 from lb_gym._types import Array, Floats
 from lb_gym.agents._recorded import recorded_pools
@@ -131,7 +132,7 @@ def _unequal_durations(system: System, trace: Trace) -> list[Doubt]:
     lengths = np.log(np.maximum(durations, durations[durations > 0].min()))
     if (np.diff(trace.starts) == 0).any():
         # A trace sorts equal starts by duration, which would make neighbours look alike.
-        order = np.lexsort((np.random.default_rng(0).random(len(trace)), trace.starts))
+        order = np.lexsort((make_generator(0).random(len(trace)), trace.starts))
         groups, lengths = groups[order], lengths[order]
     sizes = np.bincount(groups)
     used = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MOST_GROUPS)]

@@ -77,9 +77,7 @@ def write_advice(policy_file: Path, verdict: Verdict, case: Case) -> Path:
         ]
     else:
         sections = [_misfit(verdict), _assumptions(verdict), *background]
-        for name in _FILES_OF_GAINS:  # an earlier page may have left them
-            (folder / name).unlink(missing_ok=True)
-    return write_report(folder, f"Load balancing on {case.system.name}", sections)
+    return write_report(folder, f"Load balancing on {case.system.name}", sections, _FILES_OF_GAINS)
 
 
 def _misfit(verdict: Verdict) -> Section:

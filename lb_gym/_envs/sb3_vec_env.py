@@ -13,7 +13,7 @@ from lb_gym._checks import InputError, one_of, require_extra
 from lb_gym._envs.options import VectorArguments, warn_if_not_the_task
 from lb_gym._envs.vector import SHARED, UtilityLBVectorEnv
 from lb_gym._model.scenarios import Scenario, make_system
-from lb_gym._seeds import derive_seeds
+from lb_gym._seeds import derive_seeds, make_generator
 from lb_gym._tasks import ALL_TASKS, BENCHMARKS, arguments_of
 from lb_gym._types import Array
 
@@ -84,7 +84,7 @@ class UtilityLBVecEnv(VecEnv):
         Returns:
             The seed of each copy.
         """
-        seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
+        seed = int(make_generator().integers(2**63)) if seed is None else seed
         seeds: list[int] = derive_seeds(seed, "environments", self.num_envs).tolist()
         self._next_seeds = seeds
         return seeds

@@ -10,6 +10,7 @@ from lb_gym._checks import InputError, located
 from lb_gym._model.families import FAMILIES
 from lb_gym._model.scenarios import Scenario, make_system
 from lb_gym._model.system import System
+from lb_gym._seeds import make_generator
 
 Draw = Callable[[np.random.Generator], Scenario]
 
@@ -31,7 +32,7 @@ class Systems:
         self._changes = changes
         self._draw = source if callable(source) else None
         self.family = None if changes else family
-        listed = [source(np.random.default_rng(0))] if callable(source) else source
+        listed = [source(make_generator(0))] if callable(source) else source
         self.known = tuple(map(self.adapted, listed))
 
     @property
@@ -56,7 +57,7 @@ class Systems:
 
     def draw(self, key: int) -> System:
         """The system of the episode with that key. Its tasks are unrelated to this draw."""
-        rng = np.random.default_rng(np.random.SeedSequence(key, spawn_key=tuple(b"system")))
+        rng = make_generator(np.random.SeedSequence(key, spawn_key=tuple(b"system")))
         if self._draw is None:
             return self.known[rng.integers(len(self.known))]
         return self.adapted(self._draw(rng))

@@ -9,7 +9,7 @@ import numpy as np
 from lb_gym._checks import InputError, non_negative, positive, whole
 from lb_gym._model.arrivals import Bursts
 from lb_gym._model.system import System, arrival_rate, cycle_of
-from lb_gym._seeds import derive_seeds
+from lb_gym._seeds import derive_seeds, make_generator
 from lb_gym._types import Array, Floats
 
 _USUAL_ARRIVALS = 100_000
@@ -143,7 +143,7 @@ def shortcoming(system: System, plan: Plan) -> str | None:
 
 
 def _share_of_the_first_tasks(system: System, plan: Plan) -> float:
-    remaining = system.service.remaining(np.random.default_rng(0), 50_000) / system.mu
+    remaining = system.service.remaining(make_generator(0), 50_000) / system.mu
     return float(np.clip(remaining - plan.warmup, 0, plan.horizon).mean() / plan.horizon)
 
 

@@ -5,14 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Protocol, TypeAlias
 
-import numpy as np
-
 from lb_gym._checks import InputError, located
 from lb_gym._model.durations import as_durations
 from lb_gym._model.trace import Trace, served, with_durations
 from lb_gym._readers.forking import fork_safe
 from lb_gym._readers.recording import OPTIONS, Options, name_of
-from lb_gym._seeds import derive_seeds
+from lb_gym._seeds import derive_seeds, make_generator
 from lb_gym._specs import Spec
 from lb_gym._text import listed
 from lb_gym._types import PathLike
@@ -115,7 +113,7 @@ def with_service(trace: Trace, service: Spec, mean_tasks: float) -> Trace:
     if trace.mean_duration > 0 and trace.drawn_from is None:
         raise InputError("This trace has durations of its own, so it cannot go with service.")
     distribution = as_durations(service)
-    rng = np.random.default_rng(derive_seeds(0, "trace durations"))
+    rng = make_generator(derive_seeds(0, "trace durations"))
     durations = distribution.sample(rng, len(trace))
     return with_durations(trace, durations, mean_tasks, distribution.kind)
 

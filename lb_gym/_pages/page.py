@@ -2,6 +2,7 @@
 
 import base64
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -44,7 +45,10 @@ class Section:
     """Whether it is a part of the section before it."""
 
 
-def write_report(folder: Path, title: str, sections: list[Section]) -> Path:
+def write_report(
+    folder: Path, title: str, sections: list[Section], replaces: Sequence[str] = ()
+) -> Path:
+    """Write the page and its files. Then remove those in `replaces` that it did not write."""
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -67,6 +71,10 @@ def write_report(folder: Path, title: str, sections: list[Section]) -> Path:
         if section.show_rows and (section.rows or section.table):
             parts.append((section.table or _table(section)).html())
     write_atomically(folder / "report.html", "\n".join(parts) + "\n</html>\n")
+    written = [f"{section.name}.png" for section in sections if section.figure is not None]
+    written += [f"{section.name}.csv" for section in sections if section.rows]
+    for name in set(replaces) - set(written):
+        (folder / name).unlink(missing_ok=True)
     return folder / "report.html"
 
 

@@ -5,23 +5,21 @@ import re
 from collections.abc import Iterator
 
 from lb_gym._checks import InputError
-from lb_gym._readers.columns.choice import trace_search
-from lb_gym._readers.columns.names import words_of
+from lb_gym._readers.columns.choice import PAIR_THEM, trace_search
+from lb_gym._readers.columns.column import Kind
+from lb_gym._readers.columns.names import END, unit_of, words_of
 from lb_gym._readers.formats.lines import Lines
-from lb_gym._readers.formats.table import CellTable, first_rows
+from lb_gym._readers.formats.table import CellTable, first_rows, has_values
 from lb_gym._readers.formats.text import open_text
 from lb_gym._readers.programs.log import Matched
 from lb_gym._readers.recording import Options
 
-PAIRING = (
-    "It seems to have one entry for a join and another for a leave. Joins and leaves must be "
-    'paired into rows with a start and an end; see "Joins and leaves" on the manual\'s page '
-    "about traces."
-)
+PAIRING = f"It seems to have one entry for a join and another for a leave. If so, {PAIR_THEM}"
 _JOINS = "join(ed)?|connect(ed)?|log(ged)?.?[io]n|start(ed)?|begin|enter(ed)?|open(ed)?"
 _LEAVES = (
     "leave|left|disconnect(ed)?|log(ged)?.?o(ut|ff)|stop(ped)?|end(ed)?|quit|exit(ed)?|closed?"
 )
+_LENGTH = re.compile("(?i)play|watch|listen|view|spent|length|duration")
 
 
 @contextlib.contextmanager
@@ -34,11 +32,29 @@ def naming_events(table: CellTable, options: Options) -> Iterator[None]:
         may_be_events = not (
             has_times or options.where or options.log_format or isinstance(table, Matched)
         )
-        if may_be_events and (_has_lines_of_events(table) or has_column_of_events(table)):
+        if not may_be_events or _has_whole_tasks(table):
+            raise
+        if _has_lines_of_events(table) or has_column_of_events(table):
             raise InputError(
-                f"Found no tasks. {PAIRING} If each row has both times, name their two columns."
+                f"Found no tasks. {PAIRING} If each row is a whole task, name two of its start, "
+                "end and duration, with --start-column, --end-column or --duration-column."
             ) from None
         raise
+
+
+def _has_whole_tasks(table: CellTable) -> bool:
+    """Whether a column of ends or of lengths shows that "Join" and "Leave" are only text."""
+    if has_values(table.names):
+        return False
+    try:
+        columns = first_rows(table).columns
+    except InputError:
+        return False
+    ends = [at for at in END.places(table.names) if not END.is_hinted(table.names[at])]
+    return any(columns[at].kind is not Kind.TEXT for at in ends) or any(
+        column.kind is Kind.NUMBERS and unit_of(column.name) and _LENGTH.search(column.name)
+        for column in columns.values()
+    )
 
 
 def has_column_of_events(table: CellTable) -> bool:

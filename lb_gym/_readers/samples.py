@@ -21,7 +21,7 @@ from lb_gym._readers.columns.names import (
     word_list,
     words_of,
 )
-from lb_gym._readers.columns.parsing import read_numbers
+from lb_gym._readers.columns.parsing import is_number, read_numbers
 from lb_gym._readers.formats.detection import open_table
 from lb_gym._readers.formats.table import CellTable, Rows, Search, first_rows, read_rows
 from lb_gym._readers.programs import locust
@@ -36,6 +36,8 @@ _TASKS = Role("tasks", ["tasks"], word_list(_COUNTS), ["x", "n"])
 _VALUES = Role("values", ["values", "value", "utility"], word_list(_RATES), ["y", "u"])
 _FOR_ONE_TASK = r"\buser\b|\bper (task|vu|thread|conn|client|session|stream|req|worker)"
 _REPEATS = r"\b(run|rep|repeat|repetition|trial|iter|iteration|seed|sample|attempt|round|time|date)"
+_NO_NUMBER = r"^(\D*|#.*|Err:\d+|\W*1/\D+|\W*[A-Za-z]{2}.*)$"
+_COSTS = r"\b(latency|delay|time|duration|ms|p\d\d|errors?|loss|cpu|mem|memory|cost|watts?)\b"
 _OUTCOMES = {
     "(failed|crashed|aborted|exit( code| status)?)$": "0|false|no|",
     "(success|successful|succeeded|ok|passed|valid)$": "1|true|yes|ok",
@@ -71,17 +73,33 @@ def read_points(
             return _locust_points(table, names, decimal, where)
         columns, rows, mark = _read(table, wanted, decimal, where, range(len(table.names)))
         tasks, values = (read_numbers(column.cells, mark) for column in columns)
-        _require_every_row("a number of tasks", columns[0], ~(tasks >= 0), rows)
-        _require_every_row("a value", columns[1], np.isnan(values), rows)
+        is_point = ~(np.isnan(tasks) | np.isnan(values))
+        is_blank = ~is_point & _is_without_digits(columns, [tasks, values]) & is_point.any()
+        _require_every_row("a number of tasks", columns[0], ~(tasks >= 0) & ~is_blank, rows)
+        _require_every_row("a value", columns[1], np.isnan(values) & ~is_blank, rows)
+        blanks = describe_skipped({"no number": rows.lines[is_blank]})
+        chosen = [place for place, column in rows.columns.items() if column in columns]
+        rows, tasks, values = rows.without("", is_blank), tasks[~is_blank], values[~is_blank]
         settled = [named_place(table.names, name, "where") for name in conditions(where)]
-        others = {place: c for place, c in rows.columns.items() if c not in columns}
+        others = {place: c for place, c in rows.columns.items() if place not in chosen}
         for place, column in others.items():
             if place not in settled:
                 _check_one_system(tasks, values, column)
         if values_name is None and not is_rate_settled:
             _check_whole_server(tasks, values, columns[1].name)
         failures = _failed_runs(tasks, values, rows.lines, others, settled)
-        return tasks, values, [*rows.unmatched.values(), *failures]
+        left_out = [f"left out {note}" for note in blanks]
+        return tasks, values, [*rows.unmatched.values(), *left_out, *failures]
+
+
+def _is_without_digits(columns: list[Column], numbers: list[Floats]) -> Array:
+    """The rows in which each cell is a number, or plainly none: blank, a unit or an error's name.
+
+    A cell such as "1O0" is a mistyped number, which its author should correct.
+    """
+    texts = (column.cells.cast(pl.String).fill_null("") for column in columns)
+    are_none = [text.str.contains(_NO_NUMBER).to_numpy() for text in texts]
+    return np.asarray(np.all(are_none | ~np.isnan(numbers), axis=0))
 
 
 def _failed_runs(
@@ -178,12 +196,34 @@ def _read(
     others: Sequence[int] = (),
 ) -> tuple[list[Column], Rows, str]:
     top = first_rows(table)
-    places = [_place(option, *wanted[option], table.names, top) for option in wanted]
+    places: list[int] = []
+    for option, (role, name) in wanted.items():
+        is_unnamed = role is _VALUES and name is None and not role.places(table.names)
+        if is_unnamed and len(others_left := _other_measures(top, places)) == 1:
+            places += others_left
+        else:
+            places.append(_place(option, role, name, table.names, top))
     if len(set(places)) < len(places):
         raise InputError(f"{' and '.join(wanted)} must name two different columns.")
     rows = read_rows(table, sorted({*places, *others}), MAX_TRACE_TASKS, where)
     columns = [rows.columns[place] for place in places]
     return columns, rows, decimal_mark(columns, decimal, table.delimiter, "decimal =")
+
+
+def _other_measures(top: Rows, taken: list[int]) -> list[int]:
+    """The other columns of numbers, but for those that count runs or say how they went.
+
+    If one is a cost, such as a latency, there are none: it is no utility, and its rival may not be.
+    """
+    names = {
+        place: " ".join(words_of(column.name))
+        for place, column in top.columns.items()
+        if place not in taken and 2 * is_number(column.sample).sum() > len(column.sample)
+    }
+    aside = rf"{_REPEATS}s?$|\b({'|'.join(_OUTCOMES)})\b"
+    if any(re.search(_COSTS, name) for name in names.values()):
+        return []
+    return [place for place, name in names.items() if not re.search(aside, name)]
 
 
 def _fit(wanted: _Wanted, row: list[str]) -> float:

@@ -215,7 +215,7 @@ def _recording(
         tasks = closed(tasks, open_start, open_end, given[0])
         notes.append(f"{is_open.sum():,} open task(s) are cut at the edges of the recording.")
     usable, skipped, warnings = account_for(tasks, rows, is_open)
-    if start and end and not (durations or options.end_column or isinstance(table, Log)):
+    if start and end and not (durations or isinstance(table, Log)):
         warnings += disagreements(table, rows, start, end, options)
     unwanted = {}
     if songs := [rows.columns[place].cells for place in _places_of_songs(table)]:

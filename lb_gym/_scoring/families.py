@@ -20,7 +20,7 @@ from lb_gym._evaluation.suite import paths_of
 from lb_gym._jit import cores
 from lb_gym._model.families import FAMILIES
 from lb_gym._model.system import System, arrival_rate
-from lb_gym._seeds import derive_seeds
+from lb_gym._seeds import derive_seeds, make_generator
 from lb_gym._tasks import stored_systems
 from lb_gym._theory.asymptotics.bounds import finite_bound
 from lb_gym._types import Floats
@@ -110,7 +110,7 @@ def family_figures(trial: Trial, played: list[Paths]) -> dict[str, Any]:
 
 def _luck_of_the_systems(shares: Floats, references: Floats) -> float:
     """Half the width of the score's 95% interval, by a bootstrap over the systems."""
-    rng = np.random.Generator(np.random.PCG64(derive_seeds(0, "bootstrap over systems")))
+    rng = make_generator(derive_seeds(0, "bootstrap over systems"))
     drawn = rng.integers(len(shares), size=(_RESAMPLES, len(shares)))
     low, high = np.quantile(shares[drawn].sum(1) / references[drawn].sum(1), [0.025, 0.975])
     return float(high - low) / 2

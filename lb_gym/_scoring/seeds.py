@@ -13,7 +13,7 @@ import numpy as np
 
 from lb_gym._checks import InputError, one_of
 from lb_gym._scoring.scores import Score
-from lb_gym._seeds import derive_seeds
+from lb_gym._seeds import derive_seeds, make_generator
 from lb_gym._tasks import ALL_TASKS, BENCHMARKS
 from lb_gym._types import Floats
 from lb_gym.agents._interface.registry import is_code, is_name, label
@@ -166,7 +166,7 @@ def _bootstrap(samples: list[list[float]], statistic: Callable[..., Any]) -> dic
     from scipy.stats import bootstrap
 
     arrays = [np.array(sample) for sample in samples]
-    rng = np.random.default_rng(_BOOTSTRAP_SEED)
+    rng = make_generator(_BOOTSTRAP_SEED)
     low, high = bootstrap(arrays, statistic, method="percentile", rng=rng).confidence_interval
     value = float(statistic(*arrays, axis=-1))
     return {"seeds": min(map(len, arrays)), "score": value, "low": float(low), "high": float(high)}

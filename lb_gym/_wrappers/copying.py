@@ -13,7 +13,7 @@ from gymnasium import spaces
 from lb_gym._checks import InputError
 from lb_gym._objects.copies import Copy, without_finaliser
 from lb_gym._objects.survey import Survey
-from lb_gym._seeds import generator_state, reseed
+from lb_gym._seeds import generator_state, make_generator, reseed
 from lb_gym._wrappers.stack import WATCHERS, Stack, is_a, is_library_class
 
 _STEPS_BETWEEN_CHECKS = 16
@@ -27,7 +27,7 @@ class Copier:
     """
 
     def __init__(self, stack: Stack, seed: int) -> None:
-        self._seeds = np.random.default_rng(seed)
+        self._seeds = make_generator(seed)
         self._raw_space = stack.options.observation_space()
         self._spaces_are_true = True
         self.generators: list[tuple[Any, bytes]] = []

@@ -32,6 +32,7 @@ SETTINGS = [
     {"agent": "forecast:spread=1,growth=1,decay=1,spare=[0,0]"} | STALE,
     {"agent": "deal:bonus=[[0],[0,1]]"} | STALE,
     {"agent": "whittle", "rho": "1"},
+    {"agent": "lookahead:horizon=2", "foresight": "0.5"},
     {"service": "lognormal:cv=1"},
     {"service": "gamma:cv=1"},
     {"service": "pareto:shape=2"},
@@ -73,12 +74,15 @@ def works_or_is_refused(setting):
             PoolClass(2, given.pop("utility", "capped:cap=1"), "", float(given.pop("weight", 1))),
         ]
         mu = float(given.pop("mu", 10))
+        if "foresight" in given:
+            given["foresight"] = float(given["foresight"])
         system = System(classes, float(given.pop("rho", 1)), mu, **given)
         found = evaluate(system, [agent], horizon=50 / mu, replications=2, optimum=False)
         assert math.isfinite(found[0].utility)
         assert 0 <= found[0].regret < math.inf
         assert str(found)
         shown = {"observe_load": True, "observe_dispatcher": agent.startswith("deal")}
+        shown["observation"] = "tasks" if "foresight" in given else "pools"
         env = gym.make("UtilityLB-v0", scenario=system, **shown)
         policy = lb_gym.agents.make(agent, env, seed=0)
         observation, info = env.reset(seed=0)

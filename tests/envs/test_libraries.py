@@ -150,6 +150,23 @@ def test_the_vector_form_answers_for_each_copy():
         envs.call("step", 0)
 
 
+def test_each_copy_has_the_seed_that_gymnasiums_own_vector_environment_gives_it():
+    ours, theirs = (
+        gym.make_vec("UtilityLB-v0", 3, mode) for mode in ("vector_entry_point", "sync")
+    )
+    for envs in (ours, theirs):
+        envs.reset(seed=7)
+    assert ours.get_attr("np_random_seed") == theirs.get_attr("np_random_seed") == (7, 8, 9)
+
+
+def test_the_adapter_gives_an_episode_all_that_a_monitor_would():
+    envs = UtilityLBVecEnv(2, max_episode_steps=1)
+    envs.reset()
+    episode = envs.step(np.zeros(2, int))[3][0]["episode"]
+    assert episode["l"] == 1
+    assert episode["t"] >= 0
+
+
 def test_the_adapter_keeps_the_contract_of_stable_baselines():
     envs = UtilityLBVecEnv(3, n=40)
     envs.reset()
@@ -158,7 +175,7 @@ def test_the_adapter_keeps_the_contract_of_stable_baselines():
         envs.set_attr("rho", 3)
     envs.set_attr("note", "mine", indices=[1])
     assert envs.get_attr("note") == [None, "mine", None]
-    assert not envs.has_attr("action_masks")
+    assert [envs.has_attr(x) for x in ("reset", "action_masks", "no_such")] == [True, True, False]
     before = envs.get_attr("occupancy")
     with pytest.raises(InputError, match="reset together"):
         envs.env_method("reset", indices=[0])

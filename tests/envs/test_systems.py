@@ -51,7 +51,7 @@ def test_the_benchmarks_pass_both_checkers_and_have_the_same_spaces(family):
 
 @pytest.mark.parametrize("systems", [SIZES, tiers])
 def test_ones_own_systems_pass_both_checkers(systems):
-    check_both(gym.make(ID, systems=systems, observe_system=True, **BY_CLASS))
+    check_both(gym.make(ID, systems=systems, observe_system=True, levels=20, **BY_CLASS))
 
 
 @pytest.mark.parametrize(
@@ -181,7 +181,7 @@ def with_a_trace():
         (lambda: gym.make_vec(ANY, 2).reset(options={"system": SIZES}), "one system, or 2"),
         (lambda: gym.make_vec(ANY, 2, threads=2), "one thread"),
         (lambda: make_system(ANY), "is a family of systems"),
-        (lambda: make_system(f"{ANY}/32"), "/0 to .*/31"),
+        (lambda: make_system(f"{ANY}/256"), "/0 to .*/255"),
         (lambda: lb_gym.evaluate(gym.make(ANY)), "needs one system"),
         (lambda: lb_gym.explain(gym.make(ANY), "jlmu"), "needs one system"),
         (lambda: lb_gym.values(ANY), "needs one system"),

@@ -130,7 +130,7 @@ def test_what_cannot_be_expressed_is_refused_with_the_reason(agent, reason):
 
 
 def test_systems_that_cannot_be_exported():
-    with pytest.raises(InputError, match="stale reports"):
+    with pytest.raises(InputError, match="needs fresh state"):
         export(make_system(named("hedge", 4), reports="periodic:interval=1"), "jlmu")
     with pytest.raises(InputError, match="names no servers"):
         export("hedge", "jlmu")

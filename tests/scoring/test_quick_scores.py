@@ -65,9 +65,10 @@ def test_the_callback_plays_through_the_normaliser_of_the_training():
         ScoreCallback("Tiny")
 
 
-def test_a_network_plays_on_more_pools_as_its_model_does(trained, cli):
+def test_a_network_plays_on_more_pools_as_its_agent_does(trained, cli):
     env = gym.make("UtilityLB-v0", n=8, action="class", observation="histogram")
-    found = evaluate(env, [trained, lb_gym.train.load_model(trained), "jlmu"], exact=True)
+    agent = lb_gym.agents.make(trained, env)
+    found = evaluate(env, [trained, lambda seen: agent.predict(seen)[0], "jlmu"], exact=True)
     assert found[0].utility == pytest.approx(found[1].utility)
     assert [result.trained_n for result in found.results] == [4, None, None]
     assert "was trained on n = 4" in cli(

@@ -84,7 +84,7 @@ def test_it_always_answers_and_refuses_other_workloads():
         assert tight_bound(system, seconds) == lb_gym.finite_bound(system)
     assert tight_bound(make_system("tiers", n=32), 1e-9) == pytest.approx(1.5988, abs=1e-4)
     for workload in ({"service": "deterministic"}, {"trace": lb_gym.example_trace()}):
-        with pytest.raises(InputError, match="tight bound needs exponential"):
+        with pytest.raises(InputError, match=r"tight bound needs (exponential|Poisson)"):
             tight_bound(make_system(**workload))
 
 

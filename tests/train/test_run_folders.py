@@ -40,7 +40,7 @@ def test_a_run_on_a_trace_keeps_its_holdout_apart_and_its_scale(tmp_path, cli):
     "edits",
     [
         {"interface": {"levels": 9}},
-        {"interface": {"levels": 9}, "settings": {"levels": 9}},
+        {"interface": {"action": "pool"}, "settings": {"action": "class"}},
         {"interface": {"observe_load": True}, "settings": {"observe_load": True}},
         {"settings": {"algo": "dqn"}},
     ],

@@ -30,7 +30,7 @@ def test_ppo_beats_greedy_and_keeps_its_best_policy(trained):
     curve = list(csv.DictReader((trained / "curve.csv").read_text().splitlines()))
     assert [int(row["steps"]) for row in curve] == list(range(0, 65_537, 16_384))
     assert manifest["progress"]["best_utility"] == max(float(row["utility"]) for row in curve)
-    assert (manifest["format_version"], manifest["settings"]["seed"]) == (1, 0)
+    assert (manifest["format_version"], manifest["settings"]["seed"]) == (5, 0)
     assert "torch" in manifest["versions"]
     assert any(b"eval/utility" in path.read_bytes() for path in trained.glob("tensorboard/*"))
 
@@ -161,7 +161,7 @@ def edit_manifest(run, **changes):
     [
         (lambda run: (run / "run.json").unlink(), "has no run.json"),
         (lambda run: (run / "run.json").write_text("{"), "not valid JSON"),
-        (lambda run: edit_manifest(run, format_version=5), "upgrade"),
+        (lambda run: edit_manifest(run, format_version=6), "upgrade"),
         (lambda run: edit_manifest(run, interface=None), "run.json is damaged"),
         (lambda run: edit_manifest(run, scenario={}), "run.json is damaged"),
         (lambda run: (run / "weights.npz").unlink(), "weights.npz is missing"),

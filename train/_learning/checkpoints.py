@@ -11,7 +11,7 @@ from lb_gym import FAMILIES, System
 from lb_gym._evaluation.plan import sampling_plan
 from lb_gym._evaluation.results import mean_and_half_width
 from lb_gym._evaluation.simulation import Paths, simulate_rule
-from lb_gym._seeds import derive_seeds
+from lb_gym._seeds import derive_seeds, make_generator
 from lb_gym._simulator.rule import Rule
 from lb_gym.agents._jlmu import Jlmu
 from lb_gym.agents._parametric.network import Network
@@ -44,7 +44,7 @@ class Validation:
         self._systems, seeds = [system], [seed]
         if (family := settings.get("family")) is not None:
             seeds = derive_seeds(seed, "systems", _SYSTEMS_OF_A_FAMILY).tolist()
-            self._systems = [FAMILIES[family].draw(np.random.default_rng(each)) for each in seeds]
+            self._systems = [FAMILIES[family].draw(make_generator(each)) for each in seeds]
         steps = settings["validation_steps"] // len(seeds) or 1
         most, longest = (16, math.inf) if settings["algo"] == "es" else (128, 30_000)
         most = 2 if family else most

@@ -22,7 +22,7 @@ from lb_gym._diagnostics.account import account_of
 from lb_gym._jit import cores
 from lb_gym._model.scenarios import split_system
 from lb_gym._model.system import arrival_rate, cycle_of, ranking
-from lb_gym._seeds import derive_seeds
+from lb_gym._seeds import derive_seeds, make_generator
 from lb_gym._simulator.replaying import Replay
 from lb_gym._text import estimate
 from lb_gym._types import Array, Floats
@@ -205,7 +205,7 @@ class Search:
     def _round(self, replays: list[Replay], size: float, threads: int, pool: Executor) -> None:
         rounds = int(self.state["rounds"])
         point = self.state["point"]
-        rng = np.random.default_rng(derive_seeds(self._settings["seed"], f"directions {rounds}"))
+        rng = make_generator(derive_seeds(self._settings["seed"], f"directions {rounds}"))
         directions = rng.standard_normal((DIRECTIONS, len(point)))
         variants = self._weights(point + _NOISE * size * np.r_[directions, -directions])
 

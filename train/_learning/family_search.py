@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lb_gym import FAMILIES, System
-from lb_gym._seeds import derive_seeds
+from lb_gym._seeds import derive_seeds, make_generator
 from lb_gym._simulator.replaying import Replay
 from lb_gym._types import Array, Floats
 from lb_gym.agents._parametric.slot_network import (
@@ -83,7 +83,7 @@ class FamilySearch:
 
     def _shares(self, variants: Floats, arrivals: int, key: int) -> Floats:
         """On a new system, each variant's regret as a share of the last one's, which is JLMU."""
-        rng = np.random.default_rng(key)
+        rng = make_generator(key)
         drawn = (self._family.draw(rng) for _ in range(_DRAWS_FOR_A_LARGE_ONE if key % 2 else 1))
         system = max(drawn, key=lambda each: each.n)
         rule = SlotNetwork(system, layers_of(self._greedy))
@@ -104,4 +104,4 @@ class FamilySearch:
         self.state = {"point": point, "average": average, "moments": moments, "rounds": count}
 
     def _generator(self, purpose: str) -> np.random.Generator:
-        return np.random.default_rng(derive_seeds(self._settings["seed"], purpose))
+        return make_generator(derive_seeds(self._settings["seed"], purpose))

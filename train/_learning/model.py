@@ -13,6 +13,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from lb_gym import InputError, System, UtilityLBVectorEnv
 from lb_gym._checks import non_negative, one_of, positive, whole
 from lb_gym._envs.interface import Interface
+from lb_gym._seeds import make_generator
 from lb_gym._simulator.rule import Rule
 from lb_gym._types import Array
 from lb_gym.agents._interface.agent import RuleAgent, interface_of_agent
@@ -191,7 +192,7 @@ def imitate(network: torch.nn.Module, teacher: RuleAgent, seed: int) -> None:
     """
     interface = interface_of_agent(teacher)
     envs = UtilityLBVectorEnv(_ENVS, interface.system, **interface.arguments())
-    rng = np.random.default_rng(seed)
+    rng = make_generator(seed)
     straying = np.linspace(0, 0.3, _ENVS)
     observations = envs.reset(seed=seed)[0]
     seen = []

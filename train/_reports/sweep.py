@@ -21,8 +21,6 @@ _DARKEST_GAIN = 30
 
 def write_sweep_report(folder: Path, name: str, rows: Rows, problems: Rows) -> Path:
     sections = []
-    for stale in ("problems.csv", "map.png", *(() if rows else ("results.csv", "results.png"))):
-        (folder / stale).unlink(missing_ok=True)
     if rows:
         across, within = ("rho", "n") if len({row["n"] for row in rows}) == 1 else ("n", "rho")
         # A trace played as recorded has another rho at each n, yet is one experiment.
@@ -51,7 +49,8 @@ def write_sweep_report(folder: Path, name: str, rows: Rows, problems: Rows) -> P
     if problems:
         text = "These cells have no result. Running the sweep again tries the failed ones again."
         sections.append(Section("problems", "Failed and skipped cells", [text], None, problems))
-    return write_report(folder, f"Sweep of {name}", sections)
+    files = ("problems.csv", "map.png", "results.csv", "results.png")
+    return write_report(folder, f"Sweep of {name}", sections, files)
 
 
 def sweep_table(rows: Rows, title: str = "") -> TextTable:

@@ -5,10 +5,12 @@ import multiprocessing
 import multiprocessing.connection
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from multiprocessing import resource_tracker
 from typing import Any
 
 from lb_gym import InputError
@@ -40,7 +42,8 @@ def run_locally(work: Work, jobs: Sequence[Job], workers: int) -> Finished:
                     ours, theirs = context.Pipe()
                     worker = context.Process(target=_serve, args=(work, theirs), daemon=True)
                     processes.append(worker)
-                    worker.start()
+                    with _interrupts_held():
+                        worker.start()
                     theirs.close()
                     idle.append(ours)
                 pipe = idle.pop()
@@ -58,8 +61,23 @@ def run_locally(work: Work, jobs: Sequence[Job], workers: int) -> Finished:
                 yield busy.pop(pipe), outcomes
     finally:
         for process in processes:
-            process.kill()
-            process.join()
+            if process.pid is not None:
+                process.kill()
+                process.join()
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """A process that starts within is deaf to Ctrl-C even while it imports its modules."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # which would let the signal through again
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _serve(work: Work, pipe: Any) -> None:

@@ -25,6 +25,10 @@ from lb_gym._readers.recording import Options, shown
 from lb_gym._readers.times.times_of_day import Moment, is_calendar, with_day
 
 ROLES = (START, END, DURATION)
+PAIR_THEM = (
+    'they must be paired into rows with a start and an end; see "Joins and leaves" on the '
+    "manual's page about traces."
+)
 _LENGTHS = (Kind.NUMBERS, Kind.CLOCKS, Kind.SPANS)
 _MINUTES_IN_A_DAY = 1440
 _UNIX_TIME = 9e8
@@ -155,7 +159,7 @@ def choose(names: list[str], rows: Rows, options: Options, need_durations: bool)
     duration = _best(DURATION, durations, names)
 
     if start is None and (end is None or duration is None):
-        raise _not_found([START], names, rows, options)
+        raise _not_found([START] if end is None else [START, DURATION], names, rows, options)
     if end is None and duration is None:
         unread = _unsuitable([END, DURATION], names, rows, options)
         if need_durations or any(column.kind is Kind.TEXT for column in unread):
@@ -272,4 +276,5 @@ def _not_found(roles: list[Role], names: list[str], rows: Rows, options: Options
         sentences.append("If this is a log of NGINX, pass its log_format as --log-format.")
     if END in roles:
         sentences.append("For arrivals alone, pass --service to draw durations.")
+        sentences.append(f"If a task's start and end are on different rows, {PAIR_THEM}")
     return InputError(" ".join(sentences))

@@ -100,7 +100,7 @@ START = Role(
     "start",
     [*_spellings(_STARTS), "gmtcreate", "acctstarttime"],
     word_list(f"{_STARTS} submission join joined connect connected login logon launch launched"),
-    word_list("timestamp time datetime date ts calltime calldate"),
+    word_list("timestamp time datetime date ts calltime calldate connectiontime"),
 )
 END = Role(
     "end",

@@ -51,6 +51,15 @@ _COMPACT = {
     r"^\[(.*)\]$": "${1}",
 }
 _COMPACT_IF_NAMED = {r"^(\d\d)(\d\d)(\d\d|(?:19|20)\d\d)$": "${1}-${2}-${3}"}
+_LINKING_WORDS = re.compile(
+    r"(\d{4}|\d+[-/.] ?\d+[-/.] ?\d+)\.?,?((?:\s+(?:@|[A-Za-z\u00c0-\u052f]{1,8}\.?)){1,2})$"
+)
+"""One or two words between a whole date and its time, as in 15/03/2024 um 09:00."""
+_HALF_DAYS = re.compile(
+    r"(?i)\b([apfevn]\.? ?m|de|du|dop|odp|vorm|nachm|sa|ch|pg|p"
+    r"|\u00f6[\u00f6s]|[\u03c0\u03bc]\u03bc)\b"
+)
+"""How languages write a.m. and p.m. Such a word changes the time, and cannot be passed over."""
 _FILLER = r"^(0+|9{6,}|-1|\D*)$"
 
 
@@ -184,6 +193,8 @@ def is_day(text: str) -> bool:
 def day_numbers(text: str) -> tuple[float, ...]:
     """Days since 1970 under each of the `ORDERS`, or NaN where that makes no date."""
     text = unicodedata.normalize("NFKC", text).removesuffix(" at")
+    if (linked := _LINKING_WORDS.search(text[:80])) and not _HALF_DAYS.search(linked[2]):
+        text = text[: linked.end(1)]
     if len(text) > 40 or ":" in text:
         return _NO_DAY
     weekday = r"(?i:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+)?"

@@ -42,8 +42,9 @@ def disagreements(
                 warnings.append(
                     f"the columns disagree: {column.quote(row)}, but {start.moment.name!r} is "
                     f"{start.moment.text(row)!r} and {end.moment.name!r} is "
-                    f"{end.moment.text(row)!r}. The end is used. Pass --duration-column "
-                    f"{column.name!r} if that is right, or else --end-column {end.moment.name!r}."
+                    f"{end.moment.text(row)!r}. The end is used. If the duration is right, "
+                    f"pass --duration-column {column.name!r}"
+                    + (" instead of --end-column." if options.end_column else ".")
                 )
     return warnings
 

@@ -290,7 +290,7 @@ class JsonLines(Lines):
         routes: dict[tuple[str, ...], None] = {}
         for line in head:
             with contextlib.suppress(ValueError, RecursionError):
-                routes |= dict.fromkeys(_routes(json.loads(line), ()))
+                routes |= dict.fromkeys(routes_to_values(json.loads(line)))
         self._routes = [route for route in routes if route and "'" not in "".join(route)]
         if not self._routes:
             raise InputError("The file is not JSON Lines, which has one whole object on each line.")
@@ -309,9 +309,10 @@ class JsonLines(Lines):
         return lines.with_columns(**cells).select("line", *cells, fault=fault)
 
 
-def _routes(value: object, route: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+def routes_to_values(value: object, route: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    """The keys that lead to each value within nested objects."""
     if isinstance(value, dict):
         for key, item in value.items():
-            yield from _routes(item, (*route, key))
+            yield from routes_to_values(item, (*route, key))
     else:
         yield route

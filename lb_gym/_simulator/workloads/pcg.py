@@ -1,6 +1,6 @@
-"""NumPy's default generator for a whole batch, with the commonest draws compiled into kernels.
+"""NumPy's PCG64 for a whole batch, with the commonest draws compiled into kernels.
 
-Each environment draws exactly what `np.random.default_rng(key)` would. But NumPy takes as long to
+Each environment draws exactly what `Generator(PCG64(key))` would. But NumPy takes as long to
 make a generator, and to be called, as for thousands of draws, and each draw goes through a pointer.
 So the states are kept in an array, and a real generator borrows one for any other kind of draw.
 
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from lb_gym._jit import inline, kernel
+from lb_gym._seeds import make_generator
 from lb_gym._simulator.machine import high_product
 from lb_gym._types import Array, Floats
 
@@ -37,7 +38,7 @@ class Streams:
     def __init__(self, keys: Array) -> None:
         self.states = np.zeros((len(keys), 6), np.uint64)
         _seed(keys, np.empty(4, np.uint32), self.states)
-        self._generator = np.random.default_rng(0)
+        self._generator = make_generator(0)
 
     def each(self) -> Iterator[tuple[int, np.random.Generator]]:
         """Lend each environment's state to a generator in turn. The loop must run to its end."""

@@ -16,6 +16,7 @@ from lb_gym._checks import InputError
 from lb_gym._jit import kernel
 from lb_gym._model.methods import require
 from lb_gym._model.system import System, ranking
+from lb_gym._seeds import make_generator
 from lb_gym._theory import limits
 from lb_gym._theory.chains.states import Catalogue, StateSpace, join, select
 from lb_gym._types import Array, Floats
@@ -205,7 +206,7 @@ class _GrowingChain:
 
     def _draws_in_far_states(self) -> bool:
         space = self._space
-        rng = np.random.default_rng(0)
+        rng = make_generator(0)
         ranked = np.sort(self.distribution)
         likely = np.r_[self.distribution >= ranked[np.searchsorted(np.cumsum(ranked), 1e-3)], False]
         classes = len(space.pools)

@@ -13,6 +13,7 @@ import numpy as np
 from lb_gym._jit import kernel
 from lb_gym._model.arrivals import Bursts, Piecewise, Sinusoidal
 from lb_gym._model.system import System, most_tasks, ranking
+from lb_gym._seeds import make_generator
 from lb_gym._theory.asymptotics.bounds import poisson_best
 from lb_gym._theory.chains.states import StateSpace
 from lb_gym._theory.optimum.relaxation import Chain, Course, Relaxation, step_back
@@ -83,7 +84,7 @@ class _Bursty(Relaxation):
         return float(low), float(high)
 
     def _course(self, events: int) -> Course:
-        rng = np.random.default_rng(0)
+        rng = make_generator(0)
         kinds = len(self._rates)
         dwell = np.clip(self._chain.total_rate / self._leaving, 1, events / (10 * kinds))
         phases = np.cumsum(rng.integers(1, kinds, int(2 * events / dwell.mean()))) % kinds

@@ -1,0 +1,172 @@
+"""Ordinary files whose shape hides their tasks: JSON arrays, linking words, titles and gaps."""
+
+import gzip
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lb_gym import InputError, PoolClass, read_trace
+from lb_gym._readers.formats import json_array
+
+pytestmark = pytest.mark.filterwarnings("error")
+MINUTES = [(0, 10), (5, 17), (10, 24), (15, 25), (20, 32), (25, 39)]
+RECORDS = [{"start": 60 * start, "end": 60 * end} for start, end in MINUTES]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_text(text, encoding="utf-8", **options):
+        (tmp_path / "file").write_text(text, encoding)
+        trace = read_trace(tmp_path / "file", **options)
+        return list(zip((trace.starts / 60).tolist(), (trace.ends / 60).tolist(), strict=True))
+
+    return read_text
+
+
+@pytest.mark.parametrize("indent", [None, 0, 2])
+@pytest.mark.parametrize(
+    "document",
+    [
+        RECORDS,
+        {"meta": {"site": "x", "tags": ["a"]}, "items": RECORDS},
+        {"links": [{"rel": "next"}], "data": {"rows": RECORDS}},
+        [{"times": record, "users": [{"name": "\ud800"}], "note": "\ud800"} for record in RECORDS],
+    ],
+    ids=["bare", "in an object", "beside another array", "nested"],
+)
+def test_an_array_of_records_is_read(document, indent, read):
+    assert read(json.dumps(document, indent=indent)) == MINUTES
+
+
+def test_an_array_with_a_record_on_each_line_loses_none(read):
+    assert read("[\n" + ",\n".join(map(json.dumps, RECORDS)) + "\n]\n") == MINUTES
+
+
+def test_the_names_of_a_connection_need_no_flags(read):
+    stamp = "Fri, 15 Mar 2024 09:{:02}:00 GMT".format
+    records = [{"connectionTime": stamp(a), "disconnectTime": stamp(b)} for a, b in MINUTES]
+    assert read(json.dumps({"_items": records})) == MINUTES
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("indent", [None, 1])
+def test_a_long_packed_array_is_read_whole_up_to_a_limit(indent, tmp_path, monkeypatch):
+    records = [{"start": k, "duration": 2.5, "note": "x" * 40} for k in range(30_000)]
+    path = tmp_path / "long.json.gz"
+    path.write_bytes(gzip.compress(json.dumps({"rows": records}, indent=indent).encode()))
+    assert np.array_equal(read_trace(path).ends, np.arange(30_000) + 2.5)
+    monkeypatch.setattr(json_array, "MOST_CHARACTERS", 1_500_000)
+    with pytest.raises(InputError, match="Save it as JSON Lines"):
+        read_trace(path)
+
+
+@given(st.lists(st.tuples(st.integers(0, 999), st.integers(1, 99)), min_size=2, max_size=8))
+def test_an_array_gives_the_tasks_of_the_same_records_as_lines(tmp_path_factory, tasks):
+    records = [{"start": start / 8, "duration": length / 8} for start, length in tasks]
+    folder = tmp_path_factory.mktemp("json")
+    (folder / "array").write_text(json.dumps(records))
+    (folder / "lines").write_text("\n".join(map(json.dumps, records)))
+    array, lines = read_trace(folder / "array"), read_trace(folder / "lines")
+    assert np.array_equal([array.starts, array.ends], [lines.starts, lines.ends])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (json.dumps({"a": RECORDS, "b": RECORDS}), r"several arrays of records: \['a', 'b'\]"),
+        (json.dumps([[0, 600], [300, 1020]]), "no array of records"),
+        (json.dumps(RECORDS, indent=1)[:-30], "neither one JSON document nor JSON Lines.*line 2"),
+        ("[]", "empty"),
+    ],
+)
+def test_json_without_one_array_of_records_is_refused(text, cause, read):
+    with pytest.raises(InputError, match=cause):
+        read(text)
+
+
+def with_word(word):
+    rows = (f"15/03/2024 {word} 09:{a:02}:00\t15/03/2024 {word} 09:{b:02}:00" for a, b in MINUTES)
+    return "\n".join(["start\tend", *rows])
+
+
+@pytest.mark.parametrize("word", ["à", "um", "a las", "alle ore", "kl.", "at", "às", "в", "@"])
+def test_a_word_between_date_and_time_is_passed_over(word, read):
+    assert read(with_word(word), "utf-16") == MINUTES
+
+
+@pytest.mark.parametrize("word", ["PM", "p. m.", "odp.", "下午", "오후"])
+def test_a_word_for_the_afternoon_is_not(word, read):
+    with pytest.raises(InputError, match="start column"):
+        read(with_word(word))
+
+
+@pytest.mark.parametrize("name", ["Session Time", "duration"])
+def test_naming_the_end_does_not_silence_a_duration_that_disagrees(name, read):
+    rows = [
+        f"2024-03-15 09:{a:02}:00,2024-03-{15 + 4 * (a == 5)} 09:{b:02}:00,{60 * (b - a)}"
+        for a, b in MINUTES
+    ]
+    text = "\n".join([f"Inicio,Fin,{name}", *rows])
+    with pytest.warns(UserWarning, match="disagree.*line 3.*instead of --end-column"):
+        read(text, start_column="Inicio", end_column="Fin")
+    assert read(text, start_column="Inicio", duration_column=name) == MINUTES
+
+
+@pytest.mark.parametrize("end", ["endTime", "ts"])
+def test_titles_are_not_taken_for_joins_and_leaves(end, read):
+    titles = ["Join the Parade", "Never Leave", "Blue"] * 2
+    rows = [
+        f"2024-03-15 09:{b:02},{title},{60_000 * (b - a)}"
+        for (a, b), title in zip(MINUTES, titles, strict=True)
+    ]
+    text = "\n".join([f"{end},trackName,msPlayed", *rows])
+    with pytest.raises(InputError, match="--duration-column") as refusal:
+        read(text)
+    assert "It seems to have one entry for a join" not in str(refusal.value)
+    assert read(text, end_column=end, duration_column="msPlayed") == MINUTES
+
+
+def test_the_last_hint_for_numbered_events_without_a_header_is_to_pair_them(read):
+    text = "\n".join(
+        f"{60 * t},{job},{kind}" for job, x in enumerate(MINUTES) for kind, t in enumerate(x)
+    )
+    with pytest.raises(InputError, match=r"must be paired.*about traces\.$"):
+        read(text, start_column=1)
+
+
+@pytest.fixture
+def points(tmp_path):
+    def read_points(*lines):
+        (tmp_path / "test.csv").write_text("\n".join(lines))
+        utility = PoolClass(1, {"kind": "measured", "file": tmp_path / "test.csv"}).utility
+        return list(zip(utility.tasks, utility.values, strict=True))
+
+    return read_points
+
+
+POINTS = [(1, 100), (2, 190), (4, 340), (8, 400)]
+
+
+@pytest.mark.parametrize("row", ["3,", "3,#DIV/0!", "3,timeout", "streams,1/s", ",77", "count,fps"])
+def test_a_row_of_a_load_test_without_numbers_is_left_out_with_a_warning(row, points):
+    with pytest.warns(UserWarning, match=r"left out 1 row \(no number\): line 2"):
+        assert points("tasks,value", row, *(f"{x},{y}" for x, y in POINTS)) == POINTS
+
+
+def test_a_mistyped_number_in_a_load_test_is_still_refused(points):
+    with pytest.raises(InputError, match="2S0"):
+        points("tasks,value", "3,2S0", *(f"{x},{y}" for x, y in POINTS))
+
+
+@pytest.mark.parametrize(("more", "cell"), [("", ""), (",success", ",1"), (",run,host", ",1,a")])
+def test_the_only_other_column_of_numbers_holds_the_values(more, cell, points):
+    assert points(f"sessions,fps{more}", *(f"{x},{y}{cell}" for x, y in POINTS)) == POINTS
+
+
+@pytest.mark.parametrize(("names", "cell"), [("fps,mbit", ",3"), ("latency_ms", "")])
+def test_a_choice_of_columns_or_a_cost_is_not_guessed(names, cell, points):
+    with pytest.raises(InputError, match="values_column"):
+        points(f"sessions,{names}", *(f"{x},{y}{cell}" for x, y in POINTS))
