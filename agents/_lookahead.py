@@ -22,7 +22,7 @@ from lb_gym._simulator.pools import ONE, Pools, least_loaded
 from lb_gym._simulator.rule import Arrival, Rule
 from lb_gym._types import Array, Floats
 
-USUAL_HORIZON = 3.0
+USUAL_HORIZON = 2.5
 _TIMES = 6
 _QUANTILES = tuple(-math.log(1 - (k + 0.5) / _TIMES) for k in range(_TIMES))
 _MOST_LEAVING = 24

@@ -1,6 +1,7 @@
 """Measure lb-gym beside its peers: python benchmarks/run.py [PART ...]
 
-The parts are speed, sizes, tasks, teams, truth, families, fairness, learning, footprint, export.
+The parts are speed, sizes, tasks, teams, limits, foresight, truth, families, fairness, learning,
+footprint and export.
 """
 
 import csv
@@ -10,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import exported
@@ -27,6 +29,7 @@ import lb_gym
 
 ID = "UtilityLB-v0"
 ANY = "UtilityLB-Any-v0"
+FORESIGHT = "UtilityLB-Foresight-v0"
 ROUNDS = 11
 SERVICES = {
     "deterministic": "deterministic",
@@ -117,7 +120,7 @@ def sizes_table() -> Table:
 
 def tasks_table() -> Table:
     prepared = {"CartPole, 1024": speed.vector("CartPole-v1")}
-    prepared |= {task: speed.vector(task) for task in (*lb_gym.TASKS, *lb_gym.FAMILIES)}
+    prepared |= {task: speed.vector(task) for task in (*lb_gym.TASKS, FORESIGHT, *lb_gym.FAMILIES)}
     prepared |= {f"tiers, {name}": speed.vector(ID, **TIERS, **x) for name, x in MODES.items()}
     pairs = [(name, "CartPole, 1024", None) for name in list(prepared)[1:]]
     return compared(prepared, [*pairs, (ANY, "UtilityLB-Medium-v0", 0.2)], 5)
@@ -136,6 +139,45 @@ def teams_table() -> Table:
     pairs = [
         ("deal on Stale", "JLMU on Stale", 0.1),
         ("deal, ten times as large", "deal on Stale", 1 / 3),
+    ]
+    return compared(prepared, pairs, ROUNDS)
+
+
+def limits_table() -> Table:
+    """`tiers` with limits that turn no task away, and with limits that turn 8% away."""
+    plain = lb_gym.make_system("tiers", n=16)
+    limited = {}
+    for label, limits in {"limits": (None, 3, 2), "tight limits": (1, 3, 2)}.items():
+        pairs = zip(plain.classes, limits, strict=True)
+        classes = [lb_gym.PoolClass(each.pools, each.utility, limit=most) for each, most in pairs]
+        limited[label] = lb_gym.System(classes, plain.rho)
+    trials = {
+        "one environment": partial(speed.single, ID),
+        "1,024 environments": partial(speed.vector, ID),
+        "1,024 with histograms": partial(speed.vector, ID, action="class", observation="histogram"),
+        "JLMU": partial(speed.compiled, "jlmu", n=16),
+        "SLTA": partial(speed.compiled, "slta", n=16),
+    }
+    prepared = {}
+    for name, trial in trials.items():
+        prepared[name] = trial(scenario=plain)
+        prepared |= {f"{name}, {label}": trial(scenario=x) for label, x in limited.items()}
+    wanted = [(f"{name}, {label}", name, 0.8) for name in trials for label in limited]
+    return compared(prepared, wanted, ROUNDS)
+
+
+def foresight_table() -> Table:
+    prepared = {
+        "Medium": speed.vector("UtilityLB-Medium-v0"),
+        "Foresight": speed.vector(FORESIGHT),
+        "JLMU": speed.compiled("jlmu", scenario=FORESIGHT, n=16),
+        "lookahead": speed.compiled("lookahead", scenario=FORESIGHT, n=16, tasks=1e5),
+        "lookahead, 160 pools": speed.compiled("lookahead", scenario=FORESIGHT, n=160, tasks=2e4),
+    }
+    pairs = [
+        ("Foresight", "Medium", 0.2),
+        ("lookahead", "JLMU", 1 / 30),
+        ("lookahead, 160 pools", "lookahead", 0.1),
     ]
     return compared(prepared, pairs, ROUNDS)
 
@@ -193,7 +235,7 @@ def compared(prepared: dict[str, speed.Trial], comparisons: list[tuple], rounds:
     return table
 
 
-def limits_table(rows: Iterable[tuple[str, float, float, str]]) -> Table:
+def held_to_targets(rows: Iterable[tuple[str, float, float, str]]) -> Table:
     table = Table("measured", "result", "at most", "", box=box.MARKDOWN)
     for name, value, most, unit in rows:
         verdict = "met" if value <= most else "MISSED"
@@ -214,11 +256,13 @@ if __name__ == "__main__":
         "sizes": sizes_table,
         "tasks": tasks_table,
         "teams": teams_table,
-        "truth": lambda: limits_table(truth.on_one_core(truth.measure())),
-        "families": lambda: limits_table(truth.on_one_core(scores.on_families())),
-        "fairness": lambda: limits_table(truth.on_one_core(scores.of_fair_play())),
+        "limits": limits_table,
+        "foresight": foresight_table,
+        "truth": lambda: held_to_targets(truth.on_one_core(truth.measure())),
+        "families": lambda: held_to_targets(truth.on_one_core(scores.on_families())),
+        "fairness": lambda: held_to_targets(truth.on_one_core(scores.of_fair_play())),
         "learning": learning_table,
-        "footprint": lambda: limits_table(footprint.measure()),
+        "footprint": lambda: held_to_targets(footprint.measure()),
         "export": export_table,
     }
     if not set(sys.argv[1:]) <= set(parts):

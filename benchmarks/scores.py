@@ -49,6 +49,8 @@ def on_families() -> Iterator[Row]:
         taken[task] = seconds(partial(lb_gym.score, played, task))
     name = f"full score of a model on Any, in {taken[ANY]:.0f} s"
     yield name, taken[ANY] / taken[MEDIUM], 1, "of Medium's"
+    wide = seconds(partial(lb_gym.score, model, ANY, wide=True))
+    yield "wide score of that model", wide / taken[ANY], 10, "of the full one"
 
 
 def of_fair_play() -> Iterator[Row]:
@@ -74,7 +76,7 @@ def of_fair_play() -> Iterator[Row]:
         return whole, sum(checks) / whole
 
     rounds = [{way: timed_score(way) for way in ways} for _ in range(4)][1:]
-    for way, name, most in (("team", "a Team", 3), ("wrapped", "an identity wrapper", 2)):
+    for way, name, most in (("team", "a Team", 2), ("wrapped", "an identity wrapper", 2)):
         ratio = statistics.median(taken[way][0] / taken["alone"][0] for taken in rounds)
         yield f"quick score on Stale with {name}", ratio, most, "of the model's alone"
     for way in ("alone", "wrapped"):

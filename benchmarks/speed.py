@@ -52,13 +52,18 @@ def vector(name: str, count: int = 1024, threads: int = 1, **arguments: Any) -> 
 
 
 def compiled(
-    agent: Any, threads: int = 1, scenario: str = "streaming", n: int = 500, **arguments: Any
+    agent: Any,
+    threads: int = 1,
+    scenario: Any = "streaming",
+    n: int = 500,
+    tasks: float = 1e6,
+    **arguments: Any,
 ) -> Trial:
     """The event loop of `evaluate`, alone: no baseline, warm-up or bounds. Setting up counts."""
     system = lb_gym.make_system(scenario, n=n, **arguments)
     rule = as_policy(agent, Interface(system)).rule
-    tasks = n * system.rho
-    plan = make_plan(system, max(1e6 / tasks, 1), warmup=0, replications=4 if tasks < 1e6 else 1)
+    running = n * system.rho
+    plan = make_plan(system, max(tasks / running, 1), 0, replications=4 if running < 1e6 else 1)
     return lambda: simulate_rule(system, rule, plan, threads, lambda _: None).events
 
 

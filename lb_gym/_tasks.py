@@ -75,7 +75,7 @@ ALL_TASKS: Mapping[str, Task] = {
         {"action": "pool", "observation": "tasks", "levels": 4, "reward": "regret"},
         2000,
         -2.6,
-        "lookahead:horizon=3",
+        "lookahead:horizon=2.5",
     ),
 }
 """Those six, which `score` plays by default, and the one with foresight."""

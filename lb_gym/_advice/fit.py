@@ -169,7 +169,10 @@ def _sure_effect(in_group: Array, lengths: Floats, tests: int) -> float:
 
     surprise = less_neighbours(in_group, -_NEIGHBOURS)
     by_block = (surprise * less_neighbours(lengths, 1)).reshape(blocks, _BLOCK).sum(axis=1)
-    limit = -stdtrit(blocks - 1, ndtr(-_STANDARD_ERRORS) / tests)
+    # A backup gets its tasks in a few blocks, and only those say anything about chance.
+    weights = (surprise**2).reshape(blocks, _BLOCK).sum(axis=1)
+    telling = weights.sum() ** 2 / (weights @ weights) if weights.any() else 0
+    limit = -stdtrit(max(telling - 1, 1), ndtr(-_STANDARD_ERRORS) / tests)
     scale = surprise @ less_neighbours(in_group, 1)
     if abs(by_block.mean()) <= limit * by_block.std(ddof=1) / np.sqrt(blocks) or scale <= 0:
         return 0.0

@@ -175,7 +175,14 @@ class Batch:
     def turned_away(self) -> Array:
         """The tasks that each environment has turned away in this episode."""
         counts = self.simulator.state.turned_away
-        return np.zeros(self.simulator.envs, int) if counts is None else counts[IN_ALL].astype(int)
+        if counts is None:
+            return np.zeros(self.simulator.envs, int)
+        return np.array(counts[IN_ALL].view(np.int64))
+
+    def first_turned_away(self) -> int:
+        """The same for the first environment alone, which is far quicker."""
+        counts = self.simulator.state.turned_away
+        return 0 if counts is None else counts.item(IN_ALL, 0)
 
     def masks(self) -> Array:
         """For each environment, the actions that have room as its dispatcher sees the pools."""

@@ -76,6 +76,9 @@ class Groups:
     def turned_away(self) -> Array:
         return np.concatenate([batch.turned_away() for batch in self._checked()])
 
+    def first_turned_away(self) -> int:
+        return self._checked()[0].first_turned_away()
+
     def masks(self) -> Array:
         return np.concatenate([batch.masks() for batch in self._checked()])
 

@@ -269,7 +269,7 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         if batch.stale:
             info["dispatcher"] = batch.dispatcher().item()
         if batch.limited:
-            info["turned_away"] = batch.turned_away().item()
+            info["turned_away"] = batch.first_turned_away()
 
     def _sole_entry(self, action: Any) -> int:
         if isinstance(action, np.ndarray) and action.size == 1 and action.dtype.kind in "iu":

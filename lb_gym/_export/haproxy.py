@@ -41,7 +41,7 @@ def notes(system: System, steps: Steps) -> list[str]:
     if system.slots is not None:
         on_limits.append(
             "To let a task wait when all servers are full, raise timeout queue in every backend, "
-            "as in timeout queue 30s."
+            "as in timeout queue 30s. It then waits for the first class that has a server up."
         )
     return [
         *on_limits,

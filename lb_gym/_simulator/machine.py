@@ -33,6 +33,13 @@ def share_lanes(source: Array, start: Any, stop: Any, size: Any, target: Array, 
     target.flat[at : at + LANES] = counts / np.float32(size)
 
 
+def least_lane(keys: Array, start: Any, counts: Array, at: Any, ends: Array, place: Any) -> Any:
+    """The least key + 32 count among eight lanes, but for those whose count has reached its end."""
+    count = counts.flat[at : at + LANES]
+    sums = keys.flat[start : start + LANES] + (count << 5)
+    return np.where(count < ends[place : place + LANES], sums, 0xFFFFFFFF).min()
+
+
 def high_product(first: Any, second: Any) -> Any:
     """The upper half of the product of two unsigned 64-bit numbers."""
     return np.uint64(int(first) * int(second) >> 64)
@@ -121,6 +128,24 @@ def _share_lanes(
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def _least_lane(
+    typing: Any, keys: Any, start: Any, counts: Any, at: Any, ends: Any, place: Any
+) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        key, count, end = (
+            builder.load(_address(context, builder, kind, values[k : k + 2], _WORDS), align=4)
+            for k, kind in ((0, keys), (2, counts), (4, ends))
+        )
+        sums = builder.add(key, builder.shl(count, _WORDS([5] * LANES)))
+        sums = builder.select(builder.icmp_unsigned("<", count, end), sums, _WORDS([-1] * LANES))
+        kind = ir.FunctionType(_WORDS.element, [_WORDS])
+        least = builder.module.declare_intrinsic(f"llvm.vector.reduce.umin.v{LANES}i32", [], kind)
+        return builder.call(least, [sums])
+
+    return types.uint32(keys, types.int64, counts, types.int64, ends, types.int64), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def _read_shared(typing: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, array, values, ir.IntType(64))
@@ -169,4 +194,7 @@ overload(high_product, **_compiled_as)(lambda *_: lambda a, b: _high_product(a, 
 overload(copy_lanes, **_compiled_as)(lambda *_: lambda a, b, c, d: _copy_lanes(a, b, c, d))
 overload(share_lanes, **_compiled_as)(
     lambda *_: lambda a, b, c, d, e, f: _share_lanes(a, b, c, d, e, f)
+)
+overload(least_lane, **_compiled_as)(
+    lambda *_: lambda a, b, c, d, e, f: _least_lane(a, b, c, d, e, f)
 )

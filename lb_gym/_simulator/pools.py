@@ -26,6 +26,11 @@ class Limits(NamedTuple):
     """int64[m]: 1 for a backup, and otherwise 0."""
     slots: Any
     """uint64: the most tasks in all pools."""
+    turns: Array
+    """uint32[n, n], for at most 32 pools: at `[chosen, other]`, a key that is lower the sooner a
+    task goes on to the other. Its highest six bits are the turn, and its lowest five the pool."""
+    ends: Array
+    """uint32[n], with `turns`: each pool's limit."""
 
 
 class Pools(NamedTuple):
@@ -56,7 +61,10 @@ def allocate(system: System, envs: int, levels: int) -> Pools:
     if has_limits(system):
         tiers = np.array([pool_class.backup for pool_class in system.classes], np.int64)
         most = ranking(system).limits.astype(np.uint32)
-        limits = Limits(most, tiers, np.uint64(system.slots or 2**62))
+        classes = class_of_pools(system)[: system.n * (system.n <= 32)].astype(int)
+        turns = 1 + (classes - classes[:, None]) % len(most) - np.eye(len(classes), dtype=int)
+        keys = (turns << 26 | np.arange(len(classes))).astype(np.uint32)
+        limits = Limits(most, tiers, np.uint64(system.slots or 2**62), keys, most[classes])
     return Pools(class_of_pools(system), first, occupancy, order, position, boundary, limits, None)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from lb_gym._jit import inline, kernel
 from lb_gym._model.trace import Trace
 from lb_gym._simulator.draws import below
+from lb_gym._simulator.machine import LANES, least_lane
 from lb_gym._simulator.pools import ONE, Pools, fewer_than, least_loaded
 from lb_gym._types import Array, Floats
 
@@ -19,6 +20,8 @@ NOWHERE = np.uint32(0xFFFFFFFF)
 """The pool of a task that was turned away."""
 ANY_CLASS = -1
 """In the place of a tier, for a rule that ignores `backup`."""
+_MOST_IN_A_KEY = 1 << 21
+"""A key of `Limits.turns` has 21 bits for the tasks of a pool."""
 _FEW_POOLS = 64
 """A class of at most this many pools is searched pool by pool, even if its order is kept."""
 
@@ -50,6 +53,27 @@ def sent_on(pools: Pools, env: Any, pool: Any, is_ordered: bool) -> Any:
             return np.uint32(emptiest)
         index = index + ONE if stop < len(pools.class_of) else np.uint64(0)
     return np.uint32(pool)
+
+
+@inline
+def sent_on_at_once(pools: Pools, env: Any, pool: Any, tasks: Any, is_ordered: bool) -> Any:
+    """`sent_on` without a branch on the action, which in an environment is hard to predict."""
+    turns, ends = pools.limits.turns, pools.limits.ends
+    n = len(ends)
+    if not n or tasks >= _MOST_IN_A_KEY:
+        return sent_on(pools, env, pool, is_ordered)
+    row, at, least = np.int64(pool) * n, np.int64(env) * n, NOWHERE
+    if n < LANES:
+        for other in range(np.uint64(n)):
+            count = pools.occupancy[env, other]
+            key = np.uint32(turns[pool, other] + (count << np.uint32(5)))
+            least = min(least, key if count < ends[other] else NOWHERE)
+    else:
+        for first in range(0, n, LANES):
+            first = min(first, n - LANES)
+            key = least_lane(turns, row + first, pools.occupancy, at + first, ends, first)
+            least = min(least, key)
+    return np.uint32(pool if least == NOWHERE else least & np.uint32(31))
 
 
 @inline

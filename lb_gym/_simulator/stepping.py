@@ -21,7 +21,7 @@ from lb_gym._simulator.events import (
 )
 from lb_gym._simulator.machine import keep, prefetch, recall
 from lb_gym._simulator.pools import ONE, draw_similar, fetch, least_loaded, write_observations
-from lb_gym._simulator.room import NOWHERE, sent_on
+from lb_gym._simulator.room import NOWHERE, sent_on_at_once
 from lb_gym._simulator.rule import Arrival
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._simulator.views import (
@@ -153,7 +153,7 @@ def _step(mode: Mode) -> Callable[..., bool]:
         elif by_class:
             action = least_loaded(state.pools, env, action)
         if limited:
-            action = sent_on(state.pools, env, action, ordered)
+            action = sent_on_at_once(state.pools, env, action, state.tasks[env], ordered)
         if stale:
             send(state.views, env, action, ordered)
         return action

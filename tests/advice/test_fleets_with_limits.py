@@ -9,6 +9,7 @@ import pytest
 
 import lb_gym
 from lb_gym import PoolClass, System, make_system
+from lb_gym._advice.fit import _unequal_durations
 from lb_gym._advice.limits import doubts_about_limits
 from lb_gym._model.trace import served
 from lb_gym._text import estimate
@@ -78,7 +79,11 @@ def written(log, path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*reached no server")
 def test_the_advice_keeps_the_limits_counts_the_refused_and_shows_room_to_grow(tmp_path):
-    log = balanced(fleet(), 0, 38)
+    logs = [balanced(fleet(), seed, 38) for seed in range(50)]
+    systems = (system_on(fleet(), log) for log in logs)
+    fitting = [x for x, s in zip(logs, systems, strict=True) if not _unequal_durations(s, s.trace)]
+    assert len(fitting) >= 49  # by chance, the backup's few tasks may seem longer than others
+    log = fitting[0]
     system = make_system(System(fleet(), 1), trace=written(log, tmp_path / "log"))
     advice = lb_gym.advise(system, ["haproxy", "jlmu", "first-fit"])
     recorded, haproxy, jlmu, _ = advice.evaluation.results

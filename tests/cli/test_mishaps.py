@@ -80,5 +80,6 @@ def test_seeds_do_not_depend_on_which_generator_is_numpys_default(settings, monk
 @pytest.mark.slow
 def test_general_refuses_a_system_whose_tables_would_fill_the_memory():
     classes = [PoolClass(1, f"capped:cap={10_000 + k}") for k in range(1000)]
+    env = gym.make("UtilityLB-v0", scenario=System(classes, 10_000))
     with pytest.raises(InputError, match="each level of each class"):
-        lb_gym.evaluate(System(classes, 10_000), ["general"], 0.01, 0, 2, optimum=False)
+        lb_gym.agents.make("general", env).predict(np.full(1000, 10_000))

@@ -91,7 +91,7 @@ def test_tasks_wait_if_haproxys_comments_are_followed(tmp_path):
         fill(rig, 20)
         rig.begin(20)
         time.sleep(0.1)
-        rig.end(0)
+        rig.end(next(task for task, (pool, *_) in rig.held.items() if pool == 0))
         rig.wait(lambda: 20 in rig.held)
         assert sum(rig.loads()) == 20
 

@@ -157,6 +157,32 @@ def test_any_actions_on_a_trace_do_what_a_plain_simulation_does(tasks, limits):
 
 
 @pytest.mark.slow
+@given(
+    st.lists(st.tuples(st.integers(1, 14), st.integers(1, 3)), min_size=1, max_size=4),
+    st.integers(0, 99),
+)
+def test_a_task_for_a_full_pool_goes_to_the_emptiest_of_the_next_class_with_room(classes, seed):
+    system = System([PoolClass(pools, "linear:slope=1", limit=k) for pools, k in classes], 1000)
+    class_of = np.repeat(range(len(classes)), system.pools)
+    limits = np.array([limit for _, limit in classes])[class_of]
+    rng = np.random.default_rng(seed)
+    state = np.maximum(limits - rng.poisson(0.4, (8, system.n)), 0)
+    actions = rng.integers(system.n, size=8)
+    envs = gym.make_vec("UtilityLB-v0", 8, scenario=system)
+    envs.reset(seed=seed, options={"occupancy": state})
+    found, untouched = envs.step(actions)[0], 0
+    for before, action, after in zip(state, actions, found, strict=True):
+        turn = (class_of - class_of[action]) % len(classes)
+        free = sorted(
+            np.flatnonzero(before < limits), key=lambda p: (p != action, turn[p], before[p])
+        )
+        expected = before + np.isin(range(system.n), free[:1])
+        assert (after <= expected).all()  # less only if a task has left since
+        untouched += (after == expected).all()
+    assert untouched >= 6
+
+
+@pytest.mark.slow
 def test_values_are_the_mean_returns_from_states_with_full_pools():
     for state, action in (([2, 3, 1, 3], 0), ([2, 3, 3, 3], 1)):
         envs = gym.make_vec("UtilityLB-v0", 4000, scenario=limited(), reward="expected", **BY_CLASS)

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from lb_gym._jit import kernel
 from lb_gym._model.foresight import Foresight
 from lb_gym._simulator.ledger import CENTRE, ESTIMATE, START
 from lb_gym._simulator.workloads.pcg import Streams, fill_normal
 from lb_gym._simulator.workloads.sources import RandomTasks, TraceWindows
 from lb_gym._types import Array, Floats
+
+_TILE = 8
 
 
 class Foreseeing:
@@ -44,8 +47,8 @@ class Foreseeing:
         fill_normal(self._streams.states, normals, (0, 2 * count), (0.0, 1.0))
         return normals.reshape(len(normals), count, 2).swapaxes(0, 1)
 
-    def _figures(self, normals: Floats, durations: Floats | None = None) -> Floats:
-        """The figures of tasks with these durations, or with drawn ones."""
+    def _figures(self, normals: Floats, durations: Floats | None = None, spare: int = 0) -> Floats:
+        """The figures of tasks with these durations, or with drawn ones, after some spare rows."""
         foresight = self._foresight
         scores = np.ascontiguousarray(normals[..., 0])
         if durations is None:
@@ -53,10 +56,17 @@ class Foreseeing:
         else:
             scores = foresight.drawn_score(durations, scores)
         estimates, centres = foresight.foreseen(scores, normals[..., 1])
-        return np.stack([durations, durations if foresight.is_exact else estimates, centres], -1)
+        figures = np.empty((spare + len(scores), *scores.shape[1:], 3))
+        estimates = durations if foresight.is_exact else estimates
+        rows = figures[spare:].reshape(-1, 3)
+        _interleave(durations.ravel(), estimates.ravel(), centres.ravel(), rows)
+        return figures
 
-    def _go_on(self, first: int, figures: Floats) -> None:
-        self._coming, self._first = np.concatenate([self._coming[-1:], figures]), first
+    def _go_on(self, first: int, count: int, durations: Floats | None = None) -> None:
+        """Keep the task that waits, and put that many after it."""
+        figures = self._figures(self._normals(count), durations, spare=1)
+        figures[0] = self._coming[-1]
+        self._coming, self._first = figures, first
 
     def _next_chunk(self) -> None:
         self._coming, self._first = self._coming[-1:], 0
@@ -76,8 +86,8 @@ class ForeseenTasks(Foreseeing, RandomTasks):
         return super().take(starts, loads)
 
     def write_ends(self, ends: Floats, first: int, stop: int) -> None:
-        self._go_on(first, self._figures(self._normals(stop - first)))
-        np.multiply(self._coming[:-1, :, START].T, self.mu, out=ends[:, first:stop])
+        self._go_on(first, stop - first)
+        _write_durations(self._coming, self.mu, ends, first)
 
     def redraw(self, keys: Array, step: int, times: Floats, loads: Floats, born: list[Any]) -> None:
         """`born` has all three figures of each running task."""
@@ -105,17 +115,34 @@ class ForeseenWindows(Foreseeing, TraceWindows):
         self._begin(
             self.ages, [age + end for age, end in zip(self.ages, self.running, strict=True)]
         )
-        self._coming = self._of_the_trace(self._next[:, None])
+        self._coming = self._figures(self._normals(1), self._durations_of(self._next[:, None]))
 
     def take(self, starts: Floats, loads: Floats) -> int:
         self._next_chunk()
         return super().take(starts, loads)
 
     def write_ends(self, ends: Floats, first: int, stop: int) -> None:
-        self._go_on(first, self._of_the_trace(self._taken[:, first + 1 : stop + 1]))
+        durations = self._durations_of(self._taken[:, first + 1 : stop + 1])
+        self._go_on(first, len(durations), durations)
         super().write_ends(ends, first, stop)
 
-    def _of_the_trace(self, tasks: Array) -> Floats:
+    def _durations_of(self, tasks: Array) -> Floats:
         tasks = np.minimum(tasks.T, len(self._trace) - 1)
-        durations = self._trace.ends[tasks] - self._trace.starts[tasks]
-        return self._figures(self._normals(len(tasks)), durations)
+        return np.asarray(self._trace.ends[tasks] - self._trace.starts[tasks])
+
+
+@kernel
+def _interleave(durations: Floats, estimates: Floats, centres: Floats, figures: Floats) -> None:
+    for task in range(len(figures)):
+        figures[task, START] = durations[task]
+        figures[task, ESTIMATE] = estimates[task]
+        figures[task, CENTRE] = centres[task]
+
+
+@kernel
+def _write_durations(coming: Floats, mu: float, ends: Floats, first: int) -> None:
+    """A few environments at a time, so that what is read and written stays in the cache."""
+    for tile in range(0, len(ends), _TILE):
+        for task in range(len(coming) - 1):
+            for env in range(tile, min(tile + _TILE, len(ends))):
+                ends[env, first + task] = coming[task, env, START] * mu
