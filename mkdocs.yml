@@ -39,6 +39,6 @@ nav:
   - index.md
   - tutorial.md
   - Train an agent: [model.md, environment.md, tasks.md, families.md, training.md, evaluation.md, values.md]
-  - Study policies: [agents.md, optimum.md, reports.md, workloads.md, results.md, sweeps.md]
+  - Study policies: [agents.md, optimum.md, reports.md, foresight.md, workloads.md, results.md, sweeps.md]
   - Improve a real system: [advice.md, traces.md, export.md]
   - Look up: [glossary.md, reference.md, benchmarks.md, architecture.md]

@@ -74,7 +74,7 @@ ALL_TASKS: Mapping[str, Task] = {
         {"scenario": "tiers", "n": 16, "service": "lognormal:cv=1", "foresight": 0.9},
         {"action": "pool", "observation": "tasks", "levels": 4, "reward": "regret"},
         2000,
-        -2.6,
+        -2.605,
         "lookahead:horizon=2.5",
     ),
 }

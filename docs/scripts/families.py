@@ -1,14 +1,17 @@
-"""The table of docs/families.md: python docs/scripts/families.py"""
+"""The table of docs/families.md: python docs/scripts/families.py [LEARNER ...]"""
 
+import sys
 from functools import partial
 
 import torch
-from common import kept, publish, span, trained
+from common import kept, publish, published, span, trained
 
 import lb_gym
 
 ANY = "UtilityLB-Any-v0"
 SEEDS = (0, 1, 2)
+LEARNERS = ("ppo", "dqn")
+HEADINGS = ("policy", "Any", "Any, wide", "AnySize, wide", "AnyShape, wide")
 
 
 def row(name: str, agents: list, term: str = "") -> list[str]:
@@ -29,6 +32,10 @@ def runs(algo: str) -> list:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     rows = [row("Whittle's policy", ["whittle"], "whittles-policy"), row("`general`", ["general"])]
-    rows += [row(algo.upper(), runs(algo)) for algo in ("ppo", "dqn")]
+    for at, algo in enumerate(LEARNERS, len(rows)):
+        is_asked = algo in (sys.argv[1:] or LEARNERS)
+        rows.append(
+            row(algo.upper(), runs(algo)) if is_asked else published("families", HEADINGS)[at]
+        )
     print("ceilings:", [f"{family.ceiling:.2f}" for family in lb_gym.FAMILIES.values()])
-    publish("families", ("policy", "Any", "Any, wide", "AnySize, wide", "AnyShape, wide"), rows)
+    publish("families", HEADINGS, rows)

@@ -1,6 +1,7 @@
 """The figure and the table of docs/foresight.md: python docs/scripts/foresight.py [PART ...]"""
 
 import sys
+import warnings
 from functools import partial
 
 import torch
@@ -48,6 +49,7 @@ def figure() -> None:
 
 def scores() -> None:
     counting = lb_gym.tune(lb_gym.make_system("tiers", n=16, service="lognormal:cv=1"))
+    warnings.filterwarnings("ignore", "The policy was tuned for")
     agents = {
         "JLMU": ["jlmu"],
         "the tuned policy that only counts": [counting],

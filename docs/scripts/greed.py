@@ -89,20 +89,6 @@ def variations() -> None:
     publish("results", ("cap", "worth of a spare slot", *(f"n = {n:,}" for n in SIZES)), table)
 
 
-def shapes() -> None:
-    """Systems with 10 or 20 good slots, and with 1,000, in few pools or in many."""
-    multiples, table = (0.7, 1, 1.3, 2), []
-    for good, cap, spare in ((5, 2, 200), (2, 10, 2), (4, 250, 4), (50, 20, 500), (1000, 1, 10)):
-        utilities = {"linear:slope=0.002": spare, f"capped:cap={cap}": good}
-        system = lb_gym.System([lb_gym.PoolClass(k, x) for x, k in utilities.items()], 1)
-        loads = [each * good * cap / system.n for each in multiples]
-        rows = sweep(system, f"shape-{good}-{cap}", rho=loads, agents=CAUTIOUS, replications=64)
-        print(f"widest half-width {max(percent(row, 'gain_ci95') for row in rows):.3f}%")
-        gains = (f"{percent(row):z.1f}%" for row in best_known(rows))
-        table.append([f"{good:,}", cap, spare, *gains])
-    publish("results", ("good pools", "cap", "spare pools", *map(str, multiples)), table)
-
-
 def durations() -> None:
     for service in ("deterministic", "lognormal:cv=2"):
         system = lb_gym.make_system("hedge", rho=CAPACITY["hedge"], service=service)
@@ -165,15 +151,19 @@ def distances() -> None:
     panels[0].set_ylabel("utility below the fluid bound")
     panels[0].legend(loc="lower left", frameon=False)
     save(figure, "distance")
+    for n, rho in product(SIZES, laws):
+        row = on_hedge(n, rho)
+        share = (row["optimum"] - row["jlmu"]) / (row["finite"] - row["jlmu"])
+        print(f"n = {n}, rho = {rho}: the optimum removes {share:z.0%} of the regret")
 
-    table = []
-    for n in SIZES:
-        table.append([f"{n:,}"])
-        for row in map(partial(on_hedge, n), laws):
-            regret = row["finite"] - row["jlmu"]
-            table[-1] += [f"{regret:.4f}", f"{(row['optimum'] - row['jlmu']) / regret:z.0%}"]
-    headings = ("regret at capacity", "share removed", "regret at twice that load", "share removed")
-    publish("results", ("n", *headings), table)
+
+def limits() -> None:
+    """The exact gain of the optimum on `hedge`, if its capped pools have a limit."""
+    for limit in (None, 1, 2):
+        capped = lb_gym.PoolClass(8, "capped:cap=1", limit=limit)
+        system = lb_gym.System([lb_gym.PoolClass(8, "linear:slope=0.05"), capped], 0.5)
+        (found,) = lb_gym.evaluate(system, ["optimal"], exact=True).results
+        print(f"limit {limit}: {found.gain_percent:.2f}%")
 
 
 def drawn(seed: int) -> dict[str, float]:
@@ -219,6 +209,6 @@ def random_systems() -> None:
 
 
 if __name__ == "__main__":
-    parts = "maps missed variations shapes durations papers distances random_systems"
+    parts = "maps missed variations durations papers distances limits random_systems"
     for part in sys.argv[1:] or parts.split():
         globals()[part]()

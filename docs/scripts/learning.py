@@ -1,8 +1,9 @@
 """Learning speed, a critic and more pools, for docs/tasks.md and docs/values.md.
 
-python docs/scripts/learning.py
+python docs/scripts/learning.py [PART ...]
 """
 
+import sys
 from functools import partial
 
 import gymnasium as gym
@@ -84,6 +85,5 @@ def more_pools() -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    critic()
-    more_pools()
-    learning_speed()
+    for part in sys.argv[1:] or ("critic", "more_pools", "learning_speed"):
+        globals()[part]()

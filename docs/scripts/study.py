@@ -1,19 +1,13 @@
 """Policies and rewards, for docs/results.md: python docs/scripts/study.py [PART ...]"""
 
 import sys
-from collections import Counter
 
-import numpy as np
 import torch
-from common import ceiling, publish, run_folder, save, span, sweep, trained
+from common import ceiling, publish, run_folder, span, sweep
 from greed import percent
 from tasks import SEEDS, SHORT
 
 import lb_gym
-from lb_gym._diagnostics.account import differences
-from lb_gym._envs.interface import Interface
-from lb_gym._evaluation.policies import as_policy
-from lb_gym._pages.figures import agent_style, new_figure
 
 SIZES = (4, 16, 64, 256)
 LOADS = {"hedge": (0.5, 1), "tiers": (1.5, 2)}
@@ -22,10 +16,7 @@ RULES = {"SLTA": "slta", "Whittle": "whittle", "`general`": "general", "`tuned`"
 
 def systems() -> list[lb_gym.System]:
     return [
-        lb_gym.make_system(name, n=n, rho=rho)
-        for name, loads in LOADS.items()
-        for rho in loads
-        for n in SIZES
+        lb_gym.make_system(name, n=n, rho=x) for name in LOADS for x in LOADS[name] for n in SIZES
     ]
 
 
@@ -50,52 +41,6 @@ def rules() -> None:
     publish("results", ("scenario", "ρ", "n", *RULES, "PPO"), table)
 
 
-def caution() -> None:
-    """Which slots a policy fills where JLMU would take a better one."""
-    figure, (panels,) = new_figure(1, 2, size=(3.9, 2.8), sharex=True)
-    for name, axes in zip(LOADS, panels, strict=True):
-        system = lb_gym.make_system(name, n=8)
-        agents = {"optimal": "optimal", "ppo": trained(system, f"eight-ppo-{name}")}
-        counted = {}
-        for label, agent in agents.items():
-            taken, arrivals = differences(as_policy(agent, Interface(system)).rule)
-            counted[label] = Counter({slot: x.sum() for slot, x in taken.items()}), arrivals.sum()
-        slots = sorted(
-            {
-                slot
-                for counts, total in counted.values()
-                for slot in counts
-                if counts[slot] > total / 200
-            }
-        )
-        for shift, (agent, (counts, total)) in zip((-0.2, 0.2), counted.items(), strict=True):
-            shares = [100 * counts[slot] / total for slot in slots]
-            bars = axes.barh(
-                np.arange(len(slots)) + shift,
-                shares,
-                0.38,
-                color=agent_style(agent)["color"],
-                label=agent,
-            )
-            axes.bar_label(bars, fmt="%.0f%%", padding=2, fontsize=8)
-            print(f"{name}, {agent}: differs at {counts.total() / total:.1%} of arrivals")
-        names = system.class_names
-        axes.set_yticks(
-            range(len(slots)),
-            [f"task {j} in a {names[i]} pool,\nnot a {names[k]} one" for i, j, k in slots],
-        )
-        axes.set(
-            xlabel="share of all arrivals (%)",
-            title=str(system),
-            ylim=(len(slots) - 0.4, -0.6),
-        )
-        axes.margins(x=0.12)
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-    )
-    save(figure, "caution")
-
-
 def gaps_closed(reward: str, n: int) -> str:
     name, training = f"reward-{reward}", {"reward": reward, "steps": 300_000}
     sweep("tiers", name, n=[n], agents=["ppo"], seeds=SEEDS, replications=2, training=training)
@@ -113,20 +58,15 @@ def rewards() -> None:
 
 
 def shipped() -> None:
-    rows = []
     for name in LOADS:
         for n in (4, 8, 16):
             system = lb_gym.make_system(name, n=n)
-            if (name, n) == ("tiers", 16):
-                (found,) = lb_gym.evaluate(system, ["pretrained"], replications=400).results
-                utility = f"{found.utility:.5f} ±{found.ci95:.5f}"
-            else:
-                utility = f"{lb_gym.evaluate(system, ['pretrained'], exact=True)[0].utility:.6f}"
-            rows.append([f"`{name}`", n, utility, f"{ceiling(system):.6f}"])
-    publish("results", ("scenario", "n", "`pretrained`", "optimum"), rows)
+            how = {"replications": 400} if (name, n) == ("tiers", 16) else {"exact": True}
+            (found,) = lb_gym.evaluate(system, ["pretrained"], **how).results
+            print(f"{system}: {1 - found.utility / ceiling(system):.4%} below the optimum")
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for part in sys.argv[1:] or ("rules", "caution", "rewards", "shipped"):
+    for part in sys.argv[1:] or ("rules", "rewards", "shipped"):
         globals()[part]()

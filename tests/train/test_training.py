@@ -236,3 +236,18 @@ def test_the_critic_is_in_the_units_of_the_rewards(trained, tmp_path):
     for loaded in (model, load_model(old)):
         critic = loaded.policy.predict_values(loaded.policy.obs_to_tensor(first)[0])
         assert 0.7 < critic.mean().item() / returns.mean() < 1.4
+
+
+@pytest.mark.slow
+def test_ppos_critic_is_right_on_average(tmp_path):
+    """A scale of the rewards that kept falling would leave it a few percent too hopeful."""
+    task = "UtilityLB-Small-v0"
+    lb_gym.train.train(task, tmp_path, steps=400_000, checkpoint_steps=400_000)
+    model = lb_gym.train.load_model(tmp_path)
+    envs = gym.make_vec(task, 2000)
+    observations = envs.reset(seed=0)[0]
+    for _ in range(100):
+        observations = envs.step(model.predict(observations, deterministic=False)[0])[0]
+    true = lb_gym.values(envs, model, model.gamma, deterministic=False).v(envs.occupancy)
+    learned = model.policy.predict_values(model.policy.obs_to_tensor(observations)[0])
+    assert learned.mean().item() == pytest.approx(true.mean(), rel=0.01)

@@ -29,6 +29,8 @@ from lb_gym.train._learning.checkpoints import Hooks, Validation
 from lb_gym.train._learning.defaults import interface_of, training_part
 from lb_gym.train._learning.model import imitate, teacher_for
 
+_SHARE_FOR_THE_SCALE = 0.2
+"""The scale of the rewards is fixed after this share of the steps."""
 _MOMENTS = ("mean", "var", "count")
 _DIVERGED = "Training diverged. Lower learning_rate, or check the arguments under sb3."
 _one_at_a_time = threading.Lock()
@@ -118,6 +120,7 @@ class Trainer:
 
         def on_step(*_: object) -> bool:
             self._done = model.num_timesteps
+            self._envs.training = self._is_scale_free()
             progress(min(self._done, total), total, best)
             return True
 
@@ -127,6 +130,7 @@ class Trainer:
             files.save(folder, self._system, self._settings, checkpoint)
             while checkpoint.steps < total and not self._good_enough():
                 best = checkpoint.best_row[2]
+                self._envs.training = self._is_scale_free()
                 model.set_env(self._envs)
                 model.set_random_seed(self._seed(f"from step {checkpoint.steps}"))
                 stretch = min(self._settings["checkpoint_steps"], total - checkpoint.steps)
@@ -161,6 +165,15 @@ class Trainer:
         for name, score in zip(files.CURVE_COLUMNS[2:], scores, strict=True):
             model.logger.record(f"eval/{name}", score)
         model.logger.dump(model.num_timesteps)
+
+    def _is_scale_free(self) -> bool:
+        """Whether the scale of the rewards still follows their variance.
+
+        That variance falls as the policy improves. A critic lags behind a scale that keeps falling,
+        and all its values then come out too small. Runs before 0.6.0 go on as they began.
+        """
+        has_critic = "features" in self._settings and self._settings["algo"] != "dqn"
+        return not has_critic or self._done < _SHARE_FOR_THE_SCALE * self._settings["steps"]
 
     def _good_enough(self) -> bool:
         judge = self._hooks.good_enough
