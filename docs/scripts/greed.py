@@ -159,11 +159,11 @@ def distances() -> None:
 
 def limits() -> None:
     """The exact gain of the optimum on `hedge`, if its capped pools have a limit."""
-    for limit in (None, 1, 2):
-        capped = lb_gym.PoolClass(8, "capped:cap=1", limit=limit)
-        system = lb_gym.System([lb_gym.PoolClass(8, "linear:slope=0.05"), capped], 0.5)
+    for pools, cap, limit in [*((8, 1, k) for k in (None, 1, 2)), (2, 10, None), (2, 10, 11)]:
+        capped = lb_gym.PoolClass(pools, f"capped:cap={cap}", limit=limit)
+        system = lb_gym.System([lb_gym.PoolClass(pools, "linear:slope=0.05"), capped], cap / 2)
         (found,) = lb_gym.evaluate(system, ["optimal"], exact=True).results
-        print(f"limit {limit}: {found.gain_percent:.2f}%")
+        print(f"{system}, cap {cap}: {found.gain_percent:.2f}%")
 
 
 def drawn(seed: int) -> dict[str, float]:

@@ -72,7 +72,7 @@ def utilities(evaluation: Evaluation) -> Section:
     ends: dict[str, Any] = {}
     for index, pool_class in enumerate(system.classes[:_CLASSES_DRAWN]):
         name = system.class_names[index]
-        label = plot_text(f"{name} ({pool_class.pools} servers)")
+        label = plot_text(f"{name} ({pool_class.pools} server{'s' * (pool_class.pools > 1)})")
         curve = ranking(system).utility(reach + 1)[index]
         utility, limit = pool_class.utility, pool_class.limit
         if limit is not None and limit <= reach:

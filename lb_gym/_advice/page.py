@@ -274,6 +274,8 @@ def _room_to_grow(case: Case) -> list[Section]:
     )
     if case.system.trace is not None:
         text += " More load means that each replayed task of the log lasts that much longer."
+    if refusals_in_words(case.system):
+        text += " The connections that were refused are not counted, so you will need more slots."
     rows = [
         (f"+{x['more_load']:.0%}", f"{x['turned_away']:.2%}", f"{x['slots']:,}") for x in case.room
     ]

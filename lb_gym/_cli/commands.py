@@ -207,12 +207,15 @@ def _check_free(out: Path | None, overwrite: bool) -> None:
 
 
 def _export(flags: of.Export, bar: Bars) -> Iterator[Part]:
+    from lb_gym._advice.limits import doubts_about_limits
     from lb_gym._export.configuration import configure
 
     _check_free(flags.out, flags.overwrite)
     system = system_of(flags)
     text, words, loss = configure(system, flags.agent, flags.to, flags.bind, flags.mode)
     write_atomically(flags.out, text)
+    for doubt in doubts_about_limits(system) if system.trace is not None else ():
+        warnings.warn(doubt["text"], stacklevel=1)
     about = {"to": flags.to, "policy": " ".join(words), "loss_percent": loss}
     yield Part(summary(system) | about, words)
     yield _named(file=flags.out)

@@ -28,7 +28,7 @@ _MOST_RETRIES = 16
 
 
 def notes(system: System, steps: Steps) -> list[str]:
-    reach = f"for up to {steps.capacity:,} tasks at once"
+    reach = f"for up to {min(steps.capacity, system.slots or steps.capacity):,} tasks at once"
     if steps.spread_from is not None and steps.spread_from <= steps.capacity:
         reach = "until the spreading by weight begins"
     on_limits = []
@@ -53,14 +53,14 @@ def notes(system: System, steps: Steps) -> list[str]:
         f"weight ({weights_in_words(system, steps.weights)}). One failed connection marks a "
         "server down until its health checks pass again, and the task is tried on another. If "
         "its class has no other, the task goes to a backup from another class, where the rule "
-        "does not count it and a weight of 0 set at run time does not apply. A backup has a "
-        "maxconn of its own, so its server can then pass that limit. While all servers are down, "
-        "a task still tries one that is not in maintenance and has a weight, and a second later "
-        "any that has returned.",
+        "does not count it and a weight of 0 set at run time does not apply. So give a server "
+        "its limit in the scenario, and not here, or it may pass that as a backup. While all "
+        "servers are down, a task still tries one that is not in maintenance and has a weight, and "
+        "a second later any that has returned.",
         "To merge it into your own file, copy all the backends. Copy all the use_backend lines, in "
         "their order, to the end of your frontend, and remove any that led to your old backend. "
-        "Your accept and allow rules may stay. Keep your own log target and timeouts; lb-gym reads "
-        "the log of option tcplog or httplog. Options such as ssl or maxconn go on the "
+        "Your accept and allow rules may stay. Keep your own log target and defaults; lb-gym reads "
+        "the log of option tcplog or httplog. Options such as ssl go on the "
         "default-server line of each class's backend. When all servers are at their maxconn, a "
         "task queues for one class only. Do not add slowstart, unequal weights within a class, "
         "cookies or stick rules to these backends: they overrule the policy.",

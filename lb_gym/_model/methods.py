@@ -94,13 +94,12 @@ METHODS = {
     "bounds": Method(
         "A fluid or finite bound",
         (DURATIONS, REPORTS, LIMITS, FORESIGHT),
-        "Use the tight bound, or the bound along the path of an evaluation.",
+        "Use the bound along the path of an evaluation, or the tight bound if the load repeats.",
     ),
     "tight bound": Method(
         "The tight bound",
         (CYCLES, REPORTS, LIMITS),
-        "A load may also be periodic, or come in bursts. Otherwise use the finite bound if the "
-        "load is constant, or else the bound along the path.",
+        "Use the finite bound if the load is constant, or else the bound along the path.",
     ),
     "solver": Method("The exact solver", (LIMITS,), "Compare policies by simulation instead."),
     "optimal": Method("The optimal policy", _WORKLOADS, "The fluid and finite bounds still hold."),

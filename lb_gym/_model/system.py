@@ -234,7 +234,7 @@ class System(Stored):
     def __str__(self) -> str:
         parts = [self.name, f"n = {self.n}", f"rho = {self.rho:.6g}"]
         reports = [] if self.reports is None else [str(self.reports)]
-        limits = [str(each.limit or "none") + " as a backup" * each.backup for each in self.classes]
+        limits = [str(each.limit or "none") + " (backup)" * each.backup for each in self.classes]
         parts += [f"limits {' / '.join(limits)}"] * has_limits(self)
         foresight = [] if self.foresight is None else [f"foresight {self.foresight:g}"]
         return ", ".join(parts + self._peculiarities() + reports + foresight)

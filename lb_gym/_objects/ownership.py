@@ -7,8 +7,9 @@ import site
 import sys
 import sysconfig
 import threading
-from collections.abc import Collection
-from types import CodeType, FunctionType, MethodType, SimpleNamespace
+import traceback
+from collections.abc import Collection, Iterator
+from types import CodeType, FrameType, FunctionType, MethodType, SimpleNamespace
 from typing import Any, NamedTuple
 
 _LIBRARIES = {
@@ -126,6 +127,39 @@ def is_served_by_a_thread(value: Any) -> bool:
             if any(each is value for each in given):
                 return True
     return False
+
+
+def used_by_workers(packages: Collection[str]) -> list[Any]:
+    """What the user's worker threads work on now. They would never answer a copy of it.
+
+    A worker is a thread in code of the user's that names a queue, a lock or the like.
+    """
+    used = []
+    others = sys._current_frames()
+    for thread in (threading.get_ident(), threading.main_thread().ident):
+        others.pop(thread or 0, None)
+    for innermost in others.values():
+        frames = [frame for frame, _ in traceback.walk_stack(innermost)]
+        modules = [str(frame.f_globals.get("__name__")) for frame in frames]
+        if not any(module.startswith("lb_gym.") for module in modules):
+            own = (x for x, name in zip(frames, modules, strict=True) if is_users(name, packages))
+            named = [value for frame in own for value in _named_in(frame)]
+            used += named * any(_comes_from(type(value), _CHANNELS) for value in named)
+    return used
+
+
+def _named_in(frame: FrameType) -> Iterator[Any]:
+    """Its outer variables, and the attributes of its arguments; or an argument that it changes."""
+    code, variables = frame.f_code, frame.f_locals
+    names = names_in(code)
+    yield from (frame.f_globals.get(name) for name in names.of_globals)
+    yield from (variables.get(name) for name in code.co_freevars)
+    for argument in (variables.get(name) for name in code.co_varnames[: code.co_argcount]):
+        attributes = attributes_of(argument)
+        yield from (attributes.get(name) for name in names.of_attributes)
+        calls_its_own = any(hasattr(type(argument), name) for name in names.of_attributes)
+        if calls_its_own or not attributes or not names.assigned.isdisjoint(attributes):
+            yield argument
 
 
 def attributes_of(value: Any) -> dict[str, Any]:

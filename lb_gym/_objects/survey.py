@@ -68,6 +68,8 @@ class Survey:
         self.packages = set().union(*map(ownership.packages_of, roots))
         self._roots = {id(root) for root in roots}
         self._as_data = as_data
+        used = [] if as_data else ownership.used_by_workers(self.packages)
+        self._in_use = {id(value): value for value in used if not isinstance(value, _OF_CODE)}
         self._into_environments = into_environments or as_data
         self._known = known
         self._parts: dict[int, list[Any]] = {}
@@ -150,6 +152,9 @@ class Survey:
     def _parts_of(self, value: Any) -> list[Any]:
         if isinstance(value, CODE):
             return self._parts_of_code(value)
+        if id(value) in self._in_use and not is_generator(value):
+            self.shared.append(value)
+            return []
         if isinstance(value, BuiltinMethodType):
             return [] if self._as_data else [value.__self__]
         if isinstance(value, CellType):

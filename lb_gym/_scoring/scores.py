@@ -117,8 +117,8 @@ class Scores(Stored):
     def _tables(self) -> list[TextTable]:
         rows = [_cells(result) for result in self.results]
         notes = [
-            "JLMU scores 0, and the best known policy scores 1. Each 95% interval is for one "
-            "policy, and leaves out the variation between training seeds."
+            "JLMU scores 0, and the benchmark's reference policy scores 1. Each 95% interval is "
+            "for one policy, and leaves out the variation between training seeds."
         ]
         if any(result.quick for result in self.results):
             notes.append(

@@ -154,3 +154,18 @@ def test_past_a_load_test_jlmu_does_not_lose_to_itself():
 def test_the_digits_of_an_estimate_agree_with_whether_it_is_sure():
     assert estimate(3.92, 2.11, most=2) == "3.9 ±2.2"
     assert estimate(2.45, 2.41, most=2) == "2.45 ±2.41"
+
+
+@pytest.mark.slow
+def test_an_export_warns_of_limits_that_only_the_log_shows(cli, tmp_path):
+    scenario = ["rho = 1"]
+    for each in fleet((None,) * 3):
+        servers = ", ".join(f'{name} = "{address}"' for name, address in each.servers)
+        utility = f'{{ kind = "table", values = {each.utility(np.arange(13.0)).tolist()} }}'
+        scenario += ["[[classes]]", f'name = "{each.name}"', f"weight = {each.weight}"]
+        scenario += [f"servers = {{ {servers} }}", f"utility = {utility}"]
+    (tmp_path / "fleet.toml").write_text("\n".join(scenario))
+    log = written(balanced(fleet(), 1, 38), tmp_path / "log")
+    files = ["--scenario", tmp_path / "fleet.toml", "--trace", log, "--out", tmp_path / "out.cfg"]
+    cli("export", *files, "--agent", "jlmu")
+    assert "limit = 8 in the class gpu" in cli.stderr

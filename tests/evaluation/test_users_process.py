@@ -233,6 +233,49 @@ class Served:
 
 
 @pytest.mark.slow
+def with_a_worker_in_a_closure(stop):
+    jobs, answer = queue.Queue(), {}
+
+    def work():
+        while (observation := jobs.get()) is not None:
+            answer["action"] = greedy(observation)
+            jobs.task_done()
+
+    def policy(observation):
+        jobs.put(observation)
+        jobs.join()
+        return answer.get("action", 0)
+
+    threading.Thread(target=work, daemon=True).start()
+    stop.append(jobs)
+    return policy
+
+
+class WithAWorkerThatItDoesNotKeep:
+    def __init__(self, stop):
+        self.jobs, self.action = queue.Queue(), 0
+        threading.Thread(target=self.work, daemon=True).start()
+        stop.append(self.jobs)
+
+    def work(self):
+        while (observation := self.jobs.get()) is not None:
+            self.action = greedy(observation)
+            self.jobs.task_done()
+
+    def predict(self, observation):
+        self.jobs.put(observation)
+        self.jobs.join()
+        return self.action
+
+
+@pytest.mark.parametrize("make", [with_a_worker_in_a_closure, WithAWorkerThatItDoesNotKeep])
+def test_a_team_hears_the_answers_of_a_worker_thread(make):
+    policy = make(stop := [])
+    found = evaluate(stale(), [Team(policy), greedy], horizon=20, replications=2, optimum=False)
+    stop[0].put(None)
+    assert found[0].utility == found[1].utility
+
+
 def test_a_team_shares_a_policy_that_a_thread_works_on():
     served = Served()
     team, plain = score([Team(served), greedy], STALE)
