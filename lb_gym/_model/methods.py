@@ -126,8 +126,11 @@ def accepts(method: str, system: "System") -> bool:
 def require(method: str, system: "System") -> None:
     """Raise an error that names each property of the system which the method does not accept."""
     if refused := _refused(method, system):
-        subject, _, instead = METHODS[method]
-        needs = " and ".join(PROPERTIES[name].opposite for name in refused)
+        subject, accepted, instead = METHODS[method]
+        opposites = {name: each.opposite for name, each in PROPERTIES.items()}
+        if CYCLES in accepted:
+            opposites[CHANGES] = "arrivals that are steady, periodic, or come in bursts"
+        needs = " and ".join(opposites[name] for name in refused)
         found = " and ".join(refused.values())
         raise InputError(f"{subject} needs {needs}, but this system has {found}. {instead}".strip())
 

@@ -91,7 +91,7 @@ def test_a_file_of_points_is_stored_inline_and_its_misfit_reported(cli, tmp_path
         ("tasks = [-1, 2], values = [1, 2]", "", "zero or more"),
         ('file = "t.csv"', "users,latency\n1,5\n2,6", "no values column.*'values_column'"),
         ('file = "t.csv"', "users,rps,goodput\n1,5,5\n2,6,6", "Both 'rps' and 'goodput'"),
-        ('file = "t.csv"', "tasks,value\n1,5\n2,lost", "'value' has 'lost' on line 3"),
+        ('file = "t.csv"', "tasks,value\n1,5\n2,6 or 7", "'value' has '6 or 7' on line 3"),
         ('file = "t.csv"', 'tasks,value\n1,950\n2,"1,250"', "decimal = point"),
     ],
 )

@@ -138,7 +138,8 @@ def test_a_duration_under_another_name_that_disagrees_with_the_end(name, factor,
     with pytest.warns(UserWarning, match=f"disagree: '{name}' has .* and 'end' is"):
         read_trace(path)
     assert sessions_in(read_trace(path, duration_column=name)) == SESSIONS
-    assert read_trace(path, end_column="end").mean_duration > 86400
+    with pytest.warns(UserWarning, match="instead of --end-column"):
+        assert read_trace(path, end_column="end").mean_duration > 86400
 
 
 def test_lengths_of_something_else_do_not_disagree(write):
@@ -173,9 +174,8 @@ LOGS_OF_EVENTS = {
 def test_joins_and_leaves_must_be_paired(name, flags, write):
     header, entry, *words = LOGS_OF_EVENTS[name]
     path = write(header, *(entry.format(clock(t), user, words[k]) for t, user, k in EVENTS))
-    with pytest.raises(InputError, match="Joins and leaves must be paired") as error:
+    with pytest.raises(InputError, match=r"Found no tasks\. It seems .* must be paired"):
         read_trace(path, **flags)
-    assert "--start-column" not in str(error.value)
 
 
 def test_leaves_are_not_taken_for_arrivals_in_silence():

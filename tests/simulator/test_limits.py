@@ -272,7 +272,7 @@ def test_files_pickles_and_pictures_keep_the_limits(tmp_path):
     text = 'rho = 2\n[[classes]]\npools = 2\nutility = "capped:cap=1"\nlimit = 2\n'
     (tmp_path / "s.toml").write_text(text + text[8:] + "backup = true\n")
     system = make_system(tmp_path / "s.toml", n=6)
-    assert (system.slots, str(system)) == (12, "s, n = 6, rho = 2, limits 2 / 2 as a backup")
+    assert (system.slots, str(system)) == (12, "s, n = 6, rho = 2, limits 2 / 2 (backup)")
     env = gym.make("UtilityLB-v0", scenario=system, render_mode="ansi")
     assert pickle.loads(pickle.dumps(system)) == gym.make(env.spec).unwrapped.system == system
     env.reset(seed=0)
