@@ -25,8 +25,6 @@ class Drawing(NamedTuple):
 
     worth: Floats
     spare: Floats
-    highest: Floats
-    """For each class, the most tasks with which a pool still has room."""
     decay: float
     slots: float
     slots_per_time: float
@@ -34,6 +32,8 @@ class Drawing(NamedTuple):
     """Working space for the level of each class's next slot."""
     expected: Floats
     """Working space for what each of those slots is expected to be worth."""
+    highest: Any = None
+    """For each class, the most tasks with which a pool still has room. Old pickles lack it."""
 
 
 def drawing_with(bonus: Callable[..., float]) -> Callable[..., Any]:
@@ -148,10 +148,10 @@ class Forecast(Rule):
         return Drawing(
             ranking(self.system).continued_worth(levels + self._depth),
             np.array(self.spare),
-            ranking(self.system).limits - 1.0,
             min(self.decay * self.system.mu, 1e300),  # infinity times an age of zero is NaN
             self._slots,
             self._slots_per_time,
             np.zeros(classes, np.int64),
             np.zeros(classes),
+            ranking(self.system).limits - 1.0,
         )

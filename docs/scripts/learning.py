@@ -70,17 +70,9 @@ def critic() -> None:
 def more_pools() -> None:
     small = lb_gym.make_system("tiers", n=8)
     runs = {algo: trained(small, f"eight-{algo}", algo=algo) for algo in ("ppo", "es")}
-    rows = []
     for n in SIZES:
         system = lb_gym.make_system("tiers", n=n)
-        found = lb_gym.evaluate(system, runs | {"tuned": "tuned"}, optimum=False)
-        print(
-            n, "widest half-width, in %", max(100 * r.gain_ci95 / r.utility for r in found.results)
-        )
-        rows.append([n, *(f"{result.gain_percent:+z.2f}%" for result in found.results)])
-    publish(
-        "tasks", ("pools", "PPO from 8 pools", "`es` from 8 pools", "`tuned` for this size"), rows
-    )
+        print(lb_gym.evaluate(system, runs | {"tuned": "tuned"}, optimum=False))
 
 
 if __name__ == "__main__":

@@ -22,13 +22,12 @@ def measure(name: str, rho: float, n: int) -> list[object]:
     system = lb_gym.make_system(name, n=n, rho=rho)
     bound = ceiling(system)
     (best,) = lb_gym.evaluate(system, ["tuned"], replications=400, optimum=False).results
-    width = f"{(bound - best.utility + best.ci95) / bound:.3%}"
-    return [f"`{name}`", rho, n, f"{bound:.5f}", f"{best.utility:.5f}", width]
+    return [str(system), f"is at most {(bound - best.utility + best.ci95) / bound:.3%} below"]
 
 
 def bracket() -> None:
-    rows = [kept("bracket-{}-{}-{}".format(*each), partial(measure, *each)) for each in SYSTEMS]
-    publish("optimum", ("scenario", "ρ", "n", "tight bound", "`tuned`", "apart, at most"), rows)
+    for each in SYSTEMS:
+        print(*kept("bracket-{}-{}-{}".format(*each), partial(measure, *each)))
 
 
 def random_system(rng: np.random.Generator) -> lb_gym.System:

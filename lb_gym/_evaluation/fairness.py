@@ -115,7 +115,8 @@ class _Script:
     is_the_record: bool
     generators: Generators | None = None
     received: list[Any] = dataclasses.field(default_factory=list)
-    """The actions that have reached the pools in the present step."""
+    """The actions that have reached the pools in the present step. Of copies that play side by
+    side only the first counts, since its step seeds the generators anew for the others."""
 
     def seed(self, at: int, phase: int) -> None:
         if self.generators is not None:
@@ -138,7 +139,7 @@ class _Scripted(Measurement):
 
     def step(self, actions: Array, outcome: Floats, observations: Array | None = None) -> Array:
         script = self._script
-        script.received.append(actions.tolist())
+        script.received = script.received or actions.tolist()
         if script.is_the_record:
             self._note(super().step(actions, outcome), outcome)
         else:

@@ -46,9 +46,9 @@ class Pools(NamedTuple):
     """uint32[envs, n]: where each pool is in `order`."""
     boundary: Array
     """uint32[envs, m, levels]: where in `order` a class's pools with at least j tasks begin."""
-    limits: Any
+    limits: Any = None
     """`Limits`, if the system has any; otherwise None."""
-    ledger: Any
+    ledger: Any = None
     """With foresight, the `Ledger` of the tasks in the pools; otherwise None."""
 
 
@@ -65,7 +65,7 @@ def allocate(system: System, envs: int, levels: int) -> Pools:
         turns = 1 + (classes - classes[:, None]) % len(most) - np.eye(len(classes), dtype=int)
         keys = (turns << 26 | np.arange(len(classes))).astype(np.uint32)
         limits = Limits(most, tiers, np.uint64(system.slots or 2**62), keys, most[classes])
-    return Pools(class_of_pools(system), first, occupancy, order, position, boundary, limits, None)
+    return Pools(class_of_pools(system), first, occupancy, order, position, boundary, limits)
 
 
 def with_levels(pools: Pools, levels: int) -> Pools:

@@ -214,9 +214,9 @@ def test_the_page_has_the_rule_the_unit_and_a_command_that_runs(cli, tmp_path, m
     ]
     gain = 4 * (found["results"][-1]["utility"] - found["results"][0]["utility"])
     assert re.search(rf"\+{gain:.0f} ±\d+ frames a second", page)
-    marks = dict(re.findall(r"<tr><td>([\w-]+)</td>.*<td>(yes.*|no)</td>", page))
+    marks = dict(re.findall(r"<tr><td>([\w-]+)</td>.*<td>(yes.*|nearly.*)</td>", page))
     assert marks == {
-        "first-fit": "no",
+        "first-fit": "nearly, as HAProxy&#x27;s balance first",
         "nginx": "yes, built into NGINX",
         "tuned": "yes, by lb-gym export",
     }

@@ -57,7 +57,7 @@ def test_haproxy_tries_no_server_that_was_taken_out_when_the_rest_are_down(out, 
 
 def test_haproxys_comments_say_that_a_backup_can_pass_its_servers_maxconn(tmp_path):
     with Rig(system_of(1, 1), tmp_path) as rig:
-        assert "can then pass that limit" in comments(exported(rig, "haproxy", "tcp"))
+        assert "may pass that as a backup" in comments(exported(rig, "haproxy", "tcp"))
         rig.start("haproxy", merged_into_haproxy(rig, "tcp", server_options="maxconn 4"))
         assert fill(rig, 7) == [3, 4]
         rig.take_down(0)

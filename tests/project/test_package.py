@@ -80,6 +80,7 @@ def test_no_module_reads_the_underscore_attributes_of_another_folder():
         "_rebuild",
         "_np_random",
         "_getframe",
+        "_current_frames",
     }
     for folder, names in read.items():
         assert not {n for n in names - defined[folder] - of_libraries if re.match("_[a-z]", n)}, (

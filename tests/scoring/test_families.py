@@ -149,7 +149,7 @@ def test_a_run_on_a_family_resumes_and_is_an_agent_for_other_systems(algo, cli, 
     for seed, run in enumerate(runs):
         flags = ("--steps", steps, "--validation-steps", 3200, "--checkpoint-steps", steps)
         cli("train", "--scenario", ANY, "--algo", algo, "--seed", seed, *flags, "--out", run)
-    assert json.loads((run / "run.json").read_text())["format_version"] == 4
+    assert json.loads((run / "run.json").read_text())["format_version"] == {"es": 4, "ppo": 5}[algo]
     resumed = cli("train", "--resume", "--steps", 2 * steps, "--out", run, "--json")
     assert (resumed["scenario"], resumed["steps"] >= 2 * steps) == (ANY, True)
     with pytest.warns(UserWarning, match="differ in steps"):

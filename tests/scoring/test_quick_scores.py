@@ -75,7 +75,7 @@ def test_a_network_plays_on_more_pools_as_its_agent_does(trained, cli):
         "evaluate", "--agents", trained, "--n", 16, "--horizon", 50
     )
     assert lb_gym.agents.make(trained, env).predict(env.reset(seed=0)[0])[0] in env.action_space
-    with pytest.raises(InputError, match="pools or utilities differ"):
+    with pytest.raises(InputError, match="pools, limits or utilities differ"):
         evaluate(make_system("tiers", n=8), [trained])
 
 

@@ -108,9 +108,9 @@ def test_a_killed_command_goes_on_with_resume(tmp_path, cli, how, status):
 
 
 @pytest.mark.slow
-def test_a_large_system_starts_as_good_as_jlmu(tmp_path):
+def test_with_a_warm_start_a_large_system_starts_as_good_as_jlmu(tmp_path):
     system = make_system("tiers", n=32)
-    train(system, tmp_path, **TINY | {"validation_steps": 20_000})
+    train(system, tmp_path, **TINY | {"validation_steps": 20_000, "warm_start": "jlmu"})
     assert evaluate(system, [tmp_path], horizon=50)[0].gain > -1e-3
 
 
