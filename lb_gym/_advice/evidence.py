@@ -69,7 +69,7 @@ def utilities(evaluation: Evaluation) -> Section:
     paragraphs = ["What one server yields, by the number of its tasks."]
     if measured:
         paragraphs[0] += " Dots are measured. Past the end of a load test, the curve is a guess."
-    ends: dict[str, Any] = {}
+    ends = []
     for index, pool_class in enumerate(system.classes[:_CLASSES_DRAWN]):
         name = system.class_names[index]
         label = plot_text(f"{name} ({pool_class.pools} server{'s' * (pool_class.pools > 1)})")
@@ -77,9 +77,7 @@ def utilities(evaluation: Evaluation) -> Section:
         utility, limit = pool_class.utility, pool_class.limit
         if limit is not None and limit <= reach:
             curve = curve[: limit + 1]
-            (ends["limit"],) = axes.plot(
-                limit, curve[-1], "|", color="black", ms=14, mew=2, zorder=3
-            )
+            ends.append((limit, curve[-1]))
         tested = int(utility.last_tested) if isinstance(utility, Measured) else reach
         axes.plot(curve[: tested + 1], color=COLOURS[index], label=label)
         if isinstance(utility, Measured):
@@ -88,8 +86,8 @@ def utilities(evaluation: Evaluation) -> Section:
             axes.plot(utility.tasks, utility.values, "o", color=COLOURS[index], ms=3, alpha=0.6)
             fit = f"{name}: the fit is off by {utility.relative_misfit:.1%} of the points' range."
             paragraphs.append(f"{fit} {utility.warning or ''}")
-    for label, mark in ends.items():
-        mark.set_label(label)
+    if ends:
+        axes.plot(*zip(*ends, strict=True), "|", color="black", ms=14, mew=2, label="limit")
     axes.set(xlabel="tasks on the server", ylabel=plot_text(system.unit or "yield"))
     axes.locator_params("x", integer=True)
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

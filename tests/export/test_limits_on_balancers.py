@@ -6,7 +6,16 @@ import time
 import gymnasium as gym
 import numpy as np
 import pytest
-from balancers import Rig, checking_every, occupancies, plain_haproxy, plain_nginx, poisson_trace
+from balancers import (
+    Rig,
+    checking_every,
+    draws_among_ties,
+    occupancies,
+    plain_haproxy,
+    plain_nginx,
+    poisson_trace,
+    shortfalls_from_leastconn,
+)
 from test_exports_in_operation import both_modes, both_programs, exported, fill
 
 import lb_gym
@@ -68,7 +77,10 @@ def test_our_rule_earns_what_the_program_does_under_limits(name, seed, tmp_path)
         rig.start(name, plain(rig.system, rig.bind, "tcp"))
         pools = rig.offer(system.trace)
     found = evaluate(system, name)[0]
-    assert found.utility == pytest.approx(played(system, pools)[1], rel=1e-9)
+    if name == "haproxy":
+        assert set(shortfalls_from_leastconn(system, pools)) == {0}
+    if not draws_among_ties(name):
+        assert found.utility == pytest.approx(played(system, pools)[1], rel=1e-9)
     assert found.turned_away == pytest.approx(np.mean(pools < 0))
 
 

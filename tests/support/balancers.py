@@ -15,6 +15,8 @@ import numpy as np
 import pytest
 
 import lb_gym
+from lb_gym._model.system import class_of_pools
+from lb_gym.agents._haproxy import Haproxy
 
 HOST = "127.0.0.1"
 STREAM_MODULE = "/usr/lib/nginx/modules/ngx_stream_module.so"
@@ -319,6 +321,27 @@ def utility_of(system, pools):
     utilities = [c.utility for c in system.classes for _ in range(c.pools)]
     rates = sum(u(x) for u, x in zip(utilities, np.array(tasks, float).T, strict=True))
     return np.diff(times) @ rates[1:] / system.trace.span / system.n
+
+
+def draws_among_ties(name):
+    """HAProxy's leastconn does so from version 3.2 on. Its earnings then cannot be met exactly."""
+    if name != "haproxy":
+        return False
+    text = subprocess.run([program(name), "-v"], capture_output=True, text=True, check=True).stdout
+    return tuple(map(int, re.search(r"(\d+)\.(\d+)", text).groups())) >= (3, 2)
+
+
+def shortfalls_from_leastconn(system, pools):
+    """For each task that was placed, how far below the best our rule `haproxy` ranks its pool."""
+    placed, trace = pools >= 0, system.trace
+    kept, pools = lb_gym.Trace(trace.starts[placed], trace.ends[placed]), pools[placed]
+    table = Haproxy(system).parameters(len(kept) + 1)[class_of_pools(system)]
+    ranks = (
+        (table[range(system.n), tasks], pools[task])
+        for _, task, tasks in occupancies(kept, pools, system.n)
+        if task is not None
+    )
+    return [each.max() - each[pool] for each, pool in ranks]
 
 
 def poisson_trace(seed, tasks, load, mean_duration=1.0):
