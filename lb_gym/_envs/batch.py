@@ -177,7 +177,7 @@ class Batch:
         counts = self.simulator.state.turned_away
         if counts is None:
             return np.zeros(self.simulator.envs, int)
-        return np.array(counts[IN_ALL].view(np.int64))
+        return np.array(counts[IN_ALL], np.int64)
 
     def first_turned_away(self) -> int:
         """The same for the first environment alone, which is far quicker."""

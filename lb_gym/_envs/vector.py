@@ -78,7 +78,7 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         self._configure(options, self.num_envs, threads)
         self._keys = Keys(self.num_envs)
         self._users_attributes: dict[str, list[Any]] = {}
-        self._flags = np.ones((5, self.num_envs), bool)
+        self._flags = np.ones((6, self.num_envs), bool)
         self._flags[:2] = False
         self.single_action_space = self._interface.action_space()
         self.single_observation_space = self._options.observation_space()
@@ -309,7 +309,8 @@ class UtilityLBVectorEnv(Core, VectorEnv[Array, Array, Array]):
         if batch.stale:
             info |= {"dispatcher": batch.dispatcher(), "_dispatcher": flags[2].copy()}
         if batch.limited:
-            info |= {"turned_away": batch.turned_away(), "_turned_away": flags[2].copy()}
+            info["turned_away"] = batch.turned_away()
+            info["_turned_away"] = flags[5]
         return observations.reshape(self.num_envs, -1), outcome[REWARD], flags[0], flags[1], info
 
     def _adopt(self, generator: np.random.Generator) -> None:

@@ -43,6 +43,8 @@ from lb_gym.agents._interface.batched_team import BatchedTeam
 from lb_gym.agents._interface.calling import row_of
 
 _STEPS_BETWEEN_LOOKS = 16
+_SYSTEMS_IN_A_BATCH = 64
+"""The simulators of many more systems would not fit in the processor's cache together."""
 _OF_A_MISFIT = (ValueError, TypeError, LookupError, AttributeError, AssertionError, RuntimeError)
 """What code raises for a batch of a shape that it does not expect. A narrow batch is then tried."""
 
@@ -105,7 +107,8 @@ def _batchings(predictor: Predictor, replications: Replications) -> tuple[_Batch
     """The way to batch that is always right, and the widest that is worth a try."""
     stack = predictor.stack
     largest = max(footprint(system) for system, _ in replications.plans)
-    most = min(max(1, int(NUMBERS_IN_A_BATCH / largest)), len(replications.seeds))
+    cached = int(np.sum(replications.plan_of < _SYSTEMS_IN_A_BATCH))
+    most = min(max(1, int(NUMBERS_IN_A_BATCH / largest)), cached)
     width = None if stack is None else fixed_width(stack)
     # A policy that takes one observation at a time may keep a memory of its own.
     is_alone = not predictor.batched or (stack is not None and may_draw_for_all_copies(stack))

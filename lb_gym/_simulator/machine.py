@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import config, types
+from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from lb_gym._jit import OPTIONS, inline
@@ -33,11 +34,14 @@ def share_lanes(source: Array, start: Any, stop: Any, size: Any, target: Array, 
     target.flat[at : at + LANES] = counts / np.float32(size)
 
 
-def least_lane(keys: Array, start: Any, counts: Array, at: Any, ends: Array, place: Any) -> Any:
-    """The least key + 32 count among eight lanes, but for those whose count has reached its end."""
-    count = counts.flat[at : at + LANES]
-    sums = keys.flat[start : start + LANES] + (count << 5)
-    return np.where(count < ends[place : place + LANES], sums, 0xFFFFFFFF).min()
+def least_lane(keys: Array, start: Any, counts: Array, at: Any, ends: Array, places: Any) -> Any:
+    """The least key + 32 count, but for lanes whose count has reached its end.
+
+    It looks at the eight lanes from each of the `places` on, in all three arrays.
+    """
+    lanes = np.add.outer(places, range(LANES))
+    count = counts.flat[at + lanes]
+    return np.where(count < ends[lanes], keys.flat[start + lanes] + (count << 5), 0xFFFFFFFF).min()
 
 
 def high_product(first: Any, second: Any) -> Any:
@@ -129,20 +133,25 @@ def _share_lanes(
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _least_lane(
-    typing: Any, keys: Any, start: Any, counts: Any, at: Any, ends: Any, place: Any
+    typing: Any, keys: Any, start: Any, counts: Any, at: Any, ends: Any, places: Any
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        key, count, end = (
-            builder.load(_address(context, builder, kind, values[k : k + 2], _WORDS), align=4)
-            for k, kind in ((0, keys), (2, counts), (4, ends))
-        )
-        sums = builder.add(key, builder.shl(count, _WORDS([5] * LANES)))
-        sums = builder.select(builder.icmp_unsigned("<", count, end), sums, _WORDS([-1] * LANES))
-        kind = ir.FunctionType(_WORDS.element, [_WORDS])
-        least = builder.module.declare_intrinsic(f"llvm.vector.reduce.umin.v{LANES}i32", [], kind)
-        return builder.call(least, [sums])
+        def load(kind: Any, *where: Any) -> Any:
+            return builder.load(_address(context, builder, kind, where, _WORDS), align=4)
 
-    return types.uint32(keys, types.int64, counts, types.int64, ends, types.int64), generate
+        least = _WORDS([-1] * LANES)
+        for place in cgutils.unpack_tuple(builder, values[5]):
+            key = load(keys, values[0], builder.add(values[1], place))
+            count = load(counts, values[2], builder.add(values[3], place))
+            has_room = builder.icmp_unsigned("<", count, load(ends, values[4], place))
+            sums = builder.add(key, builder.shl(count, _WORDS([5] * LANES)))
+            lower = builder.select(builder.icmp_unsigned("<", sums, least), sums, least)
+            least = builder.select(has_room, lower, least)
+        kind = ir.FunctionType(_WORDS.element, [_WORDS])
+        reduce = builder.module.declare_intrinsic(f"llvm.vector.reduce.umin.v{LANES}i32", [], kind)
+        return builder.call(reduce, [least])
+
+    return types.uint32(keys, types.int64, counts, types.int64, ends, places), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -68,11 +68,11 @@ def sent_on_at_once(pools: Pools, env: Any, pool: Any, tasks: Any, is_ordered: b
             count = pools.occupancy[env, other]
             key = np.uint32(turns[pool, other] + (count << np.uint32(5)))
             least = min(least, key if count < ends[other] else NOWHERE)
+    elif n <= 2 * LANES:
+        least = least_lane(turns, row, pools.occupancy, at, ends, (np.int64(0), n - LANES))
     else:
-        for first in range(0, n, LANES):
-            first = min(first, n - LANES)
-            key = least_lane(turns, row + first, pools.occupancy, at + first, ends, first)
-            least = min(least, key)
+        places = (np.int64(0), np.int64(LANES), n - 2 * LANES, n - LANES)
+        least = least_lane(turns, row, pools.occupancy, at, ends, places)
     return np.uint32(pool if least == NOWHERE else least & np.uint32(31))
 
 

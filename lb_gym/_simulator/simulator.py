@@ -121,7 +121,7 @@ class Simulator:
             views=system.reports
             and first_views(system, system.reports, keys, levels if self._ordered_views else 1),
             slot_times=np.zeros(pools.boundary.shape) if self._measured else None,
-            turned_away=pools.limits and np.zeros((2, self.envs), np.uint64),
+            turned_away=pools.limits and np.zeros((3, self.envs), np.uint64),
         )
         self._rescore()
 

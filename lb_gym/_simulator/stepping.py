@@ -9,6 +9,7 @@ import numpy as np
 from lb_gym._jit import inline, kernel, with_fixed_types
 from lb_gym._simulator.events import (
     BEST,
+    GOES_TO,
     LISTED,
     LOST,
     LOST_IN_WINDOW,
@@ -150,13 +151,24 @@ def _step(mode: Mode) -> Callable[..., bool]:
                 row = current_row(views, env)
                 action = least_loaded(views.pools, row, action)
                 action = draw_similar(views.pools, row, action, views.streams[env, 1:])
+            if limited:
+                action = sent_on_at_once(state.pools, env, action, state.tasks[env], ordered)
+            send(views, env, action, ordered)
+        elif limited:
+            action = np.uint32(state.turned_away[GOES_TO, env])
         elif by_class:
             action = least_loaded(state.pools, env, action)
-        if limited:
-            action = sent_on_at_once(state.pools, env, action, state.tasks[env], ordered)
-        if stale:
-            send(state.views, env, action, ordered)
         return action
+
+    @inline
+    def find_room(state: State, actions: Array, first: int, stop: int) -> None:
+        """Settle where the tasks go. In a loop of its own, all that it needs stays in registers."""
+        pools = state.pools
+        for env in range(np.uint64(first), np.uint64(stop)):
+            action = np.uint32(actions[env])
+            pool = least_loaded(pools, env, action) if by_class else action
+            pool = sent_on_at_once(pools, env, pool, state.tasks[env], ordered)
+            state.turned_away[GOES_TO, env] = pool
 
     @inline
     def play(state: State, setup: Setup, env: Any, action: Any) -> tuple[float, float]:
@@ -240,6 +252,8 @@ def _step(mode: Mode) -> Callable[..., bool]:
         last = np.uint64(len(actions) - 1)
         for first in range(0, len(actions), _TILE):
             stop = min(first + _TILE, len(actions))
+            if limited and not stale:
+                find_room(state, actions, first, stop)
             for env in range(np.uint64(first), np.uint64(stop)):
                 coming = min(env + _AHEAD, last)
                 prefetch(state.tape.time, state.tape.cursor[coming] + 3)
