@@ -3,10 +3,9 @@
 import sys
 from itertools import product
 
-from common import kept, publish, save, span, sweep
+from common import kept, publish, span, sweep
 
 import lb_gym
-from lb_gym._pages.figures import BOUND_STYLES, agent_style, new_figure
 
 SYSTEMS = {"streaming": 50, "tiers": 16}
 AGENTS = {
@@ -16,7 +15,6 @@ AGENTS = {
     "`deal`": "deal",
     "tuned": "tuned:deal=true",
 }
-DRAWN = ("jlmu", "forecast", "deal")
 ELSEWHERE = {"streaming": (2, 5, 9.75, 20), "tiers": (0.25, 0.5, 1, 1.25, 1.5, 2)}
 
 
@@ -59,23 +57,9 @@ def elsewhere() -> None:
 
 
 def messages() -> None:
-    figure, (panels,) = new_figure(1, 2, size=(3.7, 3.3))
-    for (name, n), axes in zip(SYSTEMS.items(), panels, strict=True):
+    for name, n in SYSTEMS.items():
         fresh = measured(lb_gym.make_system(name, n=n), ["jlmu", "slta"])
         print(name, {agent: round(row["messages"], 2) for agent, row in fresh.items()})
-        found = [measured(system_of(name, t, 4), [*DRAWN]) for t in (1, 0.3, 0.1, 0.03, 0.01)]
-        for agent in DRAWN:
-            points = ([rows[agent][key] for rows in found] for key in ("messages", "utility"))
-            axes.plot(*points, **agent_style(agent, [*DRAWN, "ppo"]))
-        style = BOUND_STYLES["finite bound"] | {"label": "jlmu with fresh state, which sends 1"}
-        axes.axhline(fresh["jlmu"]["utility"], **style)
-        axes.set(xscale="log", xlabel="messages for each task")
-        axes.set_title(str(lb_gym.make_system(name, n=n)), fontsize=10)
-        axes.xaxis.set_major_formatter("{x:g}")
-    panels[0].set_ylabel("utility")
-    handles, labels = panels[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
-    save(figure, "messages")
 
 
 def ppo() -> None:
