@@ -9,11 +9,11 @@ from lb_gym._advice.doubts import Doubt
 from lb_gym._advice.rules import knows_the_servers
 from lb_gym._checks import quietly
 from lb_gym._evaluation.suite import evaluate
-from lb_gym._model.arrivals import poisson_distribution
 from lb_gym._model.system import PoolClass, System, class_of_pools, most_tasks, ranking
 from lb_gym._model.trace import Trace, restored
 from lb_gym._readers.programs.program import UNSERVED
 from lb_gym._simulator.room import admitted
+from lb_gym._theory.asymptotics.bounds import erlangs_loss
 from lb_gym._types import Array
 from lb_gym.agents._recorded import recorded_pools
 
@@ -152,8 +152,7 @@ def _lost(system: System, factor: float, slots: int) -> float:
     """The share that so many slots turn away: by Erlang's formula, or else by simulation."""
     offered = system.n * system.rho * factor
     if system.stationary:
-        totals, chances = poisson_distribution(offered, slots)
-        return float(chances[-1] * (totals[-1] == slots))
+        return erlangs_loss(offered, slots)
     workload: Any = {"service": system.service, "arrivals": system.arrivals}
     plain = System(
         [PoolClass(slots, "linear:slope=1", limit=1)], offered / slots, system.mu, **workload

@@ -89,8 +89,7 @@ def lines(system: System, steps: Steps, bind: str, mode: str) -> list[str]:
     ]
     roomy = [own for own, c in zip(classes, system.classes, strict=True) if c.limit is None]
     for servers, pool_class in zip(classes, system.classes, strict=True):
-        head, tail = _backend(servers, _backups(roomy, servers), mode, pool_class.limit)
-        text += ["", *head, *["    timeout queue 1ms"] * (system.slots is not None), *tail]
+        text += ["", *_backend(system, servers, _backups(roomy, servers), mode, pool_class.limit)]
     text += ["", "# These get no tasks. Each tells the rules whether one server is down or drains."]
     for server in chain(*classes):
         text += [
@@ -102,13 +101,13 @@ def lines(system: System, steps: Steps, bind: str, mode: str) -> list[str]:
 
 
 def _backend(
-    servers: list[Server], backups: list[Server], mode: str, limit: int | None
-) -> tuple[list[str], list[str]]:
-    """A class's settings and its servers. It states all, since users do not copy our `defaults`.
+    system: System, servers: list[Server], backups: list[Server], mode: str, limit: int | None
+) -> list[str]:
+    """A class's backend. It states all its settings, since users do not copy our `defaults`.
 
     It leaves out `option allbackups`, with which HAProxy 3.4 can fail to find any backup.
     """
-    settings = [
+    text = [
         f"backend {servers[0].backend}",
         f"    mode {mode}",
         "    balance leastconn",
@@ -118,14 +117,14 @@ def _backend(
         f"    use-server %[var({_FAILED}),field(2,/)] if {{ var({_FAILED}) -m found }}",
         "    default-server slowstart 0 fastinter 100ms downinter 250ms",
     ]
-    text = []
+    if system.slots is not None:
+        text.append("    timeout queue 1ms")
+    maxconn = f" maxconn {limit}" if limit else ""
     for server in servers:
         line = f"    server {server.label} {server.address} check"
-        line += " observe layer4 error-limit 1 on-error mark-down" + f" maxconn {limit}" * bool(
-            limit
-        )
+        line += f" observe layer4 error-limit 1 on-error mark-down{maxconn}"
         text.append(line if server.label == server.name else f"{line}  # {printable(server.name)}")
-    return settings, text + [
+    return text + [
         f"    server {server.alias} {server.address} backup no-check track {server.path}"
         for server in backups
     ]

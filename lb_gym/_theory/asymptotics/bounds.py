@@ -38,9 +38,13 @@ def fluid_bound(system: Scenario) -> float:
 
 
 def share_turned_away(system: System) -> float:
+    return erlangs_loss(system.n * system.rho, system.slots)
+
+
+def erlangs_loss(offered: float, slots: int | None) -> float:
     """Erlang's B: under Poisson arrivals at a constant rate, the chance that all pools are full."""
-    totals, distribution = poisson_distribution(system.n * system.rho, system.slots)
-    return float(distribution[-1]) if totals[-1] == system.slots else 0.0
+    totals, distribution = poisson_distribution(offered, slots)
+    return float(distribution[-1]) if totals[-1] == slots else 0.0
 
 
 def finite_bound(system: Scenario) -> float:
