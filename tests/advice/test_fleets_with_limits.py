@@ -89,7 +89,7 @@ def test_the_advice_keeps_the_limits_counts_the_refused_and_shows_room_to_grow(t
     recorded, haproxy, jlmu, _ = advice.evaluation.results
     assert haproxy.utility == pytest.approx(recorded.utility, rel=0.005)
     assert [len(shares) - 1 for shares in jlmu.occupancy] == [8, 3, 20]
-    assert {doubt["kind"] for doubt in advice.doubts} <= {"noise"}
+    assert [doubt["kind"] for doubt in advice.doubts] == ["noise"]
     refused = sum(row[2] is None for row in log)
     sentence = f"{refused} ({refused / len(log):.1%}) reached no server. They are not replayed"
     page = advice.save(tmp_path / "advice").read_text()

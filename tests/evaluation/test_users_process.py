@@ -232,7 +232,6 @@ class Served:
         return self.answer
 
 
-@pytest.mark.slow
 def with_a_worker_in_a_closure(stop):
     jobs, answer = queue.Queue(), {}
 
@@ -276,6 +275,7 @@ def test_a_team_hears_the_answers_of_a_worker_thread(make):
     assert found[0].utility == found[1].utility
 
 
+@pytest.mark.slow
 def test_a_team_shares_a_policy_that_a_thread_works_on():
     served = Served()
     team, plain = score([Team(served), greedy], STALE)

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from balancers import (
     Rig,
+    check_our_rule,
     checking_every,
-    draws_among_ties,
     occupancies,
     plain_haproxy,
     plain_nginx,
     poisson_trace,
-    shortfalls_from_leastconn,
+    utility_of,
 )
 from test_exports_in_operation import both_modes, both_programs, exported, fill
 
@@ -40,16 +40,6 @@ def simulated(system):
     return np.diff([0, *(env.step(0)[4]["turned_away"] for _ in range(len(system.trace)))]) > 0
 
 
-def played(system, pools):
-    """The fullest that each pool got, and the mean utility of a pool."""
-    trace = system.trace
-    kept = lb_gym.Trace(trace.starts[pools >= 0], trace.ends[pools >= 0])
-    times, _, tasks = zip(*occupancies(kept, pools[pools >= 0], system.n), strict=True)
-    utilities = [c.utility for c in system.classes for _ in range(c.pools)]
-    rates = sum(u(x) for u, x in zip(utilities, np.array(tasks, float).T, strict=True))
-    return np.max(tasks, axis=0).tolist(), np.diff(times) @ rates[1:] / trace.span / system.n
-
-
 @both_modes
 @both_programs
 def test_an_export_keeps_the_limits_and_turns_away_what_the_simulator_does(name, mode, tmp_path):
@@ -58,7 +48,8 @@ def test_an_export_keeps_the_limits_and_turns_away_what_the_simulator_does(name,
         rig.start(name, text)
         pools = rig.offer(rig.system.trace)
         (tmp_path / "log").write_bytes(rig.log)
-    fullest, utility = played(rig.system, pools)
+    states = [tasks for *_, tasks in occupancies(rig.system.trace, pools, rig.system.n)]
+    fullest, utility = np.max(states, axis=0).tolist(), utility_of(rig.system, pools)
     assert np.array_equal(pools < 0, simulated(rig.system))
     assert (pools < 0).sum() > 20
     assert fullest == [4, 4, 2, 2, 2, 3, 3]
@@ -76,11 +67,7 @@ def test_our_rule_earns_what_the_program_does_under_limits(name, seed, tmp_path)
         plain = plain_haproxy if name == "haproxy" else plain_nginx
         rig.start(name, plain(rig.system, rig.bind, "tcp"))
         pools = rig.offer(system.trace)
-    found = evaluate(system, name)[0]
-    if name == "haproxy":
-        assert set(shortfalls_from_leastconn(system, pools)) == {0}
-    if not draws_among_ties(name):
-        assert found.utility == pytest.approx(played(system, pools)[1], rel=1e-9)
+    found = check_our_rule(name, system, pools)
     assert found.turned_away == pytest.approx(np.mean(pools < 0))
 
 

@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 from balancers import (
     Rig,
+    check_our_rule,
     checking_every,
-    draws_among_ties,
     occupancies,
     plain_haproxy,
     plain_nginx,
     poisson_trace,
     program,
-    shortfalls_from_leastconn,
     utility_of,
 )
 
@@ -56,11 +55,7 @@ def test_our_rule_earns_what_the_program_does(name, seed, tmp_path):
     with Rig(system, tmp_path) as rig:
         rig.start(name, PLAIN[name](rig.system, rig.bind, "http" if seed in (0, 1) else "tcp"))
         pools = rig.play(system.trace)[0]
-    if name == "haproxy":
-        assert set(shortfalls_from_leastconn(system, np.array(pools))) == {0}
-    if not draws_among_ties(name):
-        ours = evaluate(system, name)[0].utility
-        assert ours == pytest.approx(utility_of(system, pools), rel=1e-9)
+    check_our_rule(name, system, pools)
 
 
 @pytest.mark.parametrize("mode", ["tcp", "http"])

@@ -174,8 +174,9 @@ LOGS_OF_EVENTS = {
 def test_joins_and_leaves_must_be_paired(name, flags, write):
     header, entry, *words = LOGS_OF_EVENTS[name]
     path = write(header, *(entry.format(clock(t), user, words[k]) for t, user, k in EVENTS))
-    with pytest.raises(InputError, match=r"Found no tasks\. It seems .* must be paired"):
+    with pytest.raises(InputError, match=r"Found no tasks\. It seems .* must be paired") as error:
         read_trace(path, **flags)
+    assert "--start-column" not in str(error.value).partition("If each row is a whole task")[0]
 
 
 def test_leaves_are_not_taken_for_arrivals_in_silence():

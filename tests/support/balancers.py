@@ -308,11 +308,15 @@ def events_of(trace):
 
 
 def occupancies(trace, pools, n):
-    """For each event, its time, its task if it is a start, and the pools' tasks just before it."""
+    """For each event, its time, its task if it is a start, and the pools' tasks just before it.
+
+    A task whose pool is -1 was turned away, and has no events.
+    """
     tasks = np.zeros(n, int)
     for moment, task, is_end in events_of(trace):
-        yield moment, None if is_end else task, tasks.copy()
-        tasks[pools[task]] += -1 if is_end else 1
+        if pools[task] >= 0:
+            yield moment, None if is_end else task, tasks.copy()
+            tasks[pools[task]] += -1 if is_end else 1
 
 
 def utility_of(system, pools):
@@ -323,25 +327,23 @@ def utility_of(system, pools):
     return np.diff(times) @ rates[1:] / system.trace.span / system.n
 
 
-def draws_among_ties(name):
-    """HAProxy's leastconn does so from version 3.2 on. Its earnings then cannot be met exactly."""
-    if name != "haproxy":
-        return False
-    text = subprocess.run([program(name), "-v"], capture_output=True, text=True, check=True).stdout
+def check_our_rule(name, system, pools):
+    """Hold our rule of that name to the pools that the program chose, and return its result."""
+    ours = lb_gym.evaluate(system, name)[0]
+    if name == "haproxy":
+        table = Haproxy(system).parameters(len(pools) + 1)[class_of_pools(system)]
+        for _, task, tasks in occupancies(system.trace, pools, system.n):
+            ranks = table[range(system.n), tasks]
+            assert task is None or ranks[pools[task]] == ranks.max(), task
+    if not (name == "haproxy" and _haproxy_draws_among_ties()):
+        assert ours.utility == pytest.approx(utility_of(system, pools), rel=1e-9)
+    return ours
+
+
+def _haproxy_draws_among_ties():
+    """Its leastconn does so from version 3.2 on. Its earnings then cannot be met exactly."""
+    text = subprocess.check_output([program("haproxy"), "-v"], text=True)
     return tuple(map(int, re.search(r"(\d+)\.(\d+)", text).groups())) >= (3, 2)
-
-
-def shortfalls_from_leastconn(system, pools):
-    """For each task that was placed, how far below the best our rule `haproxy` ranks its pool."""
-    placed, trace = pools >= 0, system.trace
-    kept, pools = lb_gym.Trace(trace.starts[placed], trace.ends[placed]), pools[placed]
-    table = Haproxy(system).parameters(len(kept) + 1)[class_of_pools(system)]
-    ranks = (
-        (table[range(system.n), tasks], pools[task])
-        for _, task, tasks in occupancies(kept, pools, system.n)
-        if task is not None
-    )
-    return [each.max() - each[pool] for each, pool in ranks]
 
 
 def poisson_trace(seed, tasks, load, mean_duration=1.0):

@@ -83,8 +83,12 @@ def test_it_always_answers_and_refuses_other_workloads():
     for system, seconds in itertools.product([make_system("streaming", n=5000)], [1e-9, 45]):
         assert tight_bound(system, seconds) == lb_gym.finite_bound(system)
     assert tight_bound(make_system("tiers", n=32), 1e-9) == pytest.approx(1.5988, abs=1e-4)
-    for workload in ({"service": "deterministic"}, {"trace": lb_gym.example_trace()}):
-        with pytest.raises(InputError, match=r"tight bound needs (exponential|Poisson)"):
+    needs = {
+        "exponential": {"service": "deterministic"},
+        "Poisson": {"trace": lb_gym.example_trace()},
+    }
+    for need, workload in needs.items():
+        with pytest.raises(InputError, match=f"tight bound needs {need}"):
             tight_bound(make_system(**workload))
 
 
