@@ -44,15 +44,15 @@ _BY_THE_MEMBERS = "the members of the team share a memory of their steps"
 _REMEDIES = {
     _BY_A_WRAPPER: 'Let the wrapper keep a memory for each info["dispatcher"].',
     _BY_THE_MEMBERS: (
-        "A Team copies no policies in a list, no large array, nothing that a thread works on, "
-        "nothing in another package, and no module that is imported inside a function. Keep the "
-        "memory in each policy's own attributes, or in its state."
+        "A Team copies no policies in a list, no large array or lru_cache, nothing that a thread "
+        "works on, nothing in another package, and no module that is imported inside a function. "
+        "Keep the memory in each policy's own attributes, or in its state."
     ),
 }
 _NOT_CHECKED = "not checked for a memory that dispatchers share"
 _OUT_OF_REACH = (
-    "it acts otherwise on the same steps, so it has a lasting memory or a random generator that "
-    "cannot be reached, as in another package"
+    "it acts otherwise on the same steps, so a thread changes it, or it has a lasting memory or a "
+    "random generator that cannot be reached, as in another package"
 )
 _SHOWING, _DECIDING, _STEPPING = _PHASES = range(3)
 """The phases of a step, each of which has a seed of its own."""

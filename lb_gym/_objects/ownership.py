@@ -9,6 +9,7 @@ import sysconfig
 import threading
 import traceback
 from collections.abc import Collection, Iterator
+from pathlib import Path
 from types import CodeType, FrameType, FunctionType, MethodType, SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -92,7 +93,14 @@ def _is_local(module: str, file: str | None) -> bool:
     if file is None:  # a notebook, or a part of a library that is written in C
         return package in ("", "__main__") or package not in sys.modules
     folders = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-    return module == "__main__" or not str(file).startswith(folders)
+    return module == "__main__" or not (str(file).startswith(folders) or _has_record(package, file))
+
+
+def _has_record(package: str, file: str) -> bool:
+    """Whether an installer has put it there, as in a folder that a .pth file or PYTHONPATH adds."""
+    path = Path(file)
+    roots = (each.parent for each in (path, *path.parents) if each.name.split(".")[0] == package)
+    return any(any(root.glob("*.dist-info")) for root in roots)
 
 
 def is_environment(value: Any) -> bool:
@@ -129,12 +137,12 @@ def is_served_by_a_thread(value: Any) -> bool:
     return False
 
 
-def used_by_workers(packages: Collection[str]) -> list[Any]:
-    """What the user's worker threads work on now. They would never answer a copy of it.
+def frames_of_workers(packages: Collection[str]) -> list[FrameType]:
+    """Where the user's worker threads are now. They would never answer a copy of what they use.
 
     A worker is a thread in code of the user's that names a queue, a lock or the like.
     """
-    used = []
+    found = []
     others = sys._current_frames()
     for thread in (threading.get_ident(), threading.main_thread().ident):
         others.pop(thread or 0, None)
@@ -142,14 +150,22 @@ def used_by_workers(packages: Collection[str]) -> list[Any]:
         frames = [frame for frame, _ in traceback.walk_stack(innermost)]
         modules = [str(frame.f_globals.get("__name__")) for frame in frames]
         if not any(module.startswith("lb_gym.") for module in modules):
-            own = (x for x, name in zip(frames, modules, strict=True) if is_users(name, packages))
-            named = [value for frame in own for value in _named_in(frame)]
-            used += named * any(_comes_from(type(value), _CHANNELS) for value in named)
-    return used
+            own = [x for x, name in zip(frames, modules, strict=True) if is_users(name, packages)]
+            if any(_comes_from(type(x), _CHANNELS) for frame in own for x in used_in(frame)):
+                found += own
+    return found
 
 
-def _named_in(frame: FrameType) -> Iterator[Any]:
-    """Its outer variables, and the attributes of its arguments; or an argument that it changes."""
+def talks_to(function: FunctionType, frame: FrameType) -> bool:
+    """Whether one of the two assigns to a global or outer variable that the other uses."""
+    codes = function.__code__, frame.f_code
+    ours, theirs = ({*names_in(code).of_globals, *code.co_freevars} for code in codes)
+    assigned = names_in(codes[0]).assigned | names_in(codes[1]).assigned
+    return function.__globals__ is frame.f_globals and bool(ours & theirs & assigned)
+
+
+def used_in(frame: FrameType) -> Iterator[Any]:
+    """Its outer variables, its arguments' attributes, and an argument in which those change."""
     code, variables = frame.f_code, frame.f_locals
     names = names_in(code)
     yield from (frame.f_globals.get(name) for name in names.of_globals)
@@ -158,8 +174,16 @@ def _named_in(frame: FrameType) -> Iterator[Any]:
         attributes = attributes_of(argument)
         yield from (attributes.get(name) for name in names.of_attributes)
         calls_its_own = any(hasattr(type(argument), name) for name in names.of_attributes)
-        if calls_its_own or not attributes or not names.assigned.isdisjoint(attributes):
+        changing = names.assigned.intersection(attributes) | _assigned_later(type(argument))
+        if calls_its_own or not attributes or not changing.isdisjoint(names.of_attributes):
             yield argument
+
+
+def _assigned_later(kind: type) -> set[str]:
+    """The names to which a class's methods assign, once an object has been made."""
+    entries = (entry for base in kind.__mro__ for entry in vars(base).values())
+    methods = (x for x in entries if isinstance(x, FunctionType) and "init__" not in x.__name__)
+    return {name for method in methods for name in names_in(method.__code__).assigned}
 
 
 def attributes_of(value: Any) -> dict[str, Any]:

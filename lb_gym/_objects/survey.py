@@ -68,7 +68,8 @@ class Survey:
         self.packages = set().union(*map(ownership.packages_of, roots))
         self._roots = {id(root) for root in roots}
         self._as_data = as_data
-        used = [] if as_data else ownership.used_by_workers(self.packages)
+        self._workers = [] if as_data else ownership.frames_of_workers(self.packages)
+        used = (value for frame in self._workers for value in ownership.used_in(frame))
         self._in_use = {id(value): value for value in used if not isinstance(value, _OF_CODE)}
         self._into_environments = into_environments or as_data
         self._known = known
@@ -216,6 +217,9 @@ class Survey:
         return [*(code.__bases__ if is_class else ()), *self.names[id(code)].values()]
 
     def _parts_of_a_function(self, function: FunctionType) -> list[Any]:
+        if any(ownership.talks_to(function, frame) for frame in self._workers):
+            self.shared.append(function)
+            return []
         space = function.__globals__
         names = names_in(function.__code__)
         parts: list[Any] = list(function.__closure__ or ())

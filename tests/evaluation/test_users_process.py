@@ -267,7 +267,54 @@ class WithAWorkerThatItDoesNotKeep:
         return self.action
 
 
-@pytest.mark.parametrize("make", [with_a_worker_in_a_closure, WithAWorkerThatItDoesNotKeep])
+class WithAttributesThatComeLater:
+    def __init__(self, stop):
+        self.jobs = queue.Queue()
+        threading.Thread(target=self.work, daemon=True).start()
+        stop.append(self.jobs)
+
+    def work(self):
+        while self.jobs.get():
+            self.action = greedy(getattr(self, "observation", np.zeros(17)))
+            self.jobs.task_done()
+
+    def predict(self, observation):
+        self.observation = observation
+        self.jobs.put(True)
+        self.jobs.join()
+        return getattr(self, "action", 0)
+
+
+def with_variables_that_both_assign(stop):
+    jobs, asked, answer = queue.Queue(), np.zeros(17), 0
+
+    def work():
+        nonlocal answer
+        while jobs.get():
+            answer = greedy(asked)
+            jobs.task_done()
+
+    def policy(observation):
+        nonlocal asked
+        asked = observation
+        jobs.put(True)
+        jobs.join()
+        return answer
+
+    threading.Thread(target=work, daemon=True).start()
+    stop.append(jobs)
+    return policy
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        with_a_worker_in_a_closure,
+        WithAWorkerThatItDoesNotKeep,
+        WithAttributesThatComeLater,
+        with_variables_that_both_assign,
+    ],
+)
 def test_a_team_hears_the_answers_of_a_worker_thread(make):
     policy = make(stop := [])
     found = evaluate(stale(), [Team(policy), greedy], horizon=20, replications=2, optimum=False)
@@ -353,6 +400,15 @@ def test_a_generator_in_an_installed_module_gives_no_deviation_or_the_true_cause
     own, (foreign,) = deviations(pkg.policies.drawing, local)
     assert own == []
     assert "a random generator that cannot be reached" in foreign
+
+
+def test_a_library_is_not_taken_for_the_users_code_wherever_it_is_installed(tmp_path, monkeypatch):
+    (tmp_path / "tally-1.0.dist-info").mkdir()
+    (tmp_path / "tally.py").write_text("CALLS = []\ndef note():\n    CALLS.append(1)\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    note = importlib.import_module("tally").note
+    Team(lambda observation: note() or 0).predict(np.zeros(17), dispatcher=0)
+    assert sys.modules.pop("tally").CALLS == [1]
 
 
 class AtFirstNeed:
