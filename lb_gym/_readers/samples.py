@@ -32,7 +32,8 @@ from lb_gym._types import Array, Floats
 
 _COUNTS = "task tasks concurrency occupancy users vus threads connections clients sessions streams"
 _RATES = "utility throughput goodput rps qps tps"
-_TASKS = Role("tasks", ["tasks"], word_list(_COUNTS), ["x", "n"])
+_GUESTS = "players playercount viewers listeners games calls ccu"
+_TASKS = Role("tasks", ["tasks"], word_list(_COUNTS), ["x", "n", *word_list(_GUESTS)])
 _VALUES = Role("values", ["values", "value", "utility"], word_list(_RATES), ["y", "u"])
 _FOR_ONE_TASK = r"\buser\b|\bper (task|vu|thread|conn|client|session|stream|req|worker)"
 _REPEATS = r"\b(run|rep|repeat|repetition|trial|iter|iteration|seed|sample|attempt|round|time|date)"
@@ -85,11 +86,11 @@ def read_points(
         for place, column in others.items():
             if place not in settled:
                 _check_one_system(tasks, values, column)
+        cautions = [*rows.unmatched.values(), *(f"left out {note}" for note in blanks)]
         if values_name is None and not is_rate_settled:
             _check_whole_server(tasks, values, columns[1].name)
-        failures = _failed_runs(tasks, values, rows.lines, others, settled)
-        left_out = [f"left out {note}" for note in blanks]
-        return tasks, values, [*rows.unmatched.values(), *left_out, *failures]
+            cautions += _level_guess(tasks, values, columns[1].name)
+        return tasks, values, cautions + _failed_runs(tasks, values, rows.lines, others, settled)
 
 
 def _is_without_digits(columns: list[Column], numbers: list[Floats]) -> Array:
@@ -161,6 +162,18 @@ def _check_whole_server(tasks: Floats, values: Floats, name: str) -> None:
             "yields. Name the column that has that, even this one, with the key 'values_column'. "
             "Or set per_task = true, which multiplies the values by the tasks."
         )
+
+
+def _level_guess(tasks: Floats, values: Floats, name: str) -> list[str]:
+    """A warning if a column that nothing names as the yield stays level, as a frame rate does."""
+    if _VALUES.rank(name) is not None or not 0.9 * values.max() < values[tasks > 0].min(
+        initial=np.inf
+    ):
+        return []
+    return [
+        f"{name!r} hardly changes with the tasks, so it may be what each task gets. If so, set "
+        "per_task = true. If it is the whole server's yield, set per_task = false."
+    ]
 
 
 def _locust_points(

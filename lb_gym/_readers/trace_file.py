@@ -13,7 +13,7 @@ from lb_gym._readers.columns.choice import Choice, choose
 from lb_gym._readers.columns.column import Column, Kind
 from lb_gym._readers.columns.names import END, SECONDS, START, named_place, words_of
 from lb_gym._readers.columns.parsing import ORDERS
-from lb_gym._readers.columns.rivals import disagreements
+from lb_gym._readers.columns.rivals import check_stated_unit, disagreements
 from lb_gym._readers.events import PAIRING, has_column_of_events, naming_events
 from lb_gym._readers.formats.detection import open_table
 from lb_gym._readers.formats.lines import Lines, Spaced
@@ -136,6 +136,8 @@ def _from_table(name: str, table: CellTable, options: Options, need_durations: b
             f"Pass --end-column {stamp} if so, or else --start-column {stamp}."
         )
     is_assumed = "taken as seconds" in recording.reading.forms.get("duration", "")
+    if is_assumed and choice.duration:
+        check_stated_unit(table, choice.duration)
     if program not in (None, "NGINX") and is_assumed:
         doubts.append("Its durations have no stated unit. Give that with --duration-unit.")
     if program and doubts:

@@ -33,9 +33,10 @@ def read(tmp_path):
         RECORDS,
         {"meta": {"site": "x", "tags": ["a"]}, "items": RECORDS},
         {"links": [{"rel": "next"}], "data": {"rows": RECORDS}},
+        {"start": 0, "end": 86_400, "sessions": RECORDS},
         [{"times": record, "users": [{"name": "\ud800"}], "note": "\ud800"} for record in RECORDS],
     ],
-    ids=["bare", "in an object", "beside another array", "nested"],
+    ids=["bare", "in an object", "beside another array", "beside its own span", "nested"],
 )
 def test_an_array_of_records_is_read(document, indent, read):
     assert read(json.dumps(document, indent=indent)) == MINUTES
@@ -97,6 +98,12 @@ def test_a_word_between_date_and_time_is_passed_over(word, read):
     assert read(with_word(word), "utf-16") == MINUTES
 
 
+@pytest.mark.parametrize("form", ["15.03.2024 um 09:{:02} Uhr", "15/03/2024 à 9h{:02}"])
+def test_a_time_of_day_may_be_written_as_it_is_spoken(form, read):
+    rows = (f"{form.format(a)};{form.format(b)}" for a, b in MINUTES)
+    assert read("\n".join(["start;end", *rows])) == MINUTES
+
+
 @pytest.mark.parametrize("word", ["PM", "p. m.", "odp.", "下午", "오후"])
 def test_a_word_for_the_afternoon_is_not(word, read):
     with pytest.raises(InputError, match="start column"):
@@ -113,6 +120,26 @@ def test_naming_the_end_does_not_silence_a_duration_that_disagrees(name, read):
     with pytest.warns(UserWarning, match="disagree.*line 3.*instead of --end-column"):
         read(text, start_column="Inicio", end_column="Fin")
     assert read(text, start_column="Inicio", duration_column=name) == MINUTES
+
+
+def test_nor_a_duration_that_disagrees_in_every_row(read):
+    rows = [f"{60 * a},{60 * b},{30 * (b - a)}" for a, b in MINUTES]
+    with pytest.warns(UserWarning, match="the columns disagree"):
+        assert read("\n".join(["start,end,duration", *rows]), end_column="end") == MINUTES
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        lambda length: {"duration": length, "duration_unit": "min"},
+        lambda length: {"duration": {"value": length, "unit": "minutes"}},
+    ],
+)
+def test_a_unit_in_a_column_of_its_own_is_not_taken_for_seconds(fields, read):
+    text = json.dumps([{"start": f"2024-03-15 09:{a:02}:00"} | fields(b - a) for a, b in MINUTES])
+    with pytest.raises(InputError, match="Pass --duration-unit min"):
+        read(text)
+    assert read(text, duration_unit="min") == MINUTES
 
 
 @pytest.mark.parametrize("end", ["endTime", "ts"])
@@ -164,6 +191,11 @@ def test_a_mistyped_number_in_a_load_test_is_still_refused(points):
 @pytest.mark.parametrize(("more", "cell"), [("", ""), (",success", ",1"), (",run,host", ",1,a")])
 def test_the_only_other_column_of_numbers_holds_the_values(more, cell, points):
     assert points(f"sessions,fps{more}", *(f"{x},{y}{cell}" for x, y in POINTS)) == POINTS
+
+
+def test_that_column_gets_a_warning_if_it_stays_level_as_one_players_rate_does(points):
+    with pytest.warns(UserWarning, match="'tickrate' hardly changes.*per_task = true"):
+        assert points("players,tickrate", "1,64", "4,64", "12,63") == [(1, 64), (4, 64), (12, 63)]
 
 
 @pytest.mark.parametrize(("names", "cell"), [("fps,mbit", ",3"), ("latency_ms", "")])

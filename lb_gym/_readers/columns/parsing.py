@@ -20,7 +20,7 @@ _CLOCK = (
     r"^(?<hour>[0-9]{1,2}):(?<minute>[0-5][0-9])(?::(?<second>[0-5][0-9](?:[.,][0-9]+)?))?"
     r"\s*(?:(?<half>[AaPp])\.?\s?[Mm]\b\.?)?\s*(?<zone>[A-Za-z+\-\u2212(].*)?$"
 )
-_ZONE_NAME = r"[A-Z]{1,5}|z|utc|gmt|[A-Z]\w+/[\w/]+"
+_ZONE_NAME = r"[A-Z]{1,5}|z|utc|gmt|Uhr|uur|[A-Z]\w+/[\w/]+"
 _OFFSET = re.compile(
     rf"(?:{_ZONE_NAME})?\s*([-+\u2212])(\d\d?)(?::?([0-5]\d))?\s*(?:{_ZONE_NAME}|\(.*\)|\[.*\])?"
 )
@@ -49,6 +49,7 @@ _COMPACT = {
     r"^(.*[A-Za-z]{3} +\d\d?) (\d\d?:\d\d.*) (\d{4})$": "${1} ${3} ${2}",  # as C's ctime
     r"^(\d\d?:\d\d(?::[\d.]+)?(?: ?[AaPp][Mm])?),? (.*\d{4}.*)$": "${2} ${1}",
     r"^\[(.*)\]$": "${1}",
+    rf"^(.*\d{{4}}.*\s\d\d?) ?h ?{_SIXTY}$": "${1}:${2}",  # as in French, 09h30
 }
 _COMPACT_IF_NAMED = {r"^(\d\d)(\d\d)(\d\d|(?:19|20)\d\d)$": "${1}-${2}-${3}"}
 _LINKING_WORDS = re.compile(

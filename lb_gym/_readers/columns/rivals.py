@@ -1,4 +1,4 @@
-"""Columns that were not chosen, but seem to hold the durations and disagree with the ends."""
+"""Columns that were not chosen, but contradict those that were."""
 
 import contextlib
 import re
@@ -7,7 +7,7 @@ import numpy as np
 
 from lb_gym._checks import InputError
 from lb_gym._readers.columns.column import Column, Kind
-from lb_gym._readers.columns.names import SECONDS, may_be_duration, words_of
+from lb_gym._readers.columns.names import SECONDS, UNIT_WORDS, key, may_be_duration, words_of
 from lb_gym._readers.formats.table import CellTable, Rows, first_rows, read_rows
 from lb_gym._readers.recording import MAX_TRACE_TASKS, Options
 from lb_gym._readers.times.amounts import read_amounts
@@ -16,7 +16,25 @@ from lb_gym._readers.times.timeline import Times
 from lb_gym._types import Floats
 
 _SAME_TOTAL = 1.25
-_WHOLE_SESSION = r"(session|connection|online) ?(time|len|length|sec|secs|seconds|minutes)\b"
+_WHOLE_SESSION = (
+    r"(session|connection|online) ?(time|len|length|sec|secs|seconds|minutes)\b|"
+    r"^((session|connection|call|total) )?(duration|elapsed)\b"
+)
+
+
+def check_stated_unit(table: CellTable, durations: Column) -> None:
+    """Refuse to take durations for seconds, if a column such as duration_unit says otherwise."""
+    stem = key(durations.name).removesuffix("value").removesuffix("amount")
+    names = ("unit", "units", "timeunit", f"{stem}unit", f"{stem}units")
+    for place in (place for place, name in enumerate(table.names) if key(name) in names):
+        stated = first_rows(table).columns[place].sample
+        units = {UNIT_WORDS.get(key(word)) for word in stated}
+        if None not in units and units - {"s"}:
+            remedy = f"Pass --duration-unit {min(map(str, units))}."
+            raise InputError(
+                f"The column {table.names[place]!r} gives the durations a unit of their own. "
+                + (remedy if len(units) == 1 else "Write them all in one unit.")
+            )
 
 
 def disagreements(

@@ -49,15 +49,15 @@ def open_json_array(path: Path, head: str, is_whole: bool, search: Search) -> Js
     if (document := _document(path, head, is_whole)) is None:
         return None
     arrays = dict(_arrays(document, ""))
-    is_one_row = isinstance(document, dict) and "\n" not in head.strip()
+    tables = {name: JsonArray(records, name) for name, records in arrays.items()}
+    fitting = [name for name, table in tables.items() if search.fit(table.names) == 1]
+    is_one_row = isinstance(document, dict) and "\n" not in head.strip() and not fitting
     if is_one_row and (not arrays or search.fit(JsonArray([document], "").names) == 1):
         return None
     if document == []:
         raise EmptyFileError("The file is empty.")
     if not arrays:
         raise InputError('The JSON holds no array of records, such as [{"start": 0, "end": 5}].')
-    tables = {name: JsonArray(records, name) for name, records in arrays.items()}
-    fitting = [name for name, table in tables.items() if search.fit(table.names) == 1]
     if len(names := fitting or list(tables)) > 1:
         raise InputError(
             f"The JSON holds several arrays of records: {shown(names)}. Keep one in the file, or "
