@@ -101,6 +101,11 @@ def build(agent: Any, system: System, options: dict[str, Any]) -> Rule | Network
         if is_code(agent):
             raise InputError(f"{agent} is a policy of your own: import it, or pass it to evaluate.")
         if Path(agent).is_file():
+            if Path(agent).suffix == ".zip":
+                raise InputError(
+                    f"{agent} is no policy file. If it is a model of Stable-Baselines3, write "
+                    f"model = PPO.load({str(agent)!r}) in a file, and pass that as file.py:model."
+                )
             return read_policy(Path(agent), system)
         return read_run(Path(agent)).agent(label(agent), system)
     if not isinstance(agent, Sequence) and (callable(agent) or not hasattr(agent, "__array__")):

@@ -133,6 +133,13 @@ class SlotFeatures(Stored):
         return features.reshape(*given.shape[:-1], self.size)
 
 
+def are_for_another_system(features: object, interface: Interface) -> bool:
+    """Whether these are features that hold other worths, sizes, limits or another load."""
+    if not isinstance(features, SlotFeatures) or features._fields["system_at"] >= 0:
+        return False
+    return not np.array_equal(features._fields["system"], recipe_for(interface).system)
+
+
 @inline
 def write_features(recipe: Recipe, observation: Array, out: Array) -> None:
     for at in range(len(recipe.source)):

@@ -267,7 +267,7 @@ def _advice_from(
         fits=verdict.fits,
         rule=rules.rule_in_words(system, steps, weights) if steps else None,
         per_task={name: per_task(system, result) for name, result in compared.items()},
-        verdict=" ".join([words, *refusals_in_words(system)]),
+        verdict=" ".join([words, *rules.knowledge_in_words(system), *refusals_in_words(system)]),
         evaluation=verdict.evaluation,
         room_to_grow=room_to_grow(system),
         _for_page=for_page | of_rule | {"policy": export.as_file() if export else None},

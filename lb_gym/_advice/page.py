@@ -19,10 +19,6 @@ from lb_gym._pages.page import Section, write_report
 from lb_gym._text import MISSING, TextTable, percent_of, rounded_up
 from lb_gym.agents._tuning.order import Step
 
-_MEANINGS = rules.RULES | {
-    "recorded": "as the log says",
-    "whittle": "an order of filling, computed for this load",
-}
 _NEAR_IN_HAPROXY = {
     "first-fit": "balance first",
     "weighted-random": "balance random(1)",
@@ -101,8 +97,8 @@ def _what_to_do(verdict: Verdict, case: Case) -> Section:
             steps = [Step(*step) for step in case.steps]
             words = rules.rule_in_words(case.system, steps, case.weights)
             action = f"Change to the rule that this page calls {name}. {words}"
-        elif name in _MEANINGS:
-            action = f"Change to {name}: {_MEANINGS[name]}."
+        elif meaning := rules.meaning_of(name, case.system):
+            action = f"Change to {name}: {meaning}."
         else:
             action = f"Change to {name}."
     alert = ""
@@ -110,7 +106,7 @@ def _what_to_do(verdict: Verdict, case: Case) -> Section:
         kinds = ", ".join(dict.fromkeys(doubt["kind"] for doubt in verdict.doubts))
         alert = f"There is reason for doubt ({kinds}). Read “How sure that is” before you act."
     paragraphs = [action, " ".join([verdict.finding, *verdict.alternatives(case.exportable)])]
-    paragraphs += refusals_in_words(case.system)
+    paragraphs += [*rules.knowledge_in_words(case.system), *refusals_in_words(case.system)]
     return Section("verdict", "What to do", paragraphs, table=_headline(verdict), alert=alert)
 
 
@@ -309,7 +305,7 @@ def _all_rules(verdict: Verdict, case: Case) -> Section:
     cells = [
         (
             lead.result.agent,
-            _MEANINGS.get(lead.result.agent, ""),
+            rules.meaning_of(lead.result.agent, case.system),
             _amount(evaluation.system.n * lead.result.utility),
             lead.in_percent("+") if place else "present rule",
             _deployment(lead.result.agent, case) if place else "in use",

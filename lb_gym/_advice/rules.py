@@ -33,6 +33,27 @@ _STEPS_IN_A_SENTENCE = 6
 Labelled = list[tuple[str, Any]]
 
 
+def meaning_of(agent: str, system: System) -> str:
+    """What an agent does, in a few words. It is empty for one that advice does not know."""
+    if agent == "tuned" and (system.foresight is not None or system.reports is not None):
+        return "a rule that was searched for this load, and for what the dispatcher knows"
+    others = {
+        "recorded": "as the log says",
+        "whittle": "an order of filling, computed for this load",
+    }
+    return (RULES | others).get(agent, "")
+
+
+def knowledge_in_words(system: System) -> list[str]:
+    """A sentence on what the dispatcher knows, if that is not what a load balancer does."""
+    if system.foresight is not None:
+        return [
+            "The dispatcher is taken to know how long each task has run, and to estimate its "
+            f"duration with a foresight of {system.foresight:g}. Load balancers cannot do that."
+        ]
+    return [] if system.reports is None else [f"The dispatchers work from {system.reports}."]
+
+
 def program_of(system: System) -> str | None:
     """The agent that stands for the load balancer that wrote the log, if there is one."""
     reading = system.trace.reading if system.trace else None

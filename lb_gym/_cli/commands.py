@@ -94,10 +94,13 @@ def _bound(flags: of.Bound, bar: Bars) -> Iterator[Part]:
     }
     names = {"tight_bound": "tight", "finite_bound": "finite", "fluid_bound": "fluid (asymptotic)"}
     bounds = ", ".join(f"{names[key]} bound {estimate(values[key])}" for key in reversed(values))
+    is_overloaded = system.slots is not None and system.n * system.rho >= system.slots
     notes = [
         f"The marginal slot is task {slot.task} of a {slot_class} pool, worth {slot.worth:.6g}; "
         f"its rank is r* = {slot.rank}.",
-        "That is the best slot that the mean load does not fill in every pool.",
+        "That is the worst slot, since the mean load would fill them all."
+        if is_overloaded
+        else "That is the best slot that the mean load does not fill in every pool.",
         f"No policy passes these values in the long run: {bounds}.",
         *remarks,
     ]

@@ -264,7 +264,7 @@ def _notes(evaluation: Evaluation) -> list[str]:
             recorded = f"{1 / evaluation.system.mu:.6g}, drawn: {trace.drawn_from}"
         played = f"{1 / evaluation.system.mu:.6g} as played; the run does not say if it was scaled"
         notes.append(
-            f"The trace has {len(trace):,} tasks, with mean duration "
+            f"The trace has {len(trace):,} tasks. The whole recording's mean duration is "
             f"{recorded if known else played}."
         )
     notes += weights_in_words(evaluation)

@@ -14,6 +14,7 @@ from lb_gym._model.system import has_limits
 from lb_gym._wrappers.copying import lies_in
 from lb_gym._wrappers.stack import Stack, is_a, normalisers, normalises, space_of, take_apart
 from lb_gym.agents._interface.registry import label
+from lb_gym.agents._parametric.features import are_for_another_system
 
 _ADVICE = "Pass the environment that it was trained on, with its wrappers, as the system."
 
@@ -69,6 +70,13 @@ def _doubt(model: Any, interface: Interface, stack: Stack | None) -> str | None:
         expected, found = _statistics(theirs)[1], _statistics(ours)[1]
         if expected.shape != found.shape or not np.allclose(found, expected, 0.05, 0.02):
             return "plays under a normaliser whose statistics are not those of its training"
+    inputs = (
+        getattr(model.policy, "features_extractor_kwargs", {})
+        if is_a(model, "BaseAlgorithm")
+        else {}
+    )
+    if are_for_another_system(inputs.get("features"), interface):
+        return "holds the slot features of another system, which are wrong here"
     gets_masks = stack.has_masks if stack else has_limits(interface.system)
     had_masks = trained is None or trained.has_masks
     if type(model).__name__.startswith("Maskable") and had_masks and not gets_masks:

@@ -108,6 +108,11 @@ def configure(system: System, agent: Any, to: str, bind: str, mode: str) -> Conf
         summary.append(
             f"While all {system.slots:,} slots are taken, a task is turned away at once."
         )
+    if any(pool_class.backup for pool_class in system.classes):
+        summary.append(
+            "The policy ignores backup in the scenario, so a class with it may get tasks while "
+            "others have room."
+        )
     if steps.departs:
         summary.append(
             "At times this load takes the policy past a load test, so the export may earn less "

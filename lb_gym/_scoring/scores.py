@@ -126,9 +126,7 @@ class Scores(Stored):
             )
         if any(result.systems_ci95 is not None for result in self.results):
             advice = " Report the wide score." * (not any(each.wide for each in self.results))
-            notes.append(
-                f"Their luck is the 95% interval that the draw of the systems gives.{advice}"
-            )
+            notes.append(f"systems_ci95 allows for the luck in the draw of the systems.{advice}")
         notes += dict.fromkeys(
             f"{result.agent} was trained on n = {result.trained_n}, unlike {result.task}."
             for result in self.results
@@ -150,7 +148,7 @@ def _cells(result: Score) -> dict[str, Any]:
         "agent": result.agent,
         "score": estimate(result.score, result.ci95, most=3),
         "systems": str(len(result.shares)) if result.shares else None,
-        "their luck": None if result.systems_ci95 is None else f"±{result.systems_ci95:.2f}",
+        "systems_ci95": None if result.systems_ci95 is None else f"±{result.systems_ci95:.2f}",
         "utility": estimate(result.utility, result.utility_ci95),
         "gain over jlmu": gain_in_percent(result.utility, result.gain, result.gain_ci95),
         "sampled": {True: "yes", False: "no", None: "unknown"}[result.sampled],

@@ -280,3 +280,14 @@ def test_tune_on_a_trace_has_the_interval_of_its_stretches(cli):
     assert result["gain_ci95"] == pytest.approx(
         stats.sem(gains) * stats.t.isf(0.025, len(gains) - 1)
     )
+
+
+@pytest.mark.slow
+def test_advice_that_rests_on_foresight_says_so_and_is_no_order_of_filling(tmp_path):
+    system = make_system("hedge", foresight=1)
+    advice = lb_gym.advise(system, ["jlmu", "tuned"], horizon=1000, replications=4)
+    page = advice.save(tmp_path).read_text()
+    assert (advice.advised, advice.rule) == ("tuned", None)
+    assert "a foresight of 1. Load balancers cannot" in advice.verdict
+    assert "a foresight of 1. Load balancers cannot" in page
+    assert "order of filling" not in page

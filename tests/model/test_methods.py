@@ -1,14 +1,18 @@
 """The table of what each method accepts knows every field, and the manual shows the same."""
 
+import contextlib
 import dataclasses
 import re
 
 import pytest
 from common import ROOT
 
+import lb_gym
 from lb_gym import InputError, PoolClass, System, make_system
 from lb_gym._model import methods
 from lb_gym._model.methods import HONOURED_BY_ALL, METHODS, PROPERTIES, Property, accepts
+
+HEDGE = make_system("hedge", n=2)
 
 
 def unknown_fields(kind, name):
@@ -31,6 +35,41 @@ def test_every_method_refuses_a_property_that_it_does_not_list(method, monkeypat
     monkeypatch.setitem(PROPERTIES, "colour", Property((), "grey pools", lambda _: "red ones"))
     with pytest.raises(InputError, match="needs grey pools, but this system has red ones"):
         methods.require(method, system)
+
+
+WITH = {
+    "other durations": {"service": "deterministic"},
+    "a load that repeats": {"arrivals": "sinusoidal:amplitude=0.5,period=2"},
+    "a load that does not": {"arrivals": "piecewise:times=[0,1],factors=[1,2]"},
+    "a trace": {"trace": lb_gym.Trace(range(40), range(2, 42))},
+    "reports": {"reports": "periodic:interval=1"},
+    "limits": {"scenario": System([PoolClass(1, c.utility, limit=3) for c in HEDGE.classes], 1)},
+    "foresight": {"foresight": 0.5},
+}
+CALLS = {
+    "bounds": lambda system: (lb_gym.fluid_bound(system), lb_gym.finite_bound(system)),
+    "tight bound": lambda system: lb_gym.tight_bound(system, 1),
+    "solver": lb_gym.solve,
+    "exact evaluation": lambda system: lb_gym.evaluate(system, ["jlmu"], exact=True),
+    "values": lb_gym.values,
+    "explain": lambda system: lb_gym.explain(system, "jlmu"),
+    "fluid model": lambda system: lb_gym.fluid_trajectory(system, [1]),
+    "expected reward": lambda system: lb_gym.UtilityLBEnv(system, reward="expected"),
+    "foresight": lambda system: make_system(system, foresight=1),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("method", CALLS)
+def test_the_methods_themselves_do_as_the_table_says(method):
+    def works(name):
+        system = make_system(**{"scenario": HEDGE} | WITH[name])
+        with contextlib.suppress(InputError):
+            return CALLS[method](system) is not None
+        return False
+
+    assert set(filter(works, PROPERTIES)) == set(METHODS[method].accepts)
 
 
 def test_the_manual_shows_the_same_table():

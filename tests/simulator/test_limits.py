@@ -283,3 +283,9 @@ def test_a_utility_need_not_exist_past_the_limit():
     system = System([PoolClass(2, [0, 1, 1.5].__getitem__, limit=2)], 1)
     chances = stats.poisson.pmf(range(5), 2) / stats.poisson.cdf(4, 2)
     assert lb_gym.finite_bound(system) == pytest.approx(chances @ [0, 1, 2, 2.5, 3] / 2)
+
+
+def test_the_command_bound_says_when_the_load_would_fill_every_slot(cli, tmp_path):
+    (tmp_path / "s.toml").write_text('[[classes]]\npools = 2\nutility = "capped:cap=1"\nlimit = 2')
+    printed = [cli("bound", "--scenario", tmp_path / "s.toml", "--rho", rho) for rho in (1.5, 5)]
+    assert ["would fill them all" in text for text in printed] == [False, True]
