@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lb_gym import InputError, PoolClass, read_trace
-from lb_gym._readers.formats import json_array
 
 pytestmark = pytest.mark.filterwarnings("error")
 MINUTES = [(0, 10), (5, 17), (10, 24), (15, 25), (20, 32), (25, 39)]
@@ -59,7 +58,7 @@ def test_a_long_packed_array_is_read_whole_up_to_a_limit(indent, tmp_path, monke
     path = tmp_path / "long.json.gz"
     path.write_bytes(gzip.compress(json.dumps({"rows": records}, indent=indent).encode()))
     assert np.array_equal(read_trace(path).ends, np.arange(30_000) + 2.5)
-    monkeypatch.setattr(json_array, "MOST_CHARACTERS", 1_500_000)
+    monkeypatch.setattr("lb_gym._readers.formats.json_array.MOST_CHARACTERS", 1_500_000)
     with pytest.raises(InputError, match="Save it as JSON Lines"):
         read_trace(path)
 
