@@ -17,6 +17,7 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto
 img { max-width: 100% }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
 th, td { padding: 2px 9px; text-align: left; white-space: nowrap; border-bottom: 1px solid #ddd }
+td:nth-child(2), td:last-child { white-space: normal }
 caption { text-align: left; padding: .3rem 0 }
 div { overflow-x: auto }
 div p { font-size: 14px; color: #555; margin: .3rem 0 }
