@@ -163,6 +163,11 @@ def limits_table() -> Table:
         prepared[name] = trial(scenario=plain)
         prepared |= {f"{name}, {label}": trial(scenario=x) for label, x in limited.items()}
     wanted = [(f"{name}, {label}", name, 0.8) for name in trials for label in limited]
+    for n in (4, 128):
+        name = f"1,024 environments, n = {n}"
+        prepared[name] = speed.vector(ID, scenario=plain, n=n)
+        prepared[f"{name}, tight limits"] = speed.vector(ID, scenario=limited["tight limits"], n=n)
+        wanted.append((f"{name}, tight limits", name, None))
     return compared(prepared, wanted, ROUNDS)
 
 

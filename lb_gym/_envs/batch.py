@@ -48,7 +48,6 @@ class Batch:
         self.interface = interface = options.interface
         self.stale = interface.system.reports is not None
         self.limited = has_limits(interface.system)
-        self.has_more_info = self.stale or self.limited
         self.mode = Mode(
             by_class=interface.action == "class",
             histogram=interface.histogram_levels > 0,
@@ -177,12 +176,12 @@ class Batch:
         counts = self.simulator.state.turned_away
         if counts is None:
             return np.zeros(self.simulator.envs, int)
-        return np.array(counts[IN_ALL], np.int64)
+        return counts[IN_ALL].copy().view(np.int64)  # type: ignore[no-any-return]
 
     def first_turned_away(self) -> int:
-        """The same for the first environment alone, which is far quicker."""
+        """The same for the first environment alone, whose count is the very first entry."""
         counts = self.simulator.state.turned_away
-        return 0 if counts is None else counts.item(IN_ALL, 0)
+        return 0 if counts is None else counts.item(0)
 
     def masks(self) -> Array:
         """For each environment, the actions that have room as its dispatcher sees the pools."""

@@ -89,7 +89,6 @@ class Groups:
         self._interface = batches[0].interface
         self.stale = batches[0].stale
         self.limited = any(batch.limited for batch in batches)
-        self.has_more_info = self.stale or self.limited
         self._has_one_mode = len({batch.mode for batch in batches}) == 1
 
     def _on_each(self, method: str, arguments: list[tuple[Any, ...]]) -> list[Array]:

@@ -175,8 +175,10 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
             self.render()
         _, dt, utility, regret = outcome.ravel().tolist()
         info = {"dt": dt, "utility": utility, "regret": regret}
-        if batch.has_more_info:
-            self._add_to(info)
+        if batch.stale:
+            info["dispatcher"] = batch.dispatcher().item()
+        if batch.limited:
+            info["turned_away"] = 0
         return observation, info
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -204,8 +206,10 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
             self.render()
         reward, dt, utility, regret = scalars.figures.tolist()
         info = {"dt": dt, "utility": utility, "regret": regret}
-        if batch.has_more_info:
-            self._add_to(info)
+        if batch.stale:  # a helper for these lines would cost a step several percent
+            info["dispatcher"] = batch.dispatcher().item()
+        if batch.limited:
+            info["turned_away"] = batch.first_turned_away()
         return observation, reward, False, batch.steps >= self._episode_steps, info
 
     def action_masks(self) -> Array:
@@ -263,13 +267,6 @@ class UtilityLBEnv(Core, gym.Env[Array, Any]):
         ) and name not in vars(self):
             raise fixed_attribute(name)
         return super().set_wrapper_attr(name, value, force=force)
-
-    def _add_to(self, info: dict[str, Any]) -> None:
-        batch = self._batch
-        if batch.stale:
-            info["dispatcher"] = batch.dispatcher().item()
-        if batch.limited:
-            info["turned_away"] = batch.first_turned_away()
 
     def _sole_entry(self, action: Any) -> int:
         if isinstance(action, np.ndarray) and action.size == 1 and action.dtype.kind in "iu":

@@ -14,8 +14,8 @@ from lb_gym._types import Array, Floats
 BEST, LOST, LOST_IN_WINDOW = range(3)
 """The rows of `State.totals`: the best placement's utility, the regret, and the regret within the
 window of a measurement."""
-LISTED, IN_ALL, GOES_TO = range(3)
-"""The rows of `State.turned_away`: those that are still in the tape's list, and all so far. The
+IN_ALL, LISTED, GOES_TO = range(3)
+"""The rows of `State.turned_away`: all so far, and those that are still in the tape's list. The
 last is working space, for the pool that the waiting task goes to."""
 
 
@@ -52,7 +52,7 @@ class State(NamedTuple):
     """float64[envs, m, levels], in evaluations alone: for each slot, the sum of the times at which
     a task left it, less those at which one came. That is how long its tasks have stayed."""
     turned_away: Any
-    """uint64[3, envs], with limits alone: the rows `LISTED`, `IN_ALL` and `GOES_TO`."""
+    """uint64[3, envs], with limits alone: the rows `IN_ALL`, `LISTED` and `GOES_TO`."""
 
 
 @inline

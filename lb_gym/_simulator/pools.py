@@ -184,8 +184,6 @@ def write_observations(
     The first goes to `out[at]`, and each further one `width` places on. With levels
     below zero, the observation has neither.
     """
-    if levels < 0:
-        return
     if not levels:
         for k, row in enumerate(rows):
             for pool in range(len(pools.class_of)):

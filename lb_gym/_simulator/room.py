@@ -22,6 +22,8 @@ ANY_CLASS = -1
 """In the place of a tier, for a rule that ignores `backup`."""
 _MOST_IN_A_KEY = 1 << 21
 """A key of `Limits.turns` has 21 bits for the tasks of a pool."""
+_POOL_IN_A_KEY = np.uint32(31)
+"""Its lowest bits. If all pools are full they name none, but the task is then turned away."""
 _FEW_POOLS = 64
 """A class of at most this many pools is searched pool by pool, even if its order is kept."""
 
@@ -41,14 +43,11 @@ def sent_on(pools: Pools, env: Any, pool: Any, is_ordered: bool) -> Any:
         return np.uint32(pool)
     index = np.uint64(pools.class_of[pool])
     for _ in range(len(pools.limits.most)):
-        first, stop = pools.first[index], pools.first[index + ONE]
-        emptiest = first
-        if is_ordered and stop - first > _FEW_POOLS:
+        stop = pools.first[index + ONE]
+        if is_ordered and stop - pools.first[index] > _FEW_POOLS:
             emptiest = least_loaded(pools, env, index)
         else:
-            for other in range(np.uint64(first) + ONE, np.uint64(stop)):
-                is_emptier = pools.occupancy[env, other] < pools.occupancy[env, emptiest]
-                emptiest = np.uint32(other) if is_emptier else emptiest
+            emptiest = _first_of_the_emptiest(pools, env, index)
         if pools.occupancy[env, emptiest] < pools.limits.most[index]:
             return np.uint32(emptiest)
         index = index + ONE if stop < len(pools.class_of) else np.uint64(0)
@@ -56,24 +55,49 @@ def sent_on(pools: Pools, env: Any, pool: Any, is_ordered: bool) -> Any:
 
 
 @inline
-def sent_on_at_once(pools: Pools, env: Any, pool: Any, tasks: Any, is_ordered: bool) -> Any:
-    """`sent_on` without a branch on the action, which in an environment is hard to predict."""
+def _first_of_the_emptiest(pools: Pools, env: Any, index: Any) -> Any:
+    """The first loop has no branch, so it runs in lanes."""
+    first, stop = np.uint64(pools.first[index]), np.uint64(pools.first[index + ONE])
+    fewest = pools.occupancy[env, first]
+    for pool in range(first, stop):
+        fewest = min(fewest, pools.occupancy[env, pool])
+    while pools.occupancy[env, first] > fewest:
+        first += ONE
+    return np.uint32(first)
+
+
+@inline
+def send_all_on(pools: Pools, chosen: Array, tasks: int, is_ordered: bool) -> None:
+    """Replace each environment's chosen pool by `sent_on`'s. No pool holds more than `tasks`.
+
+    In an environment, a branch on the action is hard to predict. So a few pools are all looked at,
+    by their keys in `Limits.turns`. Each size has a loop of its own, whose values fit in registers.
+    """
     turns, ends = pools.limits.turns, pools.limits.ends
-    n = len(ends)
+    n, envs = len(ends), np.uint64(len(chosen))
     if not n or tasks >= _MOST_IN_A_KEY:
-        return sent_on(pools, env, pool, is_ordered)
-    row, at, least = np.int64(pool) * n, np.int64(env) * n, NOWHERE
-    if n < LANES:
-        for other in range(np.uint64(n)):
-            count = pools.occupancy[env, other]
-            key = np.uint32(turns[pool, other] + (count << np.uint32(5)))
-            least = min(least, key if count < ends[other] else NOWHERE)
+        for env in range(envs):
+            chosen[env] = sent_on(pools, env, chosen[env], is_ordered)
+    elif n < LANES:
+        for env in range(envs):
+            pool, least = chosen[env], NOWHERE
+            for other in range(np.uint64(n)):
+                count = pools.occupancy[env, other]
+                key = np.uint32(turns[pool, other] + (count << np.uint32(5)))
+                least = min(least, key if count < ends[other] else NOWHERE)
+            chosen[env] = least & _POOL_IN_A_KEY
     elif n <= 2 * LANES:
-        least = least_lane(turns, row, pools.occupancy, at, ends, (np.int64(0), n - LANES))
+        _by_lanes(pools, chosen, (np.int64(0), n - LANES))
     else:
-        places = (np.int64(0), np.int64(LANES), n - 2 * LANES, n - LANES)
-        least = least_lane(turns, row, pools.occupancy, at, ends, places)
-    return np.uint32(pool if least == NOWHERE else least & np.uint32(31))
+        _by_lanes(pools, chosen, (np.int64(0), np.int64(LANES), n - 2 * LANES, n - LANES))
+
+
+@inline
+def _by_lanes(pools: Pools, chosen: Array, places: Any) -> None:
+    turns, ends = pools.limits.turns, pools.limits.ends
+    for env in range(np.uint64(len(chosen))):
+        row, at = np.int64(chosen[env]) * len(ends), np.int64(env) * len(ends)
+        chosen[env] = least_lane(turns, row, pools.occupancy, at, ends, places) & _POOL_IN_A_KEY
 
 
 @inline

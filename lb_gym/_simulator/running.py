@@ -228,14 +228,14 @@ def event_loop(code: Code, stale: bool, large: bool) -> Callable[..., int]:
                 if large:
                     _fetch_next_pools(state.pools, index, level)
             else:
+                if stale:
+                    before_departure(state.views, state.pools, 0, now, True)
                 listed -= ONE
                 left = state.host[0, tape.leaver[at]]
                 if limited and left == NOWHERE:
                     forget(state, 0, tape.leaver[at], listed)
                     away -= ONE
                     continue
-                if stale:
-                    before_departure(state.views, state.pools, 0, now, True)
                 index, level = depart(state, 0, tape.leaver[at], listed, True)
                 score -= state.gain.flat[index * depth + level]
                 state.slot_times.flat[index * depth + level] += now

@@ -22,7 +22,7 @@ from lb_gym._simulator.events import (
 )
 from lb_gym._simulator.machine import keep, prefetch, recall
 from lb_gym._simulator.pools import ONE, draw_similar, fetch, least_loaded, write_observations
-from lb_gym._simulator.room import NOWHERE, sent_on_at_once
+from lb_gym._simulator.room import NOWHERE, send_all_on, sent_on
 from lb_gym._simulator.rule import Arrival
 from lb_gym._simulator.tape import ARRIVAL
 from lb_gym._simulator.views import (
@@ -152,7 +152,7 @@ def _step(mode: Mode) -> Callable[..., bool]:
                 action = least_loaded(views.pools, row, action)
                 action = draw_similar(views.pools, row, action, views.streams[env, 1:])
             if limited:
-                action = sent_on_at_once(state.pools, env, action, state.tasks[env], ordered)
+                action = sent_on(state.pools, env, action, ordered)
             send(views, env, action, ordered)
         elif limited:
             action = np.uint32(state.turned_away[GOES_TO, env])
@@ -161,14 +161,12 @@ def _step(mode: Mode) -> Callable[..., bool]:
         return action
 
     @inline
-    def find_room(state: State, actions: Array, first: int, stop: int) -> None:
-        """Settle where the tasks go. In a loop of its own, all that it needs stays in registers."""
-        pools = state.pools
-        for env in range(np.uint64(first), np.uint64(stop)):
+    def find_room(state: State, actions: Array) -> None:
+        chosen = state.turned_away[GOES_TO]
+        for env in range(np.uint64(len(actions))):
             action = np.uint32(actions[env])
-            pool = least_loaded(pools, env, action) if by_class else action
-            pool = sent_on_at_once(pools, env, pool, state.tasks[env], ordered)
-            state.turned_away[GOES_TO, env] = pool
+            chosen[env] = least_loaded(state.pools, env, action) if by_class else action
+        send_all_on(state.pools, chosen, state.host.shape[1], ordered)
 
     @inline
     def play(state: State, setup: Setup, env: Any, action: Any) -> tuple[float, float]:
@@ -250,10 +248,10 @@ def _step(mode: Mode) -> Callable[..., bool]:
         if has_loads:
             setup.loads.step[0] += 1
         last = np.uint64(len(actions) - 1)
+        if limited and not stale:
+            find_room(state, actions)
         for first in range(0, len(actions), _TILE):
             stop = min(first + _TILE, len(actions))
-            if limited and not stale:
-                find_room(state, actions, first, stop)
             for env in range(np.uint64(first), np.uint64(stop)):
                 coming = min(env + _AHEAD, last)
                 prefetch(state.tape.time, state.tape.cursor[coming] + 3)
