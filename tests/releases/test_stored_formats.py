@@ -28,6 +28,14 @@ def test_a_version_1_scenario_keeps_its_servers(v1):
     assert dict(system.classes[0].servers) == {"gpu1": "192.0.2.1:80", "gpu2": "192.0.2.2:80"}
 
 
+@pytest.mark.slow
+def test_further_seeds_in_an_old_sweep_get_a_warning_of_the_new_defaults(v1):
+    settings = {"horizon": 20.0, "training": {"steps": 512, "hidden": [4]}, "workers": 1}
+    with pytest.warns(UserWarning, match="cells of ppo were trained with the defaults from before"):
+        found = sweep(v1 / "scenario.toml", v1 / "sweep", agents=["ppo"], seeds=[0, 1], **settings)
+    assert [row["seed"] for row in found["results"]] == [0, 1]
+
+
 def test_a_version_1_sweep_and_its_run_open_whole(v1):
     table, totals = (v1 / "sweep/results.csv").read_text(), []
     found = sweep(

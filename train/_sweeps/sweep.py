@@ -133,6 +133,7 @@ def _complete(
     """The row of each cell, computed if it is not stored, and what went wrong in the others."""
     rows = {cell.name: read_row(folder, cell) for cell in cells}
     todo = [cell for cell in cells if rows[cell.name] is None]
+    _warn_of_earlier_defaults(folder, cells, todo)
     report(len(rows) - len(todo), len(rows))
     problems: dict[str, Outcome] = {}
     untuned = {
@@ -162,6 +163,18 @@ def _complete(
             rows[cell.name] = read_row(folder, cell)
         report(count, len(rows))
     return rows, problems
+
+
+def _warn_of_earlier_defaults(folder: Path, cells: list[Cell], todo: list[Cell]) -> None:
+    """A learner's name stands for other settings since 0.6.0, which one table would hide."""
+    for algo in sorted({cell.agent for cell in todo}.intersection(NETWORK_ALGORITHMS)):
+        runs = (folder / "runs" / cell.name / MANIFEST for cell in cells if cell.agent == algo)
+        if any(run.is_file() and b'"features"' not in run.read_bytes() for run in runs):
+            warnings.warn(
+                f"The finished cells of {algo} were trained with the defaults from before 0.6.0, "
+                "and the new ones get today's. To compare them, sweep into a new folder.",
+                stacklevel=4,
+            )
 
 
 def _cells(
