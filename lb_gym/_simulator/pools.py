@@ -185,9 +185,11 @@ def write_observations(
     below zero, the observation has neither.
     """
     if not levels:
+        n = len(pools.class_of)
         for k, row in enumerate(rows):
-            for pool in range(len(pools.class_of)):
-                out[np.uint64(at + k * width + pool)] = np.int32(pools.occupancy[row, pool])
+            source, target = np.uint64(np.int64(row) * n), np.uint64(at + k * width)
+            for pool in range(np.uint64(n)):
+                out[target + pool] = np.int32(pools.occupancy.flat[source + pool])
         return
     classes, depth = pools.boundary.shape[1:]
     for index in range(classes):
