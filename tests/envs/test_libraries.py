@@ -70,6 +70,7 @@ def test_a_factory_gets_the_limit_that_it_was_registered_with(factory, length):
         {"scenario": make_system(reports="periodic:interval=1,dispatchers=2")},
     ],
 )
+@pytest.mark.slow_unless("arguments0")
 def test_the_spec_survives_json(arguments):
     env = gym.wrappers.RecordEpisodeStatistics(gym.make(ID, **arguments))
     twin = gym.make(EnvSpec.from_json(env.spec.to_json()))

@@ -73,6 +73,7 @@ def test_a_version_1_policy_opens(v1):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_other_kinds_of_version_1_policy_earn_what_they_did(v1, name, system, regret):
     found = evaluate(make_system(**system), [v1 / f"{name}-policy.toml"], optimum=False)
     assert found[0].regret == pytest.approx(regret, rel=1e-9)

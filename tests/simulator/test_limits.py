@@ -241,6 +241,7 @@ def test_maskable_ppo_gets_the_masks_in_training_and_in_an_evaluation():
         assert evaluate(env, [model], horizon=20, optimum=False)[0].turned_away > 0
 
 
+@pytest.mark.slow
 def test_under_reports_the_masks_are_those_of_the_view_and_the_true_pools_decide():
     env = gym.make("UtilityLB-v0", scenario=limited(reports="periodic:interval=2,dispatchers=2"))
     observation = env.reset(seed=0)[0]

@@ -49,7 +49,7 @@ def test_ppo_beats_greedy_and_keeps_its_best_policy(trained):
         ({"trace": lb_gym.example_trace()}, {"holdout": 0.3}, "regret"),
     ],
 )
-@pytest.mark.slow_unless("settings3")
+@pytest.mark.slow
 def test_a_run_turns_back_into_the_same_model(tmp_path, system, settings, reward):
     system = make_system("tiers", **system)
     train(system, tmp_path, **TINY | settings)
