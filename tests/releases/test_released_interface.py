@@ -41,7 +41,7 @@ def test_flags_keys_and_choices_only_grow(release, part):
 
 
 @pytest.mark.parametrize("part", TRAJECTORIES)
-@pytest.mark.slow_unless("bc0b1df-vector")
+@pytest.mark.slow
 def test_a_seed_gives_the_released_trajectory(release, part):
     for now, before in zip(described(part), release.get(part.__name__, ()), strict=False):
         assert now[0] == before[0]
